@@ -1,0 +1,99 @@
+"""Running a traced map: terms of the parameters once, the rest at every step."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from scanner.compiler import arithmetic
+from scanner.compiler.graph import Node
+
+_LIBRARY: dict[str, Callable[..., Any]] = {
+    "add": lax.add,
+    "sub": lax.sub,
+    "mul": lax.mul,
+    "div": arithmetic.divide,
+    "neg": lax.neg,
+    "exp": lax.exp,
+    "expm1": arithmetic.expm1,
+    "log": lax.log,
+    "log1p": lax.log1p,
+    "pow": lax.pow,
+    "if_positive": lambda test, then, otherwise: jnp.where(test > 0, then, otherwise),
+}
+_POLYNOMIAL = _LIBRARY | {"exp": arithmetic.polynomial_exp, "expm1": arithmetic.polynomial_expm1}
+
+
+class Program:
+    """One cell's map. `circles` holds each variable's circle length, or None."""
+
+    def __init__(
+        self,
+        nodes: list[Node],
+        outputs: list[Node],
+        circles: tuple[float | None, ...],
+        dtype: np.dtype[Any],
+        digest: str,
+    ) -> None:
+        self.circles, self.dtype, self.digest = circles, dtype, digest
+        self._outputs = outputs
+        self._fixed = [node for node in nodes if not node.moves]
+        self._moving = [node for node in nodes if node.moves]
+        self._constants = {node: node.value for node in nodes if node.operation == "constant"}
+        # Dividing by a term of the parameters becomes multiplying by its stored reciprocal.
+        self._scalings = {
+            node for node in self._moving if node.operation == "div" and not node.arguments[1].moves
+        }
+        needed = [
+            argument
+            for node in self._moving
+            for argument in (node.arguments[:1] if node in self._scalings else node.arguments)
+        ]
+        self._hoisted = [
+            node
+            for node in dict.fromkeys(needed + outputs)
+            if not node.moves and node not in self._constants
+        ]
+        self._divisors = list(
+            dict.fromkeys(node.arguments[1] for node in self._moving if node in self._scalings)
+        )
+
+    def prepare(self, parameters: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+        """Everything that `step` needs and that the state does not affect."""
+        values: dict[Node, Any] = dict(self._constants)
+        for node in self._fixed:
+            if node.operation == "parameter":
+                values[node] = parameters[node.value]
+            elif node not in values:
+                values[node] = _compute(node, values, _LIBRARY)
+        reciprocals = [1 / jnp.asarray(values[node]) for node in self._divisors]
+        return [values[node] for node in self._hoisted], reciprocals
+
+    def step(
+        self, state: Sequence[Array], prepared: tuple[list[Array], list[Array]], *, polynomial: bool
+    ) -> tuple[Array, ...]:
+        """The next state, before any wrapping. `polynomial` picks the CPU's faster exp."""
+        values = self._constants | dict(zip(self._hoisted, prepared[0], strict=True))
+        reciprocals = dict(zip(self._divisors, prepared[1], strict=True))
+        operations = _POLYNOMIAL if polynomial and self.dtype == np.float64 else _LIBRARY
+        for node in self._moving:
+            if node.operation == "state":
+                values[node] = state[node.value]
+            elif node in self._scalings:
+                values[node] = values[node.arguments[0]] * reciprocals[node.arguments[1]]
+            else:
+                values[node] = _compute(node, values, operations)
+        return tuple(jnp.asarray(values[node], self.dtype) for node in self._outputs)
+
+
+def _compute(node: Node, values: dict[Node, Any], operations: dict[str, Callable[..., Any]]) -> Any:
+    arguments = [values[argument] for argument in node.arguments]
+    if node.operation == "output":
+        return arguments[0][node.value]
+    if node.operation == "traced":
+        primitive = node.value.primitive
+        results = primitive.bind(*arguments, **primitive.get_bind_params(node.value.params))
+        return results if primitive.multiple_results else [results]
+    return operations[node.operation](*arguments)

@@ -1,0 +1,110 @@
+"""Tracing a model's step into a graph. Typed equations and JAX functions meet here."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from scanner.compiler import cancellation
+from scanner.compiler.graph import ARITHMETIC, Graph, Node
+from scanner.compiler.program import Program
+from scanner.errors import InputError, unknown
+from scanner.models.loading import describe_failure
+from scanner.models.model import Model
+
+
+class _Parameters(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        raise unknown("parameter", name, self)
+
+
+def trace(model: Model, precision: str) -> Program:
+    graph = Graph(np.dtype(precision))
+    inputs = [graph.node("state", value=i) for i in range(len(model.variables))]
+    inputs += [graph.node("parameter", value=i) for i in range(len(model.parameters))]
+    with jax.enable_x64(precision == "float64"):
+        traced = _trace_step(model, graph.dtype)
+        outputs = _add_to_graph(graph, traced, inputs)
+    circles = tuple(model._wrap.get(variable) for variable in model.variables)
+    digest = hashlib.sha256(f"{precision} {circles} {len(inputs)}".encode())
+    nodes = graph.leading_to(outputs)
+    place = {node: i for i, node in enumerate(nodes)}
+    for node in nodes:
+        arguments = [place[argument] for argument in node.arguments]
+        digest.update(f"{node.operation} {arguments} {_describe(node)};".encode())
+    digest.update(str([place[output] for output in outputs]).encode())
+    return Program(nodes, outputs, circles, graph.dtype, digest.hexdigest())
+
+
+def _trace_step(model: Model, dtype: np.dtype[Any]) -> Any:
+    dimension = len(model.variables)
+
+    def step(*inputs: jax.Array) -> list[jax.Array]:
+        parameters = _Parameters(zip(model.parameters, inputs[dimension:], strict=True))
+        result = model.step(inputs[:dimension], parameters)
+        if not isinstance(result, list | tuple):
+            result = [result] if jnp.ndim(result) == 0 else list(result)
+        values = [jnp.asarray(value) for value in result]
+        if len(values) != dimension or any(v.shape or jnp.iscomplexobj(v) for v in values):
+            raise InputError(
+                f"it must return one real number for each of {', '.join(model.variables)}, "
+                f"but returned {', '.join(f'{v.dtype}{list(v.shape)}' for v in values[:8])}"
+            )
+        return [value.astype(dtype) for value in values]
+
+    scalars = [jax.ShapeDtypeStruct((), dtype)] * (dimension + len(model.parameters))
+    try:
+        return jax.make_jaxpr(step)(*scalars)
+    except Exception as error:
+        file = getattr(getattr(model.step, "__code__", None), "co_filename", "")
+        raise InputError(
+            f"the step of model '{model.name}' failed: {describe_failure(error, file)}\n"
+            "It is called as step(state, p), with a tuple and a dict of JAX scalars. Use "
+            "jax.numpy in place of math or numpy, and jnp.where in place of if."
+        ) from error
+
+
+def _add_to_graph(graph: Graph, closed: Any, inputs: Sequence[Node]) -> list[Node]:
+    jaxpr = closed.jaxpr
+    nodes = dict(zip(jaxpr.invars, inputs, strict=True))
+    for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
+        nodes[variable] = graph.constant(value, variable.aval.dtype)
+
+    def read(atom: Any) -> Node:
+        return graph.constant(atom.val, atom.aval.dtype) if type(atom) is Literal else nodes[atom]
+
+    for equation in jaxpr.eqns:
+        arguments = [read(atom) for atom in equation.invars]
+        name = equation.primitive.name
+        on_real_scalars = all(
+            getattr(atom.aval, "shape", None) == () and atom.aval.dtype == graph.dtype
+            for atom in [*equation.invars, *equation.outvars]
+        )
+        if name == "jit":
+            results = _add_to_graph(graph, equation.params["jaxpr"], arguments)
+        elif on_real_scalars and name == "convert_element_type":
+            results = arguments
+        elif on_real_scalars and name in ARITHMETIC:
+            results = [cancellation.build(graph, name, *arguments)]
+        else:
+            is_plain = all(isinstance(v, int | str | None) for v in equation.params.values())
+            key = (name, str(equation.params)) if is_plain else id(equation)
+            whole = graph.node("traced", *arguments, value=equation, key=key)
+            results = [graph.node("output", whole, value=i) for i in range(len(equation.outvars))]
+        nodes.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _describe(node: Node) -> str:
+    """The part of a node that its operation and arguments leave open, free of addresses."""
+    if node.operation == "constant":
+        return f"{node.value.dtype} {node.value.shape} {node.value.tobytes().hex()}"
+    if node.operation == "traced":
+        settings = {key: value for key, value in node.value.params.items() if value is not None}
+        return re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", f"{node.value.primitive} {settings}")
+    return str(node.value)

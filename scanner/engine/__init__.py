@@ -1,0 +1,1 @@
+"""Running kernels over many cells on a device."""

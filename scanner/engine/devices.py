@@ -1,0 +1,77 @@
+"""Choosing a device, and the shape of work that suits it."""
+
+import os
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+
+from scanner.errors import InputError
+
+
+@dataclass(frozen=True)
+class Plan:
+    block: int  # cells that step in lockstep
+    sparse_block: int  # the same, for stages that few cells reach and that run for uneven times
+    blocks: int  # blocks in one kernel call
+    batch: int  # cells that one thread takes through a whole measure
+    unroll: int
+    is_cpu: bool
+    compiler_options: dict[str, Any] = field(default_factory=dict, hash=False)
+
+    def for_dimension(self, dimension: int) -> "Plan":
+        """Smaller calls and batches where each cell carries a large Jacobian."""
+        affordable = max(64, 2**22 // dimension**2)
+        block = min(self.block, affordable)
+        return replace(
+            self,
+            block=block,
+            sparse_block=min(self.sparse_block, block),
+            blocks=max(1, min(self.blocks, affordable // block)),
+            batch=min(self.batch, affordable),
+        )
+
+
+# A CPU block stays in the first-level cache for all its steps.
+CPU_PLAN = Plan(
+    block=64,
+    sparse_block=16,
+    blocks=64,
+    batch=2**15,
+    unroll=1,
+    is_cpu=True,
+    compiler_options={"xla_cpu_prefer_vector_width": 512},
+)
+# A GPU pays for a launch at every turn of a loop, so it takes wide blocks and unrolled steps.
+GPU_PLAN = Plan(block=2**16, sparse_block=2**13, blocks=1, batch=2**18, unroll=8, is_cpu=False)
+
+
+def find_device(kind: str) -> Any:
+    # A scan needs little GPU memory; by default JAX would take three quarters of it.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    try:
+        return jax.local_devices(backend=None if kind == "auto" else kind)[0]
+    except (RuntimeError, AssertionError):
+        if kind == "gpu":
+            raise InputError(
+                "a GPU was asked for, but JAX finds none. Install the package's 'cuda' extra, "
+                "check nvidia-smi and CUDA_VISIBLE_DEVICES, or use --device cpu."
+            ) from None
+        raise InputError(
+            f"JAX cannot start device '{kind}'. Check or unset the JAX_PLATFORMS variable."
+        ) from None
+
+
+def plan_for(device: Any) -> Plan:
+    return CPU_PLAN if device.platform == "cpu" else GPU_PLAN
+
+
+def describe_device(device: Any) -> str:
+    return "cpu" if device.platform == "cpu" else f"{device.platform} ({device.device_kind})"
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, which taskset or a batch system can narrow."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

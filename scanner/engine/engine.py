@@ -1,0 +1,158 @@
+"""Compiling kernels and feeding them any number of cells.
+
+A kernel is a pure JAX function `kernel(step, *per_cell, *shared)` of one block of cells, which
+lie along the last axis of every per-cell array. Each kernel is compiled for one shape only, and
+short input is padded. Every cell therefore meets the same machine code whatever its company,
+which is why results do not depend on tile size or order.
+"""
+
+import re
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import CancelledError
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from numpy.typing import NDArray
+
+from scanner.compiler import Program
+from scanner.engine.block_map import BlockMap
+from scanner.engine.devices import Plan
+
+Kernel = Callable[..., Any]
+
+# XLA cannot place these inside a single CPU function.
+_NEEDS_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|scatter|fft|dot_general|convolution)")
+_registry_lock = threading.Lock()
+
+
+class _CompiledKernel:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.executable: Any = None
+
+
+@lru_cache(maxsize=256)
+def _compiled_kernel(*identity: Hashable) -> _CompiledKernel:
+    return _CompiledKernel()
+
+
+class Engine:
+    def __init__(self, program: Program, device: Any, plan: Plan) -> None:
+        self.program, self.device = program, device
+        self.plan = plan.for_dimension(len(program.circles))
+        self.dtype = program.dtype
+        self.cancelled = threading.Event()
+
+    def run(
+        self,
+        kernel: Kernel,
+        parameters: NDArray[Any],
+        per_cell: Sequence[NDArray[Any]],
+        shared: Sequence[Any] = (),
+        *,
+        sparse: bool = False,
+        **static: Hashable,
+    ) -> Any:
+        """The kernel's results for all cells, as NumPy arrays. `static` is compiled in."""
+        block = self.plan.sparse_block if sparse else self.plan.block
+        capacity = block * self.plan.blocks
+        cells = parameters.shape[-1]
+        shared = [np.asarray(value, self._kernel_type(np.asarray(value))) for value in shared]
+        pieces = []
+        with jax.enable_x64(self.dtype == np.float64):
+            for first in range(0, max(cells, 1), capacity):
+                if self.cancelled.is_set():
+                    raise CancelledError
+                count = min(capacity, cells - first)
+                padded = [self._pad(a, first, count, capacity) for a in (parameters, *per_cell)]
+                arguments = (np.int32(-(-count // block)), padded, shared)
+                results = self._compile(kernel, static, block, arguments)(*arguments)
+                leaves, structure = jax.tree.flatten(results)
+                pieces.append([np.asarray(leaf)[..., :count] for leaf in leaves])
+        joined = [np.concatenate(parts, axis=-1) for parts in zip(*pieces, strict=True)]
+        return jax.tree.unflatten(structure, joined)
+
+    def _kernel_type(self, array: NDArray[Any]) -> Any:
+        return {"f": self.dtype, "b": np.bool_}.get(array.dtype.kind, np.int32)
+
+    def _pad(self, array: NDArray[Any], first: int, count: int, capacity: int) -> NDArray[Any]:
+        padded = np.empty((*array.shape[:-1], capacity), self._kernel_type(array))
+        padded[..., :count] = array[..., first : first + count]
+        # Copies of a real cell never keep a block's loop running longer than it would.
+        padded[..., count:] = padded[..., count - 1 : count] if count else 0
+        return padded
+
+    def _compile(self, kernel: Kernel, static: dict[str, Any], block: int, arguments: Any) -> Any:
+        identity = (self.program.digest, self.device, self.plan, kernel, block, *static.items())
+        with _registry_lock:
+            compiled = _compiled_kernel(*identity)
+        with compiled.lock:
+            if compiled.executable is None:
+                function = self.over_blocks(partial(kernel, **static), block)
+                function.__name__ = kernel.__name__
+                compiled.executable = self._build(function, arguments)
+        return compiled.executable
+
+    def _build(self, function: Kernel, arguments: Any) -> Any:
+        sharding = jax.sharding.SingleDeviceSharding(self.device)
+        shapes = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
+        )
+        options = self.plan.compiler_options
+        if self.plan.is_cpu:
+            lowered = jax.jit(_as_one_function(function)).lower(*shapes)
+            if not _NEEDS_RUNTIME.search(lowered.as_text()):
+                try:
+                    return lowered.compile(options)
+                except jax.errors.JaxRuntimeError:
+                    pass  # The hint is undocumented; the plain route gives the same answers.
+        return jax.jit(function).lower(*shapes).compile(options)
+
+    def over_blocks(self, kernel: Kernel, block: int) -> Kernel:
+        """The function that is compiled: the kernel, over as many blocks as hold cells."""
+
+        def function(blocks: Array, per_cell: list[Array], shared: list[Array]) -> Any:
+            @jax.jit
+            def one_block(index: Array) -> Any:
+                parameters, *others = (
+                    lax.dynamic_slice_in_dim(array, index * block, block, axis=-1)
+                    for array in per_cell
+                )
+                return kernel(BlockMap(self.program, self.plan, parameters), *others, *shared)
+
+            def store(index: Array, results: Any) -> Any:
+                return jax.tree.map(
+                    lambda whole, part: lax.dynamic_update_slice_in_dim(
+                        whole, part, index * block, axis=-1
+                    ),
+                    results,
+                    one_block(index),
+                )
+
+            empty = jax.tree.map(
+                lambda part: jnp.zeros((*part.shape[:-1], per_cell[0].shape[-1]), part.dtype),
+                one_block.eval_shape(blocks),
+            )
+            return lax.fori_loop(jnp.zeros_like(blocks), blocks, store, empty)
+
+        return function
+
+
+def _as_one_function(function: Kernel) -> Kernel:
+    """Ask XLA for one CPU function, in place of a runtime dispatch for each operation.
+
+    XLA does this unasked only for loops that it deems small, and JAX 0.10 deems none of these so.
+    """
+
+    def hinted(*arguments: Any) -> Any:
+        results = jax.jit(function)(*arguments)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    hinted.__name__ = function.__name__
+    return hinted

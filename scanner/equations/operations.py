@@ -1,0 +1,92 @@
+"""What each operator and function of the language computes, in NumPy or in JAX."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+CONSTANTS = {"pi": math.pi, "e": math.e}
+
+
+class Operation(NamedTuple):
+    fewest: int
+    most: float
+    compute: Callable[..., Any]  # takes the array module, then the arguments
+
+
+def _library(name: str, arguments: int = 1) -> Operation:
+    return Operation(arguments, arguments, lambda xp, *values: getattr(xp, name)(*values))
+
+
+def _fold(name: str) -> Operation:
+    return Operation(2, math.inf, lambda xp, *values: reduce(getattr(xp, name), values))
+
+
+def _test(name: str, arguments: int = 2) -> Operation:
+    """A comparison or connective. It yields 1 or 0, so that it can also serve as a factor."""
+    return Operation(
+        arguments, arguments, lambda xp, *values: xp.where(getattr(xp, name)(*values), 1.0, 0.0)
+    )
+
+
+def _power(xp: ModuleType, base: Any, exponent: Any) -> Any:
+    if isinstance(base, float) and base == math.e:
+        return xp.exp(exponent)
+    if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
+        return xp.power(base, int(exponent))
+    return xp.power(base, exponent)
+
+
+def _modulo(xp: ModuleType, value: Any, modulus: Any) -> Any:
+    """The remainder with the modulus's sign; a tiny negative value gives 0, not the modulus."""
+    remainder = xp.mod(value, modulus)
+    return xp.where(remainder == modulus, remainder - modulus, remainder)
+
+
+_SAME_NAME = "exp expm1 log log1p log2 log10 sqrt cbrt sin cos tan sinh cosh tanh abs sign"
+_INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_CONDITIONAL = Operation(3, 3, lambda xp, test, then, other: xp.where(test != 0, then, other))
+
+FUNCTIONS = {
+    **{name: _library(name) for name in [*_SAME_NAME.split(), "floor", "ceil", "round"]},
+    **{prefix + name: _library("arc" + name) for name in _INVERSES for prefix in ("a", "arc")},
+    "ln": _library("log"),
+    "atan2": _library("arctan2", 2),
+    "arctan2": _library("arctan2", 2),
+    "hypot": _library("hypot", 2),
+    "pow": Operation(2, 2, _power),
+    "mod": Operation(2, 2, _modulo),
+    "min": _fold("minimum"),
+    "max": _fold("maximum"),
+    "if": _CONDITIONAL,
+    "where": _CONDITIONAL,
+}
+OPERATIONS = FUNCTIONS | {
+    "+": _library("add", 2),
+    "-": _library("subtract", 2),
+    "*": _library("multiply", 2),
+    "/": _library("divide", 2),
+    "negate": _library("negative"),
+    "<": _test("less"),
+    "<=": _test("less_equal"),
+    ">": _test("greater"),
+    ">=": _test("greater_equal"),
+    "==": _test("equal"),
+    "!=": _test("not_equal"),
+    "and": _test("logical_and"),
+    "or": _test("logical_or"),
+    "not": _test("logical_not", 1),
+    "else": Operation(3, 3, lambda xp, then, test, other: xp.where(test != 0, then, other)),
+}
+
+
+def apply(operation: str, arguments: list[Any], xp: ModuleType) -> Any:
+    """Constants are folded here, so that a power can see that its exponent is whole."""
+    compute = OPERATIONS[operation].compute
+    with np.errstate(all="ignore"):
+        if all(isinstance(argument, float) for argument in arguments):
+            return float(compute(np, *arguments))
+        return compute(xp, *arguments)

@@ -1,0 +1,1 @@
+"""Reading, checking and resolving a job; its axes and tiles."""

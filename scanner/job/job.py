@@ -1,0 +1,87 @@
+"""A resolved job: every value that a scan needs, checked."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scanner.equations import Expression, needed_names
+from scanner.job.axes import Axis
+from scanner.measures.base import Cells, Field, Measure
+from scanner.models.model import Model
+
+
+@dataclass(frozen=True)
+class Job:
+    model: Model
+    axes: tuple[Axis, ...]
+    definitions: dict[str, Expression]  # of every name but the axes, in dependency order
+    measures: tuple[Measure, ...]
+    precision: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def fields(self) -> tuple[Field, ...]:
+        return tuple(field for measure in self.measures for field in measure.fields)
+
+    def evaluate(self, coordinates: Sequence[NDArray[np.float64]]) -> dict[str, Any]:
+        """Every parameter and start, where the axes take these values."""
+        values = {axis.name: value for axis, value in zip(self.axes, coordinates, strict=True)}
+        for name, expression in self.definitions.items():
+            values[name] = expression.evaluate(values)
+        return values
+
+    def cells(self, indices: Sequence[NDArray[np.intp]]) -> Cells:
+        """The cells at these positions along each axis."""
+        values = self.evaluate([axis.values[i] for axis, i in zip(self.axes, indices, strict=True)])
+
+        def stack(names: Sequence[str]) -> NDArray[Any]:
+            rows = np.empty((len(names), indices[0].size), self.precision)
+            with np.errstate(over="ignore"):
+                for row, name in zip(rows, names, strict=True):
+                    row[:] = values[name]
+            return rows
+
+        return Cells(stack(self.model.parameters), stack(self.model.variables))
+
+    def describe(self) -> dict[str, Any]:
+        """The job as plain data, in the tables of a job file, with every default filled in."""
+        sources = {name: expression.source for name, expression in self.definitions.items()}
+        return {"model": self.model.describe()["model"], **self._tables(sources)}
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for jobs that ask for the same numbers, however they were written down."""
+        model = self.model
+        needed = needed_names(model.parameters + model.variables, self.definitions)
+        canonical = {n: value.canonical for n, value in self.definitions.items() if n in needed}
+        identity = self._tables(canonical) | {
+            "model": [model.variables, model._identity(), model._wrap, model.populations],
+            "axis order": [axis.name for axis in self.axes],
+        }
+        return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+
+    def _tables(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        variables = self.model.variables
+        names = dict.fromkeys([*self.model.parameters, *values])
+        return {
+            "measure": [measure.name for measure in self.measures],
+            "precision": self.precision,
+            "axes": {axis.name: axis.table for axis in self.axes},
+            "parameters": {n: values[n] for n in names if n in values and n not in variables},
+            "start": {name: values[name] for name in variables if name in values},
+            **{measure.name: measure.settings for measure in self.measures},
+        }

@@ -1,0 +1,57 @@
+"""Gathering a job's tables from a file, a dict and overrides."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from scanner.errors import InputError, shorten
+from scanner.job.job import Job
+from scanner.job.resolving import resolve
+from scanner.measures import MEASURES
+from scanner.models.loading import check_file_keys
+from scanner.text.tables import as_named, as_table
+from scanner.text.toml import read_toml
+
+JobSource = str | os.PathLike[str] | Mapping[str, Any] | None
+
+_VALUE_TABLES = ("parameters", "start")
+_KEYS = ("model", "measure", "precision", "axes", *_VALUE_TABLES, *MEASURES)
+
+
+def read_job(source: JobSource, overrides: Mapping[str, Any]) -> Job:
+    """A path in the job is relative to the job file; one in `overrides`, to the current folder."""
+    folder = Path()
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        tables = check_file_keys(read_toml(path), _KEYS, str(path))
+        if "model" not in overrides:
+            folder = path.parent
+    elif source is None or isinstance(source, Mapping):
+        tables = check_file_keys(source or {}, _KEYS, "the job")
+    else:
+        raise InputError(
+            f"a job is a file's path or a dict of its tables, not {shorten(source)}. "
+            "Pass a Model as model=..."
+        )
+    overrides = as_table(overrides, "the job's overrides", _KEYS)
+    return resolve(_override(tables, overrides), folder, list(overrides.get("parameters", ())))
+
+
+def _override(tables: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """Tables merge key by key. A value given to one of the job's axes pins that axis."""
+    merged = tables | overrides
+    for key in MEASURES:
+        if key in merged:
+            merged[key] = {}
+            for layer in (tables, overrides):
+                merged[key] |= as_table(layer.get(key, {}), f"[{key}]")
+    base, extra = (
+        {key: as_named(layer.get(key, {}), f"[{key}]") for key in ("axes", *_VALUE_TABLES)}
+        for layer in (tables, overrides)
+    )
+    for name in extra["parameters"] | extra["start"]:
+        if name in extra["axes"]:
+            raise InputError(f"'{name}' is given both an axis and a value. Keep one of them.")
+        base["axes"].pop(name, None)
+    return merged | {key: base[key] | extra[key] for key in base}

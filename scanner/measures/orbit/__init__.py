@@ -1,0 +1,69 @@
+"""The orbit measure: regime, period, largest Lyapunov exponent, range and extinction."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from scanner.measures.base import Cells, Field, Fields
+from scanner.measures.orbit.settings import Regime, read_settings
+from scanner.models.model import Model
+
+if TYPE_CHECKING:
+    from scanner.engine.engine import Engine
+
+_STATISTICS = {"mean": "mean", "min": "least value", "max": "greatest value"}
+# Up to this many populations, every combination of extinctions is a named class.
+_MOST_NAMED_POPULATIONS = 4
+
+
+class OrbitMeasure:
+    name = "orbit"
+
+    def __init__(self, model: Model, table: Mapping[str, Any], precision: str) -> None:
+        self._model = model
+        self._settings = read_settings(table, precision)
+        self.settings = asdict(self._settings)
+        self.steps = self._settings.transient + self._settings.samples
+        fields = [
+            Field("regime", "int8", "regime", tuple(regime.name.lower() for regime in Regime)),
+            Field("period", "int16", "least period of the attracting cycle (0: none)"),
+            Field("lyapunov", precision, "largest Lyapunov exponent"),
+            Field("lyapunov_error", precision, "error of the largest Lyapunov exponent"),
+        ]
+        if self._settings.statistics:
+            fields += [
+                Field(f"{prefix}_{variable}", precision, f"{words} of {variable}")
+                for variable in model.variables
+                for prefix, words in _STATISTICS.items()
+            ]
+        if model.populations:
+            fields.append(_extinction_field(model.populations))
+        self.fields: tuple[Field, ...] = tuple(fields)
+
+    def compute(self, engine: "Engine", cells: Cells) -> Fields:
+        from scanner.measures.orbit.stages import classify_orbits
+
+        variables = self._model.variables
+        populations = [variables.index(name) for name in self._model.populations]
+        found = classify_orbits(engine, cells, self._settings, populations)
+        values = {
+            "regime": found.regime,
+            "period": found.period,
+            "lyapunov": found.exponent,
+            "lyapunov_error": found.error,
+            "extinct": found.extinct,
+        }
+        for prefix, rows in zip(_STATISTICS, (found.mean, found.low, found.high), strict=True):
+            values |= {f"{prefix}_{name}": row for name, row in zip(variables, rows, strict=True)}
+        return {field.name: values[field.name].astype(field.dtype) for field in self.fields}
+
+
+def _extinction_field(populations: tuple[str, ...]) -> Field:
+    long_name = "populations that die out"
+    if len(populations) > _MOST_NAMED_POPULATIONS:
+        return Field("extinct", "uint64", long_name, bits=populations)
+    classes = tuple(
+        "+".join(name for bit, name in enumerate(populations) if value >> bit & 1) or "none"
+        for value in range(2 ** len(populations))
+    )
+    return Field("extinct", "uint8", long_name, classes)

@@ -1,0 +1,135 @@
+"""Finding the cycles near orbits by Newton's method, and testing whether orbits reached them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scanner.engine.engine import Engine
+from scanner.measures.orbit import kernels
+from scanner.measures.orbit.columns import Columns, Places, Values, pick
+from scanner.measures.orbit.multipliers import leading_multiplier
+from scanner.measures.orbit.orbits import Orbits, distance
+from scanner.measures.orbit.settings import TOLERANCES
+
+# Points of a cycle this many uncertainties apart may be one point visited twice.
+_SAME_POINT = 1000
+# At the orbit, the leading multiplier may differ from the cycle's by this share of its
+# distance from the unit circle. Within that, the map contracts all the way to the cycle.
+_LINEARITY = 0.01
+
+
+@dataclass
+class Cycles(Columns):
+    orbit: Values  # the place, among the orbits searched, of the one that led here
+    point: Values
+    period: Values
+    size: Values
+    uncertainty: Values  # of the point, in units of size
+    growth: Values  # logarithm of the leading multiplier's modulus, for one lap
+    growth_at_orbit: Values  # the same, for a lap that starts where the orbit is
+    rotates: Values  # whether the leading multiplier is complex
+    shorter: Values  # a lag at which the cycle may already have closed
+    mean: Values
+    low: Values
+    high: Values
+
+    @property
+    def growth_error(self) -> Values:
+        return 16 * (self.uncertainty + np.finfo(self.point.dtype).eps * self.period)
+
+    @property
+    def is_stable(self) -> Values:
+        return self.growth < -self.growth_error
+
+
+def find_cycles(engine: Engine, orbits: Orbits, places: Places, period: Values) -> Cycles:
+    """The cycles that Newton's method finds from these orbits; failures are left out."""
+    size = pick(orbits.strict_size(engine), places)
+    start = pick(orbits.state, places)
+    return _solve(engine, orbits, places, start, size, period)
+
+
+def have_arrived(engine: Engine, orbits: Orbits, cycles: Cycles) -> Values:
+    """Whether each cycle attracts, and its orbit is where the map is linear about it."""
+    state, size = pick(orbits.state, cycles.orbit), pick(orbits.size, cycles.orbit)
+    is_near = distance(engine, state, cycles.point, size) <= TOLERANCES[engine.dtype].near
+    modulus = np.exp(cycles.growth)
+    is_linear = np.abs(np.exp(cycles.growth_at_orbit) - modulus) <= _LINEARITY * (1 - modulus)
+    return cycles.is_stable & is_near & is_linear
+
+
+def with_least_period(engine: Engine, orbits: Orbits, cycles: Cycles) -> Cycles:
+    """Replace each stable cycle that is a shorter one repeated.
+
+    No distance can tell a repeat from a cycle that has only just doubled, but stability can:
+    after a doubling the shorter cycle repels.
+    """
+    cycles = cycles[np.arange(len(cycles))]
+    while (doubtful := np.flatnonzero(cycles.shorter < cycles.period)).size:
+        longer = cycles[doubtful]
+        solved = _solve(engine, orbits, longer.orbit, longer.point, longer.size, longer.shorter)
+        order = np.argsort(longer.orbit)
+        source = order[np.searchsorted(longer.orbit, solved.orbit, sorter=order)]
+        original = longer[source]
+        moved = distance(engine, solved.point, original.point, original.size)
+        is_same = solved.is_stable & (moved <= _SAME_POINT * original.uncertainty)
+        cycles[doubtful[source[is_same]]] = solved[is_same]
+
+        rejected = np.delete(doubtful, source[is_same])
+        if rejected.size:
+            kept = cycles[rejected]
+            cycles.shorter[rejected] = _lap(
+                engine, pick(orbits.parameters, kept.orbit), kept.point, kept.size, kept.period,
+                kept.uncertainty, kept.shorter,
+            )[-1]
+    return cycles
+
+
+def _solve(
+    engine: Engine, orbits: Orbits, places: Places, start: Values, size: Values, period: Values
+) -> Cycles:
+    tolerances = TOLERANCES[engine.dtype]
+    # A block runs as long as its longest period, so like periods go together.
+    order = np.argsort(period, kind="stable")
+    places, start, size, period = (pick(values, order) for values in (places, start, size, period))
+    parameters = pick(orbits.parameters, places)
+    point, last_step, gain, at_orbit = engine.run(
+        kernels.newton, parameters, (start, size, period), sparse=True
+    )
+    uncertainty = np.maximum(last_step, tolerances.rounding * np.maximum(gain, 1))
+    solved = np.flatnonzero((last_step <= tolerances.solved) & np.isfinite(uncertainty))
+    places, parameters, point, size, period, uncertainty, at_orbit = (
+        pick(values, solved)
+        for values in (places, parameters, point, size, period, uncertainty, at_orbit)
+    )
+    jacobian, log_factor, mean, low, high, shorter = _lap(
+        engine, parameters, point, size, period, uncertainty, np.zeros_like(period)
+    )
+    growth, rotates = leading_multiplier(jacobian)
+    return Cycles(
+        orbit=places,
+        point=point,
+        period=period,
+        size=size,
+        uncertainty=uncertainty,
+        growth=growth + log_factor,
+        growth_at_orbit=leading_multiplier(at_orbit)[0],
+        rotates=rotates,
+        shorter=shorter,
+        mean=mean,
+        low=low,
+        high=high,
+    )
+
+
+def _lap(
+    engine: Engine,
+    parameters: Values,
+    point: Values,
+    size: Values,
+    period: Values,
+    uncertainty: Values,
+    tried: Values,
+) -> tuple[Values, ...]:
+    per_cell = (point, size, period, _SAME_POINT * uncertainty, tried)
+    return engine.run(kernels.lap, parameters, per_cell, sparse=True)

@@ -1,0 +1,235 @@
+"""The orbit measure's JAX kernels. Arrays have a block's cells on their last axis."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from scanner.compiler.arithmetic import logarithm
+from scanner.engine.block_map import BlockMap, State
+from scanner.engine.linear import solve
+
+_NEWTON_ITERATIONS = 40
+
+
+def generic_direction(dimension: int) -> np.ndarray[Any, Any]:
+    """A unit vector that lies along no axis or diagonal, which a map might leave invariant."""
+    direction = 0.3 + (np.arange(1, dimension + 1) * 0.7548776662466927) % 1
+    return direction / np.linalg.norm(direction)
+
+
+def bump(time: Any, xp: Any = jnp) -> Any:
+    """The weight of a weighted Birkhoff average, for times strictly between 0 and 1."""
+    return xp.exp(-1 / (time * (1 - time)))
+
+
+def _each(function: Callable[..., Array], *states: Sequence[Array]) -> State:
+    return tuple(function(*values) for values in zip(*states, strict=True))
+
+
+def _largest(values: Sequence[Array]) -> Array:
+    return reduce(jnp.maximum, map(jnp.abs, values))
+
+
+def _distance(step: BlockMap, point: State, origin: State, per_size: State) -> Array:
+    return _largest(_each(jnp.multiply, step.displacement(point, origin), per_size))
+
+
+def _repeat(count: Array, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+    return lax.fori_loop(jnp.zeros_like(count), count, body, carry)
+
+
+def _iterate(step: BlockMap, state: State, steps: Array) -> State:
+    if step.unroll > 1:
+        state = _repeat(
+            steps // step.unroll,
+            lambda _, s: lax.fori_loop(0, step.unroll, lambda _, s: step(s), s, unroll=True),
+            state,
+        )
+        steps = steps % step.unroll
+    return _repeat(steps, lambda _, s: step(s), state)
+
+
+def advance(
+    step: BlockMap, start: Array, size: Array, steps: Array, window: Array, enough: Array
+) -> tuple[Array, ...]:
+    """Take `steps`, then find the closest return within `window` more.
+
+    A longer lag wins only if it halves the gap, and none does once the gap is below `enough`.
+    Returns the state, the lag, the gap, and each variable's least and greatest in the window.
+    """
+    anchor = _iterate(step, tuple(start), steps)
+    per_size = tuple(1 / jnp.maximum(size, jnp.abs(jnp.stack(anchor))))
+
+    def look(index: Array, carry: Any) -> Any:
+        state, lag, gap, low, high = carry
+        state = step(state)
+        distance = _distance(step, state, anchor, per_size)
+        closer = (2 * distance < gap) & (gap > enough)
+        lag, gap = jnp.where(closer, index + 1, lag), jnp.where(closer, distance, gap)
+        return state, lag, gap, _each(jnp.minimum, low, state), _each(jnp.maximum, high, state)
+
+    no_lag, no_gap = jnp.ones_like(anchor[0], jnp.int32), jnp.full_like(anchor[0], jnp.inf)
+    state, lag, gap, low, high = _repeat(window, look, (anchor, no_lag, no_gap, anchor, anchor))
+    return jnp.stack(state), lag, gap, jnp.stack(low), jnp.stack(high)
+
+
+def sample(
+    step: BlockMap,
+    start: Array,
+    direction: Array,
+    metric: Array,
+    weights: Array,
+    chunks: Array,
+    *,
+    stride: int,
+) -> tuple[Array, ...]:
+    """Follow the orbit and a tangent for `chunks` of `stride` steps, renormalising after each.
+
+    The tangent is `direction` in units of `metric`. Each row of `weights` multiplies one chunk's
+    logarithmic growth; its first column also multiplies the chunk's sum of states. Returns the
+    state, the direction, those two weighted sums, the least and greatest states, and a fault:
+    1 if the tangent vanished, 2 if it overflowed or was undefined.
+    """
+    per_metric = tuple(1 / metric)
+    generic = generic_direction(len(start)).tolist()
+
+    def take_step(_: Array, carry: Any) -> Any:
+        state, tangent, total, low, high = carry
+        state, tangent = jax.jvp(step, (state,), (tangent,))
+        low, high = _each(jnp.minimum, low, state), _each(jnp.maximum, high, state)
+        return state, tangent, _each(jnp.add, total, state), low, high
+
+    def take_chunk(index: Array, carry: Any) -> Any:
+        state, unit, growths, means, low, high, fault = carry
+        inner = (state, _each(jnp.multiply, unit, tuple(metric)), zeros, low, high)
+        state, tangent, total, low, high = lax.fori_loop(
+            0, stride, take_step, inner, unroll=min(stride, step.unroll)
+        )
+        grown = _each(jnp.multiply, tangent, per_metric)
+        length = jnp.sqrt(sum(value * value for value in grown))
+        sound = (length > 0) & (length < jnp.inf)
+        fault = jnp.maximum(fault, jnp.where(sound, 0, jnp.where(length == 0, 1, 2)).astype(jnp.int32))
+        length = jnp.where(sound, length, 1)
+        shrink = 1 / length
+        unit = tuple(jnp.where(sound, v * shrink, g) for v, g in zip(grown, generic, strict=True))
+        weight = lax.dynamic_index_in_dim(weights, index, keepdims=False)
+        growths = growths + weight[:, None] * logarithm(length)[None]
+        means = _each(lambda mean, part: mean + weight[0] * part, means, total)
+        return state, unit, growths, means, low, high, fault
+
+    state = tuple(start)
+    zeros = _each(jnp.zeros_like, state)
+    growths = jnp.zeros((weights.shape[1], start.shape[-1]), start.dtype)
+    no_fault = jnp.zeros_like(state[0], jnp.int32)
+    carry = (state, tuple(direction), growths, zeros, state, state, no_fault)
+    state, unit, growths, means, low, high, fault = _repeat(chunks, take_chunk, carry)
+    return jnp.stack(state), jnp.stack(unit), growths, *map(jnp.stack, (means, low, high)), fault
+
+
+def _identity(like: Array) -> Array:
+    size, cells = like.shape
+    return jnp.broadcast_to(jnp.eye(size, dtype=like.dtype)[..., None], (size, size, cells))
+
+
+def _push(step: BlockMap, state: State, rows: State) -> tuple[State, State]:
+    """One step of the state, and of a matrix whose columns are tangents."""
+    state, derivative = jax.linearize(step, state)
+    return state, jax.vmap(derivative)(rows)
+
+
+def _where(condition: Array, then: Any, otherwise: Any) -> Any:
+    return jax.tree.map(
+        lambda a, b: lax.select(jnp.broadcast_to(condition, a.shape), a, b), then, otherwise
+    )
+
+
+def newton(step: BlockMap, start: Array, size: Array, period: Array) -> tuple[Array, ...]:
+    """Solve f^period(x) = x, until the steps stop shrinking.
+
+    Returns the point, the last step's length, an estimate of the norm of (M - I)^-1, and the
+    Jacobian M of f^period at the start. All but the point are in units of `size`.
+    """
+    identity = _identity(start)
+    probe = jnp.asarray(generic_direction(len(start)), start.dtype)[:, None] * jnp.ones_like(start)
+    rounding = jnp.finfo(start.dtype).eps
+
+    def improve(carry: Any) -> Any:
+        count, going, point, length, gain, first = carry
+        image, rows = _repeat(
+            jnp.max(jnp.where(going, period, 0)),
+            lambda index, lap: _where(index < period, _push(step, *lap), lap),
+            (tuple(point), tuple(identity * size[None])),
+        )
+        jacobian = jnp.stack(rows) / size[:, None]
+        residual = jnp.stack(step.displacement(image, tuple(point))) / size
+        solution = solve(identity - jacobian, jnp.stack([residual, probe], axis=1))
+        new_length, new_gain = _largest(tuple(solution[:, 0])), _largest(tuple(solution[:, 1]))
+        moved = jnp.stack(step.wrap(tuple(point + solution[:, 0] * size)))
+        # The first few steps may grow on their way into the root's neighbourhood.
+        improving = (new_length < 0.9 * length) | ((count < 3) & (new_length > jnp.sqrt(rounding)))
+        updated = _where(going, (moved, new_length, new_gain), (point, length, gain))
+        going &= improving & (new_length > 4 * rounding) & (new_length < 4)
+        return count + 1, going, *updated, jnp.where(count == 0, jacobian, first)
+
+    unknown = jnp.full_like(start[0], jnp.inf)
+    carry = (jnp.int32(0), period > 0, start, unknown, unknown, identity)
+    return lax.while_loop(lambda c: (c[0] < _NEWTON_ITERATIONS) & c[1].any(), improve, carry)[2:]
+
+
+def lap(
+    step: BlockMap, start: Array, size: Array, period: Array, tolerance: Array, tried: Array
+) -> tuple[Array, ...]:
+    """Go once round a cycle.
+
+    Returns its Jacobian in units of `size`, as a matrix and the logarithm of a factor that keeps
+    long products in range; its mean, least and greatest states; and the first lag above `tried`
+    at which it returns to within `tolerance`.
+    """
+    origin = tuple(start)
+    per_size = tuple(1 / size)
+
+    def take_step(index: Array, carry: Any) -> Any:
+        state, rows, log_factor, total, low, high, lag = carry
+        total = _each(jnp.add, total, state)
+        low, high = _each(jnp.minimum, low, state), _each(jnp.maximum, high, state)
+        state, rows = _push(step, state, rows)
+        factor = _largest([jnp.abs(r).max(0) * p for r, p in zip(rows, per_size, strict=True)])
+        factor = jnp.where(factor > 0, factor, 1)
+        rows = tuple(row / factor[None] for row in rows)
+        returns = (index >= tried) & (_distance(step, state, origin, per_size) <= tolerance)
+        lag = jnp.where(returns, jnp.minimum(lag, index + 1), lag)
+        taken = (state, rows, log_factor + logarithm(factor), total, low, high, lag)
+        return _where(index < period, taken, carry)
+
+    zeros = _each(jnp.zeros_like, origin)
+    carry = (origin, tuple(_identity(start) * size[None]), zeros[0], zeros, origin, origin, period)
+    _, rows, log_factor, total, low, high, lag = _repeat(period.max(), take_step, carry)
+    mean = jnp.stack(total) / period[None].astype(start.dtype)
+    return jnp.stack(rows) / size[:, None], log_factor, mean, jnp.stack(low), jnp.stack(high), lag
+
+
+def amplitude(
+    step: BlockMap, start: Array, centre: Array, size: Array, period: Array, laps: Array
+) -> tuple[Array, Array]:
+    """Take `laps` of `period` steps. Returns the state, and the weighted root mean square of its
+    distance from `centre` after each lap, in units of `size`."""
+    per_size = tuple(1 / size)
+    per_lap = 1 / (laps + 1).astype(start.dtype)
+    longest = period.max()
+
+    def take_lap(index: Array, carry: Any) -> Any:
+        state, total, weights = carry
+        state = _repeat(longest, lambda phase, s: _where(phase < period, step(s), s), state)
+        offset = _each(jnp.multiply, step.displacement(state, tuple(centre)), per_size)
+        weight = bump((index + 1).astype(start.dtype) * per_lap)
+        taken = (state, total + weight * sum(value * value for value in offset), weights + weight)
+        return _where(index < laps, taken, carry)
+
+    zero = jnp.zeros_like(start[0])
+    state, total, weights = _repeat(laps.max(), take_lap, (tuple(start), zero, zero))
+    return jnp.stack(state), jnp.sqrt(total / weights)

@@ -1,0 +1,93 @@
+"""The orbits that are still being followed, and the scale that each has shown."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from scanner.engine.engine import Engine
+from scanner.measures.base import Cells
+from scanner.measures.orbit import kernels
+from scanner.measures.orbit.columns import Columns, Values
+from scanner.measures.orbit.settings import TOLERANCES
+
+# A variable that tends to 0 has no size of its own, and borrows this share of its past peak.
+_BORROWED_SIZE = 1e-4
+_MOST_STEPS_A_CALL = 2**16
+
+
+@dataclass
+class Orbits(Columns):
+    cell: Values
+    parameters: Values
+    state: Values
+    peak: Values  # the greatest magnitude seen of each variable
+    size: Values  # its magnitude in the latest window, kept above a share of the peak
+    low: Values  # its least and greatest values in that window
+    high: Values
+    lag: Values  # of the closest return in that window
+    gap: Values  # of that return, in units of size
+
+    @classmethod
+    def starting(cls, engine: Engine, cells: Cells) -> Self:
+        start, count = cells.start, cells.start.shape[-1]
+        orbits = cls(
+            cell=np.arange(count),
+            parameters=cells.parameters,
+            state=start,
+            peak=np.abs(start),
+            size=start,
+            low=start,
+            high=start,
+            lag=np.ones(count, np.int32),
+            gap=np.full(count, np.inf),
+        )
+        orbits._update_size(engine)
+        return orbits
+
+    @property
+    def magnitude(self) -> Values:
+        return np.maximum(-self.low, self.high)
+
+    def advance(self, engine: Engine, steps: int, window: int, enough: float) -> None:
+        """Take `steps`, then `window` more in search of the closest return."""
+        while steps > _MOST_STEPS_A_CALL:  # so that an interrupt is heard
+            self.advance(engine, _MOST_STEPS_A_CALL - 1, 1, enough)
+            steps -= _MOST_STEPS_A_CALL
+        self.state, self.lag, self.gap, self.low, self.high = engine.run(
+            kernels.advance, self.parameters, (self.state, self.size), (steps, window, enough)
+        )
+        self._update_size(engine)
+
+    def strict_size(self, engine: Engine) -> Values:
+        """Each variable's own magnitude, unless that may be no more than rounding error."""
+        tolerances = TOLERANCES[engine.dtype]
+        magnitude = self.magnitude
+        floor = np.maximum(tolerances.vanished * self.peak, tolerances.least_size)
+        return _with_circles(engine, np.where(magnitude > floor, magnitude, self.size))
+
+    def _update_size(self, engine: Engine) -> None:
+        magnitude = self.magnitude
+        self.peak = np.maximum(self.peak, magnitude)
+        borrowed = np.maximum(_BORROWED_SIZE * self.peak, TOLERANCES[engine.dtype].least_size)
+        self.size = _with_circles(engine, np.maximum(magnitude, borrowed))
+
+
+def _with_circles(engine: Engine, size: Values) -> Values:
+    for row, length in zip(size, engine.program.circles, strict=True):
+        if length is not None:
+            row[:] = length
+    return size
+
+
+def displacement(engine: Engine, point: Values, origin: Values) -> Values:
+    """point - origin, the short way round on a circle."""
+    offset = point - origin
+    for row, length in zip(offset, engine.program.circles, strict=True):
+        if length is not None:
+            row -= length * np.round(row / length)
+    return offset
+
+
+def distance(engine: Engine, point: Values, origin: Values, size: Values) -> Values:
+    return np.abs(displacement(engine, point, origin) / size).max(axis=0)

@@ -1,0 +1,132 @@
+"""The largest Lyapunov exponent and the orbit's range, by weighted Birkhoff averages.
+
+The weight exp(-1/(t(1-t))) makes an average over a torus converge faster than any power of its
+length (Das, Sander, Saiki and Yorke), and costs little on a chaotic orbit.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scanner.engine.engine import Engine
+from scanner.measures.orbit import kernels
+from scanner.measures.orbit.columns import Columns, Values
+from scanner.measures.orbit.orbits import Orbits
+from scanner.measures.orbit.settings import TOLERANCES
+
+STRIDE = 8  # steps between renormalisations of the tangent
+_CHUNKS_A_CALL = 1024
+_HARMONICS = np.arange(1, 4)
+_VANISHED, _UNDEFINED = 1, 2
+
+
+@dataclass
+class Samples(Columns):
+    state: Values
+    direction: Values  # of the tangent, in units of the metric
+    exponent: Values
+    error: Values
+    mean: Values
+    low: Values  # (half of the window, variable, cell)
+    high: Values
+    fault: Values
+
+    @property
+    def is_smooth(self) -> Values:
+        return self.fault != _UNDEFINED
+
+
+def tangent_metric(engine: Engine, orbits: Orbits) -> Values:
+    """Units in which the attractor is about as wide in every variable.
+
+    The exponent does not depend on them, but a weighted average converges fast only if the
+    tangent's length varies smoothly, which it does not when one variable dwarfs the others.
+    """
+    tolerances = TOLERANCES[engine.dtype]
+    magnitude = orbits.magnitude
+    floor = np.maximum(tolerances.near * magnitude, 1e-3 * (orbits.peak - magnitude))
+    metric = np.maximum(orbits.high - orbits.low, floor)
+    widest = np.where(metric.max(axis=0) > tolerances.least_size, metric.max(axis=0), 1)
+    # Only ratios matter. A variable that has always been 0 has no scale of its own.
+    return np.where(metric > tolerances.least_size, metric / widest, 1).astype(engine.dtype)
+
+
+def take_samples(
+    engine: Engine, orbits: Orbits, direction: Values, metric: Values, steps: int
+) -> Samples:
+    """Sample for `steps`, a multiple of twice the stride."""
+    per_cell = (orbits.parameters, orbits.state, direction, metric)
+    samples = _sample(engine, *per_cell, steps, STRIDE)
+    # Where the tangent left the floating-point range, it needs renormalising at every step.
+    again = np.flatnonzero((samples.fault > 0) & np.isfinite(samples.state).all(axis=0))
+    if again.size:
+        parameters, state, direction, metric = (values[:, again] for values in per_cell)
+        samples[again] = _sample(engine, parameters, state, direction, metric, steps, 1)
+    superstable = samples.fault == _VANISHED
+    samples.exponent[superstable], samples.error[superstable] = -np.inf, 0
+    samples.error[samples.fault == _UNDEFINED] = np.inf
+    return samples
+
+
+def _sample(
+    engine: Engine,
+    parameters: Values,
+    state: Values,
+    direction: Values,
+    metric: Values,
+    steps: int,
+    stride: int,
+) -> Samples:
+    chunks = steps // stride
+    low, high = np.stack([state, state]), np.stack([state, state])
+    growths, means = np.zeros((1 + 2 * _HARMONICS.size, state.shape[-1])), np.zeros(state.shape)
+    totals, squares = np.zeros(len(growths)), np.zeros(len(growths))
+    fault = np.zeros(state.shape[-1], np.int32)
+    for half, (begin, end) in enumerate([(0, chunks // 2), (chunks // 2, chunks)]):
+        low[half] = high[half] = state
+        for first in range(begin, end, _CHUNKS_A_CALL):
+            count = min(_CHUNKS_A_CALL, end - first)
+            weights = np.zeros((_CHUNKS_A_CALL, len(growths)), engine.dtype)
+            weights[:count] = _weights((np.arange(first, first + count) + 0.5) / chunks)
+            state, direction, growth, mean, least, greatest, faults = engine.run(
+                kernels.sample, parameters, (state, direction, metric), (weights, count),
+                stride=stride,
+            )
+            growths += growth
+            means += mean
+            totals += weights.sum(axis=0, dtype=np.float64)
+            squares += np.square(weights).sum(axis=0, dtype=np.float64)
+            low[half], high[half] = np.minimum(low[half], least), np.maximum(high[half], greatest)
+            fault = np.maximum(fault, faults)
+    per_step = 1 / (totals[0] * stride)
+    return Samples(
+        state=state,
+        direction=direction,
+        exponent=growths[0] * per_step,
+        error=_error(growths, totals, squares) * per_step,
+        mean=means * per_step,
+        low=low,
+        high=high,
+        fault=fault,
+    )
+
+
+def _weights(time: Values) -> Values:
+    """The bump, and the bump times slow waves."""
+    angles = 2 * np.pi * time[:, None] * _HARMONICS
+    waves = np.hstack([np.ones((time.size, 1)), np.cos(angles), np.sin(angles)])
+    return kernels.bump(time, np)[:, None] * waves
+
+
+def _error(growths: Values, totals: Values, squares: Values) -> Values:
+    """The weighted sum's error, from sums whose true value is 0.
+
+    With the mean taken out, a sum under a slow wave holds the same noise as the sum under the
+    bump alone: the sampling noise of chaos, the leakage of a torus, or the trend of a transient.
+    """
+    variance, waves = np.zeros(growths.shape[-1]), 0
+    for growth, total, square in zip(growths[1:], totals[1:], squares[1:], strict=True):
+        if square > 1e-6 * squares[0]:
+            variance += (growth - growths[0] * total / totals[0]) ** 2
+            waves += square / squares[0]
+    return np.sqrt(variance / waves)

@@ -1,0 +1,73 @@
+"""The [orbit] table, the regimes, and the tolerances that go with each precision."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scanner import limits
+from scanner.equations import as_number
+from scanner.errors import InputError
+from scanner.text.tables import as_boolean, as_integer, as_table
+
+
+class Regime(IntEnum):
+    UNDECIDED = 0
+    PERIODIC = 1
+    LONG_PERIOD = 2
+    QUASIPERIODIC = 3
+    CHAOTIC = 4
+    DIVERGENT = 5
+
+
+@dataclass(frozen=True)
+class Settings:
+    transient: int
+    samples: int
+    max_period: int
+    retries: int
+    escape: float
+    statistics: bool
+
+
+class Tolerances(NamedTuple):
+    """Distances are relative to each variable's own size."""
+
+    rounding: float
+    returned: float  # a return this close sends an orbit to Newton's method during the transient
+    near: float  # an orbit further than this from a cycle has not reached it
+    solved: float  # Newton's last step must be smaller
+    vanished: float  # a variable this far below its past peak may be nothing but rounding error
+    least_size: float  # stands in for the size of a variable that has always been 0
+
+
+TOLERANCES = {
+    np.dtype("float64"): Tolerances(2.0**-52, 1e-7, 1e-6, 1e-9, 1e-13, 1e-290),
+    np.dtype("float32"): Tolerances(2.0**-23, 1e-4, 1e-3, 1e-4, 1e-6, 1e-30),
+}
+_DEFAULT_ESCAPE = {"float64": 1e100, "float32": 1e30}
+
+
+def read_settings(given: Mapping[str, Any], precision: str) -> Settings:
+    table = as_table(given, "[orbit]", [field.name for field in fields(Settings)])
+
+    def integer(key: str, default: int, least: int, most: int) -> int:
+        return as_integer(table.get(key, default), f"[orbit] {key}", least, most)
+
+    escape = as_number(table.get("escape", _DEFAULT_ESCAPE[precision]), "[orbit] escape")
+    largest = float(np.finfo(precision).max)
+    if not 0 < escape <= largest:
+        raise InputError(
+            f"[orbit] escape is the size at which an orbit has diverged; in {precision} it must "
+            f"be above 0 and at most {largest:.1e}, not {escape:g}."
+        )
+    return Settings(
+        transient=integer("transient", 2000, 0, limits.STEPS),
+        samples=integer("samples", 2000, 1, limits.STEPS),
+        max_period=integer("max_period", 64, 1, limits.PERIOD),
+        retries=integer("retries", 2, 0, limits.RETRIES),
+        escape=escape,
+        statistics=as_boolean(table.get("statistics", True), "[orbit] statistics"),
+    )

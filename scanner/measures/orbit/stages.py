@@ -1,0 +1,157 @@
+"""The order of the orbit measure's work: settle, sample, and sample again if in doubt.
+
+After every stage the cells that are done retire, and the rest are packed into full blocks.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from scanner.engine.engine import Engine
+from scanner.measures.base import Cells
+from scanner.measures.orbit import slow_approach, verdicts
+from scanner.measures.orbit.columns import Values, pick
+from scanner.measures.orbit.cycles import Cycles, find_cycles, have_arrived, with_least_period
+from scanner.measures.orbit.findings import Findings
+from scanner.measures.orbit.kernels import generic_direction
+from scanner.measures.orbit.orbits import Orbits
+from scanner.measures.orbit.sampling import STRIDE, Samples, take_samples, tangent_metric
+from scanner.measures.orbit.settings import TOLERANCES, Regime, Settings
+from scanner.measures.orbit.slow_approach import Outcome
+
+_FIRST_CHECK = 64
+_LEAST_STEPS = 4 * STRIDE
+# An orbit that looked chaotic but ends with a return this close may just have been captured.
+_PROMISING_GAP = 1e-3
+
+
+def classify_orbits(
+    engine: Engine, cells: Cells, settings: Settings, populations: list[int]
+) -> Findings:
+    # Diverging cells overflow by design, and every test is written so that NaN fails it.
+    with np.errstate(all="ignore"):
+        stages = _Stages(engine, cells, settings, populations)
+        stages.sample(stages.settle())
+        return stages.findings
+
+
+def _stage_lengths(transient: int) -> Iterator[int]:
+    """Stages that end at steps 64, 128, 256, ... and at the transient's end."""
+    done, end = 0, _FIRST_CHECK
+    while end * 1.5 <= transient:
+        yield end - done
+        done, end = end, 2 * end
+    yield transient - done
+
+
+class _Stages:
+    def __init__(
+        self, engine: Engine, cells: Cells, settings: Settings, populations: list[int]
+    ) -> None:
+        self.engine, self.cells, self.settings = engine, cells, settings
+        self.tolerances = TOLERANCES[engine.dtype]
+        self.findings = Findings(*cells.start.shape, populations)
+
+    def settle(self) -> Orbits:
+        """Run the transient. Returns the orbits that have neither diverged nor reached a cycle."""
+        orbits = Orbits.starting(self.engine, self.cells)
+        for steps in _stage_lengths(max(self.settings.transient, _LEAST_STEPS)):
+            if not len(orbits):
+                break
+            window = min(steps, self.settings.max_period)
+            orbits.advance(self.engine, steps - window, window, self.tolerances.returned)
+            is_live = self.is_bounded(orbits)
+            is_live[self.confirm(orbits, is_live & (orbits.gap <= self.tolerances.returned))] = 0
+            orbits = orbits[is_live]
+        return orbits
+
+    def sample(self, orbits: Orbits) -> None:
+        """Each retry is twice as long as the round before, and carries its tangent on."""
+        steps = max(-(-self.settings.samples // (2 * STRIDE)) * 2 * STRIDE, _LEAST_STEPS)
+        metric = tangent_metric(self.engine, orbits)
+        direction = generic_direction(len(metric))[:, None] * np.ones_like(metric)
+        age = 0
+        for retries_left in range(self.settings.retries, -1, -1):
+            if not len(orbits):
+                break
+            samples = take_samples(self.engine, orbits, direction, metric, steps)
+            is_open = self.conclude(orbits, samples, steps, None if retries_left else age + steps // 2)
+            orbits = orbits[is_open]
+            direction, metric = pick(samples.direction, is_open), pick(metric, is_open)
+            age, steps = age + steps, 2 * steps
+
+    def conclude(self, orbits: Orbits, samples: Samples, steps: int, age: int | None) -> Values:
+        """Record the best answer so far. Returns which orbits deserve another round."""
+        engine = self.engine
+        orbits.state = samples.state
+        orbits.peak = np.maximum(orbits.peak, np.maximum(-samples.low, samples.high).max(axis=0))
+        orbits.advance(engine, 0, self.settings.max_period, 4 * self.tolerances.rounding)
+        is_live = self.is_bounded(orbits)
+        if age is not None:
+            start = pick(self.cells.start, orbits.cell)
+            is_live &= ~verdicts.is_running_away(orbits, samples, start)
+        self.findings.record_divergence(orbits.cell[~is_live])
+
+        regime = verdicts.judge(engine, orbits, samples, steps, age)
+        has_died, is_fading = verdicts.population_trends(engine, orbits, samples)
+        is_live[self.confirm(orbits, is_live & (orbits.gap <= self.tolerances.near))] = False
+        arrived, in_doubt, circling = self.follow_slow_orbits(orbits, samples, regime, is_live)
+        is_live[arrived] = False
+        in_doubt |= (
+            (regime == Regime.QUASIPERIODIC)
+            & verdicts.is_lingering(orbits, samples, steps)
+            & ~circling
+        )
+        regime[in_doubt & (regime != Regime.CHAOTIC)] = Regime.UNDECIDED
+
+        self.findings.record_samples(
+            orbits.cell[is_live], regime[is_live], samples[is_live], pick(has_died, is_live)
+        )
+        is_fading = is_fading[self.findings.populations].any(axis=0)
+        return is_live & ((regime == Regime.UNDECIDED) | in_doubt | is_fading)
+
+    def is_bounded(self, orbits: Orbits) -> Values:
+        return (orbits.peak <= self.settings.escape).all(axis=0)
+
+    def confirm(self, orbits: Orbits, is_candidate: Values) -> Values:
+        """Record the candidates that have reached a stable cycle, and return their places."""
+        places = np.flatnonzero(is_candidate)
+        if not places.size:
+            return places
+        cycles = find_cycles(self.engine, orbits, places, orbits.lag[places])
+        return self.record(orbits, cycles[have_arrived(self.engine, orbits, cycles)])
+
+    def record(self, orbits: Orbits, cycles: Cycles) -> Values:
+        self.findings.record_cycles(orbits, with_least_period(self.engine, orbits, cycles))
+        return cycles.orbit
+
+    def follow_slow_orbits(
+        self, orbits: Orbits, samples: Samples, regime: Values, is_live: Values
+    ) -> tuple[Values, Values, Values]:
+        """Look into the orbits that a nearby cycle may govern.
+
+        Returns the places of those that tend to it; which ones were sampled before they had
+        settled; and which ones keep circling it.
+        """
+        in_doubt, circling = np.zeros((2, len(orbits)), bool)
+        is_chaotic = regime == Regime.CHAOTIC
+        places = np.flatnonzero(is_live & (~is_chaotic | (orbits.gap <= _PROMISING_GAP)))
+        if not places.size:
+            return places, in_doubt, circling
+        cycles = slow_approach.nearby_cycles(self.engine, orbits, places)
+        # An exponent far closer to zero than the cycle's belongs to a settled torus.
+        bound = (np.abs(samples.exponent) + samples.error)[cycles.orbit]
+        is_torus = (regime[cycles.orbit] == Regime.QUASIPERIODIC) & (
+            bound < 0.02 * np.abs(cycles.growth) / cycles.period
+        )
+        is_signed = np.isin(regime[cycles.orbit], (Regime.CHAOTIC, Regime.LONG_PERIOD))
+        circling[cycles.orbit] = is_torus & cycles.rotates & (np.abs(cycles.growth) < 0.05)
+        cycles = cycles[~is_torus & (cycles.is_stable | ~is_signed)]
+
+        approaches = slow_approach.follow(self.engine, orbits, cycles, ~is_chaotic[cycles.orbit])
+        arrived = self.record(orbits, cycles[approaches.outcome == Outcome.ARRIVES])
+        was_settled = (approaches.outcome == Outcome.STAYS) & ~approaches.was_moved
+        in_doubt[cycles.orbit] = ~was_settled
+        circling[cycles.orbit] = was_settled & cycles.rotates
+        orbits.state[:, cycles.orbit] = approaches.state
+        return arrived, in_doubt, circling

@@ -1,0 +1,79 @@
+"""What a window of samples says about an orbit that has reached no cycle."""
+
+import numpy as np
+
+from scanner.engine.engine import Engine
+from scanner.measures.orbit.columns import Values
+from scanner.measures.orbit.orbits import Orbits
+from scanner.measures.orbit.sampling import Samples
+from scanner.measures.orbit.settings import TOLERANCES, Regime
+
+# A signed exponent must stretch or shrink a tangent by this many e-folds over the window, which
+# neither shear nor a slow passage does, and must stand this many errors from zero.
+_E_FOLDS = 8
+_ERRORS = 3
+# A zero exponent changes a tangent by less than this many e-folds over the window.
+_FLAT_E_FOLDS = 0.2
+_LARGEST_ZERO = 3e-4
+# The two halves of a window on a torus span the same range, to this share of it.
+_SAME_RANGE = 0.2
+
+
+def judge(engine: Engine, orbits: Orbits, samples: Samples, steps: int, age: int | None) -> Values:
+    """Each orbit's regime after a window of `steps`.
+
+    In the last round `age` is the tangent's age at the window's middle. Shear makes a tangent on
+    a torus grow like its age, so an exponent of about 1/age then counts as zero too.
+    """
+    exponent, error = samples.exponent, samples.error
+    significant = np.maximum(_ERRORS * error, _E_FOLDS / steps)
+    zero = min(_FLAT_E_FOLDS / steps if age is None else 1.5 / age, _LARGEST_ZERO)
+    # An orbit that leaves a saddle, or escapes, has a positive exponent that its own range shows.
+    widths = samples.high - samples.low
+    spreading = np.log(widths[1] / widths[0])
+    spreading = np.where(np.isfinite(spreading), spreading, 0).max(axis=0, initial=0) * 2 / steps
+    on_a_cycle = orbits.gap <= TOLERANCES[engine.dtype].solved * _width(orbits, samples).clip(
+        min=TOLERANCES[engine.dtype].near
+    )
+    regime = np.select(
+        [
+            on_a_cycle | ~samples.is_smooth,
+            (exponent > significant) & (exponent > 2 * spreading),
+            exponent < -significant,
+            (np.abs(exponent) < zero) & (error < zero) & _is_stationary(engine, orbits, samples),
+        ],
+        [Regime.UNDECIDED, Regime.CHAOTIC, Regime.LONG_PERIOD, Regime.QUASIPERIODIC],
+        Regime.UNDECIDED,
+    )
+    return regime.astype(np.int8)
+
+
+def is_lingering(orbits: Orbits, samples: Samples, steps: int) -> Values:
+    """Whether the orbit creeps so slowly past a cycle that the window cannot show a torus."""
+    return orbits.gap * steps < _width(orbits, samples)
+
+
+def is_running_away(orbits: Orbits, samples: Samples, start: Values) -> Values:
+    """Still growing fast, and already far beyond anything that its start suggests."""
+    earlier, later = np.maximum(-samples.low, samples.high)
+    far = 1e12 * np.maximum(1, np.abs(start).max(axis=0))
+    return ((later > 10 * earlier) & (later > far) & (orbits.magnitude >= later)).any(axis=0)
+
+
+def population_trends(engine: Engine, orbits: Orbits, samples: Samples) -> tuple[Values, Values]:
+    """For each variable: whether it has died out, and whether it may be about to."""
+    earlier, later = np.maximum(-samples.low, samples.high)
+    is_falling = (later <= earlier / 2) & (orbits.magnitude <= later)
+    has_died = is_falling & (later <= TOLERANCES[engine.dtype].solved * orbits.peak)
+    return has_died, is_falling & ~has_died & (later <= earlier / 10)
+
+
+def _width(orbits: Orbits, samples: Samples) -> Values:
+    return ((samples.high[1] - samples.low[1]) / orbits.size).max(axis=0)
+
+
+def _is_stationary(engine: Engine, orbits: Orbits, samples: Samples) -> Values:
+    (low, later_low), (high, later_high) = samples.low, samples.high
+    shift = np.maximum(np.abs(later_low - low), np.abs(later_high - high))
+    allowed = _SAME_RANGE * (later_high - later_low) + TOLERANCES[engine.dtype].near * orbits.peak
+    return (shift <= allowed).all(axis=0)

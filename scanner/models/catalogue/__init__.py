@@ -1,0 +1,22 @@
+"""The built-in maps. Each is a model file in this folder, or a module that writes its tables."""
+
+from collections.abc import Mapping
+from importlib.resources import files
+from typing import Any
+
+from scanner.models.catalogue import budmoth_multispray
+from scanner.text.toml import parse_toml
+
+_GENERATED = {"budmoth-multispray": budmoth_multispray.tables}
+
+
+def names() -> list[str]:
+    stored = [file.name for file in files(__name__).iterdir() if file.name.endswith(".toml")]
+    return sorted([name.removesuffix(".toml") for name in stored] + list(_GENERATED))
+
+
+def tables(name: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """The model's tables. A job's `parameters` may decide the form of a generated model."""
+    if name in _GENERATED:
+        return _GENERATED[name](parameters)
+    return parse_toml((files(__name__) / f"{name}.toml").read_text(encoding="utf-8"), name)

@@ -1,0 +1,99 @@
+"""Finding the model that a job names: built in, in a model file, or in a Python file."""
+
+import importlib.util
+import sys
+import traceback
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from scanner.errors import InputError, shorten, suggest, unknown
+from scanner.models import catalogue
+from scanner.models.equation_model import FILE_KEYS, MODEL_KEYS, EquationModel
+from scanner.models.model import Model
+from scanner.text.decoding import read_text
+from scanner.text.tables import as_table
+from scanner.text.toml import read_toml
+
+
+def list_models() -> dict[str, Model]:
+    """The built-in models, by name."""
+    return {name: EquationModel(catalogue.tables(name, {}), name) for name in catalogue.names()}
+
+
+def find_model(
+    reference: str, folder: Path, parameters: Mapping[str, Any], supplied: Collection[str]
+) -> Model:
+    """`parameters` are the job's; `supplied` are all the names that it gives values to."""
+    reference = reference.strip()
+    file, _, attribute = reference.rpartition(":")
+    if file.lower().endswith(".py"):
+        return _from_python(_locate(file, folder), attribute)
+    if reference.lower().endswith(".py"):
+        raise InputError(f'name the Model inside the file, as in model = "{reference}:my_model".')
+    if reference.lower().endswith(".toml"):
+        return _from_toml(_locate(reference, folder), supplied)
+    if reference not in catalogue.names():
+        raise InputError(
+            f"unknown model {shorten(reference)}. {suggest(reference, catalogue.names())} "
+            'Your own model is a file, "mine.toml" or "mine.py:name".'
+        )
+    return EquationModel(catalogue.tables(reference, parameters), reference)
+
+
+def check_file_keys(tables: object, keys: Collection[str], where: str) -> dict[str, Any]:
+    for key in as_table(tables, where):
+        if key in MODEL_KEYS:
+            raise InputError(f"unknown key '{key}' in {where}. Did you mean 'model.{key}'?")
+    return as_table(tables, where, keys)
+
+
+def _locate(file: str, folder: Path) -> Path:
+    return folder / Path(file.replace("\\", "/")).expanduser()
+
+
+def _from_toml(path: Path, supplied: Collection[str]) -> Model:
+    tables = check_file_keys(read_toml(path), FILE_KEYS, f"the model file {path}")
+    try:
+        return EquationModel(tables, path.stem, supplied)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _from_python(path: Path, attribute: str) -> Model:
+    """The one place where a user's code runs."""
+    import jax
+
+    code = read_text(path)
+    specification = importlib.util.spec_from_file_location(f"scanner_model_{path.stem}", path)
+    assert specification is not None
+    module = importlib.util.module_from_spec(specification)
+    sys.modules[module.__name__] = module
+    # As when it is run as a script, the file may import its neighbours.
+    folder = str(path.parent.resolve())
+    sys.path.insert(0, folder)
+    try:
+        # Without this, JAX would round the file's own constants to float32.
+        with jax.enable_x64(True):
+            exec(compile(code, str(path), "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{path} failed to load: {describe_failure(error, str(path))}") from error
+    finally:
+        sys.path.remove(folder)
+    models = [name for name, value in vars(module).items() if isinstance(value, Model)]
+    if attribute in models:
+        return vars(module)[attribute]
+    if attribute in vars(module) or not models:
+        raise InputError(
+            f"'{attribute}' in {path} is not a scanner.Model. Define one: "
+            "model = scanner.Model(step, start={...}, parameters={...})."
+        )
+    raise unknown("model", attribute, models, str(path))
+
+
+def describe_failure(error: BaseException, file: str) -> str:
+    """One line on an exception from a user's code, with its last line number in `file`."""
+    lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
+    place = f"line {lines[-1]}: " if lines else ""
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{place}{type(error).__name__}: {first_line}"

@@ -1,0 +1,181 @@
+"""A discrete map with its defaults and its description."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+from scanner import limits
+from scanner.equations import Expression, as_expression, as_number
+from scanner.errors import InputError, shorten, unknown
+from scanner.text.names import canonical_name
+from scanner.text.tables import as_named, as_text, as_texts
+
+Step = Callable[[tuple[Any, ...], Mapping[str, Any]], Any]
+Value = float | str
+
+
+class Model:
+    """A map of any dimension, given as a plain JAX function. No Jacobian is needed.
+
+    >>> def henon(state, p):
+    ...     x, y = state
+    ...     return 1 - p["a"] * x**2 + y, p["b"] * x
+    >>> model = Model(henon, start={"x": 0.1, "y": 0.1}, parameters={"a": 1.4, "b": 0.3})
+
+    Args:
+        step: Takes the state, as a tuple of scalars, and the parameters, as a dict of scalars.
+            Returns the next state as a sequence or an array.
+        start: Each state variable, in order, with its default start.
+        parameters: Each parameter with its default. Here and in `start` a default is a number,
+            an expression of parameters, or None if every job must give one.
+        wrap: Variables that live on a circle, with the circle's length.
+        populations: Variables whose extinction is reported.
+        ranges: The least and greatest valid value of a parameter or a start.
+        meanings: A few words on a parameter or a variable.
+        symbols: How a chart writes a name, such as "T_h" for Th.
+        name: A title for charts; the function's name by default.
+        description: One line on what the map describes.
+        source: Where the map was published.
+    """
+
+    def __init__(
+        self,
+        step: Step,
+        *,
+        start: Mapping[str, Value | None],
+        parameters: Mapping[str, Value | None] | None = None,
+        wrap: Mapping[str, Value] | None = None,
+        populations: Sequence[str] = (),
+        ranges: Mapping[str, Sequence[Value]] | None = None,
+        meanings: Mapping[str, str] | None = None,
+        symbols: Mapping[str, str] | None = None,
+        name: str | None = None,
+        description: str = "",
+        source: str = "",
+    ) -> None:
+        if not callable(step):
+            raise InputError(f"a Model needs a function step(state, p), not {shorten(step)}.")
+        self.step = step
+        self.name = as_text(name or getattr(step, "__name__", "map"), "[model] name")
+        self.description = as_text(description, "[model] description")
+        self.source = as_text(source, "[model] source")
+        self._start = _defaults(start, "[start]")
+        self._parameters = _defaults(parameters or {}, "[parameters]")
+        self.variables = tuple(self._start)
+        self.parameters = tuple(self._parameters)
+        check_dimension(len(self.variables))
+        for shared in set(self.variables) & set(self.parameters):
+            raise InputError(
+                f"'{shared}' is both a state variable and a parameter. "
+                "Give its first value under [start], or rename one of them."
+            )
+        names = self.variables + self.parameters
+        self._wrap = _entries(wrap, "[model.wrap]", self.variables, _circle_length)
+        self._ranges = _entries(ranges, "[model.ranges]", names, _range)
+        self._meanings = _entries(meanings, "[model.meanings]", names, as_text)
+        self._symbols = _entries(symbols, "[model.symbols]", names, as_text)
+        self.populations = _populations(populations, self.variables)
+        for bounds in self._ranges.values():
+            for bound in filter(None, bounds):
+                bound.require_names(self.parameters, "A range may refer to parameters.")
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {', '.join(self.variables)}; {', '.join(self.parameters)}>"
+
+    def describe(self) -> dict[str, Any]:
+        """The model as plain data, in the tables of a model file."""
+        about = {
+            "name": self.name,
+            "description": self.description,
+            "source": self.source,
+            "populations": list(self.populations),
+            **self._definition(),
+            "wrap": self._wrap,
+            "ranges": {
+                name: [
+                    bound.source if bound else open_end
+                    for bound, open_end in zip(bounds, ("-inf", "inf"), strict=True)
+                ]
+                for name, bounds in self._ranges.items()
+            },
+            "meanings": self._meanings,
+            "symbols": self._symbols,
+        }
+        return {
+            "model": {key: value for key, value in about.items() if value},
+            "parameters": {name: value.source for name, value in self._parameters.items() if value},
+            "start": {name: value.source for name, value in self._start.items() if value},
+        }
+
+    def _definition(self) -> dict[str, Any]:
+        try:
+            function = inspect.getsource(self.step)
+        except (OSError, TypeError):
+            function = self.name
+        return {"variables": list(self.variables), "function": function}
+
+    def _identity(self) -> Any:
+        """What the map computes. Tracing also sees the helpers and globals that it uses."""
+        from scanner.compiler import trace
+
+        return trace(self, "float64").digest
+
+
+def format_value(value: Value) -> str:
+    return value if isinstance(value, str) else f"{value:.12g}"
+
+
+def format_range(bounds: Sequence[Value]) -> str:
+    return f"[{', '.join(map(format_value, bounds))}]"
+
+
+def check_dimension(dimension: int) -> None:
+    if not 1 <= dimension <= limits.DIMENSION:
+        raise InputError(
+            f"the model has {dimension} state variables; it needs from 1 to the limit of "
+            f"{limits.DIMENSION}, each with an equation and a start."
+        )
+
+
+def _defaults(table: object, where: str) -> dict[str, Expression | None]:
+    return {
+        name: None if value is None else as_expression(value, f"{where} {name}")
+        for name, value in as_named(table, where).items()
+    }
+
+
+def _entries(
+    table: object, where: str, known: Collection[str], read: Callable[[Any, str], Any]
+) -> dict[str, Any]:
+    entries = as_named({} if table is None else table, where)
+    for name in entries:
+        if name not in known:
+            raise unknown("name", name, known, where)
+    return {name: read(value, f"{where} {name}") for name, value in entries.items()}
+
+
+def _circle_length(value: object, where: str) -> float:
+    length = as_number(value, where)
+    if length <= 0:
+        raise InputError(f'{where} is the circle\'s length, such as "2*pi"; it must be above 0.')
+    return length
+
+
+def _range(value: object, where: str) -> tuple[Expression | None, ...]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise InputError(f"{where} must be [least, greatest], such as [0, inf].")
+    return tuple(
+        None if str(bound) == open_end else as_expression(bound, where)
+        for bound, open_end in zip(value, ("-inf", "inf"), strict=True)
+    )
+
+
+def _populations(given: object, variables: tuple[str, ...]) -> tuple[str, ...]:
+    where = "[model] populations"
+    names = [canonical_name(name, where) for name in as_texts(given, where)]
+    for name in names:
+        if name not in variables:
+            raise unknown("state variable", name, variables, where)
+    if len(names) > limits.POPULATIONS:
+        raise InputError(f"{where} lists {len(names)} names; the limit is {limits.POPULATIONS}.")
+    return tuple(name for name in variables if name in names)
