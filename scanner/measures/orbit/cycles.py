@@ -16,6 +16,8 @@ _SAME_POINT = 1000
 # At the orbit, the leading multiplier may differ from the cycle's by this share of its
 # distance from the unit circle. Within that, the map contracts all the way to the cycle.
 _LINEARITY = 0.01
+# No orbit stays near a cycle that grows offsets this much in a step.
+_CLEARLY_REPELLING = 0.005
 
 
 @dataclass
@@ -27,7 +29,7 @@ class Cycles(Columns):
     uncertainty: Values  # of the point, in units of size
     growth: Values  # logarithm of the leading multiplier's modulus, for one lap
     growth_at_orbit: Values  # the same, for a lap that starts where the orbit is
-    rotates: Values  # whether the leading multiplier is complex
+    angle: Values  # of the leading multiplier, from 0 to pi
     shorter: Values  # a lag at which the cycle may already have closed
     mean: Values
     low: Values
@@ -36,6 +38,10 @@ class Cycles(Columns):
     @property
     def growth_error(self) -> Values:
         return 16 * (self.uncertainty + np.finfo(self.point.dtype).eps * self.period)
+
+    @property
+    def rotates(self) -> Values:
+        return (self.angle > 0) & (self.angle < np.pi)
 
     @property
     def is_stable(self) -> Values:
@@ -47,6 +53,22 @@ def find_cycles(engine: Engine, orbits: Orbits, places: Places, period: Values) 
     size = pick(orbits.strict_size(engine), places)
     start = pick(orbits.state, places)
     return _solve(engine, orbits, places, start, size, period)
+
+
+def nearest_cycles(engine: Engine, orbits: Orbits, places: Places) -> Cycles:
+    """At most one cycle for each orbit: the shortest stable one, or else the shortest that
+    repels only mildly.
+
+    A slow spiral returns closest after many turns, so each divisor of that lag is tried.
+    """
+    lags = orbits.lag[places]
+    periods = np.arange(1, lags.max(initial=1) + 1, dtype=np.int32)
+    divides = [places[lags % period == 0] for period in periods]
+    periods = np.repeat(periods, [which.size for which in divides])
+    cycles = find_cycles(engine, orbits, np.concatenate(divides), periods)
+    cycles = cycles[cycles.growth < _CLEARLY_REPELLING * cycles.period]
+    cycles = cycles[np.lexsort((cycles.period, ~cycles.is_stable, cycles.orbit))]
+    return cycles[np.unique(cycles.orbit, return_index=True)[1]]
 
 
 def have_arrived(engine: Engine, orbits: Orbits, cycles: Cycles) -> Values:
@@ -105,7 +127,7 @@ def _solve(
     jacobian, log_factor, mean, low, high, shorter = _lap(
         engine, parameters, point, size, period, uncertainty, np.zeros_like(period)
     )
-    growth, rotates = leading_multiplier(jacobian)
+    growth, angle = leading_multiplier(jacobian)
     return Cycles(
         orbit=places,
         point=point,
@@ -114,7 +136,7 @@ def _solve(
         uncertainty=uncertainty,
         growth=growth + log_factor,
         growth_at_orbit=leading_multiplier(at_orbit)[0],
-        rotates=rotates,
+        angle=angle,
         shorter=shorter,
         mean=mean,
         low=low,

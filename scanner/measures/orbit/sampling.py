@@ -32,6 +32,10 @@ class Samples(Columns):
     fault: Values
 
     @property
+    def magnitudes(self) -> Values:
+        return np.maximum(-self.low, self.high)
+
+    @property
     def is_smooth(self) -> Values:
         return self.fault != _UNDEFINED
 

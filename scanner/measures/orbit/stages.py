@@ -4,6 +4,7 @@ After every stage the cells that are done retire, and the rest are packed into f
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from scanner.engine.engine import Engine
 from scanner.measures.base import Cells
 from scanner.measures.orbit import slow_approach, verdicts
 from scanner.measures.orbit.columns import Values, pick
-from scanner.measures.orbit.cycles import Cycles, find_cycles, have_arrived, with_least_period
+from scanner.measures.orbit.cycles import Cycles, find_cycles, have_arrived, nearest_cycles, with_least_period
 from scanner.measures.orbit.findings import Findings
 from scanner.measures.orbit.kernels import generic_direction
 from scanner.measures.orbit.orbits import Orbits
@@ -42,6 +43,13 @@ def _stage_lengths(transient: int) -> Iterator[int]:
         yield end - done
         done, end = end, 2 * end
     yield transient - done
+
+
+class _SlowOrbits(NamedTuple):
+    arrived: Values  # places of the orbits that tend to a cycle
+    unsettled: Values  # which were sampled before they reached their attractor
+    circling: Values  # which keep circling a focus
+    resume_from: Values  # the state that the tangent belongs to, unless the orbit was moved
 
 
 class _Stages:
@@ -81,32 +89,37 @@ class _Stages:
             age, steps = age + steps, 2 * steps
 
     def conclude(self, orbits: Orbits, samples: Samples, steps: int, age: int | None) -> Values:
-        """Record the best answer so far. Returns which orbits deserve another round."""
+        """Record the best answer so far. Returns which orbits deserve another round.
+
+        `age` is given in the last round only; see `verdicts.judge`.
+        """
         engine = self.engine
         orbits.state = samples.state
-        orbits.peak = np.maximum(orbits.peak, np.maximum(-samples.low, samples.high).max(axis=0))
+        orbits.peak = np.maximum(orbits.peak, samples.magnitudes.max(axis=0))
         orbits.advance(engine, 0, self.settings.max_period, 4 * self.tolerances.rounding)
         is_live = self.is_bounded(orbits)
         if age is not None:
             start = pick(self.cells.start, orbits.cell)
             is_live &= ~verdicts.is_running_away(orbits, samples, start)
         self.findings.record_divergence(orbits.cell[~is_live])
+        is_live[self.confirm(orbits, is_live & (orbits.gap <= self.tolerances.near))] = False
 
         regime = verdicts.judge(engine, orbits, samples, steps, age)
-        has_died, is_fading = verdicts.population_trends(engine, orbits, samples)
-        is_live[self.confirm(orbits, is_live & (orbits.gap <= self.tolerances.near))] = False
-        arrived, in_doubt, circling = self.follow_slow_orbits(orbits, samples, regime, is_live)
-        is_live[arrived] = False
-        in_doubt |= (
-            (regime == Regime.QUASIPERIODIC)
-            & verdicts.is_lingering(orbits, samples, steps)
-            & ~circling
-        )
+        slow = self.follow_slow_orbits(orbits, samples, regime, is_live)
+        is_live[slow.arrived] = False
+        is_lingering = verdicts.is_lingering(orbits, samples, steps) & ~slow.circling
+        in_doubt = slow.unsettled | ((regime == Regime.QUASIPERIODIC) & is_lingering)
         regime[in_doubt & (regime != Regime.CHAOTIC)] = Regime.UNDECIDED
+        if age is not None:
+            # On a newborn invariant circle the tangent aligns too slowly for a sharp zero.
+            is_circle = slow.circling & verdicts.could_be_zero(samples, steps)
+            regime[is_circle & (regime == Regime.UNDECIDED)] = Regime.QUASIPERIODIC
 
+        has_died, is_fading = verdicts.population_trends(engine, orbits, samples)
         self.findings.record_samples(
             orbits.cell[is_live], regime[is_live], samples[is_live], pick(has_died, is_live)
         )
+        orbits.state = slow.resume_from
         is_fading = is_fading[self.findings.populations].any(axis=0)
         return is_live & ((regime == Regime.UNDECIDED) | in_doubt | is_fading)
 
@@ -127,31 +140,30 @@ class _Stages:
 
     def follow_slow_orbits(
         self, orbits: Orbits, samples: Samples, regime: Values, is_live: Values
-    ) -> tuple[Values, Values, Values]:
-        """Look into the orbits that a nearby cycle may govern.
-
-        Returns the places of those that tend to it; which ones were sampled before they had
-        settled; and which ones keep circling it.
-        """
-        in_doubt, circling = np.zeros((2, len(orbits)), bool)
+    ) -> _SlowOrbits:
+        """Look into the orbits that a nearby cycle may govern, and record those that it draws."""
+        unsettled, circling = np.zeros((2, len(orbits)), bool)
+        resume_from = samples.state.copy()
         is_chaotic = regime == Regime.CHAOTIC
         places = np.flatnonzero(is_live & (~is_chaotic | (orbits.gap <= _PROMISING_GAP)))
         if not places.size:
-            return places, in_doubt, circling
-        cycles = slow_approach.nearby_cycles(self.engine, orbits, places)
+            return _SlowOrbits(places, unsettled, circling, resume_from)
+
+        cycles = nearest_cycles(self.engine, orbits, places)
+        seen = regime[cycles.orbit]
         # An exponent far closer to zero than the cycle's belongs to a settled torus.
-        bound = (np.abs(samples.exponent) + samples.error)[cycles.orbit]
-        is_torus = (regime[cycles.orbit] == Regime.QUASIPERIODIC) & (
-            bound < 0.02 * np.abs(cycles.growth) / cycles.period
-        )
-        is_signed = np.isin(regime[cycles.orbit], (Regime.CHAOTIC, Regime.LONG_PERIOD))
-        circling[cycles.orbit] = is_torus & cycles.rotates & (np.abs(cycles.growth) < 0.05)
-        cycles = cycles[~is_torus & (cycles.is_stable | ~is_signed)]
+        bound = (np.abs(samples.exponent) + samples.error)[cycles.orbit] * cycles.period
+        is_torus = (seen == Regime.QUASIPERIODIC) & (bound < 0.02 * np.abs(cycles.growth))
+        circling[cycles.orbit] = is_torus & cycles.rotates
+        is_signed = np.isin(seen, (Regime.CHAOTIC, Regime.LONG_PERIOD))
+        may_hold = slow_approach.is_weak(cycles) & ~is_signed
+        cycles = cycles[(cycles.is_stable | may_hold) & ~is_torus]
 
         approaches = slow_approach.follow(self.engine, orbits, cycles, ~is_chaotic[cycles.orbit])
         arrived = self.record(orbits, cycles[approaches.outcome == Outcome.ARRIVES])
         was_settled = (approaches.outcome == Outcome.STAYS) & ~approaches.was_moved
-        in_doubt[cycles.orbit] = ~was_settled
-        circling[cycles.orbit] = was_settled & cycles.rotates
-        orbits.state[:, cycles.orbit] = approaches.state
-        return arrived, in_doubt, circling
+        unsettled[cycles.orbit] = ~was_settled
+        circling[cycles.orbit] = was_settled & cycles.rotates & ~cycles.is_stable
+        moved = approaches.was_moved
+        resume_from[:, cycles.orbit[moved]] = pick(approaches.state, moved)
+        return _SlowOrbits(arrived, unsettled, circling, resume_from)

@@ -12,6 +12,8 @@ from scanner.measures.orbit.settings import TOLERANCES, Regime
 # neither shear nor a slow passage does, and must stand this many errors from zero.
 _E_FOLDS = 8
 _ERRORS = 3
+# A fainter contraction counts too if it holds this steady, as it does on a long cycle.
+_SURE_ERRORS = 30
 # A zero exponent changes a tangent by less than this many e-folds over the window.
 _FLAT_E_FOLDS = 0.2
 _LARGEST_ZERO = 3e-4
@@ -35,17 +37,23 @@ def judge(engine: Engine, orbits: Orbits, samples: Samples, steps: int, age: int
     on_a_cycle = orbits.gap <= TOLERANCES[engine.dtype].solved * _width(orbits, samples).clip(
         min=TOLERANCES[engine.dtype].near
     )
+    is_stationary = _is_stationary(engine, orbits, samples)
+    faint_but_sure = np.maximum(_SURE_ERRORS * error, 2 / steps)
     regime = np.select(
         [
             on_a_cycle | ~samples.is_smooth,
             (exponent > significant) & (exponent > 2 * spreading),
-            exponent < -significant,
-            (np.abs(exponent) < zero) & (error < zero) & _is_stationary(engine, orbits, samples),
+            (exponent < -significant) | (is_stationary & (exponent < -faint_but_sure)),
+            (np.abs(exponent) < zero) & (error < zero) & is_stationary,
         ],
         [Regime.UNDECIDED, Regime.CHAOTIC, Regime.LONG_PERIOD, Regime.QUASIPERIODIC],
         Regime.UNDECIDED,
     )
     return regime.astype(np.int8)
+
+
+def could_be_zero(samples: Samples, steps: int) -> Values:
+    return np.abs(samples.exponent) + samples.error < _E_FOLDS / steps
 
 
 def is_lingering(orbits: Orbits, samples: Samples, steps: int) -> Values:
@@ -55,14 +63,14 @@ def is_lingering(orbits: Orbits, samples: Samples, steps: int) -> Values:
 
 def is_running_away(orbits: Orbits, samples: Samples, start: Values) -> Values:
     """Still growing fast, and already far beyond anything that its start suggests."""
-    earlier, later = np.maximum(-samples.low, samples.high)
+    earlier, later = samples.magnitudes
     far = 1e12 * np.maximum(1, np.abs(start).max(axis=0))
     return ((later > 10 * earlier) & (later > far) & (orbits.magnitude >= later)).any(axis=0)
 
 
 def population_trends(engine: Engine, orbits: Orbits, samples: Samples) -> tuple[Values, Values]:
     """For each variable: whether it has died out, and whether it may be about to."""
-    earlier, later = np.maximum(-samples.low, samples.high)
+    earlier, later = samples.magnitudes
     is_falling = (later <= earlier / 2) & (orbits.magnitude <= later)
     has_died = is_falling & (later <= TOLERANCES[engine.dtype].solved * orbits.peak)
     return has_died, is_falling & ~has_died & (later <= earlier / 10)
