@@ -1,7 +1,7 @@
 """Division and exponentials, shaped for long loops that also carry a tangent."""
 
 import math
-from typing import Any
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
-_LN2_HIGH = float(np.float32(math.log(2)))  # short, so that its multiples are exact
-_LN2_LOW = -1.904654299957768e-09  # log(2) - _LN2_HIGH, to full precision
 _MANTISSA_BITS = 52
 
 
@@ -26,43 +24,58 @@ def _remainder_coefficients(terms: int = 10) -> list[float]:
 _COEFFICIENTS = _remainder_coefficients()
 
 
-def _estrin(coefficients: list[Any], x: Array) -> Array:
-    """A polynomial by Estrin's scheme, whose short dependency chains keep a core busy."""
-    while len(coefficients) > 1:
-        pairs = [coefficients[i : i + 2] for i in range(0, len(coefficients), 2)]
-        coefficients = [pair[0] + pair[1] * x if len(pair) == 2 else pair[0] for pair in pairs]
-        x = x * x
-    return coefficients[0]
+def _polynomial(coefficients: list[float], x: Array) -> Array:
+    """Even and odd powers apart: two short dependency chains keep a core busier than one."""
+    square = x * x
+    even, odd = (
+        reduce(lambda total, coefficient: total * square + coefficient, part[::-1])
+        for part in (coefficients[0::2], coefficients[1::2])
+    )
+    return even + x * odd
+
+
+def _hidden_zero(bits: Array) -> Array:
+    """A zero that XLA cannot see through and LLVM can, so that it costs nothing."""
+    most = 8 * bits.dtype.itemsize - 1
+    return (bits << most) << most
 
 
 def computed_once(x: Array) -> Array:
     """x itself, but XLA will store it rather than repeat its arithmetic in every consumer.
 
-    XLA never duplicates a division. This divisor is 1, which XLA cannot see and LLVM can, so
-    the division costs nothing. (JAX 0.10 drops `optimization_barrier` before it fuses.)
+    XLA never duplicates a division, so this divides by a hidden 1. (JAX 0.10 drops
+    `optimization_barrier` before it fuses.)
     """
-    integer = jnp.int64 if x.dtype == jnp.float64 else jnp.int32
-    most = 8 * x.dtype.itemsize - 1
-    zero = (lax.bitcast_convert_type(x, integer) << most) << most
+    integer = np.dtype(f"int{8 * x.dtype.itemsize}")
+    zero = _hidden_zero(lax.bitcast_convert_type(x, integer))
     return x / lax.bitcast_convert_type(zero | np.ones((), x.dtype).view(integer), x.dtype)
 
 
+@jax.custom_jvp
+def shared(x: Array) -> Array:
+    """`computed_once`, for a value and for its tangent."""
+    return computed_once(x)
+
+
+shared.defjvps(lambda tangent, *_: computed_once(tangent))
+
+
 def _reduce(x: Array) -> tuple[Array, Array]:
-    """(half, excess) with exp(x) = 2 * half * (1 + excess), where half is a power of two."""
-    x = jnp.clip(x, -708.5, 710.0)  # beyond these, the result is 0 or infinity
-    twos = jnp.round(x * (1 / math.log(2)))
-    r = (x - twos * _LN2_HIGH) - twos * _LN2_LOW
-    # Adding 2^52 leaves the biased exponent in the low bits.
-    biased = lax.bitcast_convert_type(twos + (2.0**_MANTISSA_BITS + 1022), jnp.int64)
-    half = lax.bitcast_convert_type(biased << _MANTISSA_BITS, jnp.float64)
-    return half, r + r * r * _estrin(_COEFFICIENTS, r)
+    """(half, r) with exp(x) = 2 * half * exp(r), half a power of two and |r| <= log(2)/2."""
+    x = computed_once(jnp.clip(x, -708.5, 710.0))  # beyond these the result is 0 or infinity
+    # Adding 2^52 rounds to a whole number, and leaves half's biased exponent in the low bits.
+    shift = 2.0**_MANTISSA_BITS + 1022
+    bits = lax.bitcast_convert_type(x * (1 / math.log(2)) + shift, jnp.int64)
+    # Without the hidden zero, XLA would cancel the shift and with it the rounding.
+    twos = lax.bitcast_convert_type(bits | _hidden_zero(bits), jnp.float64) - shift
+    return lax.bitcast_convert_type(bits << _MANTISSA_BITS, jnp.float64), x - twos * math.log(2)
 
 
 @jax.custom_jvp
 def polynomial_exp(x: Array) -> Array:
-    """exp in float64 with no division, to two units in the last place."""
-    half, excess = _reduce(x)
-    return computed_once(half * (2 + 2 * excess))
+    """exp in float64 with no division. Its error is that of rounding x by one unit, or less."""
+    half, r = _reduce(x)
+    return computed_once(half * _polynomial([2, 2, *(2 * c for c in _COEFFICIENTS)], r))
 
 
 @polynomial_exp.defjvp
@@ -71,21 +84,21 @@ def _polynomial_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return value, value * tangents[0]
 
 
-def _expm1_and_exp(x: Array) -> tuple[Array, Array]:
-    half, excess = _reduce(x)
-    excess = computed_once(excess)
-    return 2 * (half * excess + (half - 0.5)), half * (2 + 2 * excess)
+def _twice_expm1(r: Array) -> Array:
+    return r * _polynomial([2, *(2 * c for c in _COEFFICIENTS)], r)
 
 
 @jax.custom_jvp
 def polynomial_expm1(x: Array) -> Array:
-    return _expm1_and_exp(x)[0]
+    half, r = _reduce(x)
+    return computed_once(half * _twice_expm1(r) + (2 * half - 1))
 
 
 @polynomial_expm1.defjvp
 def _polynomial_expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value, slope = _expm1_and_exp(*primals)
-    return value, slope * tangents[0]
+    half, r = _reduce(*primals)
+    excess, scale = computed_once(half * _twice_expm1(r)), computed_once(2 * half)
+    return excess + (scale - 1), (excess + scale) * tangents[0]
 
 
 @jax.custom_jvp
@@ -105,17 +118,25 @@ def divide(numerator: Array, denominator: Array) -> Array:
 
 @divide.defjvp
 def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    quotient = divide(*primals)
-    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
+    reciprocal = 1 / primals[1]
+    quotient = computed_once(primals[0] * reciprocal)
+    return quotient, (tangents[0] - quotient * tangents[1]) * reciprocal
 
 
-def logarithm(x: Array) -> Array:
-    """log of a positive, finite, normal number. XLA's float64 log does not vectorise on a CPU."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    twos = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> _MANTISSA_BITS
-    near_one = lax.bitcast_convert_type(bits - (twos << _MANTISSA_BITS), jnp.float64)
+def split_logarithm(x: Array) -> tuple[Array, Array]:
+    """(twos, rest) with log(x) = twos * log(2) + rest, for a positive, finite, normal x.
+
+    XLA's own float64 log does not vectorise on a CPU.
+    """
+    integer, mantissa_bits = np.dtype(f"int{8 * x.dtype.itemsize}"), jnp.finfo(x.dtype).nmant
+    bits = lax.bitcast_convert_type(x, integer)
+    twos = (bits - np.array(math.sqrt(0.5), x.dtype).view(integer)) >> mantissa_bits
+    near_one = lax.bitcast_convert_type(bits - (twos << mantissa_bits), x.dtype)
     ratio = (near_one - 1) / (near_one + 1)
-    artanh = ratio * _estrin([1 / (2 * power + 1) for power in range(10)], ratio * ratio)
-    return computed_once(twos.astype(jnp.float64) * math.log(2) + 2 * artanh)
+    rest = ratio * _polynomial([2 / (2 * power + 1) for power in range(10)], ratio * ratio)
+    return twos, computed_once(rest)
+
+
+def power_of_two(exponent: Array, dtype: np.dtype) -> Array:
+    limits = jnp.finfo(dtype)
+    return lax.bitcast_convert_type((exponent + (limits.maxexp - 1)) << limits.nmant, dtype)

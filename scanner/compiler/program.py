@@ -1,5 +1,6 @@
 """Running a traced map: terms of the parameters once, the rest at every step."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from scanner.compiler import arithmetic
-from scanner.compiler.graph import Node
+from scanner.compiler.graph import ARITHMETIC, Node
 
 _LIBRARY: dict[str, Callable[..., Any]] = {
     "add": lax.add,
@@ -56,6 +57,7 @@ class Program:
             for node in dict.fromkeys(needed + outputs)
             if not node.moves and node not in self._constants
         ]
+        self._shared = _worth_storing(self._moving, outputs)
         self._divisors = list(
             dict.fromkeys(node.arguments[1] for node in self._moving if node in self._scalings)
         )
@@ -72,12 +74,12 @@ class Program:
         return [values[node] for node in self._hoisted], reciprocals
 
     def step(
-        self, state: Sequence[Array], prepared: tuple[list[Array], list[Array]], *, polynomial: bool
+        self, state: Sequence[Array], prepared: tuple[list[Array], list[Array]], *, on_cpu: bool
     ) -> tuple[Array, ...]:
-        """The next state, before any wrapping. `polynomial` picks the CPU's faster exp."""
+        """The next state, before any wrapping."""
         values = self._constants | dict(zip(self._hoisted, prepared[0], strict=True))
         reciprocals = dict(zip(self._divisors, prepared[1], strict=True))
-        operations = _POLYNOMIAL if polynomial and self.dtype == np.float64 else _LIBRARY
+        operations = _POLYNOMIAL if on_cpu and self.dtype == np.float64 else _LIBRARY
         for node in self._moving:
             if node.operation == "state":
                 values[node] = state[node.value]
@@ -85,7 +87,22 @@ class Program:
                 values[node] = values[node.arguments[0]] * reciprocals[node.arguments[1]]
             else:
                 values[node] = _compute(node, values, operations)
+            if on_cpu and node in self._shared:
+                values[node] = arithmetic.shared(values[node])
         return tuple(jnp.asarray(values[node], self.dtype) for node in self._outputs)
+
+
+def _worth_storing(moving: list[Node], outputs: list[Node]) -> set[Node]:
+    """Values with several uses and some work behind them, which XLA would compute for each use."""
+    uses = Counter([*outputs, *(argument for node in moving for argument in set(node.arguments))])
+    work: Counter[Node] = Counter()
+    stored = set()
+    for node in moving:
+        work[node] = sum(work[argument] for argument in node.arguments) + bool(node.arguments)
+        if node.operation in ARITHMETIC and uses[node] > 1 and work[node] > 2:
+            stored.add(node)
+            work[node] = 0
+    return stored
 
 
 def _compute(node: Node, values: dict[Node, Any], operations: dict[str, Callable[..., Any]]) -> Any:

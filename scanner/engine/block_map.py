@@ -20,7 +20,7 @@ class BlockMap:
         self.unroll = plan.unroll
         self._circles = program.circles
         self._prepared = jax.vmap(program.prepare, axis_size=cells)(tuple(parameters))
-        self._step = jax.vmap(partial(program.step, polynomial=plan.is_cpu))
+        self._step = jax.vmap(partial(program.step, on_cpu=plan.is_cpu))
 
     def __call__(self, state: State) -> State:
         return self.wrap(self._step(state, self._prepared))

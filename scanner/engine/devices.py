@@ -35,9 +35,9 @@ class Plan:
 # A CPU block stays in the first-level cache for all its steps.
 CPU_PLAN = Plan(
     block=64,
-    sparse_block=16,
+    sparse_block=32,
     blocks=64,
-    batch=2**15,
+    batch=2**16,
     unroll=1,
     is_cpu=True,
     compiler_options={"xla_cpu_prefer_vector_width": 512},

@@ -16,7 +16,7 @@ from scanner.text.toml import read_toml
 JobSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
 _VALUE_TABLES = ("parameters", "start")
-_KEYS = ("model", "measure", "precision", "axes", *_VALUE_TABLES, *MEASURES)
+JOB_KEYS = ("model", "measure", "precision", "axes", *_VALUE_TABLES, *MEASURES)
 
 
 def read_job(source: JobSource, overrides: Mapping[str, Any]) -> Job:
@@ -24,17 +24,17 @@ def read_job(source: JobSource, overrides: Mapping[str, Any]) -> Job:
     folder = Path()
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        tables = check_file_keys(read_toml(path), _KEYS, str(path))
+        tables = check_file_keys(read_toml(path), JOB_KEYS, str(path))
         if "model" not in overrides:
             folder = path.parent
     elif source is None or isinstance(source, Mapping):
-        tables = check_file_keys(source or {}, _KEYS, "the job")
+        tables = check_file_keys(source or {}, JOB_KEYS, "the job")
     else:
         raise InputError(
             f"a job is a file's path or a dict of its tables, not {shorten(source)}. "
             "Pass a Model as model=..."
         )
-    overrides = as_table(overrides, "the job's overrides", _KEYS)
+    overrides = as_table(overrides, "the job's overrides", JOB_KEYS)
     return resolve(_override(tables, overrides), folder, list(overrides.get("parameters", ())))
 
 

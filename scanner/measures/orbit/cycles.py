@@ -16,8 +16,20 @@ _SAME_POINT = 1000
 # At the orbit, the leading multiplier may differ from the cycle's by this share of its
 # distance from the unit circle. Within that, the map contracts all the way to the cycle.
 _LINEARITY = 0.01
+# Newton's method gives up at a step this long, in units of size.
+_FAR, _CLOSE_BY = 4.0, 0.1
+_NEWTON_ITERATIONS = 40  # next to a bifurcation it converges only linearly
 # No orbit stays near a cycle that grows offsets this much in a step.
 _CLEARLY_REPELLING = 0.005
+
+
+@dataclass
+class _Search(Columns):
+    orbit: Values
+    point: Values
+    period: Values
+    size: Values
+    reach: Values
 
 
 @dataclass
@@ -48,24 +60,28 @@ class Cycles(Columns):
         return self.growth < -self.growth_error
 
 
-def find_cycles(engine: Engine, orbits: Orbits, places: Places, period: Values) -> Cycles:
+def find_cycles(engine: Engine, orbits: Orbits, places: Places, period: Values, reach: Values | float = _FAR) -> Cycles:
     """The cycles that Newton's method finds from these orbits; failures are left out."""
     size = pick(orbits.strict_size(engine), places)
     start = pick(orbits.state, places)
-    return _solve(engine, orbits, places, start, size, period)
+    reach = np.broadcast_to(reach, places.shape)
+    return _solve(engine, orbits, _Search(places, start, period, size, reach))
 
 
-def nearest_cycles(engine: Engine, orbits: Orbits, places: Places) -> Cycles:
+def nearest_cycles(engine: Engine, orbits: Orbits, places: Places, is_spread: Values) -> Cycles:
     """At most one cycle for each orbit: the shortest stable one, or else the shortest that
     repels only mildly.
 
-    A slow spiral returns closest after many turns, so each divisor of that lag is tried.
+    A slow spiral returns closest after many turns, so each divisor of that lag is tried. An orbit
+    that `is_spread` over a torus could only be governed by a fixed point or a cycle close by.
     """
     lags = orbits.lag[places]
     periods = np.arange(1, lags.max(initial=1) + 1, dtype=np.int32)
     divides = [places[lags % period == 0] for period in periods]
     periods = np.repeat(periods, [which.size for which in divides])
-    cycles = find_cycles(engine, orbits, np.concatenate(divides), periods)
+    places = np.concatenate(divides)
+    reach = np.where(is_spread[places] & (periods > 1), _CLOSE_BY, _FAR)
+    cycles = find_cycles(engine, orbits, places, periods, reach)
     cycles = cycles[cycles.growth < _CLEARLY_REPELLING * cycles.period]
     cycles = cycles[np.lexsort((cycles.period, ~cycles.is_stable, cycles.orbit))]
     return cycles[np.unique(cycles.orbit, return_index=True)[1]]
@@ -89,7 +105,9 @@ def with_least_period(engine: Engine, orbits: Orbits, cycles: Cycles) -> Cycles:
     cycles = cycles[np.arange(len(cycles))]
     while (doubtful := np.flatnonzero(cycles.shorter < cycles.period)).size:
         longer = cycles[doubtful]
-        solved = _solve(engine, orbits, longer.orbit, longer.point, longer.size, longer.shorter)
+        reach = np.full(len(longer), _FAR)
+        search = _Search(longer.orbit, longer.point, longer.shorter, longer.size, reach)
+        solved = _solve(engine, orbits, search)
         order = np.argsort(longer.orbit)
         source = order[np.searchsorted(longer.orbit, solved.orbit, sorter=order)]
         original = longer[source]
@@ -100,42 +118,44 @@ def with_least_period(engine: Engine, orbits: Orbits, cycles: Cycles) -> Cycles:
         rejected = np.delete(doubtful, source[is_same])
         if rejected.size:
             kept = cycles[rejected]
-            cycles.shorter[rejected] = _lap(
-                engine, pick(orbits.parameters, kept.orbit), kept.point, kept.size, kept.period,
-                kept.uncertainty, kept.shorter,
-            )[-1]
+            cycles.shorter[rejected] = _lap(engine, orbits, kept, kept.uncertainty, kept.shorter)[-1]
     return cycles
 
 
-def _solve(
-    engine: Engine, orbits: Orbits, places: Places, start: Values, size: Values, period: Values
-) -> Cycles:
+def _solve(engine: Engine, orbits: Orbits, search: _Search) -> Cycles:
     tolerances = TOLERANCES[engine.dtype]
-    # A block runs as long as its longest period, so like periods go together.
-    order = np.argsort(period, kind="stable")
-    places, start, size, period = (pick(values, order) for values in (places, start, size, period))
-    parameters = pick(orbits.parameters, places)
-    point, last_step, gain, at_orbit = engine.run(
-        kernels.newton, parameters, (start, size, period), sparse=True
-    )
+
+    def improve(search: _Search, iterations: int) -> tuple[Values, ...]:
+        per_cell = (search.point, search.size, search.period, search.reach)
+        parameters = pick(orbits.parameters, search.orbit)
+        search.point, *progress = engine.run(
+            kernels.newton, parameters, per_cell, (iterations,), sparse=True
+        )
+        return tuple(progress)
+
+    # A block runs as long as its slowest cell, so like periods go together, and the hopeless
+    # searches are dropped after one step.
+    search = search[np.argsort(search.period, kind="stable")]
+    first_step, _, at_orbit = improve(search, 1)
+    is_hopeful = first_step < search.reach
+    search, at_orbit = search[is_hopeful], pick(at_orbit, is_hopeful)
+    last_step, gain, _ = improve(search, _NEWTON_ITERATIONS)
+
     uncertainty = np.maximum(last_step, tolerances.rounding * np.maximum(gain, 1))
-    solved = np.flatnonzero((last_step <= tolerances.solved) & np.isfinite(uncertainty))
-    places, parameters, point, size, period, uncertainty, at_orbit = (
-        pick(values, solved)
-        for values in (places, parameters, point, size, period, uncertainty, at_orbit)
-    )
+    is_solved = (last_step <= tolerances.solved) & np.isfinite(uncertainty)
+    found, uncertainty = search[is_solved], uncertainty[is_solved]
     jacobian, log_factor, mean, low, high, shorter = _lap(
-        engine, parameters, point, size, period, uncertainty, np.zeros_like(period)
+        engine, orbits, found, uncertainty, np.zeros_like(found.period)
     )
     growth, angle = leading_multiplier(jacobian)
     return Cycles(
-        orbit=places,
-        point=point,
-        period=period,
-        size=size,
+        orbit=found.orbit,
+        point=found.point,
+        period=found.period,
+        size=found.size,
         uncertainty=uncertainty,
         growth=growth + log_factor,
-        growth_at_orbit=leading_multiplier(at_orbit)[0],
+        growth_at_orbit=leading_multiplier(pick(at_orbit, is_solved))[0],
         angle=angle,
         shorter=shorter,
         mean=mean,
@@ -145,13 +165,7 @@ def _solve(
 
 
 def _lap(
-    engine: Engine,
-    parameters: Values,
-    point: Values,
-    size: Values,
-    period: Values,
-    uncertainty: Values,
-    tried: Values,
+    engine: Engine, orbits: Orbits, cycles: _Search | Cycles, uncertainty: Values, tried: Values
 ) -> tuple[Values, ...]:
-    per_cell = (point, size, period, _SAME_POINT * uncertainty, tried)
-    return engine.run(kernels.lap, parameters, per_cell, sparse=True)
+    per_cell = (cycles.point, cycles.size, cycles.period, _SAME_POINT * uncertainty, tried)
+    return engine.run(kernels.lap, pick(orbits.parameters, cycles.orbit), per_cell, sparse=True)

@@ -1,5 +1,6 @@
 """The orbit measure's JAX kernels. Arrays have a block's cells on their last axis."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
@@ -9,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.compiler.arithmetic import logarithm
+from scanner.compiler.arithmetic import computed_once, power_of_two, split_logarithm
 from scanner.engine.block_map import BlockMap, State
 from scanner.engine.linear import solve
 
-_NEWTON_ITERATIONS = 40
+_LN2 = math.log(2)
 
 
 def generic_direction(dimension: int) -> np.ndarray[Any, Any]:
@@ -33,6 +34,14 @@ def _each(function: Callable[..., Array], *states: Sequence[Array]) -> State:
 
 def _largest(values: Sequence[Array]) -> Array:
     return reduce(jnp.maximum, map(jnp.abs, values))
+
+
+def _widen(low: State, high: State, state: State) -> tuple[State, State]:
+    """Unlike `jnp.minimum` this ignores NaN, and so is one instruction. The state keeps its NaN."""
+    return (
+        _each(lambda a, b: lax.select(b < a, b, a), low, state),
+        _each(lambda a, b: lax.select(b > a, b, a), high, state),
+    )
 
 
 def _distance(step: BlockMap, point: State, origin: State, per_size: State) -> Array:
@@ -71,7 +80,7 @@ def advance(
         distance = _distance(step, state, anchor, per_size)
         closer = (2 * distance < gap) & (gap > enough)
         lag, gap = jnp.where(closer, index + 1, lag), jnp.where(closer, distance, gap)
-        return state, lag, gap, _each(jnp.minimum, low, state), _each(jnp.maximum, high, state)
+        return state, lag, gap, *_widen(low, high, state)
 
     no_lag, no_gap = jnp.ones_like(anchor[0], jnp.int32), jnp.full_like(anchor[0], jnp.inf)
     state, lag, gap, low, high = _repeat(window, look, (anchor, no_lag, no_gap, anchor, anchor))
@@ -96,39 +105,46 @@ def sample(
     1 if the tangent vanished, 2 if it overflowed or was undefined.
     """
     per_metric = tuple(1 / metric)
-    generic = generic_direction(len(start)).tolist()
+    fresh = tuple(jnp.asarray(generic_direction(len(start)), start.dtype)[:, None] * metric)
+    least, most = jnp.finfo(start.dtype).tiny, jnp.finfo(start.dtype).max
 
     def take_step(_: Array, carry: Any) -> Any:
         state, tangent, total, low, high = carry
         state, tangent = jax.jvp(step, (state,), (tangent,))
-        low, high = _each(jnp.minimum, low, state), _each(jnp.maximum, high, state)
-        return state, tangent, _each(jnp.add, total, state), low, high
+        return state, tangent, _each(jnp.add, total, state), *_widen(low, high, state)
 
     def take_chunk(index: Array, carry: Any) -> Any:
-        state, unit, growths, means, low, high, fault = carry
-        inner = (state, _each(jnp.multiply, unit, tuple(metric)), zeros, low, high)
+        state, tangent, carried, growths, means, low, high, extremes = carry
         state, tangent, total, low, high = lax.fori_loop(
-            0, stride, take_step, inner, unroll=min(stride, step.unroll)
+            0, stride, take_step, (state, tangent, zeros, low, high), unroll=min(stride, step.unroll)
         )
-        grown = _each(jnp.multiply, tangent, per_metric)
-        length = jnp.sqrt(sum(value * value for value in grown))
-        sound = (length > 0) & (length < jnp.inf)
-        fault = jnp.maximum(fault, jnp.where(sound, 0, jnp.where(length == 0, 1, 2)).astype(jnp.int32))
-        length = jnp.where(sound, length, 1)
-        shrink = 1 / length
-        unit = tuple(jnp.where(sound, v * shrink, g) for v, g in zip(grown, generic, strict=True))
+        square = computed_once(sum(v * v for v in _each(jnp.multiply, tangent, per_metric)))
+        extremes = _widen(*extremes, (square,))
+        if stride == 1:
+            sound = (square >= least) & (square <= most)
+            extremes = extremes[0], (jnp.where(jnp.isnan(square), jnp.inf, extremes[1][0]),)
+            square, tangent = _where(sound, (square, tangent), (one[0], fresh))
+        # Rescaling by a power of two needs no root or division; what it leaves over is carried.
+        twos, rest = split_logarithm(square)
+        shrink = computed_once(power_of_two(-(twos >> 1), start.dtype))
+        tangent = tuple(v * shrink for v in tangent)
+        growth = computed_once(0.5 * (twos.astype(start.dtype) * _LN2 + rest) - carried)
+        carried = 0.5 * ((twos & 1).astype(start.dtype) * _LN2 + rest)
         weight = lax.dynamic_index_in_dim(weights, index, keepdims=False)
-        growths = growths + weight[:, None] * logarithm(length)[None]
+        growths = growths + weight[:, None] * growth[None]
         means = _each(lambda mean, part: mean + weight[0] * part, means, total)
-        return state, unit, growths, means, low, high, fault
+        return state, tangent, carried, growths, means, low, high, extremes
 
     state = tuple(start)
     zeros = _each(jnp.zeros_like, state)
+    one = (zeros[0] + 1,)
     growths = jnp.zeros((weights.shape[1], start.shape[-1]), start.dtype)
-    no_fault = jnp.zeros_like(state[0], jnp.int32)
-    carry = (state, tuple(direction), growths, zeros, state, state, no_fault)
-    state, unit, growths, means, low, high, fault = _repeat(chunks, take_chunk, carry)
-    return jnp.stack(state), jnp.stack(unit), growths, *map(jnp.stack, (means, low, high)), fault
+    carry = (state, tuple(direction * metric), zeros[0], growths, zeros, state, state, (one, one))
+    state, tangent, carried, growths, means, low, high, extremes = _repeat(chunks, take_chunk, carry)
+    unit = jnp.stack(tangent) / metric * jnp.exp(-carried)[None]
+    is_defined = (extremes[1][0] <= most) & jnp.isfinite(unit).all(axis=0)
+    fault = jnp.where(is_defined, extremes[0][0] < least, 2).astype(jnp.int32)
+    return jnp.stack(state), unit, growths, *map(jnp.stack, (means, low, high)), fault
 
 
 def _identity(like: Array) -> Array:
@@ -148,8 +164,8 @@ def _where(condition: Array, then: Any, otherwise: Any) -> Any:
     )
 
 
-def newton(step: BlockMap, start: Array, size: Array, period: Array) -> tuple[Array, ...]:
-    """Solve f^period(x) = x, until the steps stop shrinking.
+def newton(step: BlockMap, start: Array, size: Array, period: Array, reach: Array, iterations: Array) -> tuple[Array, ...]:
+    """Solve f^period(x) = x, until the steps stop shrinking or one is longer than `reach`.
 
     Returns the point, the last step's length, an estimate of the norm of (M - I)^-1, and the
     Jacobian M of f^period at the start. All but the point are in units of `size`.
@@ -171,14 +187,14 @@ def newton(step: BlockMap, start: Array, size: Array, period: Array) -> tuple[Ar
         new_length, new_gain = _largest(tuple(solution[:, 0])), _largest(tuple(solution[:, 1]))
         moved = jnp.stack(step.wrap(tuple(point + solution[:, 0] * size)))
         # The first few steps may grow on their way into the root's neighbourhood.
-        improving = (new_length < 0.9 * length) | ((count < 3) & (new_length > jnp.sqrt(rounding)))
+        improving = (new_length < 0.9 * length) | ((count < 2) & (new_length > jnp.sqrt(rounding)))
         updated = _where(going, (moved, new_length, new_gain), (point, length, gain))
-        going &= improving & (new_length > 4 * rounding) & (new_length < 4)
+        going &= improving & (new_length > 4 * rounding) & (new_length < reach)
         return count + 1, going, *updated, jnp.where(count == 0, jacobian, first)
 
     unknown = jnp.full_like(start[0], jnp.inf)
     carry = (jnp.int32(0), period > 0, start, unknown, unknown, identity)
-    return lax.while_loop(lambda c: (c[0] < _NEWTON_ITERATIONS) & c[1].any(), improve, carry)[2:]
+    return lax.while_loop(lambda c: (c[0] < iterations) & c[1].any(), improve, carry)[2:]
 
 
 def lap(
@@ -196,21 +212,21 @@ def lap(
     def take_step(index: Array, carry: Any) -> Any:
         state, rows, log_factor, total, low, high, lag = carry
         total = _each(jnp.add, total, state)
-        low, high = _each(jnp.minimum, low, state), _each(jnp.maximum, high, state)
+        low, high = _widen(low, high, state)
         state, rows = _push(step, state, rows)
         factor = _largest([jnp.abs(r).max(0) * p for r, p in zip(rows, per_size, strict=True)])
-        factor = jnp.where(factor > 0, factor, 1)
-        rows = tuple(row / factor[None] for row in rows)
+        twos = split_logarithm(jnp.where(factor > 0, factor, 1))[0]
+        rows = tuple(row * power_of_two(-twos, start.dtype)[None] for row in rows)
         returns = (index >= tried) & (_distance(step, state, origin, per_size) <= tolerance)
         lag = jnp.where(returns, jnp.minimum(lag, index + 1), lag)
-        taken = (state, rows, log_factor + logarithm(factor), total, low, high, lag)
+        taken = (state, rows, log_factor + twos.astype(start.dtype), total, low, high, lag)
         return _where(index < period, taken, carry)
 
     zeros = _each(jnp.zeros_like, origin)
     carry = (origin, tuple(_identity(start) * size[None]), zeros[0], zeros, origin, origin, period)
     _, rows, log_factor, total, low, high, lag = _repeat(period.max(), take_step, carry)
     mean = jnp.stack(total) / period[None].astype(start.dtype)
-    return jnp.stack(rows) / size[:, None], log_factor, mean, jnp.stack(low), jnp.stack(high), lag
+    return jnp.stack(rows) / size[:, None], log_factor * _LN2, mean, jnp.stack(low), jnp.stack(high), lag
 
 
 def amplitude(

@@ -105,10 +105,10 @@ class _Stages:
         is_live[self.confirm(orbits, is_live & (orbits.gap <= self.tolerances.near))] = False
 
         regime = verdicts.judge(engine, orbits, samples, steps, age)
-        slow = self.follow_slow_orbits(orbits, samples, regime, is_live)
+        is_lingering = verdicts.is_lingering(orbits, samples, steps)
+        slow = self.follow_slow_orbits(orbits, samples, regime, is_live, is_lingering)
         is_live[slow.arrived] = False
-        is_lingering = verdicts.is_lingering(orbits, samples, steps) & ~slow.circling
-        in_doubt = slow.unsettled | ((regime == Regime.QUASIPERIODIC) & is_lingering)
+        in_doubt = slow.unsettled | ((regime == Regime.QUASIPERIODIC) & is_lingering & ~slow.circling)
         regime[in_doubt & (regime != Regime.CHAOTIC)] = Regime.UNDECIDED
         if age is not None:
             # On a newborn invariant circle the tangent aligns too slowly for a sharp zero.
@@ -124,7 +124,7 @@ class _Stages:
         return is_live & ((regime == Regime.UNDECIDED) | in_doubt | is_fading)
 
     def is_bounded(self, orbits: Orbits) -> Values:
-        return (orbits.peak <= self.settings.escape).all(axis=0)
+        return (np.maximum(orbits.peak, np.abs(orbits.state)) <= self.settings.escape).all(axis=0)
 
     def confirm(self, orbits: Orbits, is_candidate: Values) -> Values:
         """Record the candidates that have reached a stable cycle, and return their places."""
@@ -139,7 +139,7 @@ class _Stages:
         return cycles.orbit
 
     def follow_slow_orbits(
-        self, orbits: Orbits, samples: Samples, regime: Values, is_live: Values
+        self, orbits: Orbits, samples: Samples, regime: Values, is_live: Values, is_lingering: Values
     ) -> _SlowOrbits:
         """Look into the orbits that a nearby cycle may govern, and record those that it draws."""
         unsettled, circling = np.zeros((2, len(orbits)), bool)
@@ -149,7 +149,7 @@ class _Stages:
         if not places.size:
             return _SlowOrbits(places, unsettled, circling, resume_from)
 
-        cycles = nearest_cycles(self.engine, orbits, places)
+        cycles = nearest_cycles(self.engine, orbits, places, (regime == Regime.QUASIPERIODIC) & ~is_lingering)
         seen = regime[cycles.orbit]
         # An exponent far closer to zero than the cycle's belongs to a settled torus.
         bound = (np.abs(samples.exponent) + samples.error)[cycles.orbit] * cycles.period

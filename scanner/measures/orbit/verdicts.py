@@ -15,7 +15,7 @@ _ERRORS = 3
 # A fainter contraction counts too if it holds this steady, as it does on a long cycle.
 _SURE_ERRORS = 30
 # A zero exponent changes a tangent by less than this many e-folds over the window.
-_FLAT_E_FOLDS = 0.2
+_FLAT_E_FOLDS = 0.5
 _LARGEST_ZERO = 3e-4
 # The two halves of a window on a torus span the same range, to this share of it.
 _SAME_RANGE = 0.2

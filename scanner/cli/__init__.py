@@ -1,0 +1,87 @@
+"""The `scanner` command. Commands import their machinery only when run, so help is instant."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+from typing import Any
+
+import click
+
+from scanner.cli.models import models
+from scanner.cli.results import info, merge, plot
+from scanner.cli.scan import scan
+from scanner.errors import InputError, ScannerError
+from scanner.version import __version__
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        click.echo(prefix + record.getMessage(), err=True)
+
+
+class _Scanner(click.Group):
+    """Turns every failure into one message and an exit status."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        _prepare_process(ctx)
+        try:
+            return super().invoke(ctx)
+        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except KeyboardInterrupt:
+            failure = click.ClickException(
+                "interrupted. Finished tiles are kept; run the same command to resume."
+            )
+        except Exception as error:
+            if os.environ.get("SCANNER_DEBUG"):
+                raise
+            failure = _as_failure(error)
+        raise failure
+
+
+class _BadInput(click.ClickException):
+    exit_code = 2
+
+
+def _as_failure(error: Exception) -> click.ClickException:
+    if isinstance(error, InputError):
+        return _BadInput(str(error))
+    if isinstance(error, ScannerError | OSError):
+        return click.ClickException(str(error))
+    if isinstance(error, MemoryError):
+        return click.ClickException("out of memory. Use a smaller --tile, or fewer cores.")
+    return click.ClickException(
+        f"unexpected {type(error).__name__}: {str(error)[:500]}\n"
+        "Set SCANNER_DEBUG=1 to see where it arose."
+    )
+
+
+def _prepare_process(ctx: click.Context) -> None:
+    logger, handler = logging.getLogger("scanner"), _Messages()
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    ctx.call_on_close(lambda: logger.removeHandler(handler))
+    if threading.current_thread() is threading.main_thread():
+        # Batch systems end a job with SIGTERM; stop as tidily as for Ctrl-C.
+        previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        ctx.call_on_close(lambda: signal.signal(signal.SIGTERM, previous))
+    if hasattr(sys.stdout, "reconfigure"):  # a log may not be able to hold Greek letters
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+@click.group(
+    cls=_Scanner,
+    commands=[scan, plot, info, merge, models],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="scanner")
+def main() -> None:
+    """Periods, Lyapunov exponents and regimes of discrete maps over parameter planes.
+
+    \b
+      scanner scan --model henon --axis a=0:2:512 --axis b=-0.5:0.5:512 -o henon.h5
+      scanner plot henon.h5 -o henon.png
+    """

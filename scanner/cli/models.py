@@ -1,0 +1,62 @@
+"""scanner models"""
+
+import json
+from typing import Any
+
+import click
+
+import scanner
+from scanner.errors import InputError, unknown
+
+
+@click.command()
+@click.argument("name", required=False)
+@click.option("--toml", "as_toml", is_flag=True, help="Print NAME as a model file to edit.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def models(name: str | None, as_toml: bool, as_json: bool) -> None:
+    """Show the built-in maps: equations, defaults and sources."""
+    described = {key: model.describe() for key, model in scanner.list_models().items()}
+    if name is not None:
+        if name not in described:
+            raise unknown("model", name, described)
+        described = {name: described[name]}
+    if as_toml:
+        if name is None or as_json:
+            raise InputError("--toml goes with one model's name, as in: scanner models henon --toml")
+        click.echo(_as_toml(described[name]).strip())
+    elif as_json:
+        click.echo(json.dumps(described, indent=2))
+    else:
+        click.echo("\n\n".join(map(_as_text, described.values())))
+
+
+def _as_text(tables: dict[str, Any]) -> str:
+    from scanner.models.model import format_range, format_value
+
+    model = tables["model"]
+    lines = [f"{model['name']}: {model['description']}", f"  Source: {model['source']}", ""]
+    for name, text in model["equations"].items():
+        wrap = f"  (mod {model['wrap'][name]:g})" if name in model.get("wrap", {}) else ""
+        lines.append(f"  {name}' = {text}{wrap}")
+    lines += [f"  {name} = {text}" for name, text in model.get("let", {}).items()]
+
+    rows = [("", "default", "valid", "")]
+    for suffix, table in ((" (start)", tables["start"]), ("", tables["parameters"])):
+        for name, default in table.items():
+            valid = format_range(model["ranges"].get(name, ("-inf", "inf")))
+            rows.append((name + suffix, format_value(default), valid, model["meanings"][name]))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    aligned = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join([*lines, "", *(f"  {row}" for row in aligned)])
+
+
+def _as_toml(table: dict[str, Any], path: str = "") -> str:
+    """JSON spells these strings, numbers and lists as TOML does."""
+    lines = [f"\n[{path}]"] if path else []
+    nested = []
+    for key, value in table.items():
+        if isinstance(value, dict):
+            nested.append(_as_toml(value, f"{path}.{key}".lstrip(".")))
+        else:
+            lines.append(f"{key} = {json.dumps(value, ensure_ascii=False)}")
+    return "\n".join(lines + nested)

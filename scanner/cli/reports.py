@@ -1,0 +1,72 @@
+"""A result's description, as lines for people to read."""
+
+from typing import Any
+
+_MANY_UNDECIDED = 0.05
+_MANY_DIVERGENT = 0.2
+_PERIODS_LISTED = 8
+
+
+def describe(info: dict[str, Any]) -> list[str]:
+    job, progress = info["job"], info["progress"]
+    model = job["model"]
+    rows = [("Model", model["name"])]
+    rows += [("", f"{name}' = {text}") for name, text in model.get("equations", {}).items()]
+    rows += [("", f"{name} = {text}") for name, text in model.get("let", {}).items()]
+    rows += [("Axis", f"{name}: {_axis(table)}") for name, table in job["axes"].items()]
+    rows += [
+        (key.title(), ", ".join(f"{name} = {_value(value)}" for name, value in job[key].items()))
+        for key in ("parameters", "start", *job["measure"])
+        if job[key]
+    ]
+    rows += [
+        ("Fields", ", ".join(info["fields"])),
+        ("Computed", f"in {job['precision']} on {info['device'] or 'no device yet'}"),
+        (
+            "Progress",
+            f"{'complete' if info['complete'] else 'unfinished'}: "
+            f"{progress['cells_done']:,} of {progress['cells']:,} cells, "
+            f"{progress['tiles_done']:,} of {progress['tiles']:,} tiles",
+        ),
+    ]
+    return [f"{label:<12}{text}" for label, text in rows] + ["", *regime_lines(info), *advice(info)]
+
+
+def regime_lines(info: dict[str, Any]) -> list[str]:
+    lines = [f"  {name:<14}{share:8.2%}" for name, share in info["regimes"].items()]
+    commonest = sorted(info["periods"].items(), key=lambda item: -item[1])[:_PERIODS_LISTED]
+    if commonest:
+        lines.append("Commonest periods: " + ", ".join(f"{p} ({s:.1%})" for p, s in commonest))
+    return lines
+
+
+def advice(info: dict[str, Any]) -> list[str]:
+    lines = []
+    if info["regimes"].get("undecided", 0) > _MANY_UNDECIDED:
+        also = " or use float64" if info["job"]["precision"] == "float32" else ""
+        lines.append(
+            f"Advice: many cells are undecided. Raise transient and samples under [orbit]{also}. "
+            "If that does not help, check that the start is not on an unstable cycle or an "
+            "invariant axis, and that angles are listed under [model.wrap]."
+        )
+    if info["regimes"].get("divergent", 0) > _MANY_DIVERGENT:
+        lines.append(
+            "Advice: many cells are divergent: their orbits overflowed or became undefined. "
+            "Try a [start] nearer the attractor, and check the axes' ranges and the equations."
+        )
+    return lines
+
+
+def _axis(table: dict[str, Any]) -> str:
+    values = table.get("values")
+    if values is None:
+        text = f"{table['points']:,} points from {_value(table['from'])} to {_value(table['to'])}"
+    else:
+        text = f"{len(values):,} listed values from {_value(min(values))} to {_value(max(values))}"
+    return text + (", log scale" if table["scale"] == "log" else "")
+
+
+def _value(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.12g}" if isinstance(value, float) else str(value)

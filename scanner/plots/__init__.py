@@ -1,0 +1,1 @@
+"""Charts of results. Plots read results and never scan."""

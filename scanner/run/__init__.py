@@ -1,0 +1,1 @@
+"""Running a job: from tiles to stored or in-memory results."""

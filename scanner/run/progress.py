@@ -1,0 +1,57 @@
+"""A bar on a terminal; in a log, plain lines at a readable pace."""
+
+import sys
+import threading
+import time
+from typing import Self
+
+from tqdm import tqdm
+
+_SHARE_A_LINE = 0.1
+_SECONDS_A_LINE = 60
+
+
+class Progress:
+    def __init__(self, total: int, done: int, *, enabled: bool) -> None:
+        self._total, self._done, self._enabled = total, done, enabled
+        self._began = self._reported = (time.monotonic(), done)
+        self._lock = threading.Lock()
+        self._bar = None
+        if enabled and sys.stderr.isatty():
+            self._bar = tqdm(
+                total=total, initial=done, unit=" cells", unit_scale=True, smoothing=0.1,
+                dynamic_ncols=True,
+            )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def add(self, cells: int) -> None:
+        with self._lock:
+            self._done += cells
+            if self._bar is not None:
+                self._bar.update(cells)
+            elif self._enabled:
+                self._write_line_if_due()
+
+    def _write_line_if_due(self) -> None:
+        now = time.monotonic()
+        if (
+            self._done < self._total
+            and self._done - self._reported[1] < _SHARE_A_LINE * self._total
+            and now - self._reported[0] < _SECONDS_A_LINE
+        ):
+            return
+        self._reported = (now, self._done)
+        rate = (self._done - self._began[1]) / max(now - self._began[0], 1e-9)
+        left = tqdm.format_interval((self._total - self._done) / rate)
+        print(
+            f"{100 * self._done // self._total:3d}%  {self._done:,} of {self._total:,} cells, "
+            f"{rate:,.0f} cells/s, {left} left",
+            file=sys.stderr,
+            flush=True,
+        )

@@ -1,0 +1,1 @@
+"""Tiles on disk, merging them into one file, and reading results."""

@@ -1,0 +1,108 @@
+"""Deciding whether a scan may write to an output, and what it can keep from earlier runs."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from scanner.errors import InputError, shorten
+from scanner.store import result_file
+from scanner.store.files import format_bytes, free_bytes
+from scanner.store.header import Header
+from scanner.store.tile_folder import TileFolder, folder_for, is_tile_folder, remove_folder
+
+log = logging.getLogger(__name__)
+
+_REMEDY = "Choose another output, or add --overwrite to replace it."
+_TILE_FILE_BYTES = 2**15  # HDF5's own structures, and the file system's rounding
+
+
+def claim(output: Path, header: Header, overwrite: bool) -> TileFolder | None:
+    """The folder for the scan's tiles, or None if the output already holds this job's result.
+
+    Even with `overwrite`, an old result stays until the new one is whole, and this job's own
+    unfinished tiles are kept, so that repeating an interrupted command always resumes it.
+    """
+    path = folder_for(output)
+    folder = _existing_folder(path, header, overwrite)
+    present = file_identity(output)
+    is_approved = overwrite or (folder is not None and folder.replaces == present)
+    if present and not is_approved:
+        try:
+            stored = result_file.read_header(output)[0]
+        except InputError as error:
+            raise InputError(f"{str(error).partition('. ')[0]}. {_REMEDY}") from None
+        _require_same_job(stored, header, f"{output} holds")
+        if folder is not None:  # left by a kill just after the merge
+            remove_folder(path)
+        return None
+
+    _require_space(output, folder.header if folder else header, folder)
+    if folder is None:
+        if is_tile_folder(path) and overwrite:
+            remove_folder(path)
+        folder = TileFolder.create(path, header, present)
+        _require_same_job(folder.header, header, f"{path} holds unfinished work of")
+    elif folder.replaces != present:
+        folder = replace(folder, replaces=present)
+        folder.write_manifest()
+    return folder
+
+
+def file_identity(path: Path) -> str:
+    """Changes when the file does. Empty if there is no file, or nothing in it to lose."""
+    if not path.exists() or not (status := path.stat()).st_size:
+        return ""
+    return f"{status.st_size} {status.st_mtime_ns}"
+
+
+def _existing_folder(path: Path, header: Header, overwrite: bool) -> TileFolder | None:
+    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+        return None
+    try:
+        folder = TileFolder.open(path)
+        _require_same_job(folder.header, header, f"{path} holds unfinished work of")
+    except InputError:
+        if overwrite and is_tile_folder(path):
+            return None
+        raise
+    return folder
+
+
+def _require_same_job(stored: Header, wanted: Header, holder: str) -> None:
+    if stored.fingerprint != wanted.fingerprint:
+        difference = _first_difference(stored.job, wanted.job, "") or _unseen_difference(stored, wanted)
+        raise InputError(f"{holder} a different job: {difference}. {_REMEDY}")
+
+
+def _first_difference(stored: Any, wanted: Any, place: str) -> str:
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        found = (
+            _first_difference(stored.get(key), wanted.get(key), f"{place}.{key}".lstrip("."))
+            for key in stored | wanted
+        )
+        return next(filter(None, found), "")
+    if stored == wanted:
+        return ""
+    there, here = ("not set" if value is None else shorten(value) for value in (stored, wanted))
+    return f"{place} is {there} there and {here} here"
+
+
+def _unseen_difference(stored: Header, wanted: Header) -> str:
+    if list(stored.job["axes"]) != list(wanted.job["axes"]):
+        return "the axes are in another order"
+    return "the map has changed"
+
+
+def _require_space(output: Path, header: Header, folder: TileFolder | None) -> None:
+    tiles = len(header.tiling)
+    share_left = 1 - (folder.finished().mean() if folder else 0)
+    result = header.cells * header.bytes_per_cell
+    needed = result + share_left * (result + tiles * _TILE_FILE_BYTES)
+    free = free_bytes(output.parent)
+    if needed > free:
+        raise InputError(
+            f"this scan needs up to {format_bytes(needed)} of disk space for its tiles and result, "
+            f"but {output.parent} has {format_bytes(free)} free. Choose another folder, use fewer "
+            "points, or set statistics = false under [orbit]."
+        )

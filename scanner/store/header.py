@@ -1,0 +1,82 @@
+"""What a stored scan is: enough to read or merge it without loading its model."""
+
+import math
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from scanner.errors import InputError, unknown
+from scanner.job.axes import Axis, read_axis
+from scanner.job.job import Job
+from scanner.job.tiles import Tiling
+from scanner.measures.base import Field
+
+FORMAT_VERSION = 1
+
+# Where tiles were computed: the device, and the versions of the libraries.
+Provenance = dict[str, str]
+
+
+@dataclass(frozen=True)
+class Header:
+    job: dict[str, Any]
+    fingerprint: str
+    fields: tuple[Field, ...]
+    tile: int  # cells along a tile's side
+
+    @classmethod
+    def of(cls, job: Job, tiling: Tiling) -> Self:
+        return cls(job.describe(), job.fingerprint, job.fields, tiling.side)
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any], origin: object) -> Self:
+        check_version(data["format_version"], origin)
+        fields = tuple(
+            Field(**{key: tuple(v) if isinstance(v, list) else v for key, v in field.items()})
+            for field in data["fields"]
+        )
+        return cls(data["job"], data["fingerprint"], fields, data["tile"])
+
+    def as_data(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, **asdict(self)}
+
+    @cached_property
+    def axes(self) -> tuple[Axis, ...]:
+        return tuple(read_axis(name, table) for name, table in self.job["axes"].items())
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        return Tiling(tuple(map(len, self.axes)), self.tile)
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.tiling.shape)
+
+    @property
+    def bytes_per_cell(self) -> int:
+        return sum(np.dtype(field.dtype).itemsize for field in self.fields)
+
+    def field(self, name: str) -> Field:
+        for field in self.fields:
+            if field.name == name:
+                return field
+        raise unknown("field", name, [field.name for field in self.fields])
+
+
+def check_version(version: int, origin: object) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{origin} has format version {version}, and this scanner reads up to "
+            f"{FORMAT_VERSION}. Upgrade the scanner."
+        )
+
+
+def combine(records: list[Provenance]) -> Provenance:
+    """One record for a scan whose tiles may have come from several machines."""
+    keys = dict.fromkeys(key for record in records for key in record)
+    return {
+        key: ", ".join(dict.fromkeys(record[key] for record in records if key in record))
+        for key in keys
+    }

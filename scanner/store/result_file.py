@@ -1,0 +1,88 @@
+"""The layout of a result file, which h5py and xarray both open as it is."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from scanner.errors import InputError
+from scanner.measures.base import Field
+from scanner.store import chunks
+from scanner.store.header import FORMAT_VERSION, Header, Provenance, check_version
+
+
+def lay_out(file: h5py.File, header: Header) -> None:
+    """Create the axes and the empty fields."""
+    file.attrs.update(
+        format_version=FORMAT_VERSION,
+        job=json.dumps(header.job),
+        fingerprint=header.fingerprint,
+        precision=header.job["precision"],
+        tile=header.tile,
+    )
+    meanings = header.job["model"].get("meanings", {})
+    for axis in header.axes:
+        scale = file.create_dataset(axis.name, data=axis.values)
+        scale.make_scale(axis.name)
+        scale.attrs["long_name"] = meanings.get(axis.name, axis.name).replace("\0", "")
+    for field in header.fields:
+        dataset = chunks.create_dataset(file, field, header.tiling.shape, header.tiling.tile_shape)
+        for dimension, axis in zip(dataset.dims, header.axes, strict=True):
+            dimension.attach_scale(file[axis.name])
+        dataset.attrs.update(_attributes(field))
+
+
+def write_provenance(file: h5py.File, provenance: Provenance) -> None:
+    versions = dict(provenance)
+    file.attrs.update(device=versions.pop("device"), versions=json.dumps(versions))
+
+
+def _attributes(field: Field) -> dict[str, Any]:
+    attributes: dict[str, Any] = {"long_name": field.long_name}
+    if field.classes:
+        attributes["flag_values"] = np.arange(len(field.classes), dtype=field.dtype)
+    if field.bits:
+        masks = np.array([1 << bit for bit in range(len(field.bits))], field.dtype)
+        attributes |= {"flag_values": masks, "flag_masks": masks}
+    if field.classes or field.bits:
+        attributes["flag_meanings"] = " ".join(field.classes or field.bits)
+    return attributes
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    """File locks fail on some network mounts, and a result never changes once it has its name."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except InputError:
+        raise
+    except PermissionError:
+        raise InputError(f"cannot read {path}: permission denied.") from None
+    except (OSError, RuntimeError, LookupError, ValueError, TypeError):
+        raise InputError(
+            f"{path} is not a scanner result, or is damaged. Give a file that 'scanner scan' wrote."
+        ) from None
+
+
+def read_header(path: Path) -> tuple[Header, Provenance]:
+    with reading(path) as file:
+        check_version(int(file.attrs["format_version"]), path)
+        job = json.loads(file.attrs["job"])
+        fields = tuple(
+            _field(name, dataset)
+            for name, dataset in file.items()
+            if name not in job["axes"] and "long_name" in dataset.attrs
+        )
+        header = Header(job, str(file.attrs["fingerprint"]), fields, int(file.attrs["tile"]))
+        return header, {"device": str(file.attrs["device"]), **json.loads(file.attrs["versions"])}
+
+
+def _field(name: str, dataset: h5py.Dataset) -> Field:
+    meanings = tuple(dataset.attrs.get("flag_meanings", "").split())
+    classes, bits = ((), meanings) if "flag_masks" in dataset.attrs else (meanings, ())
+    return Field(name, dataset.dtype.name, str(dataset.attrs["long_name"]), classes, bits)

@@ -1,0 +1,133 @@
+"""The folder that holds an unfinished scan: a manifest, and one file for each finished tile."""
+
+import io
+import json
+import re
+import shutil
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from scanner.errors import InputError, ScannerError
+from scanner.measures.base import Fields
+from scanner.store import chunks
+from scanner.store.files import replacing, temporary_name
+from scanner.store.header import Header, Provenance
+
+_MANIFEST = "manifest.json"
+_TILES_A_FOLDER = 1000
+
+
+class DamagedTileError(ScannerError):
+    pass
+
+
+class StoredTile(NamedTuple):
+    chunks: dict[str, bytes]
+    provenance: Provenance
+
+
+def folder_for(output: Path) -> Path:
+    return output.with_name(output.name + ".tiles")
+
+
+def is_tile_folder(path: Path) -> bool:
+    return (path / _MANIFEST).is_file()
+
+
+def remove_folder(path: Path) -> None:
+    """Renamed first, so that a kill never leaves half a scan under the real name."""
+    doomed = temporary_name(path.parent)
+    path.rename(doomed)
+    shutil.rmtree(doomed, ignore_errors=True)
+
+
+@dataclass(frozen=True)
+class TileFolder:
+    path: Path
+    header: Header
+    replaces: str  # identifies the file that the merge was given leave to overwrite
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        try:
+            data = json.loads((path / _MANIFEST).read_text(encoding="utf-8"))
+            return cls(path, Header.from_data(data, path), data["replaces"])
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{path} has no readable {_MANIFEST}, so its job is unknown. "
+                "Move the folder away, or choose another output."
+            ) from None
+
+    @classmethod
+    def create(cls, path: Path, header: Header, replaces: str) -> Self:
+        """Returns the folder as it then stands: another process may have made it first."""
+        draft = temporary_name(path.parent)
+        draft.mkdir()
+        try:
+            cls(draft, header, replaces).write_manifest()
+            draft.rename(path)
+        except OSError:
+            if not path.exists():
+                raise
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        return cls.open(path)
+
+    def write_manifest(self) -> None:
+        data = self.header.as_data() | {"replaces": self.replaces}
+        with replacing(self.path / _MANIFEST) as temporary:
+            temporary.write_text(json.dumps(data, indent=1), encoding="utf-8")
+
+    def tile_path(self, tile: int) -> Path:
+        return self.path / f"{tile // _TILES_A_FOLDER:05d}" / f"tile-{tile:08d}.h5"
+
+    def finished(self) -> NDArray[np.bool_]:
+        present = np.zeros(len(self.header.tiling), bool)
+        for path in self.path.glob("*/tile-*.h5"):
+            match = re.fullmatch(r"tile-(\d{8})\.h5", path.name)
+            if match and int(match[1]) < present.size:
+                present[int(match[1])] = True
+        return present
+
+    def write(self, tile: int, values: Fields, provenance: Provenance) -> None:
+        shape = self.header.tiling.tile_shape
+        encoded = {name: chunks.encode(array, shape) for name, array in values.items()}
+        # Built in memory, so that a full disk is a plain error and not a half-closed HDF5 file.
+        image = io.BytesIO()
+        with h5py.File(image, "w") as file:
+            file.attrs["tile"] = json.dumps(self._label(tile) | {"provenance": provenance})
+            for field in self.header.fields:
+                dataset = chunks.create_dataset(file, field, shape, shape)
+                dataset.id.write_direct_chunk((0,) * len(shape), encoded[field.name])
+        path = self.tile_path(tile)
+        path.parent.mkdir(exist_ok=True)
+        with replacing(path) as temporary:
+            temporary.write_bytes(image.getbuffer())
+
+    def read(self, tile: int, names: list[str]) -> StoredTile:
+        """The tile's compressed chunks, checked against their checksums and this scan's job."""
+        path = self.tile_path(tile)
+        try:
+            with h5py.File(path, "r", locking=False) as file:
+                label = json.loads(file.attrs["tile"])
+                provenance = label.pop("provenance")
+                origin = (0,) * len(self.header.axes)
+                stored = {name: file[name].id.read_direct_chunk(origin)[1] for name in names}
+            for data in stored.values():
+                zlib.decompress(data)
+        except (OSError, RuntimeError, LookupError, ValueError, TypeError, zlib.error):
+            raise DamagedTileError(f"{path} is damaged") from None
+        if label != self._label(tile):
+            raise DamagedTileError(f"{path} belongs to another job or another place in the grid")
+        return StoredTile(stored, provenance)
+
+    def _label(self, tile: int) -> dict[str, Any]:
+        return {"fingerprint": self.header.fingerprint, "side": self.header.tile, "index": tile}
