@@ -46,8 +46,8 @@ def advice(info: dict[str, Any]) -> list[str]:
         also = " or use float64" if info["job"]["precision"] == "float32" else ""
         lines.append(
             f"Advice: many cells are undecided. Raise transient and samples under [orbit]{also}. "
-            "If that does not help, check that the start is not on an unstable cycle or an "
-            "invariant axis, and that angles are listed under [model.wrap]."
+            "If that does not help, the orbits may sit on an unstable cycle: they start there, or "
+            "a population underflows to 0 (see the extinct field). List angles under [model.wrap]."
         )
     if info["regimes"].get("divergent", 0) > _MANY_DIVERGENT:
         lines.append(

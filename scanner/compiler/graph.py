@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 # Real scalar operations that the rewrites understand. Any other primitive is kept as traced.
-ARITHMETIC = frozenset({"add", "sub", "mul", "div", "neg", "exp", "expm1", "log", "log1p", "pow"})
+ARITHMETIC = frozenset({"add", "sub", "mul", "div", "neg", "exp", "expm1", "log", "log1p", "pow", "sin", "cos"})
 
 
 @dataclass(frozen=True, eq=False)

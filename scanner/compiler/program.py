@@ -8,23 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.compiler import arithmetic
+from scanner.compiler import derivatives, fusion, polynomials
 from scanner.compiler.graph import ARITHMETIC, Node
 
 _LIBRARY: dict[str, Callable[..., Any]] = {
     "add": lax.add,
     "sub": lax.sub,
     "mul": lax.mul,
-    "div": arithmetic.divide,
+    "div": derivatives.divide,
     "neg": lax.neg,
     "exp": lax.exp,
-    "expm1": arithmetic.expm1,
+    "expm1": derivatives.expm1,
     "log": lax.log,
     "log1p": lax.log1p,
     "pow": lax.pow,
+    "sin": lax.sin,
+    "cos": lax.cos,
     "if_positive": lambda test, then, otherwise: jnp.where(test > 0, then, otherwise),
 }
-_POLYNOMIAL = _LIBRARY | {"exp": arithmetic.polynomial_exp, "expm1": arithmetic.polynomial_expm1}
+_POLYNOMIAL = _LIBRARY | {name: getattr(polynomials, name) for name in ("exp", "expm1", "sin", "cos")}
 
 
 class Program:
@@ -79,7 +81,7 @@ class Program:
         """The next state, before any wrapping."""
         values = self._constants | dict(zip(self._hoisted, prepared[0], strict=True))
         reciprocals = dict(zip(self._divisors, prepared[1], strict=True))
-        operations = _POLYNOMIAL if on_cpu and self.dtype == np.float64 else _LIBRARY
+        operations = _POLYNOMIAL if on_cpu else _LIBRARY
         for node in self._moving:
             if node.operation == "state":
                 values[node] = state[node.value]
@@ -88,7 +90,7 @@ class Program:
             else:
                 values[node] = _compute(node, values, operations)
             if on_cpu and node in self._shared:
-                values[node] = arithmetic.shared(values[node])
+                values[node] = fusion.shared(values[node])
         return tuple(jnp.asarray(values[node], self.dtype) for node in self._outputs)
 
 

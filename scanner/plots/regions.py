@@ -12,7 +12,7 @@ from scanner.plots.palette import Swatch
 from scanner.plots.view import DrawnAxis, View
 
 _MARKS_A_CLASS = 4
-_FONT_POINTS = (5.0, 12.0)
+_FONT_POINTS = (4.5, 11.0)
 _PIXELS_A_POINT = 2
 _MOST_PIXELS = 1000
 
@@ -30,7 +30,7 @@ def mark_regions(ax: Axes, view: View, classes: NDArray[Any], swatches: list[Swa
         if not swatch.mark:
             continue
         # The radius of the disc that the mark needs, for each point of font size.
-        radius = scale * (0.36 + 0.15 * len(swatch.mark))
+        radius = scale * (0.36 + 0.19 * len(swatch.mark))
         for (i, j), room in _roomiest_places(page == index, radius * _FONT_POINTS[0]):
             ax.text(
                 xs[i],
@@ -62,6 +62,8 @@ def _roomiest_places(region: NDArray[np.bool_], least: float) -> list[tuple[Any,
     centres = ndimage.maximum_position(room, parts, range(1, count + 1)) if count else []
     chosen: list[tuple[Any, float]] = []
     for centre in sorted(centres, key=lambda centre: -room[centre]):
+        if room[centre] < room.max() / 3:
+            break
         distances = (np.hypot(*np.subtract(centre, other)) for other, _ in chosen)
         if min(distances, default=np.inf) > max(region.shape) / 5:
             chosen.append((centre, float(room[centre])))

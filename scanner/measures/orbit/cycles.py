@@ -56,6 +56,11 @@ class Cycles(Columns):
         return (self.angle > 0) & (self.angle < np.pi)
 
     @property
+    def is_centre(self) -> Values:
+        """Neither attracting nor repelling, like the elliptic cycles of a conservative map."""
+        return self.rotates & (np.abs(self.growth) <= self.growth_error)
+
+    @property
     def is_stable(self) -> Values:
         return self.growth < -self.growth_error
 

@@ -1,6 +1,5 @@
 """The orbit measure's JAX kernels. Arrays have a block's cells on their last axis."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
@@ -10,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.compiler.arithmetic import computed_once, power_of_two, split_logarithm
+from scanner.compiler.fusion import computed_once
+from scanner.compiler.polynomials import LN2, power_of_two, split_logarithm
 from scanner.engine.block_map import BlockMap, State
 from scanner.engine.linear import solve
 
-_LN2 = math.log(2)
 
 
 def generic_direction(dimension: int) -> np.ndarray[Any, Any]:
@@ -128,8 +127,8 @@ def sample(
         twos, rest = split_logarithm(square)
         shrink = computed_once(power_of_two(-(twos >> 1), start.dtype))
         tangent = tuple(v * shrink for v in tangent)
-        growth = computed_once(0.5 * (twos.astype(start.dtype) * _LN2 + rest) - carried)
-        carried = 0.5 * ((twos & 1).astype(start.dtype) * _LN2 + rest)
+        growth = computed_once(0.5 * (twos.astype(start.dtype) * LN2 + rest) - carried)
+        carried = 0.5 * ((twos & 1).astype(start.dtype) * LN2 + rest)
         weight = lax.dynamic_index_in_dim(weights, index, keepdims=False)
         growths = growths + weight[:, None] * growth[None]
         means = _each(lambda mean, part: mean + weight[0] * part, means, total)
@@ -203,10 +202,10 @@ def lap(
     """Go once round a cycle.
 
     Returns its Jacobian in units of `size`, as a matrix and the logarithm of a factor that keeps
-    long products in range; its mean, least and greatest states; and the first lag above `tried`
-    at which it returns to within `tolerance`.
+    long products in range; its mean, least and greatest states; and the first divisor of
+    the period above `tried` at which it returns to within `tolerance`.
     """
-    origin = tuple(start)
+    origin, length = tuple(start), period.astype(start.dtype)
     per_size = tuple(1 / size)
 
     def take_step(index: Array, carry: Any) -> Any:
@@ -217,7 +216,9 @@ def lap(
         factor = _largest([jnp.abs(r).max(0) * p for r, p in zip(rows, per_size, strict=True)])
         twos = split_logarithm(jnp.where(factor > 0, factor, 1))[0]
         rows = tuple(row * power_of_two(-twos, start.dtype)[None] for row in rows)
-        returns = (index >= tried) & (_distance(step, state, origin, per_size) <= tolerance)
+        taken_steps = (index + 1).astype(start.dtype)
+        divides = jnp.round(length / taken_steps) * taken_steps == length
+        returns = divides & (index >= tried) & (_distance(step, state, origin, per_size) <= tolerance)
         lag = jnp.where(returns, jnp.minimum(lag, index + 1), lag)
         taken = (state, rows, log_factor + twos.astype(start.dtype), total, low, high, lag)
         return _where(index < period, taken, carry)
@@ -225,8 +226,8 @@ def lap(
     zeros = _each(jnp.zeros_like, origin)
     carry = (origin, tuple(_identity(start) * size[None]), zeros[0], zeros, origin, origin, period)
     _, rows, log_factor, total, low, high, lag = _repeat(period.max(), take_step, carry)
-    mean = jnp.stack(total) / period[None].astype(start.dtype)
-    return jnp.stack(rows) / size[:, None], log_factor * _LN2, mean, jnp.stack(low), jnp.stack(high), lag
+    mean = jnp.stack(total) / length[None]
+    return jnp.stack(rows) / size[:, None], log_factor * LN2, mean, jnp.stack(low), jnp.stack(high), lag
 
 
 def amplitude(

@@ -121,7 +121,8 @@ class _Stages:
         )
         orbits.state = slow.resume_from
         is_fading = is_fading[self.findings.populations].any(axis=0)
-        return is_live & ((regime == Regime.UNDECIDED) | in_doubt | is_fading)
+        can_change = orbits.gap > 0  # an orbit that repeats bit for bit will do so for ever
+        return is_live & can_change & ((regime == Regime.UNDECIDED) | in_doubt | is_fading)
 
     def is_bounded(self, orbits: Orbits) -> Values:
         return (np.maximum(orbits.peak, np.abs(orbits.state)) <= self.settings.escape).all(axis=0)
@@ -156,7 +157,7 @@ class _Stages:
         is_torus = (seen == Regime.QUASIPERIODIC) & (bound < 0.02 * np.abs(cycles.growth))
         circling[cycles.orbit] = is_torus & cycles.rotates
         is_signed = np.isin(seen, (Regime.CHAOTIC, Regime.LONG_PERIOD))
-        may_hold = slow_approach.is_weak(cycles) & ~is_signed
+        may_hold = slow_approach.is_weak(cycles) & ~is_signed & ~cycles.is_centre
         cycles = cycles[(cycles.is_stable | may_hold) & ~is_torus]
 
         approaches = slow_approach.follow(self.engine, orbits, cycles, ~is_chaotic[cycles.orbit])

@@ -1,0 +1,148 @@
+"""Elementary functions as polynomials, which a CPU runs on a whole vector of cells at once.
+
+XLA's own versions divide, or call the scalar C library. These are as accurate as their
+argument: the error is that of changing x by a unit or two in its last place.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
+
+from scanner.compiler.fusion import bits_of, computed_once, hidden_zero
+
+LN2 = math.log(2)
+
+
+def _economised(series: list[float], terms: int, domain: tuple[float, float]) -> list[float]:
+    """A power series cut to `terms`, with its tail folded in by Chebyshev's method."""
+    tail = Polynomial([0] * terms + series[terms:])
+    folded = tail.convert(domain=domain, kind=Chebyshev).truncate(terms).convert(kind=Polynomial)
+    return (series[:terms] + folded.coef).tolist()
+
+
+def _by_precision(series: list[float], domain: tuple[float, float], *terms: int) -> dict[str, Any]:
+    return {
+        precision: _economised(series, count, domain)
+        for precision, count in zip(("float32", "float64"), terms, strict=True)
+    }
+
+
+# 2 (exp(r) - 1 - r) / r^2
+_EXP = _by_precision([2 / math.factorial(n + 2) for n in range(16)], (-LN2 / 2, LN2 / 2), 5, 10)
+# (sin(r) - r) / r^3 and (2 artanh(r) - 2 r) / r^3, in powers of r^2
+_SIN = _by_precision(
+    [(-1) ** (n + 1) / math.factorial(2 * n + 3) for n in range(14)], (0, (math.pi / 2) ** 2), 4, 8
+)
+_LOG = _by_precision([2 / (2 * n + 3) for n in range(14)], (0, 0.0295), 3, 7)
+
+# Pi in pieces so short that their products with a count of half turns are exact.
+_PI_PIECES = {
+    "float32": (3.140625, 9.67502593994140625e-4, 1.509957990978376e-07),
+    "float64": (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16),
+}
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Even and odd powers apart: two short dependency chains keep a core busier than one."""
+    square = x * x
+    even, odd = (
+        reduce(lambda total, coefficient: total * square + coefficient, part[::-1])
+        for part in (list[Any](coefficients[0::2]), list[Any](coefficients[1::2]))
+    )
+    return even + x * odd
+
+
+def _round(x: Array, offset: int = 0) -> tuple[Array, Array]:
+    """x rounded to a whole number, and an integer whose low bits hold that number plus offset."""
+    shift = 1.5 * 2.0 ** jnp.finfo(x.dtype).nmant + offset
+    bits = bits_of(x + shift)
+    # Without the hidden zero, XLA would cancel the shift and with it the rounding.
+    return lax.bitcast_convert_type(bits | hidden_zero(bits), x.dtype) - shift, bits
+
+
+def power_of_two(exponent: Array, dtype: np.dtype[Any]) -> Array:
+    limits = jnp.finfo(dtype)
+    return lax.bitcast_convert_type((exponent + (limits.maxexp - 1)) << limits.nmant, dtype)
+
+
+def _reduce(x: Array) -> tuple[Array, Array]:
+    """(half, r) with exp(x) = 2 * half * exp(r), half a power of two and |r| <= log(2)/2."""
+    limits = jnp.finfo(x.dtype)
+    # Beyond these bounds the result is 0 or infinity.
+    x = computed_once(jnp.clip(x, (limits.minexp - 0.2) * LN2, (limits.maxexp + 0.2) * LN2))
+    twos, bits = _round(x * (1 / LN2), offset=limits.maxexp - 2)
+    return lax.bitcast_convert_type(bits << limits.nmant, x.dtype), x - twos * LN2
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    half, r = _reduce(x)
+    return computed_once(half * _polynomial([2, 2, *_EXP[x.dtype.name]], r))
+
+
+exp.defjvps(lambda tangent, value, _: value * tangent)
+
+
+def _excess_and_scale(x: Array) -> tuple[Array, Array]:
+    """Two numbers that sum to exp(x), the second a power of two."""
+    half, r = _reduce(x)
+    # The cap keeps the scale finite, where an infinite one could meet an excess of the other sign.
+    scale = jnp.minimum(2 * half, jnp.finfo(x.dtype).max)
+    return half * (r * _polynomial([2, *_EXP[x.dtype.name]], r)), scale
+
+
+@jax.custom_jvp
+def expm1(x: Array) -> Array:
+    excess, scale = _excess_and_scale(x)
+    return computed_once(excess + (scale - 1))
+
+
+@expm1.defjvp
+def _expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    excess, scale = map(computed_once, _excess_and_scale(*primals))
+    return excess + (scale - 1), (excess + scale) * tangents[0]
+
+
+def _sine(x: Array, offset: float) -> Array:
+    """sin(x + offset * pi), for an offset of 0 or 1/2."""
+    # XLA would merge the offset with the rounding's own constants, if it could see both.
+    count, bits = _round(computed_once(x * (1 / math.pi) + offset))
+    half_turns = computed_once(count) - offset
+    r = x
+    for piece in _PI_PIECES[x.dtype.name]:
+        r = r - half_turns * piece
+    # Only an x whose last place is coarser than a turn can exceed this; it must stay bounded.
+    r = jnp.clip(r, -1.58, 1.58)
+    value = jnp.clip(r + r * (r * r) * _polynomial(_SIN[x.dtype.name], r * r), -1, 1)
+    sign_bit = bits << (8 * x.dtype.itemsize - 1)
+    return computed_once(lax.bitcast_convert_type(bits_of(value) ^ sign_bit, x.dtype))
+
+
+@jax.custom_jvp
+def sin(x: Array) -> Array:
+    return _sine(x, 0)
+
+
+@jax.custom_jvp
+def cos(x: Array) -> Array:
+    return _sine(x, 0.5)
+
+
+sin.defjvps(lambda tangent, _, x: cos(x) * tangent)
+cos.defjvps(lambda tangent, _, x: -sin(x) * tangent)
+
+
+def split_logarithm(x: Array) -> tuple[Array, Array]:
+    """(twos, rest) with log(x) = twos * log(2) + rest, for a positive, finite, normal x."""
+    bits, mantissa_bits = bits_of(x), jnp.finfo(x.dtype).nmant
+    twos = (bits - np.array(math.sqrt(0.5), x.dtype).view(bits.dtype)) >> mantissa_bits
+    near_one = lax.bitcast_convert_type(bits - (twos << mantissa_bits), x.dtype)
+    ratio = (near_one - 1) / (near_one + 1)
+    return twos, computed_once(ratio * _polynomial([2, *_LOG[x.dtype.name]], ratio * ratio))
