@@ -28,7 +28,10 @@ import scanner
 
 JOB = Path(__file__).parents[1] / "jobs" / "reference-plane.toml"
 SIDE = 256
-AXES = {"r": {"from": 1, "to": 2, "points": SIDE}, "b": {"from": 0.0025, "to": 0.01, "points": SIDE}}
+AXES = {
+    "r": {"from": 1, "to": 2, "points": SIDE},
+    "b": {"from": 0.0025, "to": 0.01, "points": SIDE},
+}
 TARGETS = {"plain jit(vmap)": 3, "pynamicalsys": 40}
 MOST_MEMORY_MB = 1000
 

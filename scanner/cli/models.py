@@ -22,7 +22,9 @@ def models(name: str | None, as_toml: bool, as_json: bool) -> None:
         described = {name: described[name]}
     if as_toml:
         if name is None or as_json:
-            raise InputError("--toml goes with one model's name, as in: scanner models henon --toml")
+            raise InputError(
+                "--toml goes with one model's name, as in: scanner models henon --toml"
+            )
         click.echo(_as_toml(described[name]).strip())
     elif as_json:
         click.echo(json.dumps(described, indent=2))

@@ -55,6 +55,8 @@ def plot(
     slices = split_assignments(at, "--at", "AXIS=VALUE")
     opened = scanner.open_result(result)
     if output is None:
-        output = result.with_name(f"{result.stem}{'' if field == 'period' else '-' + field}.png".replace("/", "-"))
+        output = result.with_name(
+            f"{result.stem}{'' if field == 'period' else '-' + field}.png".replace("/", "-")
+        )
     scanner.plot(opened, output, field=field, at=slices, limits=limits, title=title, dpi=dpi)
     click.echo(f"Wrote {output}", err=True)

@@ -2,8 +2,8 @@
 
 For u below 1e-16, `1 - exp(-u)` is exactly 0 in floating point, and a parasitoid that would
 recover is lost for good. Papers print that difference in many forms: `x - x*exp(-u)`,
-`1 - 1/exp(u)`, `1 - exp(-a)*exp(-b)`, `1 - (1 + u/k)^(-k)`. Each is a term minus the same term
-times powers, and becomes that term times `expm1`.
+`1 - exp(-a)*exp(-b)`, `1 - (1 + u/k)^(-k)`, `1 - 1/(1 + u)`. Each is a term minus the same term
+times factors near 1, and becomes that term times the factors' excess over 1, as from `expm1`.
 """
 
 from collections import Counter
@@ -52,8 +52,6 @@ def _excess_over_one(graph: Graph, node: Node) -> Node | None:
 def _without_cancellation(graph: Graph, total: Node) -> Node | None:
     terms = _terms(total)
     products = [_factorise(term) for term in terms]
-    if not any(_is_power(graph, factor) for product in products for factor in product.powers):
-        return None
     for plain, scaled in permutations(range(len(terms)), 2):
         if products[plain].coefficient != -products[scaled].coefficient:
             continue
@@ -61,25 +59,28 @@ def _without_cancellation(graph: Graph, total: Node) -> Node | None:
         ratio.subtract(products[plain].powers)
         extra = [(power, factor) for factor, power in ratio.items() if power]
         if extra and all(
-            _is_power(graph, factor) and factor not in products[plain].powers for _, factor in extra
+            abs(power) <= _MOST_PARTS
+            and factor not in products[plain].powers
+            and _can_near_one(graph, factor)
+            for power, factor in extra
         ):
             others = [term for i, term in enumerate(terms) if i not in (plain, scaled)]
             return _sum(graph, [_difference(graph, terms[plain], terms[scaled], extra), *others])
     return None
 
 
+def _can_near_one(graph: Graph, factor: Node) -> bool:
+    """Whether the factor can lie closer to 1 than rounding resolves, by an amount that is known."""
+    if factor.operation == "pow":
+        base, exponent = factor.arguments
+        return exponent.moves or _excess_over_one(graph, base) is not None
+    return factor.operation == "exp" or _excess_over_one(graph, factor) is not None
+
+
 def _difference(graph: Graph, plain: Signed, scaled: Signed, extra: list[Signed]) -> Signed:
-    """plain + scaled, given that scaled = -plain * (the product of the extra powers)."""
-    logarithms = []
-    for power, factor in extra:
-        if factor.operation == "exp":
-            logarithm = factor.arguments[0]
-        else:
-            base, exponent = factor.arguments
-            logarithm = graph.node("mul", exponent, _logarithm(graph, base))
-        logarithms += [(1 if power > 0 else -1, logarithm)] * abs(power)
+    """plain + scaled, given that scaled = -plain * (the product of the extra factors)."""
     sign, term = plain
-    result = graph.node("expm1", _sum(graph, logarithms))
+    result = _product_minus_one(graph, extra)
     if term.number != 1:
         result = graph.node("mul", term, result)
     for _, factor in extra:
@@ -90,12 +91,29 @@ def _difference(graph: Graph, plain: Signed, scaled: Signed, extra: list[Signed]
     return -sign, result
 
 
-def _is_power(graph: Graph, factor: Node) -> bool:
-    """Whether the factor is a power that can lie closer to 1 than rounding resolves."""
-    if factor.operation != "pow":
-        return factor.operation == "exp"
-    base, exponent = factor.arguments
-    return exponent.moves or _excess_over_one(graph, base) is not None
+def _product_minus_one(graph: Graph, factors: list[Signed]) -> Node:
+    logarithms: list[Signed] = []
+    binomials: list[tuple[int, Node, Node]] = []
+    for power, factor in factors:
+        sign = 1 if power > 0 else -1
+        if (excess := _excess_over_one(graph, factor)) is not None:
+            binomials += [(sign, factor, excess)] * abs(power)
+        elif factor.operation == "exp":
+            logarithms += [(sign, factor.arguments[0])] * abs(power)
+        else:
+            base, exponent = factor.arguments
+            logarithms += [(sign, graph.node("mul", exponent, _logarithm(graph, base)))] * abs(
+                power
+            )
+
+    result = graph.node("expm1", _sum(graph, logarithms)) if logarithms else graph.constant(0)
+    for sign, factor, excess in binomials:
+        # With P - 1 in hand: P(1 + t) - 1 = (P - 1)(1 + t) + t, and likewise for a quotient.
+        if sign > 0:
+            result = graph.node("add", graph.node("mul", result, factor), excess)
+        else:
+            result = graph.node("div", graph.node("sub", result, excess), factor)
+    return result
 
 
 def _terms(total: Node) -> list[Signed]:
@@ -120,11 +138,13 @@ def _factorise(term: Signed) -> _Product:
     while waiting:
         power, node = waiting.pop()
         opened += 1
-        if node.number:
+        if node.number and abs(power) == 1:
             product.coefficient *= node.number if power > 0 else 1 / node.number
         elif node.operation == "neg" and opened < 2 * _MOST_PARTS:
-            product.coefficient *= -1
+            product.coefficient *= (-1) ** power
             waiting.append((power, node.arguments[0]))
+        elif node.operation == "integer_pow" and opened < 2 * _MOST_PARTS:
+            waiting.append((power * node.value, node.arguments[0]))
         elif node.operation in ("mul", "div") and opened < 2 * _MOST_PARTS:
             left, right = node.arguments
             waiting += [(power, left), (power if node.operation == "mul" else -power, right)]

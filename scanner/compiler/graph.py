@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 # Real scalar operations that the rewrites understand. Any other primitive is kept as traced.
-ARITHMETIC = frozenset({"add", "sub", "mul", "div", "neg", "exp", "expm1", "log", "log1p", "pow", "sin", "cos"})
+ARITHMETIC = frozenset(
+    {"add", "sub", "mul", "div", "neg", "exp", "expm1", "log", "log1p", "pow", "sin", "cos"}
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """`operation` is one of ARITHMETIC, or: state, parameter, constant, if_positive, traced
-    (a JAX equation, in `value`) or output (one result of a traced equation)."""
+    """`operation` is one of ARITHMETIC, or: state, parameter, constant, integer_pow,
+    if_positive, traced (a JAX equation, in `value`) or output (one of its results)."""
 
     operation: str
     arguments: tuple["Node", ...] = field(repr=False)

@@ -24,7 +24,7 @@ def _economised(series: list[float], terms: int, domain: tuple[float, float]) ->
     """A power series cut to `terms`, with its tail folded in by Chebyshev's method."""
     tail = Polynomial([0] * terms + series[terms:])
     folded = tail.convert(domain=domain, kind=Chebyshev).truncate(terms).convert(kind=Polynomial)
-    return (series[:terms] + folded.coef).tolist()
+    return np.add(series[:terms], folded.coef).tolist()
 
 
 def _by_precision(series: list[float], domain: tuple[float, float], *terms: int) -> dict[str, Any]:

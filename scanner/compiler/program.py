@@ -26,7 +26,9 @@ _LIBRARY: dict[str, Callable[..., Any]] = {
     "cos": lax.cos,
     "if_positive": lambda test, then, otherwise: jnp.where(test > 0, then, otherwise),
 }
-_POLYNOMIAL = _LIBRARY | {name: getattr(polynomials, name) for name in ("exp", "expm1", "sin", "cos")}
+_POLYNOMIAL = _LIBRARY | {
+    name: getattr(polynomials, name) for name in ("exp", "expm1", "sin", "cos")
+}
 
 
 class Program:
@@ -111,6 +113,8 @@ def _compute(node: Node, values: dict[Node, Any], operations: dict[str, Callable
     arguments = [values[argument] for argument in node.arguments]
     if node.operation == "output":
         return arguments[0][node.value]
+    if node.operation == "integer_pow":
+        return lax.integer_pow(arguments[0], node.value)
     if node.operation == "traced":
         primitive = node.value.primitive
         results = primitive.bind(*arguments, **primitive.get_bind_params(node.value.params))

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 from scanner.compiler import cancellation
 from scanner.compiler.graph import ARITHMETIC, Graph, Node
@@ -76,7 +75,7 @@ def _add_to_graph(graph: Graph, closed: Any, inputs: Sequence[Node]) -> list[Nod
         nodes[variable] = graph.constant(value, variable.aval.dtype)
 
     def read(atom: Any) -> Node:
-        return graph.constant(atom.val, atom.aval.dtype) if type(atom) is Literal else nodes[atom]
+        return graph.constant(atom.val, atom.aval.dtype) if hasattr(atom, "val") else nodes[atom]
 
     for equation in jaxpr.eqns:
         arguments = [read(atom) for atom in equation.invars]
@@ -89,6 +88,8 @@ def _add_to_graph(graph: Graph, closed: Any, inputs: Sequence[Node]) -> list[Nod
             results = _add_to_graph(graph, equation.params["jaxpr"], arguments)
         elif on_real_scalars and name == "convert_element_type":
             results = arguments
+        elif on_real_scalars and name == "integer_pow":
+            results = [graph.node(name, *arguments, value=equation.params["y"])]
         elif on_real_scalars and name in ARITHMETIC:
             results = [cancellation.build(graph, name, *arguments)]
         else:

@@ -70,7 +70,9 @@ class Engine:
                 if self.cancelled.is_set():
                     raise CancelledError
                 count = min(capacity, cells - first)
-                padded = [self._pad(a, first, count, block, capacity) for a in (parameters, *per_cell)]
+                padded = [
+                    self._pad(a, first, count, block, capacity) for a in (parameters, *per_cell)
+                ]
                 arguments = (np.int32(-(-count // block)), padded, shared)
                 results = self._compile(kernel, static, block, arguments)(*arguments)
                 leaves, structure = jax.tree.flatten(results)
@@ -81,7 +83,9 @@ class Engine:
     def _kernel_type(self, array: NDArray[Any]) -> Any:
         return {"f": self.dtype, "b": np.bool_}.get(array.dtype.kind, np.int32)
 
-    def _pad(self, array: NDArray[Any], first: int, count: int, block: int, capacity: int) -> NDArray[Any]:
+    def _pad(
+        self, array: NDArray[Any], first: int, count: int, block: int, capacity: int
+    ) -> NDArray[Any]:
         padded = np.empty((*array.shape[:-1], capacity), self._kernel_type(array))
         padded[..., :count] = array[..., first : first + count]
         # Copies of a real cell never keep a block's loop running longer than it would.

@@ -27,8 +27,8 @@ def check_values(job: Job) -> None:
             least.evaluate(values) if least else -np.inf,
             greatest.evaluate(values) if greatest else np.inf,
         )
-        expression = job.definitions.get(name)
-        slack = _ROUNDING if expression and expression.names else 0
+        definition = job.definitions.get(name)
+        slack = _ROUNDING if definition and definition.names else 0
         outside = np.isfinite(value) & ((value < low - slack) | (value > high + slack))
         if outside.any():
             bounds = format_range(job.model.describe()["model"]["ranges"][name])

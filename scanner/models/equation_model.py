@@ -10,8 +10,17 @@ from scanner.models.model import Model, check_dimension
 from scanner.text.tables import as_named, as_table
 
 FILE_KEYS = ("model", "parameters", "start")
-_DESCRIPTIVE_KEYS = ("wrap", "populations", "ranges", "meanings", "symbols")
-MODEL_KEYS = ("equations", "let", *_DESCRIPTIVE_KEYS, "name", "description", "source")
+_DESCRIBING_KEYS = ("ranges", "meanings", "symbols")
+MODEL_KEYS = (
+    "equations",
+    "let",
+    "wrap",
+    "populations",
+    *_DESCRIBING_KEYS,
+    "name",
+    "description",
+    "source",
+)
 
 
 class EquationModel(Model):
@@ -35,7 +44,10 @@ class EquationModel(Model):
         defaults = as_named(tables.get("parameters", {}), "[parameters]")
         supplied = [name for name in supplied if name not in self._equations]
         self._check_names([*defaults, *supplied])
-        used = self.used_names()
+        # A name that only the job's expressions use is no parameter, unless the model describes it.
+        used = self.used_names().union(
+            *(as_named(about.get(key, {}), f"[model.{key}]") for key in _DESCRIBING_KEYS)
+        )
         super().__init__(
             self._evaluate,
             start={variable: start.get(variable) for variable in self._equations},

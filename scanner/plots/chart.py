@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
@@ -26,7 +27,7 @@ _FORMATS = (".png", ".pdf", ".svg")
 _INCHES = (7.2, 5.2)
 _MOST_DPI = 1200
 # Journals want embedded TrueType fonts, and editors want an SVG's text to be text.
-_FILE_STYLE = {"pdf.fonttype": 42, "svg.fonttype": "none"}
+_FILE_STYLE: Any = {"pdf.fonttype": 42, "svg.fonttype": "none"}
 
 
 def plot(
@@ -57,8 +58,12 @@ def plot(
     if output is not None and Path(output).suffix.lower() not in _FORMATS:
         raise InputError(f"cannot tell the format of {output}. End it in {', '.join(_FORMATS)}.")
     dpi = as_integer(dpi, "dpi", 20, _MOST_DPI)
-    if limits is not None and not (len(limits) == 2 and -math.inf < limits[0] < limits[1] < math.inf):
-        raise InputError(f"limits must be two finite numbers, low then high, not {shorten(limits)}.")
+    if limits is not None and not (
+        len(limits) == 2 and -math.inf < limits[0] < limits[1] < math.inf
+    ):
+        raise InputError(
+            f"limits must be two finite numbers, low then high, not {shorten(limits)}."
+        )
     if not isinstance(result, Result):
         result = open_result(result)
     described = result._header.field(spell_out(field))

@@ -22,14 +22,14 @@ _OUTLIERS = 0.5  # the percentage at each end that may run off the colour scale
 
 
 def draw_numbers(ax: Axes, view: View, field: Field, legend: bool, limits: Limits | None) -> None:
-    values = view.read(field.name).astype(np.float64)
+    values = view.read(field.name)
+    numbers = values.filled(np.nan).astype(np.float64)
     label = field_label(field.name, field.long_name, view.job)
     if len(view.axes) == 1:
-        _draw_line(ax, view, values.filled(np.nan), field, limits)
+        _draw_line(ax, view, numbers, field, limits)
         ax.set_ylabel(label)
         return
 
-    numbers = values.filled(np.nan)
     norm = _colour_scale(field, numbers, limits)
     low, high = norm.vmin, norm.vmax
     assert low is not None and high is not None

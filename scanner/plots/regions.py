@@ -19,7 +19,7 @@ _MOST_PIXELS = 1000
 
 def mark_regions(ax: Axes, view: View, classes: NDArray[Any], swatches: list[Swatch]) -> None:
     """Works on the chart as the page shows it, so that a mark is sized to fit its region."""
-    points = ax.bbox.size * 72 / ax.figure.dpi
+    points = np.array(ax.bbox.size) * 72 / ax.figure.dpi
     scale = min(_PIXELS_A_POINT, _MOST_PIXELS / points.max())
     (xs, columns), (ys, rows) = (
         _page_grid(axis, max(int(length * scale), 2))

@@ -79,7 +79,11 @@ class View:
         if x.is_even and y.is_even:
             extent = (x.edges[0], x.edges[-1], y.edges[0], y.edges[-1])
             return ax.imshow(
-                values.T, origin="lower", extent=extent, aspect="auto", interpolation="none",
+                values.T,
+                origin="lower",
+                extent=extent,
+                aspect="auto",
+                interpolation="none",
                 **colouring,
             )
         return ax.pcolormesh(
@@ -100,7 +104,10 @@ def _held_positions(axes: tuple[Axis, ...], at: dict[str, Any]) -> dict[str, int
         if name not in by_name:
             raise unknown("axis", name, by_name, "--at")
         values, value = by_name[name].values, as_number(given, f"--at {name}")
-        if not values.min() <= value <= values.max() and not np.isclose(values, value, atol=0).any():
+        if (
+            not values.min() <= value <= values.max()
+            and not np.isclose(values, value, atol=0).any()
+        ):
             raise InputError(
                 f"--at {name}={value:g} is outside the scan. "
                 f"Choose a value from {values.min():g} to {values.max():g}."

@@ -19,7 +19,11 @@ class Progress:
         self._bar = None
         if enabled and sys.stderr.isatty():
             self._bar = tqdm(
-                total=total, initial=done, unit=" cells", unit_scale=True, smoothing=0.1,
+                total=total,
+                initial=done,
+                unit=" cells",
+                unit_scale=True,
+                smoothing=0.1,
                 dynamic_ncols=True,
             )
 

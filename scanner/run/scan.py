@@ -109,7 +109,7 @@ def _scan_to_file(
 def _compute_missing(runner: "LocalRunner", folder: TileFolder, show_progress: bool) -> None:
     header = folder.header
     finished = folder.finished()
-    done = sum(header.tiling.cells(tile) for tile in np.flatnonzero(finished))
+    done = sum(map(header.tiling.cells, np.flatnonzero(finished).tolist()))
     log.info(
         "%s %s on %s: %s cells in %s tile(s)%s.",
         "Resuming" if done else "Scanning",
@@ -136,7 +136,10 @@ def _require_not_input(output: Path) -> None:
 
 def _require_memory(header: Header) -> None:
     needed = header.cells * header.bytes_per_cell
-    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2:
+    if (
+        hasattr(os, "sysconf")
+        and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
+    ):
         raise InputError(
             f"this result takes {format_bytes(needed)}, over half of the machine's memory. "
             "Give an output file, which needs almost none."

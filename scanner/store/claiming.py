@@ -71,7 +71,9 @@ def _existing_folder(path: Path, header: Header, overwrite: bool) -> TileFolder 
 
 def _require_same_job(stored: Header, wanted: Header, holder: str) -> None:
     if stored.fingerprint != wanted.fingerprint:
-        difference = _first_difference(stored.job, wanted.job, "") or _unseen_difference(stored, wanted)
+        difference = _first_difference(stored.job, wanted.job, "") or _unseen_difference(
+            stored, wanted
+        )
         raise InputError(f"{holder} a different job: {difference}. {_REMEDY}")
 
 

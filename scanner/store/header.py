@@ -34,8 +34,8 @@ class Header:
     def from_data(cls, data: dict[str, Any], origin: object) -> Self:
         check_version(data["format_version"], origin)
         fields = tuple(
-            Field(**{key: tuple(v) if isinstance(v, list) else v for key, v in field.items()})
-            for field in data["fields"]
+            Field(f["name"], f["dtype"], f["long_name"], tuple(f["classes"]), tuple(f["bits"]))
+            for f in data["fields"]
         )
         return cls(data["job"], data["fingerprint"], fields, data["tile"])
 

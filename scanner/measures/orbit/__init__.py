@@ -46,7 +46,7 @@ class OrbitMeasure:
         variables = self._model.variables
         populations = [variables.index(name) for name in self._model.populations]
         found = classify_orbits(engine, cells, self._settings, populations)
-        values = {
+        values: Fields = {
             "regime": found.regime,
             "period": found.period,
             "lyapunov": found.exponent,

@@ -11,8 +11,6 @@ from scanner.measures.orbit.multipliers import leading_multiplier
 from scanner.measures.orbit.orbits import Orbits, distance
 from scanner.measures.orbit.settings import TOLERANCES
 
-# Points of a cycle this many uncertainties apart may be one point visited twice.
-_SAME_POINT = 1000
 # At the orbit, the leading multiplier may differ from the cycle's by this share of its
 # distance from the unit circle. Within that, the map contracts all the way to the cycle.
 _LINEARITY = 0.01
@@ -65,7 +63,9 @@ class Cycles(Columns):
         return self.growth < -self.growth_error
 
 
-def find_cycles(engine: Engine, orbits: Orbits, places: Places, period: Values, reach: Values | float = _FAR) -> Cycles:
+def find_cycles(
+    engine: Engine, orbits: Orbits, places: Places, period: Values, reach: Values | float = _FAR
+) -> Cycles:
     """The cycles that Newton's method finds from these orbits; failures are left out."""
     size = pick(orbits.strict_size(engine), places)
     start = pick(orbits.state, places)
@@ -96,9 +96,17 @@ def have_arrived(engine: Engine, orbits: Orbits, cycles: Cycles) -> Values:
     """Whether each cycle attracts, and its orbit is where the map is linear about it."""
     state, size = pick(orbits.state, cycles.orbit), pick(orbits.size, cycles.orbit)
     is_near = distance(engine, state, cycles.point, size) <= TOLERANCES[engine.dtype].near
+    return cycles.is_stable & is_near & _has_same_multiplier(cycles.growth_at_orbit, cycles)
+
+
+def _has_same_multiplier(growth: Values, cycles: Cycles) -> Values:
     modulus = np.exp(cycles.growth)
-    is_linear = np.abs(np.exp(cycles.growth_at_orbit) - modulus) <= _LINEARITY * (1 - modulus)
-    return cycles.is_stable & is_near & is_linear
+    return np.abs(np.exp(growth) - modulus) <= _LINEARITY * (1 - modulus) + cycles.growth_error
+
+
+def _same_point(engine: Engine, uncertainty: Values) -> Values:
+    """Points of a cycle this close may be one point, visited twice with different rounding."""
+    return np.maximum(1000 * uncertainty, TOLERANCES[engine.dtype].near)
 
 
 def with_least_period(engine: Engine, orbits: Orbits, cycles: Cycles) -> Cycles:
@@ -111,19 +119,28 @@ def with_least_period(engine: Engine, orbits: Orbits, cycles: Cycles) -> Cycles:
     while (doubtful := np.flatnonzero(cycles.shorter < cycles.period)).size:
         longer = cycles[doubtful]
         reach = np.full(len(longer), _FAR)
-        search = _Search(longer.orbit, longer.point, longer.shorter, longer.size, reach)
-        solved = _solve(engine, orbits, search)
+        size = pick(orbits.size, longer.orbit)
+        solved = _solve(
+            engine, orbits, _Search(longer.orbit, longer.point, longer.shorter, size, reach)
+        )
         order = np.argsort(longer.orbit)
         source = order[np.searchsorted(longer.orbit, solved.orbit, sorter=order)]
         original = longer[source]
-        moved = distance(engine, solved.point, original.point, original.size)
-        is_same = solved.is_stable & (moved <= _SAME_POINT * original.uncertainty)
+        moved = distance(engine, solved.point, original.point, solved.size)
+        repeated = solved.growth * original.period / solved.period
+        is_same = (
+            solved.is_stable
+            & (moved <= _same_point(engine, original.uncertainty))
+            & _has_same_multiplier(repeated, original)
+        )
         cycles[doubtful[source[is_same]]] = solved[is_same]
 
         rejected = np.delete(doubtful, source[is_same])
         if rejected.size:
             kept = cycles[rejected]
-            cycles.shorter[rejected] = _lap(engine, orbits, kept, kept.uncertainty, kept.shorter)[-1]
+            cycles.shorter[rejected] = _lap(engine, orbits, kept, kept.uncertainty, kept.shorter)[
+                -1
+            ]
     return cycles
 
 
@@ -172,5 +189,6 @@ def _solve(engine: Engine, orbits: Orbits, search: _Search) -> Cycles:
 def _lap(
     engine: Engine, orbits: Orbits, cycles: _Search | Cycles, uncertainty: Values, tried: Values
 ) -> tuple[Values, ...]:
-    per_cell = (cycles.point, cycles.size, cycles.period, _SAME_POINT * uncertainty, tried)
+    size = pick(orbits.size, cycles.orbit)
+    per_cell = (cycles.point, size, cycles.period, _same_point(engine, uncertainty), tried)
     return engine.run(kernels.lap, pick(orbits.parameters, cycles.orbit), per_cell, sparse=True)

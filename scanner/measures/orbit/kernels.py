@@ -15,7 +15,6 @@ from scanner.engine.block_map import BlockMap, State
 from scanner.engine.linear import solve
 
 
-
 def generic_direction(dimension: int) -> np.ndarray[Any, Any]:
     """A unit vector that lies along no axis or diagonal, which a map might leave invariant."""
     direction = 0.3 + (np.arange(1, dimension + 1) * 0.7548776662466927) % 1
@@ -33,6 +32,10 @@ def _each(function: Callable[..., Array], *states: Sequence[Array]) -> State:
 
 def _largest(values: Sequence[Array]) -> Array:
     return reduce(jnp.maximum, map(jnp.abs, values))
+
+
+def _squared_length(vector: State) -> Array:
+    return reduce(jnp.add, map(jnp.square, vector))
 
 
 def _widen(low: State, high: State, state: State) -> tuple[State, State]:
@@ -115,10 +118,14 @@ def sample(
     def take_chunk(index: Array, carry: Any) -> Any:
         state, tangent, carried, growths, means, low, high, extremes = carry
         state, tangent, total, low, high = lax.fori_loop(
-            0, stride, take_step, (state, tangent, zeros, low, high), unroll=min(stride, step.unroll)
+            0,
+            stride,
+            take_step,
+            (state, tangent, zeros, low, high),
+            unroll=min(stride, step.unroll),
         )
-        square = computed_once(sum(v * v for v in _each(jnp.multiply, tangent, per_metric)))
-        extremes = _widen(*extremes, (square,))
+        square = computed_once(_squared_length(_each(jnp.multiply, tangent, per_metric)))
+        extremes = _widen(extremes[0], extremes[1], (square,))
         if stride == 1:
             sound = (square >= least) & (square <= most)
             extremes = extremes[0], (jnp.where(jnp.isnan(square), jnp.inf, extremes[1][0]),)
@@ -139,7 +146,9 @@ def sample(
     one = (zeros[0] + 1,)
     growths = jnp.zeros((weights.shape[1], start.shape[-1]), start.dtype)
     carry = (state, tuple(direction * metric), zeros[0], growths, zeros, state, state, (one, one))
-    state, tangent, carried, growths, means, low, high, extremes = _repeat(chunks, take_chunk, carry)
+    state, tangent, carried, growths, means, low, high, extremes = _repeat(
+        chunks, take_chunk, carry
+    )
     unit = jnp.stack(tangent) / metric * jnp.exp(-carried)[None]
     is_defined = (extremes[1][0] <= most) & jnp.isfinite(unit).all(axis=0)
     fault = jnp.where(is_defined, extremes[0][0] < least, 2).astype(jnp.int32)
@@ -163,7 +172,9 @@ def _where(condition: Array, then: Any, otherwise: Any) -> Any:
     )
 
 
-def newton(step: BlockMap, start: Array, size: Array, period: Array, reach: Array, iterations: Array) -> tuple[Array, ...]:
+def newton(
+    step: BlockMap, start: Array, size: Array, period: Array, reach: Array, iterations: Array
+) -> tuple[Array, ...]:
     """Solve f^period(x) = x, until the steps stop shrinking or one is longer than `reach`.
 
     Returns the point, the last step's length, an estimate of the norm of (M - I)^-1, and the
@@ -218,7 +229,9 @@ def lap(
         rows = tuple(row * power_of_two(-twos, start.dtype)[None] for row in rows)
         taken_steps = (index + 1).astype(start.dtype)
         divides = jnp.round(length / taken_steps) * taken_steps == length
-        returns = divides & (index >= tried) & (_distance(step, state, origin, per_size) <= tolerance)
+        returns = (
+            divides & (index >= tried) & (_distance(step, state, origin, per_size) <= tolerance)
+        )
         lag = jnp.where(returns, jnp.minimum(lag, index + 1), lag)
         taken = (state, rows, log_factor + twos.astype(start.dtype), total, low, high, lag)
         return _where(index < period, taken, carry)
@@ -227,7 +240,14 @@ def lap(
     carry = (origin, tuple(_identity(start) * size[None]), zeros[0], zeros, origin, origin, period)
     _, rows, log_factor, total, low, high, lag = _repeat(period.max(), take_step, carry)
     mean = jnp.stack(total) / length[None]
-    return jnp.stack(rows) / size[:, None], log_factor * LN2, mean, jnp.stack(low), jnp.stack(high), lag
+    return (
+        jnp.stack(rows) / size[:, None],
+        log_factor * LN2,
+        mean,
+        jnp.stack(low),
+        jnp.stack(high),
+        lag,
+    )
 
 
 def amplitude(
@@ -244,7 +264,7 @@ def amplitude(
         state = _repeat(longest, lambda phase, s: _where(phase < period, step(s), s), state)
         offset = _each(jnp.multiply, step.displacement(state, tuple(centre)), per_size)
         weight = bump((index + 1).astype(start.dtype) * per_lap)
-        taken = (state, total + weight * sum(value * value for value in offset), weights + weight)
+        taken = (state, total + weight * _squared_length(offset), weights + weight)
         return _where(index < laps, taken, carry)
 
     zero = jnp.zeros_like(start[0])

@@ -93,7 +93,10 @@ def _sample(
             weights = np.zeros((_CHUNKS_A_CALL, len(growths)), engine.dtype)
             weights[:count] = _weights((np.arange(first, first + count) + 0.5) / chunks)
             state, direction, growth, mean, least, greatest, faults = engine.run(
-                kernels.sample, parameters, (state, direction, metric), (weights, count),
+                kernels.sample,
+                parameters,
+                (state, direction, metric),
+                (weights, count),
                 stride=stride,
             )
             growths += growth

@@ -12,7 +12,13 @@ from scanner.engine.engine import Engine
 from scanner.measures.base import Cells
 from scanner.measures.orbit import slow_approach, verdicts
 from scanner.measures.orbit.columns import Values, pick
-from scanner.measures.orbit.cycles import Cycles, find_cycles, have_arrived, nearest_cycles, with_least_period
+from scanner.measures.orbit.cycles import (
+    Cycles,
+    find_cycles,
+    have_arrived,
+    nearest_cycles,
+    with_least_period,
+)
 from scanner.measures.orbit.findings import Findings
 from scanner.measures.orbit.kernels import generic_direction
 from scanner.measures.orbit.orbits import Orbits
@@ -58,7 +64,7 @@ class _Stages:
     ) -> None:
         self.engine, self.cells, self.settings = engine, cells, settings
         self.tolerances = TOLERANCES[engine.dtype]
-        self.findings = Findings(*cells.start.shape, populations)
+        self.findings = Findings(len(cells.start), cells.start.shape[-1], populations)
 
     def settle(self) -> Orbits:
         """Run the transient. Returns the orbits that have neither diverged nor reached a cycle."""
@@ -70,7 +76,7 @@ class _Stages:
             orbits.advance(self.engine, steps - window, window, self.tolerances.returned)
             is_live = self.is_bounded(orbits)
             is_live[self.confirm(orbits, is_live & (orbits.gap <= self.tolerances.returned))] = 0
-            orbits = orbits[is_live]
+            orbits = orbits if is_live.all() else orbits[is_live]
         return orbits
 
     def sample(self, orbits: Orbits) -> None:
@@ -83,7 +89,9 @@ class _Stages:
             if not len(orbits):
                 break
             samples = take_samples(self.engine, orbits, direction, metric, steps)
-            is_open = self.conclude(orbits, samples, steps, None if retries_left else age + steps // 2)
+            is_open = self.conclude(
+                orbits, samples, steps, None if retries_left else age + steps // 2
+            )
             orbits = orbits[is_open]
             direction, metric = pick(samples.direction, is_open), pick(metric, is_open)
             age, steps = age + steps, 2 * steps
@@ -108,7 +116,9 @@ class _Stages:
         is_lingering = verdicts.is_lingering(orbits, samples, steps)
         slow = self.follow_slow_orbits(orbits, samples, regime, is_live, is_lingering)
         is_live[slow.arrived] = False
-        in_doubt = slow.unsettled | ((regime == Regime.QUASIPERIODIC) & is_lingering & ~slow.circling)
+        in_doubt = slow.unsettled | (
+            (regime == Regime.QUASIPERIODIC) & is_lingering & ~slow.circling
+        )
         regime[in_doubt & (regime != Regime.CHAOTIC)] = Regime.UNDECIDED
         if age is not None:
             # On a newborn invariant circle the tangent aligns too slowly for a sharp zero.
@@ -120,12 +130,12 @@ class _Stages:
             orbits.cell[is_live], regime[is_live], samples[is_live], pick(has_died, is_live)
         )
         orbits.state = slow.resume_from
-        is_fading = is_fading[self.findings.populations].any(axis=0)
+        is_fading = np.logical_or.reduce(is_fading[self.findings.populations])
         can_change = orbits.gap > 0  # an orbit that repeats bit for bit will do so for ever
         return is_live & can_change & ((regime == Regime.UNDECIDED) | in_doubt | is_fading)
 
     def is_bounded(self, orbits: Orbits) -> Values:
-        return (np.maximum(orbits.peak, np.abs(orbits.state)) <= self.settings.escape).all(axis=0)
+        return np.maximum(orbits.peak, np.abs(orbits.state)).max(axis=0) <= self.settings.escape
 
     def confirm(self, orbits: Orbits, is_candidate: Values) -> Values:
         """Record the candidates that have reached a stable cycle, and return their places."""
@@ -140,7 +150,12 @@ class _Stages:
         return cycles.orbit
 
     def follow_slow_orbits(
-        self, orbits: Orbits, samples: Samples, regime: Values, is_live: Values, is_lingering: Values
+        self,
+        orbits: Orbits,
+        samples: Samples,
+        regime: Values,
+        is_live: Values,
+        is_lingering: Values,
     ) -> _SlowOrbits:
         """Look into the orbits that a nearby cycle may govern, and record those that it draws."""
         unsettled, circling = np.zeros((2, len(orbits)), bool)
@@ -150,7 +165,9 @@ class _Stages:
         if not places.size:
             return _SlowOrbits(places, unsettled, circling, resume_from)
 
-        cycles = nearest_cycles(self.engine, orbits, places, (regime == Regime.QUASIPERIODIC) & ~is_lingering)
+        cycles = nearest_cycles(
+            self.engine, orbits, places, (regime == Regime.QUASIPERIODIC) & ~is_lingering
+        )
         seen = regime[cycles.orbit]
         # An exponent far closer to zero than the cycle's belongs to a settled torus.
         bound = (np.abs(samples.exponent) + samples.error)[cycles.orbit] * cycles.period

@@ -1,0 +1,71 @@
+import dataclasses
+import os
+import subprocess
+
+import jax
+import numpy as np
+import pytest
+from helpers import COMMAND, HENON, HENON_OPTIONS
+
+import scanner
+from scanner.engine import devices
+from scanner.engine.linear import solve
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 7])
+def test_solve_agrees_with_lapack(size):
+    rng = np.random.default_rng(size)
+    matrices, sides = rng.normal(size=(50, size, size)), rng.normal(size=(50, size, 2))
+    matrices[0] = np.eye(size)[::-1]  # hopeless without pivoting
+    with jax.enable_x64(True):
+        found = np.asarray(
+            solve(np.moveaxis(matrices, 0, -1) + jax.numpy.zeros(()), np.moveaxis(sides, 0, -1))
+        )
+    # Condition numbers here are below 1e4.
+    np.testing.assert_allclose(
+        np.moveaxis(found, -1, 0), np.linalg.solve(matrices, sides), rtol=1e-9
+    )
+
+
+def test_the_gpu_plan_gives_the_cpu_plans_answers(monkeypatch):
+    on_cpu = scanner.scan(**HENON, device="cpu")
+    narrow = dataclasses.replace(devices.GPU_PLAN, block=256, sparse_block=128)
+    monkeypatch.setattr(devices, "CPU_PLAN", narrow)
+    as_on_gpu = scanner.scan(**HENON, device="cpu")
+    # Unrolling changes the rounding, which a chaotic transient amplifies in a cell or two.
+    same = as_on_gpu["regime"] == on_cpu["regime"]
+    assert same.mean() > 0.99
+    periodic = same & (on_cpu["period"] > 0)
+    np.testing.assert_array_equal(as_on_gpu["period"][periodic], on_cpu["period"][periodic])
+    np.testing.assert_allclose(
+        as_on_gpu["lyapunov"][periodic], on_cpu["lyapunov"][periodic], atol=1e-7
+    )
+
+
+def test_a_scan_leaves_the_callers_precision_alone():
+    before = jax.numpy.zeros(1).dtype
+    assert scanner.scan(**HENON)["lyapunov"].dtype == np.float64
+    assert jax.numpy.zeros(1).dtype == before
+
+
+def test_kernels_are_cached_privately_and_reused(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if k != "SCANNER_CACHE_DIR"}
+    environment |= {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    command = [*COMMAND, "scan", "--model", "henon", "--axis", "a=0.1,0.2", "--overwrite", "-q"]
+    listings = []
+    for _ in range(2):
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+        assert done.stderr == ""
+        listings.append(
+            {path: path.stat().st_mtime for path in tmp_path.rglob("kernels-*/*-cache")}
+        )
+    assert listings[0] and listings[0] == listings[1]
+    assert next(iter(listings[0])).parent.stat().st_mode & 0o077 == 0
+
+
+def test_asking_for_a_gpu_never_falls_back():
+    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
+    command = [*COMMAND, "scan", *HENON_OPTIONS, "--device", "gpu"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert (done.returncode, os.listdir()) == (2, [])  # noqa: PTH208
+    assert "JAX finds none" in done.stderr

@@ -1,0 +1,85 @@
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray
+from helpers import HENON, ROOT, assert_identical, span
+
+import scanner
+
+VERSION_1 = ROOT / "tests" / "store" / "version-1"
+
+
+@pytest.fixture
+def stored():
+    axes = {"r": span(1, 2, 9), "b": {"values": [0.008, 0.003, 0.0045]}, "y": [0.5, 1]}
+    scanner.scan(output="out.h5", model="host-parasitoid", axes=axes, tile=2)
+    return scanner.scan(model="host-parasitoid", axes=axes)
+
+
+def test_h5py_reads_one_self_contained_file(stored):
+    assert [path.name for path in Path().iterdir()] == ["out.h5"]
+    with h5py.File("out.h5") as file:
+        for field in stored:
+            np.testing.assert_array_equal(file[field][:], stored[field], strict=True)
+            assert file[field].compression == "gzip" and not file[field].is_virtual
+            assert [scale[0].name for scale in file[field].dims] == ["/r", "/b", "/y"]
+        regime = file["regime"].attrs
+        assert dict(
+            zip(regime["flag_values"], regime["flag_meanings"].split(), strict=True)
+        ) == dict(
+            enumerate(
+                ["undecided", "periodic", "long_period", "quasiperiodic", "chaotic", "divergent"]
+            )
+        )
+        assert (file.attrs["format_version"], file.attrs["precision"]) == (1, "float64")
+        assert file.attrs["device"] and "jax" in json.loads(file.attrs["versions"])
+        assert "exp" in json.loads(file.attrs["job"])["model"]["equations"]["x"]
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+@pytest.mark.parametrize("engine", [None, "netcdf4", "h5netcdf"])
+def test_xarray_reads_it_as_it_is(stored, engine):
+    with xarray.open_dataset("out.h5", engine=engine) as dataset:
+        assert dataset["period"].dims == ("r", "b", "y")
+        assert dataset["period"].sel(r=1.5, b=0.0045, y=1) == 5
+        for field in stored:
+            np.testing.assert_array_equal(dataset[field].values, stored[field], strict=True)
+
+
+def test_the_stored_job_reproduces_the_result(stored):
+    assert_identical(scanner.scan(scanner.open_result("out.h5").job), stored)
+
+
+def test_a_newer_format_asks_for_an_upgrade(stored):
+    with h5py.File("out.h5", "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(scanner.InputError, match="Upgrade"):
+        scanner.open_result("out.h5")
+
+
+@pytest.mark.parametrize("keep", [0, 100, 0.5])
+def test_a_cut_file_is_named_as_damaged(keep):
+    scanner.scan(output="out.h5", **HENON)
+    data = Path("out.h5").read_bytes()
+    Path("out.h5").write_bytes(data[: int(keep * len(data) if keep < 1 else keep)])
+    with pytest.raises(scanner.InputError, match="damaged"):
+        scanner.open_result("out.h5")
+
+
+def test_version_1_results_open_and_their_tiles_resume():
+    """These files are never regenerated: they stand for what users have stored."""
+    shutil.copytree(VERSION_1, "old")
+    finished = scanner.open_result("old/finished.h5")
+    assert finished["period"].tolist() == [1, 2, 4, 0]
+    assert finished.info()["regimes"]["divergent"] == 0.25
+    assert scanner.plot(finished).get_xlabel() == "$r$"
+
+    assert scanner.open_result("old/unfinished.h5")["period"].tolist() == [1, 2, None, None]
+    job = {"model": "logistic", "axes": {"r": [2.5, 3.2, 3.5, 4.5]}}
+    assert scanner.scan(job, "old/unfinished.h5")["period"].tolist() == [1, 2, 4, 0]
+    scanner.scan(job, "old/finished.h5")
+    assert Path("old/finished.h5").read_bytes() == (VERSION_1 / "finished.h5").read_bytes()

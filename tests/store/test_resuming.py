@@ -1,0 +1,183 @@
+"""Interruptions and conflicts: finished work is never lost, and jobs never mix."""
+
+import errno
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from helpers import COMMAND, HENON, assert_identical, run, span
+
+import scanner
+from scanner.store import claiming
+from scanner.store.tile_folder import TileFolder
+
+OTHER = HENON | {"start": {"x": 0.2}}
+
+
+@pytest.fixture
+def written(monkeypatch):
+    """The tiles written; the disk is full from tile `written.full_at` on."""
+
+    class Written(list):
+        full_at = None
+
+    tiles, write = Written(), TileFolder.write
+
+    def recording(folder, tile, *arguments):
+        if tiles.full_at is not None and tile >= tiles.full_at:
+            raise OSError(errno.ENOSPC, "")
+        write(folder, tile, *arguments)
+        tiles.append(tile)
+
+    monkeypatch.setattr(TileFolder, "write", recording)
+    monkeypatch.setattr("scanner.run.local._wait_until", in_order)
+    return tiles
+
+
+def in_order(running, _):
+    for future in running:
+        future.result()
+    return set()
+
+
+def interrupt(written, job=HENON, **options):
+    written.full_at = 4
+    with pytest.raises(scanner.ScannerError, match=r"No space left.*tiles are kept"):
+        scanner.scan(job, "out.h5", tile=8, **options)
+    written.full_at = None
+    written.clear()
+
+
+def tile_path(tile):
+    return TileFolder.open(Path("out.h5.tiles")).tile_path(tile)
+
+
+@pytest.mark.parametrize("options", [{"tile": 8}, {"tile": 5}, {"overwrite": True}])
+def test_resuming_computes_only_what_is_missing(written, options):
+    interrupt(written)
+    assert_identical(scanner.scan(HENON, "out.h5", **options), scanner.scan(HENON))
+    assert written == [4, 5]
+    assert [path.name for path in Path().iterdir()] == ["out.h5"]
+
+
+def test_a_finished_scan_is_reused_unless_overwritten(written):
+    scanner.scan(HENON, "out.h5")
+    scanner.scan(HENON, "out.h5", tile=3)
+    assert written == [0]
+    scanner.scan(HENON, "out.h5", overwrite=True)
+    assert written == [0, 0]
+
+
+def test_an_unfinished_scan_can_be_read_but_not_merged(written):
+    interrupt(written)
+    partial = scanner.open_result("out.h5")
+    assert partial.info()["progress"] == {
+        "cells": 240,
+        "cells_done": 192,
+        "tiles": 6,
+        "tiles_done": 4,
+    }
+    assert partial["period"].mask.sum() == 48
+    assert (partial["period"] == scanner.scan(HENON)["period"]).all()
+    legend = scanner.plot(partial).get_legend()
+    assert legend.get_texts()[-1].get_text() == "not computed"
+    merged = run("merge", "out.h5")
+    assert merged.exit_code == 1 and "2 of 6 tiles are missing (4-5)" in merged.stderr
+
+
+def test_another_job_never_replaces_stored_work_unasked(written):
+    interrupt(written)
+    with pytest.raises(scanner.InputError, match=r"unfinished.*start.x is 0.1 there and 0.2 here"):
+        scanner.scan(OTHER, "out.h5")
+    scanner.scan(HENON, "out.h5")
+    before = Path("out.h5").read_bytes()
+    with pytest.raises(scanner.InputError, match="--overwrite"):
+        scanner.scan(OTHER, "out.h5")
+    assert Path("out.h5").read_bytes() == before
+
+
+def test_overwriting_discards_another_jobs_tiles(written):
+    interrupt(written)
+    assert_identical(scanner.scan(OTHER, "out.h5", tile=8, overwrite=True), scanner.scan(OTHER))
+    assert written == list(range(6))
+
+
+def test_an_old_result_stays_until_its_replacement_is_whole(written):
+    scanner.scan(HENON, "out.h5")
+    interrupt(written, OTHER, overwrite=True)
+    assert_identical(scanner.open_result("out.h5"), scanner.scan(HENON))
+    assert_identical(scanner.scan(OTHER, "out.h5"), scanner.scan(OTHER))
+
+
+def test_foreign_files_are_left_alone():
+    Path("notes.h5").write_text("precious")
+    Path("out.h5.tiles").mkdir()
+    Path("out.h5.tiles/notes").write_text("precious")
+    for output, overwrite in (
+        ("notes.h5", False),
+        ("out.h5", True),
+        ("job.toml", True),
+        (".", True),
+    ):
+        with pytest.raises(scanner.InputError):
+            scanner.scan(HENON, output, overwrite=overwrite)
+    assert Path("notes.h5").read_text() == Path("out.h5.tiles/notes").read_text() == "precious"
+
+
+def test_damaged_and_misplaced_tiles_are_computed_again(written):
+    interrupt(written)
+    tile_path(0).write_bytes(tile_path(0).read_bytes()[:999])
+    shutil.copy(tile_path(3), tile_path(1))
+    chunk = TileFolder.open(Path("out.h5.tiles")).read(2, ["lyapunov"]).chunks["lyapunov"]
+    flipped = chunk[:50] + bytes([chunk[50] ^ 1]) + chunk[51:]
+    tile_path(2).write_bytes(tile_path(2).read_bytes().replace(chunk, flipped))
+    assert_identical(scanner.scan(HENON, "out.h5"), scanner.scan(HENON))
+    assert sorted(written) == [0, 1, 2, 4, 5]
+
+
+def test_a_failed_merge_keeps_the_tiles(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("scanner.store.merging.free_bytes", lambda _: 0)
+        with pytest.raises(scanner.ScannerError, match="tiles are safe"):
+            scanner.scan(HENON, "out.h5")
+    assert not Path("out.h5").exists()
+    assert_identical(scanner.merge("out.h5"), scanner.scan(HENON))
+
+
+def test_too_little_disk_is_refused_before_any_work(monkeypatch):
+    monkeypatch.setattr(claiming, "free_bytes", lambda _: 10**6)
+    with pytest.raises(scanner.InputError, match=r"needs up to 13\d MB.*1 MB free"):
+        scanner.scan(output="out.h5", model="henon", axes={name: span(0, 1, 1000) for name in "ab"})
+    assert not list(Path().iterdir())
+
+
+@pytest.fixture
+def interruptible():
+    """In a shell's background job SIGINT is ignored, and a child process would inherit that."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_a_killed_command_resumes(interruptible):
+    axes = {"a": span(1, 1.4, 200), "b": span(0, 0.3, 200)}
+    command = [*COMMAND, "scan", "--model", "henon", "--tile", "16", "-o", "out.h5"]
+    command += ["--axis", "a=1:1.4:200", "--axis", "b=0:0.3:200"]
+
+    def tiles():
+        return len(list(Path().glob("out.h5.tiles/*/tile-*.h5")))
+
+    for sent, status in ((signal.SIGKILL, -9), (signal.SIGTERM, 1), (signal.SIGINT, 1)):
+        wanted = tiles() + 5
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+            while tiles() < wanted and process.poll() is None:
+                time.sleep(0.01)
+            process.send_signal(sent)
+            messages = process.communicate()[1]
+        assert process.returncode == status and "Traceback" not in messages
+        assert wanted <= tiles() < 169
+    assert "Resuming" in subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert_identical(scanner.open_result("out.h5"), scanner.scan(model="henon", axes=axes))

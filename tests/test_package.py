@@ -1,0 +1,36 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from helpers import ROOT
+
+import scanner
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    shutil.copytree(
+        ROOT / "scanner", "source/scanner", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, "source")
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", "dist", "source"]
+    subprocess.run(build, check=True, capture_output=True)
+    shutil.unpack_archive(next(Path("dist").glob("parameter_plane_scanner-*.whl")), "site", "zip")
+
+    script = (
+        "import scanner; print(scanner.__file__, len(scanner.list_models()));"
+        "scanner.plot(scanner.scan(model='logistic', axes={'r': [3.2]}), 'chart.png')"
+    )
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert (
+        printed.strip() == f"{tmp_path / 'site/scanner/__init__.py'} {len(scanner.list_models())}"
+    )
+    assert Path("chart.png").exists()
+
+
+def test_every_public_name_loads():
+    assert all(getattr(scanner, name) for name in scanner.__all__)
+    assert not hasattr(scanner, "no_such_name")
