@@ -1,6 +1,6 @@
 """The map as a kernel sees it: applied to a block of cells in lockstep."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
@@ -9,9 +9,7 @@ from jax import Array
 
 from scanner.compiler import Program
 from scanner.engine.devices import Plan
-
-# One array for each variable. A trailing axis of variables would defeat vectorisation.
-State = tuple[Array, ...]
+from scanner.engine.states import MOST_SEPARATE_VARIABLES, State, each
 
 
 class BlockMap:
@@ -23,20 +21,33 @@ class BlockMap:
         self._step = jax.vmap(partial(program.step, on_cpu=plan.is_cpu))
 
     def __call__(self, state: State) -> State:
-        return self.wrap(self._step(state, self._prepared))
+        return self.wrap(_group(self._step(_variables(state), self._prepared)))
 
-    def wrap(self, state: Sequence[Array]) -> State:
-        return tuple(
-            value if length is None else _onto_circle(value, length)
-            for value, length in zip(state, self._circles, strict=True)
-        )
+    def wrap(self, state: State) -> State:
+        return self._on_circles(_onto_circle, state)
 
-    def displacement(self, point: Sequence[Array], origin: Sequence[Array]) -> State:
+    def displacement(self, point: State, origin: State) -> State:
         """point - origin, the short way round on a circle."""
-        return tuple(
-            a - b if length is None else a - b - length * jnp.round((a - b) / length)
-            for a, b, length in zip(point, origin, self._circles, strict=True)
+        return self._on_circles(
+            lambda offset, length: offset - length * jnp.round(offset / length),
+            each(jnp.subtract, point, origin),
         )
+
+    def _on_circles(self, function: Callable[[Array, float], Array], state: State) -> State:
+        if not any(self._circles):
+            return state
+        pairs = zip(_variables(state), self._circles, strict=True)
+        return _group([function(value, length) if length else value for value, length in pairs])
+
+
+def _variables(state: State) -> list[Array]:
+    return [variable for group in state for variable in group]
+
+
+def _group(variables: Sequence[Array]) -> State:
+    if len(variables) > MOST_SEPARATE_VARIABLES:
+        return (jnp.stack(variables),)
+    return tuple(variable[None] for variable in variables)
 
 
 def _onto_circle(value: Array, length: float) -> Array:

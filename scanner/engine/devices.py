@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from scanner.engine.states import MOST_SEPARATE_VARIABLES
 from scanner.errors import InputError
 
 
@@ -17,14 +18,18 @@ class Plan:
     batch: int  # cells that one thread takes through a whole measure
     unroll: int
     is_cpu: bool
+    one_function: bool  # compile each kernel whole: faster to run, but slow to build when large
     compiler_options: dict[str, Any] = field(default_factory=dict, hash=False)
 
     def for_dimension(self, dimension: int) -> "Plan":
         """Smaller calls and batches where each cell carries a large Jacobian."""
         affordable = max(64, 2**22 // dimension**2)
-        block = min(self.block, affordable)
+        is_large = dimension > MOST_SEPARATE_VARIABLES
+        # Left to XLA's runtime, each operation has a fixed cost that a wider block spreads.
+        block = min(max(self.block, 256) if is_large else self.block, affordable)
         return replace(
             self,
+            one_function=self.one_function and not is_large,
             block=block,
             sparse_block=min(self.sparse_block, block),
             blocks=max(1, min(self.blocks, affordable // block)),
@@ -40,10 +45,19 @@ CPU_PLAN = Plan(
     batch=2**16,
     unroll=1,
     is_cpu=True,
+    one_function=True,
     compiler_options={"xla_cpu_prefer_vector_width": 512},
 )
 # A GPU pays for a launch at every turn of a loop, so it takes wide blocks and unrolled steps.
-GPU_PLAN = Plan(block=2**16, sparse_block=2**13, blocks=1, batch=2**18, unroll=8, is_cpu=False)
+GPU_PLAN = Plan(
+    block=2**16,
+    sparse_block=2**13,
+    blocks=1,
+    batch=2**18,
+    unroll=8,
+    is_cpu=False,
+    one_function=False,
+)
 
 
 def find_device(kind: str) -> Any:

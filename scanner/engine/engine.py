@@ -111,7 +111,7 @@ class Engine:
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
         )
         options = self.plan.compiler_options
-        if self.plan.is_cpu:
+        if self.plan.one_function:
             lowered = jax.jit(_as_one_function(function)).lower(*shapes)
             if not _NEEDS_RUNTIME.search(lowered.as_text()):
                 try:

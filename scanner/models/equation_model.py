@@ -52,7 +52,8 @@ class EquationModel(Model):
             self._evaluate,
             start={variable: start.get(variable) for variable in self._equations},
             parameters=defaults | {n: None for n in supplied if n in used and n not in defaults},
-            **{"name": name, **about},
+            name=about.pop("name", "") or name,
+            **about,
         )
 
     def used_names(self) -> set[str]:

@@ -1,6 +1,7 @@
 """Checks on the values of a job's tables, with one wording for every mistake."""
 
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -33,6 +34,9 @@ def as_named(value: object, where: str) -> dict[str, Any]:
 
 
 def as_integer(value: Any, where: str, least: int, most: int) -> int:
+    if isinstance(value, str):
+        with suppress(ValueError):
+            value = float(value)
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if is_whole and not isinstance(value, bool) and least <= int(value) <= most:
         return int(value)

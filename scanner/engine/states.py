@@ -1,0 +1,64 @@
+"""A block's state as kernels carry it, and arithmetic on such states.
+
+A state is a tuple of groups, each of shape (variables, cells). A small map has one group for
+each variable, which gives XLA the simplest loops. A large one has a single group, so that the
+number of loops to compile does not grow with its dimension.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+State = tuple[Array, ...]
+
+MOST_SEPARATE_VARIABLES = 4
+
+
+def split(array: Array) -> State:
+    """The groups of an array whose last two axes are variables and cells."""
+    dimension = array.shape[-2]
+    if dimension > MOST_SEPARATE_VARIABLES:
+        return (array,)
+    return tuple(array[..., i : i + 1, :] for i in range(dimension))
+
+
+def join(state: State) -> Array:
+    return jnp.concatenate(state, axis=-2)
+
+
+def each(function: Callable[..., Array], *states: State) -> State:
+    return tuple(function(*groups) for groups in zip(*states, strict=True))
+
+
+def largest(state: State) -> Array:
+    """Each cell's greatest magnitude, over the variables and any leading axes."""
+    magnitudes = reduce(jnp.maximum, map(jnp.abs, state))
+    return magnitudes.reshape(-1, magnitudes.shape[-1]).max(axis=0)
+
+
+def squared_length(state: State) -> Array:
+    return reduce(jnp.add, map(jnp.square, state)).sum(axis=0)
+
+
+def widen(low: State, high: State, state: State) -> tuple[State, State]:
+    """Unlike `jnp.minimum` this ignores NaN, and so is one instruction."""
+    return (
+        each(lambda a, b: lax.select(b < a, b, a), low, state),
+        each(lambda a, b: lax.select(b > a, b, a), high, state),
+    )
+
+
+def where(cells: Array, then: Any, otherwise: Any) -> Any:
+    """Choose, cell by cell, between two like structures of arrays."""
+    return jax.tree.map(
+        lambda a, b: lax.select(jnp.broadcast_to(cells, a.shape), a, b), then, otherwise
+    )
+
+
+def repeat(count: Array, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+    """A loop whose length is not compiled in."""
+    return lax.fori_loop(jnp.zeros_like(count), count, body, carry)
