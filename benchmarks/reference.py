@@ -11,7 +11,7 @@ import numpy as np
 
 STEPS = 64_000
 LONGER = 100  # next to a bifurcation the plain run has not settled either
-NUDGES = 64
+NUDGES = 512  # starts that differ by rounding; enough to find an attractor that wins 1% of them
 
 
 @jax.jit

@@ -46,6 +46,7 @@ class Program:
         self._outputs = outputs
         self._fixed = [node for node in nodes if not node.moves]
         self._moving = [node for node in nodes if node.moves]
+        self.operations = len(self._moving)
         self._constants = {node: node.value for node in nodes if node.operation == "constant"}
         # Dividing by a term of the parameters becomes multiplying by its stored reciprocal.
         self._scalings = {

@@ -58,6 +58,7 @@ def _trace_step(model: Model, dtype: np.dtype[Any]) -> Any:
 
     scalars = [jax.ShapeDtypeStruct((), dtype)] * (dimension + len(model.parameters))
     try:
+        jax.eval_shape(lambda *inputs: jax.jvp(step, inputs, inputs), *scalars)  # differentiable?
         return jax.make_jaxpr(step)(*scalars)
     except Exception as error:
         file = getattr(getattr(model.step, "__code__", None), "co_filename", "")

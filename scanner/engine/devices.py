@@ -9,6 +9,8 @@ import jax
 from scanner.engine.states import MOST_SEPARATE_VARIABLES
 from scanner.errors import InputError
 
+_MANY_OPERATIONS = 150
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -21,10 +23,10 @@ class Plan:
     one_function: bool  # compile each kernel whole: faster to run, but slow to build when large
     compiler_options: dict[str, Any] = field(default_factory=dict, hash=False)
 
-    def for_dimension(self, dimension: int) -> "Plan":
-        """Smaller calls and batches where each cell carries a large Jacobian."""
+    def fitted_to(self, dimension: int, operations: int) -> "Plan":
+        """The plan for a map of this size. Each cell carries a Jacobian, which limits a batch."""
         affordable = max(64, 2**22 // dimension**2)
-        is_large = dimension > MOST_SEPARATE_VARIABLES
+        is_large = dimension > MOST_SEPARATE_VARIABLES or operations > _MANY_OPERATIONS
         # Left to XLA's runtime, each operation has a fixed cost that a wider block spreads.
         block = min(max(self.block, 256) if is_large else self.block, affordable)
         return replace(

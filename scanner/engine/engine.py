@@ -6,7 +6,6 @@ short input is padded. Every cell therefore meets the same machine code whatever
 which is why results do not depend on tile size or order.
 """
 
-import re
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import CancelledError
@@ -17,17 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from numpy.typing import NDArray
 
 from scanner.compiler import Program
+from scanner.engine import single_function
 from scanner.engine.block_map import BlockMap
 from scanner.engine.devices import Plan
 
 Kernel = Callable[..., Any]
 
-# XLA cannot place these inside a single CPU function.
-_NEEDS_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|scatter|fft|dot_general|convolution)")
 _registry_lock = threading.Lock()
 
 
@@ -45,7 +42,7 @@ def _compiled_kernel(*identity: Hashable) -> _CompiledKernel:
 class Engine:
     def __init__(self, program: Program, device: Any, plan: Plan) -> None:
         self.program, self.device = program, device
-        self.plan = plan.for_dimension(len(program.circles))
+        self.plan = plan.fitted_to(len(program.circles), program.operations)
         self.dtype = program.dtype
         self.cancelled = threading.Event()
 
@@ -63,6 +60,8 @@ class Engine:
         block = self.plan.sparse_block if sparse else self.plan.block
         capacity = block * self.plan.blocks
         cells = parameters.shape[-1]
+        if not len(parameters):  # a kernel's arguments must not be empty
+            parameters = np.zeros((1, cells))
         shared = [np.asarray(value, self._kernel_type(np.asarray(value))) for value in shared]
         pieces = []
         with jax.enable_x64(self.dtype == np.float64):
@@ -81,7 +80,7 @@ class Engine:
         return jax.tree.unflatten(structure, joined)
 
     def _kernel_type(self, array: NDArray[Any]) -> Any:
-        return {"f": self.dtype, "b": np.bool_}.get(array.dtype.kind, np.int32)
+        return self.dtype if array.dtype.kind == "f" else np.int32
 
     def _pad(
         self, array: NDArray[Any], first: int, count: int, block: int, capacity: int
@@ -100,7 +99,7 @@ class Engine:
             compiled = _compiled_kernel(*identity)
         with compiled.lock:
             if compiled.executable is None:
-                function = self.over_blocks(partial(kernel, **static), block)
+                function = self._over_blocks(partial(kernel, **static), block)
                 function.__name__ = kernel.__name__
                 compiled.executable = self._build(function, arguments)
         return compiled.executable
@@ -111,16 +110,12 @@ class Engine:
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
         )
         options = self.plan.compiler_options
-        if self.plan.one_function:
-            lowered = jax.jit(_as_one_function(function)).lower(*shapes)
-            if not _NEEDS_RUNTIME.search(lowered.as_text()):
-                try:
-                    return lowered.compile(options)
-                except jax.errors.JaxRuntimeError:
-                    pass  # The hint is undocumented; the plain route gives the same answers.
-        return jax.jit(function).lower(*shapes).compile(options)
+        whole = None
+        if self.plan.one_function and single_function.IS_NEEDED:
+            whole = single_function.compile_whole(function, shapes, options)
+        return whole or jax.jit(function).lower(*shapes).compile(options)
 
-    def over_blocks(self, kernel: Kernel, block: int) -> Kernel:
+    def _over_blocks(self, kernel: Kernel, block: int) -> Kernel:
         """The function that is compiled: the kernel, over as many blocks as hold cells."""
 
         def function(blocks: Array, per_cell: list[Array], shared: list[Array]) -> Any:
@@ -148,17 +143,3 @@ class Engine:
             return lax.fori_loop(jnp.zeros_like(blocks), blocks, store, empty)
 
         return function
-
-
-def _as_one_function(function: Kernel) -> Kernel:
-    """Ask XLA for one CPU function, in place of a runtime dispatch for each operation.
-
-    XLA does this unasked only for loops that it deems small, and JAX 0.10 deems none of these so.
-    """
-
-    def hinted(*arguments: Any) -> Any:
-        results = jax.jit(function)(*arguments)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-
-    hinted.__name__ = function.__name__
-    return hinted

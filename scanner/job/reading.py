@@ -35,7 +35,10 @@ def read_job(source: JobSource, overrides: Mapping[str, Any]) -> Job:
             "Pass a Model as model=..."
         )
     overrides = as_table(overrides, "the job's overrides", JOB_KEYS)
-    return resolve(_override(tables, overrides), folder, list(overrides.get("parameters", ())))
+    merged = _override(tables, overrides)
+    # Parameters that come with a map of their own declare it; they override nothing.
+    holds_map = isinstance(overrides.get("model"), Mapping)
+    return resolve(merged, folder, [] if holds_map else list(overrides.get("parameters", ())))
 
 
 def _override(tables: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:

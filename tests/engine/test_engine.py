@@ -5,7 +5,7 @@ import subprocess
 import jax
 import numpy as np
 import pytest
-from helpers import COMMAND, HENON, HENON_OPTIONS
+from helpers import COMMAND, HENON, HENON_OPTIONS, scan_map
 
 import scanner
 from scanner.engine import devices
@@ -69,3 +69,13 @@ def test_asking_for_a_gpu_never_falls_back():
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert (done.returncode, os.listdir()) == (2, [])  # noqa: PTH208
     assert "JAX finds none" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("equations", "period"), [({"x": "x"}, 0), ({"x": "1"}, 1), ({"x": "y", "y": "0*a"}, 1)]
+)
+def test_maps_that_ignore_their_inputs_compile(equations, period):
+    result = scan_map(
+        equations, {"x": [1]}, dict.fromkeys(set(equations) - {"x"}, 1), parameters={"a": 1}
+    )
+    assert result["period"].tolist() == [period]

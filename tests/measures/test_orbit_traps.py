@@ -192,3 +192,24 @@ def test_too_few_steps_give_undecided_and_never_a_wrong_period():
     assert set(regimes(brief)) <= {"periodic", "undecided", "long_period"}
     has_period = brief["period"] > 0
     assert (brief["period"] == scanner.scan(**job)["period"])[has_period].all()
+
+
+def test_outbreaks_with_deep_crashes_between_them():
+    """At r = 7 the Ricker map falls to 1e-170, with a slope to match, and takes 56 steps back."""
+    r = np.array([5.0, 6.0, 7.0])
+    result = scan_map({"x": "x*exp(r*(1 - x))"}, {"r": r}, {"x": 0.5}, orbit={"samples": 100_000})
+    x, plain = np.full(3, 0.5), np.zeros(3)
+    for _ in range(100_000):
+        plain += (np.log(np.abs(1 - r * x)) + r * (1 - x)) / 100_000
+        x = x * np.exp(r * (1 - x))
+    assert regimes(result) == ["chaotic"] * 3
+    # Two independent averages, each with about the stated error.
+    assert (np.abs(result["lyapunov"] - plain) < 6 * result["lyapunov_error"]).all()
+
+
+def test_a_cycle_that_spends_most_of_its_steps_near_zero():
+    """Growth by 100 a step, and a crash by 1e-56 once past 1, with a second variable in tow."""
+    equations = {"x": "if(x < 1, 100*x, 2e-56*sqrt(x))", "y": "y/2 + x"}
+    result = scan_map(equations, {"x": np.geomspace(1e-50, 1, 26) * 3}, {"y": 1})
+    assert (result["period"] == 29).all()
+    np.testing.assert_allclose(result["lyapunov"], math.log(0.5) / 29, rtol=1e-12)

@@ -51,15 +51,23 @@ def _iterate(step: BlockMap, state: State, steps: Array) -> State:
 
 
 def advance(
-    step: BlockMap, start: Array, size: Array, steps: Array, window: Array, enough: Array
+    step: BlockMap,
+    start: Array,
+    size: Array,
+    headroom: Array,
+    steps: Array,
+    window: Array,
+    enough: Array,
 ) -> tuple[Array, ...]:
     """Take `steps`, then find the closest return within `window` more.
 
-    A longer lag wins only if it halves the gap, and none does once the gap is below `enough`.
+    Gaps are in units of `size`, but of at most `headroom` times the value returned to. A longer
+    lag wins only if it halves the gap, and none does once the gap is below `enough`.
     Returns the state, the lag, the gap, and each variable's least and greatest in the window.
     """
     anchor = _iterate(step, split(start), steps)
-    per_size = split(1 / jnp.maximum(size, jnp.abs(join(anchor))))
+    value = jnp.maximum(jnp.abs(join(anchor)), jnp.finfo(start.dtype).tiny)
+    per_size = split(1 / jnp.maximum(value, jnp.minimum(size, headroom * value)))
 
     def look(index: Array, carry: Any) -> Any:
         state, lag, gap, low, high = carry
@@ -109,17 +117,24 @@ def sample(
             (state, tangent, zeros, low, high),
             unroll=min(stride, step.unroll),
         )
+        spare = zero
+        if stride == 1:  # the careful variant: its square must stay in range too
+            length = largest(each(jnp.multiply, tangent, per_metric))
+            extremes = widen(
+                extremes[0], extremes[1], (jnp.where(jnp.isnan(length), jnp.inf, length),)
+            )
+            sound = (length >= least) & (length <= most / 4)
+            length, tangent = where(sound, (length, tangent), (one[0], fresh))
+            twos = split_logarithm(length)[0]
+            tangent = tuple(v * power_of_two(-twos, start.dtype) for v in tangent)
+            spare = twos.astype(start.dtype) * LN2
         square = computed_once(squared_length(each(jnp.multiply, tangent, per_metric)))
         extremes = widen(extremes[0], extremes[1], (square,))
-        if stride == 1:
-            sound = (square >= least) & (square <= most)
-            extremes = extremes[0], (jnp.where(jnp.isnan(square), jnp.inf, extremes[1][0]),)
-            square, tangent = where(sound, (square, tangent), (one[0], fresh))
         # Rescaling by a power of two needs no root or division; what it leaves over is carried.
         twos, rest = split_logarithm(square)
         shrink = computed_once(power_of_two(-(twos >> 1), start.dtype))
         tangent = tuple(v * shrink for v in tangent)
-        growth = computed_once(0.5 * (twos.astype(start.dtype) * LN2 + rest) - carried)
+        growth = computed_once(0.5 * (twos.astype(start.dtype) * LN2 + rest) + spare - carried)
         carried = 0.5 * ((twos & 1).astype(start.dtype) * LN2 + rest)
         weight = lax.dynamic_index_in_dim(weights, index, keepdims=False)
         growths = growths + weight[:, None] * growth[None]
@@ -133,7 +148,7 @@ def sample(
     carry = (state, split(direction * metric), zero, growths, zeros, state, state, (one, one))
     state, tangent, carried, growths, means, low, high, extremes = repeat(chunks, take_chunk, carry)
     unit = join(tangent) / metric * jnp.exp(-carried)[None]
-    is_defined = (extremes[1][0] <= most) & jnp.isfinite(unit).all(axis=0)
+    is_defined = (extremes[1][0] <= most / 4) & jnp.isfinite(unit).all(axis=0)
     fault = jnp.where(is_defined, extremes[0][0] < least, 2).astype(jnp.int32)
     return join(state), unit, growths, *map(join, (means, low, high)), fault
 

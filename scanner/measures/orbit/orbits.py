@@ -13,6 +13,7 @@ from scanner.measures.orbit.settings import TOLERANCES
 
 # A variable that tends to 0 has no size of its own, and borrows this share of its past peak.
 _BORROWED_SIZE = 1e-4
+_HEADROOM = 1e3
 _MOST_STEPS_A_CALL = 2**16
 
 
@@ -55,7 +56,10 @@ class Orbits(Columns):
             self.advance(engine, _MOST_STEPS_A_CALL - 1, 1, enough)
             steps -= _MOST_STEPS_A_CALL
         self.state, self.lag, self.gap, self.low, self.high = engine.run(
-            kernels.advance, self.parameters, (self.state, self.size), (steps, window, enough)
+            kernels.advance,
+            self.parameters,
+            (self.state, self.size, self._headroom(engine)),
+            (steps, window, enough),
         )
         self._update_size(engine)
 
@@ -64,7 +68,17 @@ class Orbits(Columns):
         tolerances = TOLERANCES[engine.dtype]
         magnitude = self.magnitude
         floor = np.maximum(tolerances.vanished * self.peak, tolerances.least_size)
-        return _with_circles(engine, np.where(magnitude > floor, magnitude, self.size))
+        here = np.fmin(magnitude, self._headroom(engine) * np.abs(self.state))
+        return _with_circles(engine, np.where(magnitude > floor, here, self.size))
+
+    def _headroom(self, engine: Engine) -> Values:
+        """A population that crashes to 1e-100 and recovers has not stood still in between.
+
+        So a variable that keeps its sign, and is not dying away, is also held to its own value.
+        """
+        keeps_sign = (self.low > 0) | (self.high < 0)
+        on_a_line = np.array([[length is None] for length in engine.program.circles])
+        return np.where(keeps_sign & on_a_line & (self.magnitude >= self.size), _HEADROOM, np.inf)
 
     def _update_size(self, engine: Engine) -> None:
         magnitude = self.magnitude

@@ -34,14 +34,11 @@ def judge(engine: Engine, orbits: Orbits, samples: Samples, steps: int, age: int
     widths = samples.high - samples.low
     spreading = np.log(widths[1] / widths[0])
     spreading = np.where(np.isfinite(spreading), spreading, 0).max(axis=0, initial=0) * 2 / steps
-    on_a_cycle = orbits.gap <= TOLERANCES[engine.dtype].solved * _width(orbits, samples).clip(
-        min=TOLERANCES[engine.dtype].near
-    )
     is_stationary = _is_stationary(engine, orbits, samples)
     faint_but_sure = np.maximum(_SURE_ERRORS * error, 2 / steps)
     regime = np.select(
         [
-            on_a_cycle | ~samples.is_smooth,
+            _is_on_a_cycle(engine, orbits, samples) | ~samples.is_smooth,
             (exponent > significant) & (exponent > 2 * spreading),
             (exponent < -significant) | (is_stationary & (exponent < -faint_but_sure)),
             (np.abs(exponent) < zero) & (error < zero) & is_stationary,
@@ -78,6 +75,14 @@ def population_trends(engine: Engine, orbits: Orbits, samples: Samples) -> tuple
 
 def _width(orbits: Orbits, samples: Samples) -> Values:
     return ((samples.high[1] - samples.low[1]) / orbits.size).max(axis=0)
+
+
+def _is_on_a_cycle(engine: Engine, orbits: Orbits, samples: Samples) -> Values:
+    """Whether the orbit repeats, and is not merely lying low between outbreaks."""
+    tolerances = TOLERANCES[engine.dtype]
+    repeats = orbits.gap <= tolerances.solved * np.maximum(_width(orbits, samples), tolerances.near)
+    hidden = (samples.magnitudes[1] - orbits.magnitude) / orbits.peak
+    return repeats & ~(hidden > _SAME_RANGE).any(axis=0)
 
 
 def _is_stationary(engine: Engine, orbits: Orbits, samples: Samples) -> Values:
