@@ -10,6 +10,7 @@ from scanner.errors import InputError, ScannerError
 from scanner.version import __version__
 
 if TYPE_CHECKING:
+    from scanner.bifurcation.api import bifurcations
     from scanner.models.loading import list_models
     from scanner.models.model import Model
     from scanner.plots.chart import plot
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Model": "models.model",
     "Result": "store.result",
+    "bifurcations": "bifurcation.api",
     "list_models": "models.loading",
     "merge": "store.merging",
     "open_result": "store.opening",
@@ -35,6 +37,7 @@ __all__ = [
     "Result",
     "ScannerError",
     "__version__",
+    "bifurcations",
     "list_models",
     "merge",
     "open_result",

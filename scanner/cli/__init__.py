@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from scanner.cli.bifurcations import bifurcations
 from scanner.cli.models import models
 from scanner.cli.results import info, merge, plot
 from scanner.cli.scan import scan
@@ -74,7 +75,7 @@ def _prepare_process(ctx: click.Context) -> None:
 
 @click.group(
     cls=_Scanner,
-    commands=[scan, plot, info, merge, models],
+    commands=[scan, plot, info, merge, bifurcations, models],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="scanner")

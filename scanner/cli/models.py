@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import scanner
+from scanner.cli.reports import aligned
 from scanner.errors import InputError, unknown
 
 
@@ -47,9 +48,7 @@ def _as_text(tables: dict[str, Any]) -> str:
         for name, default in table.items():
             valid = format_range(model["ranges"].get(name, ("-inf", "inf")))
             rows.append((name + suffix, format_value(default), valid, model["meanings"][name]))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    aligned = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    return "\n".join([*lines, "", *(f"  {row}" for row in aligned)])
+    return "\n".join([*lines, "", *(f"  {row}" for row in aligned(rows))])
 
 
 def _as_toml(table: dict[str, Any], path: str = "") -> str:

@@ -1,9 +1,11 @@
 """A result's description, as lines for people to read."""
 
+from collections.abc import Sequence
 from typing import Any
 
 _MANY_UNDECIDED = 0.05
 _MANY_DIVERGENT = 0.2
+_MANY_WITHOUT_EQUILIBRIUM = 0.5
 _PERIODS_LISTED = 8
 
 
@@ -16,8 +18,8 @@ def describe(info: dict[str, Any]) -> list[str]:
     rows += [("Axis", f"{name}: {_axis(table)}") for name, table in job["axes"].items()]
     rows += [
         (key.title(), ", ".join(f"{name} = {_value(value)}" for name, value in job[key].items()))
-        for key in ("parameters", "start", *job["measure"])
-        if job[key]
+        for key in ("parameters", "start", "control", *job["measure"])
+        if job.get(key)
     ]
     rows += [
         ("Fields", ", ".join(info["fields"])),
@@ -29,11 +31,22 @@ def describe(info: dict[str, Any]) -> list[str]:
             f"{progress['tiles_done']:,} of {progress['tiles']:,} tiles",
         ),
     ]
-    return [f"{label:<12}{text}" for label, text in rows] + ["", *regime_lines(info), *advice(info)]
+    return [f"{label:<13}{text}" for label, text in rows] + ["", *share_lines(info), *advice(info)]
 
 
-def regime_lines(info: dict[str, Any]) -> list[str]:
-    lines = [f"  {name:<14}{share:8.2%}" for name, share in info["regimes"].items()]
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def share_lines(info: dict[str, Any]) -> list[str]:
+    lines = []
+    for key in ("stability", "paradox", "regimes"):
+        if info.get(key):
+            lines += [
+                f"{key.title()}:",
+                *(f"  {n:<18}{share:8.2%}" for n, share in info[key].items()),
+            ]
     commonest = sorted(info["periods"].items(), key=lambda item: -item[1])[:_PERIODS_LISTED]
     if commonest:
         lines.append("Commonest periods: " + ", ".join(f"{p} ({s:.1%})" for p, s in commonest))
@@ -42,6 +55,11 @@ def regime_lines(info: dict[str, Any]) -> list[str]:
 
 def advice(info: dict[str, Any]) -> list[str]:
     lines = []
+    if info.get("stability", {}).get("none", 0) > _MANY_WITHOUT_EQUILIBRIUM:
+        lines.append(
+            "Advice: no equilibrium was found in most cells. If you expect one, give a guess under "
+            "[equilibrium]; positive = false there admits populations of 0."
+        )
     if info["regimes"].get("undecided", 0) > _MANY_UNDECIDED:
         also = " or use float64" if info["job"]["precision"] == "float32" else ""
         lines.append(

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -37,26 +38,30 @@ def merge(result: Path) -> None:
     type=click.Path(path_type=Path),
     help="A .png, .pdf or .svg file. [default: a PNG beside the result]",
 )
-@click.option("--field", default="period", show_default=True, help="The field to draw.")
+@click.option("--field", metavar="NAME", help="[default: paradox, period or stability]")
 @click.option("--at", multiple=True, metavar="AXIS=VALUE", help="Draw the slice nearest a value.")
 @click.option("--limits", nargs=2, type=float, metavar="LOW HIGH", help="Ends of the colour scale.")
+@click.option("--bifurcations", is_flag=True, help="Find the bifurcations and draw them on top.")
+@click.option("--overlay", metavar="FILE", help="Draw the output of 'bifurcations --json' on top.")
+@click.option("--lines", is_flag=True, help="Draw a line for each value of the second axis.")
+@click.option("--slices", type=int, metavar="N", help="Draw N panels across the third axis.")
+@click.option("--region", metavar="CLASS", help="Draw a class, such as sink, as a solid.")
 @click.option("--title", help="Replaces the default title; '' removes it.")
 @click.option("--dpi", type=int, default=300, show_default=True)
 def plot(
     result: Path,
     output: Path | None,
-    field: str,
+    field: str | None,
     at: tuple[str, ...],
-    limits: tuple[float, float] | None,
-    title: str | None,
-    dpi: int,
+    bifurcations: bool,
+    overlay: str | None,
+    **options: Any,
 ) -> None:
     """Draw a period chart, a Lyapunov chart or any other field."""
-    slices = split_assignments(at, "--at", "AXIS=VALUE")
+    held = split_assignments(at, "--at", "AXIS=VALUE")
     opened = scanner.open_result(result)
     if output is None:
-        output = result.with_name(
-            f"{result.stem}{'' if field == 'period' else '-' + field}.png".replace("/", "-")
-        )
-    scanner.plot(opened, output, field=field, at=slices, limits=limits, title=title, dpi=dpi)
+        suffix = "" if field in (None, "period") else f"-{field}"
+        output = result.with_name(f"{result.stem}{suffix}.png".replace("/", "-"))
+    scanner.plot(opened, output, field=field, at=held, overlay=overlay or bifurcations, **options)
     click.echo(f"Wrote {output}", err=True)

@@ -13,12 +13,15 @@ from scanner.engine.states import MOST_SEPARATE_VARIABLES, State, each
 
 
 class BlockMap:
-    def __init__(self, program: Program, plan: Plan, parameters: Array) -> None:
-        cells = parameters.shape[-1]
+    def __init__(self, program: Program, plan: Plan, parameters: Sequence[Array]) -> None:
+        self._program, self._plan, self.parameters = program, plan, tuple(parameters)
         self.unroll = plan.unroll
         self._circles = program.circles
-        self._prepared = jax.vmap(program.prepare, axis_size=cells)(tuple(parameters))
+        self._prepared = jax.vmap(program.prepare)(self.parameters)
         self._step = jax.vmap(partial(program.step, on_cpu=plan.is_cpu))
+
+    def with_parameters(self, parameters: Sequence[Array]) -> "BlockMap":
+        return BlockMap(self._program, self._plan, parameters)
 
     def __call__(self, state: State) -> State:
         return self.wrap(_group(self._step(_variables(state), self._prepared)))

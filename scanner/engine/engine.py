@@ -125,7 +125,9 @@ class Engine:
                     lax.dynamic_slice_in_dim(array, index * block, block, axis=-1)
                     for array in per_cell
                 )
-                return kernel(BlockMap(self.program, self.plan, parameters), *others, *shared)
+                return kernel(
+                    BlockMap(self.program, self.plan, tuple(parameters)), *others, *shared
+                )
 
             def store(index: Array, results: Any) -> Any:
                 return jax.tree.map(

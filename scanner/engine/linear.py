@@ -13,6 +13,10 @@ def solve(matrix: Array, right_sides: Array) -> Array:
     size = matrix.shape[0]
     if size == 1:
         return right_sides / matrix
+    if size == 2:  # Cramer's rule is as accurate at this size, and much faster
+        (a, b), (c, d) = matrix
+        first, second = right_sides
+        return jnp.stack([d * first - b * second, a * second - c * first]) / (a * d - b * c)
     row = jnp.arange(size)[:, None]
 
     def eliminate(column: Array, system: Array) -> Array:

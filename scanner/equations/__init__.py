@@ -4,8 +4,16 @@ from scanner.equations.expression import (
     Expression,
     as_expression,
     as_number,
+    evaluate_all,
     in_dependency_order,
     needed_names,
 )
 
-__all__ = ["Expression", "as_expression", "as_number", "in_dependency_order", "needed_names"]
+__all__ = [
+    "Expression",
+    "as_expression",
+    "as_number",
+    "evaluate_all",
+    "in_dependency_order",
+    "needed_names",
+]

@@ -105,6 +105,17 @@ def in_dependency_order(definitions: Mapping[str, Expression]) -> dict[str, Expr
         ) from None
 
 
+def evaluate_all(
+    definitions: Mapping[str, Expression], given: Mapping[str, Any], xp: ModuleType = np
+) -> dict[str, Any]:
+    """The given values and every other definition's. Definitions are in dependency order."""
+    values = dict(given)
+    for name, expression in definitions.items():
+        if name not in given:
+            values[name] = expression.evaluate(values, xp)
+    return values
+
+
 def needed_names(roots: Iterable[str], definitions: Mapping[str, Expression]) -> set[str]:
     """The roots, and every name that their definitions lead to."""
     needed: set[str] = set()

@@ -24,6 +24,13 @@ class Axis:
     def __len__(self) -> int:
         return self.values.size
 
+    def at(self, place: Any, xp: Any = np) -> Any:
+        """The value at a place between 0, the axis's least, and 1, its greatest."""
+        low, high = float(self.values.min()), float(self.values.max())
+        if self.table["scale"] == "log":
+            return low * xp.exp(place * np.log(high / low))
+        return low + place * (high - low)
+
 
 def read_axis(name: str, given: object) -> Axis:
     where = f"[axes] {name}"

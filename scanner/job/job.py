@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scanner.equations import Expression, needed_names
+from scanner.equations import Expression, evaluate_all, needed_names
 from scanner.job.axes import Axis
-from scanner.measures.base import Cells, Field, Measure
+from scanner.measures.base import Field, Measure
+from scanner.measures.cells import Cells
+from scanner.models.control import ControlledModel
 from scanner.models.model import Model
 
 
@@ -39,23 +41,18 @@ class Job:
 
     def evaluate(self, coordinates: Sequence[NDArray[np.float64]]) -> dict[str, Any]:
         """Every parameter and start, where the axes take these values."""
-        values = {axis.name: value for axis, value in zip(self.axes, coordinates, strict=True)}
-        for name, expression in self.definitions.items():
-            values[name] = expression.evaluate(values)
-        return values
+        return evaluate_all(self.definitions, self._named(coordinates))
 
     def cells(self, indices: Sequence[NDArray[np.intp]]) -> Cells:
         """The cells at these positions along each axis."""
-        values = self.evaluate([axis.values[i] for axis, i in zip(self.axes, indices, strict=True)])
+        coordinates = [axis.values[i] for axis, i in zip(self.axes, indices, strict=True)]
+        return Cells(self.model, self.definitions, self._named(coordinates), self.precision)
 
-        def stack(names: Sequence[str]) -> NDArray[Any]:
-            rows = np.empty((len(names), indices[0].size), self.precision)
-            with np.errstate(over="ignore"):
-                for row, name in zip(rows, names, strict=True):
-                    row[:] = values[name]
-            return rows
+    def _named(self, coordinates: Sequence[NDArray[np.float64]]) -> dict[str, Any]:
+        return {axis.name: value for axis, value in zip(self.axes, coordinates, strict=True)}
 
-        return Cells(stack(self.model.parameters), stack(self.model.variables))
+    def settings(self, measure: str) -> dict[str, Any]:
+        return next(found.settings for found in self.measures if found.name == measure)
 
     def describe(self) -> dict[str, Any]:
         """The job as plain data, in the tables of a job file, with every default filled in."""
@@ -76,7 +73,7 @@ class Job:
 
     def _tables(self, values: Mapping[str, Any]) -> dict[str, Any]:
         variables = self.model.variables
-        names = dict.fromkeys([*self.model.parameters, *values])
+        names = [n for n in (*self.model.parameters, *values) if n not in self.model._targets]
         return {
             "measure": [measure.name for measure in self.measures],
             "precision": self.precision,
@@ -84,4 +81,5 @@ class Job:
             "parameters": {n: values[n] for n in names if n in values and n not in variables},
             "start": {name: values[name] for name in variables if name in values},
             **{measure.name: measure.settings for measure in self.measures},
+            **({"control": self.model.settings} if isinstance(self.model, ControlledModel) else {}),
         }

@@ -16,7 +16,7 @@ from scanner.text.toml import read_toml
 JobSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
 _VALUE_TABLES = ("parameters", "start")
-JOB_KEYS = ("model", "measure", "precision", "axes", *_VALUE_TABLES, *MEASURES)
+JOB_KEYS = ("model", "measure", "precision", "axes", *_VALUE_TABLES, "control", *MEASURES)
 
 
 def read_job(source: JobSource, overrides: Mapping[str, Any]) -> Job:
@@ -44,7 +44,7 @@ def read_job(source: JobSource, overrides: Mapping[str, Any]) -> Job:
 def _override(tables: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
     """Tables merge key by key. A value given to one of the job's axes pins that axis."""
     merged = tables | overrides
-    for key in MEASURES:
+    for key in ("control", *MEASURES):
         if key in merged:
             merged[key] = {}
             for layer in (tables, overrides):

@@ -13,7 +13,8 @@ from scanner.job.axes import Axis, read_axis
 from scanner.job.job import Job
 from scanner.job.ranges import check_values
 from scanner.measures import MEASURES
-from scanner.measures.base import Measure
+from scanner.measures.base import Context, Measure
+from scanner.models.control import ControlledModel
 from scanner.models.equation_model import EquationModel
 from scanner.models.loading import find_model
 from scanner.models.model import Model
@@ -30,9 +31,12 @@ def resolve(tables: Mapping[str, Any], folder: Path, overridden: Collection[str]
     precision = as_choice(tables.get("precision", "float64"), "precision", PRECISIONS)
     overridden = [canonical_name(name, "[parameters]") for name in overridden]
     model = _model(tables, folder)
+    if "control" in tables:
+        model = ControlledModel(model, tables["control"])
     axes = _axes(tables["axes"])
     definitions = _definitions(model, tables, [axis.name for axis in axes], overridden)
-    job = Job(model, axes, definitions, _measures(model, tables, precision), precision)
+    context = Context(model, precision, tables, (*tables["axes"], *definitions))
+    job = Job(model, axes, definitions, _measures(context), precision)
     for field in job.fields:
         if field.name in tables["axes"]:
             raise InputError(f"axis '{field.name}' has the name of a result field. Rename it.")
@@ -95,6 +99,7 @@ def _definitions(
         definitions.pop(name, None)
 
     declared = model.parameters + model.variables
+    settable = [name for name in declared if name not in model._targets]
     known = dict.fromkeys([*axes, *definitions])
     needed = needed_names(declared, definitions)
     for name in declared:
@@ -112,7 +117,7 @@ def _definitions(
             continue
         raise InputError(
             f"unknown {'axis' if name in axes else 'parameter'} '{name}': the model has no such "
-            f"name and no expression uses it. {suggest(name, declared)}"
+            f"name and no expression uses it. {suggest(name, settable)}"
         )
     _warn_of_idle_axes(model, axes, definitions)
     return in_dependency_order(definitions)
@@ -126,14 +131,15 @@ def _warn_of_idle_axes(model: Model, axes: list[str], definitions: dict[str, Exp
                 log.warning("axis '%s' has no effect: no equation depends on it.", name)
 
 
-def _measures(model: Model, tables: Mapping[str, Any], precision: str) -> tuple[Measure, ...]:
-    names = as_texts(tables.get("measure", "orbit"), "measure")
+def _measures(context: Context) -> tuple[Measure, ...]:
+    names = as_texts(context.tables.get("measure", "orbit"), "measure")
     if not names:
         raise InputError(f"measure is empty. Choose from: {', '.join(MEASURES)}.")
-    for name in names:
-        as_choice(name, "measure", MEASURES)
-    return tuple(
-        measure(model, tables.get(name, {}), precision)
-        for name, measure in MEASURES.items()
-        if name in names
-    )
+    for name in list(names):
+        names += MEASURES[as_choice(name, "measure", MEASURES)].needs
+    if context.model._targets:
+        names.append("equilibrium")
+    for name, measure in MEASURES.items():
+        if name not in names and context.tables.get(name):
+            measure(context)  # a mistake in an unused table is still a mistake
+    return tuple(measure(context) for name, measure in MEASURES.items() if name in names)

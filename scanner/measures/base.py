@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from numpy.typing import NDArray
 
+from scanner.errors import InputError, suggest
+from scanner.measures.cells import Cells
 from scanner.models.model import Model
+from scanner.text.names import canonical_name
 
 if TYPE_CHECKING:
     from scanner.engine.engine import Engine
@@ -14,9 +17,23 @@ if TYPE_CHECKING:
 Fields = dict[str, NDArray[Any]]
 
 
-class Cells(NamedTuple):
-    parameters: NDArray[Any]  # (parameter, cell)
-    start: NDArray[Any]  # (variable, cell)
+@dataclass(frozen=True)
+class Context:
+    """What a measure may read of its job."""
+
+    model: Model
+    precision: str
+    tables: Mapping[str, Any]
+    names: tuple[str, ...]  # the axes, and every name with a value
+
+    def parameter(self, given: object, where: str) -> str:
+        name = canonical_name(given, where)
+        parameters = [n for n in self.names if n not in self.model.variables + self.model._targets]
+        if name not in parameters:
+            raise InputError(
+                f"{where} must be a parameter, not '{name}'. {suggest(name, parameters)}"
+            )
+        return name
 
 
 @dataclass(frozen=True)
@@ -32,12 +49,16 @@ class Measure(Protocol):
     """Constructing one checks its table and imports no JAX, so bad input fails at once."""
 
     name: str
+    needs: tuple[str, ...]  # measures whose fields it reads
     settings: dict[str, Any]  # its table in a job, with defaults filled in
     fields: tuple[Field, ...]
     steps: int  # roughly, for one cell
 
-    def __init__(self, model: Model, table: Mapping[str, Any], precision: str) -> None: ...
+    def __init__(self, context: Context) -> None: ...
 
-    def compute(self, engine: "Engine", cells: Cells) -> Fields:
-        """Each field, with one value a cell. No cell may affect another's values."""
+    def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
+        """Each field, with one value a cell. No cell may affect another's values.
+
+        `known` holds the fields of the measures listed before this one.
+        """
         ...

@@ -4,12 +4,18 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from scanner import limits
-from scanner.equations import Expression, as_expression, in_dependency_order, needed_names
+from scanner.equations import (
+    Expression,
+    as_expression,
+    evaluate_all,
+    in_dependency_order,
+    needed_names,
+)
 from scanner.errors import InputError, unknown
 from scanner.models.model import Model, check_dimension
 from scanner.text.tables import as_named, as_table
 
-FILE_KEYS = ("model", "parameters", "start")
+FILE_KEYS = ("model", "parameters", "start", "paradox")
 _DESCRIBING_KEYS = ("ranges", "meanings", "symbols")
 MODEL_KEYS = (
     "equations",
@@ -53,6 +59,7 @@ class EquationModel(Model):
             start={variable: start.get(variable) for variable in self._equations},
             parameters=defaults | {n: None for n in supplied if n in used and n not in defaults},
             name=about.pop("name", "") or name,
+            paradox=tables.get("paradox"),
             **about,
         )
 
@@ -82,9 +89,8 @@ class EquationModel(Model):
     def _evaluate(self, state: tuple[Any, ...], parameters: Mapping[str, Any]) -> list[Any]:
         import jax.numpy as jnp
 
-        values = {**parameters, **dict(zip(self._equations, state, strict=True))}
-        for name, expression in self._let.items():
-            values[name] = expression.evaluate(values, jnp)
+        given = {**parameters, **dict(zip(self._equations, state, strict=True))}
+        values = evaluate_all(self._let, given, jnp)
         return [equation.evaluate(values, jnp) for equation in self._equations.values()]
 
     def _definition(self) -> dict[str, Any]:

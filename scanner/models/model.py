@@ -8,7 +8,7 @@ from scanner import limits
 from scanner.equations import Expression, as_expression, as_number
 from scanner.errors import InputError, shorten, unknown
 from scanner.text.names import canonical_name
-from scanner.text.tables import as_named, as_text, as_texts
+from scanner.text.tables import as_named, as_table, as_text, as_texts
 
 Step = Callable[[tuple[Any, ...], Mapping[str, Any]], Any]
 Value = float | str
@@ -33,10 +33,15 @@ class Model:
         ranges: The least and greatest valid value of a parameter or a start.
         meanings: A few words on a parameter or a variable.
         symbols: How a chart writes a name, such as "T_h" for Th.
+        paradox: Defaults for the paradox measure, such as {"of": "N", "dose": "q"}.
         name: A title for charts; the function's name by default.
         description: One line on what the map describes.
         source: Where the map was published.
     """
+
+    # Set by control: the gains that switch it off, and the parameters that hold its aim.
+    _neutral: Mapping[str, float] = {}
+    _targets: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -49,6 +54,7 @@ class Model:
         ranges: Mapping[str, Sequence[Value]] | None = None,
         meanings: Mapping[str, str] | None = None,
         symbols: Mapping[str, str] | None = None,
+        paradox: Mapping[str, str] | None = None,
         name: str | None = None,
         description: str = "",
         source: str = "",
@@ -74,6 +80,7 @@ class Model:
         self._ranges = _entries(ranges, "[model.ranges]", names, _range)
         self._meanings = _entries(meanings, "[model.meanings]", names, as_text)
         self._symbols = _entries(symbols, "[model.symbols]", names, as_text)
+        self._paradox = as_table(paradox or {}, "[paradox]", ("of", "dose"))
         self.populations = _populations(populations, self.variables)
         for bounds in self._ranges.values():
             for bound in filter(None, bounds):
@@ -105,6 +112,7 @@ class Model:
             "model": {key: value for key, value in about.items() if value},
             "parameters": {name: value.source for name, value in self._parameters.items() if value},
             "start": {name: value.source for name, value in self._start.items() if value},
+            **({"paradox": self._paradox} if self._paradox else {}),
         }
 
     def _definition(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Charts of fields whose values are classes: the period chart above all."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,15 @@ from numpy.typing import NDArray
 
 from scanner.measures.base import Field
 from scanner.plots.labels import field_label, plain
-from scanner.plots.palette import HIGH_PERIOD_COLOUR, MISSING, PERIOD_COLOURS, REGIMES, Swatch
+from scanner.plots.palette import (
+    CLASSES,
+    HIGH_PERIOD_COLOUR,
+    INSTABILITIES,
+    MISSING,
+    PERIOD_COLOURS,
+    REGIMES,
+    Swatch,
+)
 from scanner.plots.regions import mark_regions
 from scanner.plots.view import View
 
@@ -20,23 +29,34 @@ _LEGEND_ROWS = 20
 Classified = tuple[NDArray[Any], list[Swatch]]
 
 
-def draw_classes(ax: Axes, view: View, field: Field, legend: bool) -> None:
+def has_classes(field: Field) -> bool:
+    return bool(field.classes or field.bits) or field.name == "period"
+
+
+def class_title(view: View, field: Field) -> str:
+    if field.name == "paradox":
+        return "Equilibrium"
+    return (
+        "Period" if field.name == "period" else field_label(field.name, field.long_name, view.job)
+    )
+
+
+def draw_classes(ax: Axes, view: View, field: Field) -> dict[int, Swatch]:
+    """Returns the classes that occur, keyed by their order in a legend."""
     values = view.read(field.name)
     is_period = field.name == "period"
-    codes, swatches = _periods(view, values.data) if is_period else _named(view, field, values.data)
-    codes = np.where(np.ma.getmaskarray(values), len(swatches), codes)
+    codes, palette = _periods(view, values.data) if is_period else _named(view, field, values.data)
+    codes = np.where(np.ma.getmaskarray(values), len(palette), codes)
     present, classes = np.unique(codes, return_inverse=True)
-    swatches = [[*swatches, MISSING][code] for code in present]
-    title = "Period" if is_period else field_label(field.name, field.long_name, view.job)
+    swatches = [[*palette, MISSING][code] for code in present]
 
     if len(view.axes) == 1:
-        _draw_strip(ax, view, classes, swatches, title)
-        return
-    colours = ListedColormap([swatch.colour for swatch in swatches])
-    view.paint(ax, classes, cmap=colours, vmin=-0.5, vmax=len(swatches) - 0.5)
-    if legend:
-        _add_legend(ax, swatches, title)
-    mark_regions(ax, view, classes, swatches)
+        _draw_strip(ax, view, classes, swatches, class_title(view, field))
+    else:
+        colours = ListedColormap([swatch.colour for swatch in swatches])
+        view.paint(ax, classes, cmap=colours, vmin=-0.5, vmax=len(swatches) - 0.5)
+        mark_regions(ax, view, classes, swatches)
+    return dict(zip(present.tolist(), swatches, strict=True))
 
 
 def _periods(view: View, period: NDArray[Any]) -> Classified:
@@ -57,14 +77,23 @@ def _regimes(view: View) -> Classified:
 def _named(view: View, field: Field, values: NDArray[Any]) -> Classified:
     if field.name == "regime":
         return _regimes(view)
-    present, codes = np.unique(values, return_inverse=True)
-    swatches = []
-    for place, value in enumerate(present.tolist()):
-        if field.classes:
-            name, place = field.classes[value], value
-        else:
-            name = "+".join(n for bit, n in enumerate(field.bits) if value >> bit & 1) or "none"
-        swatches.append(Swatch(PERIOD_COLOURS[place % len(PERIOD_COLOURS)], plain(name)))
+    if field.name in ("stability", "paradox"):
+        swatches = [CLASSES[name] for name in field.classes]
+        if field.name == "stability" or "regime" not in view.result:
+            return values, swatches
+        kinds = list(dict.fromkeys(INSTABILITIES.values()))
+        places = np.array([kinds.index(INSTABILITIES[n]) for n in view.result.classes("regime")])
+        split = len(swatches) + places[view.read("regime").data]
+        return np.where(values == field.classes.index("unstable"), split, values), swatches + kinds
+
+    codes, names = values, list(field.classes)
+    if field.bits:
+        present, codes = np.unique(values, return_inverse=True)
+        names = [
+            "+".join(name for bit, name in enumerate(field.bits) if value >> bit & 1) or "none"
+            for value in present.tolist()
+        ]
+    swatches = [Swatch(colour, plain(name)) for name, colour in zip(names, cycle(PERIOD_COLOURS))]
     if field.name == "extinct":  # of a divergent orbit, nothing is known
         regimes, others = _regimes(view)
         divergent = others.index(REGIMES["divergent"])
@@ -73,15 +102,14 @@ def _named(view: View, field: Field, values: NDArray[Any]) -> Classified:
     return codes, swatches
 
 
-def _add_legend(ax: Axes, swatches: list[Swatch], title: str) -> None:
-    ax.legend(
+def add_legend(panels: list[Axes], swatches: list[Swatch], title: str) -> None:
+    owner: Any = panels[0] if len(panels) == 1 else panels[0].figure
+    beside = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
+    owner.legend(
         [Patch(facecolor=swatch.colour, edgecolor="0.3", linewidth=0.4) for swatch in swatches],
         [swatch.legend for swatch in swatches],
         title=title,
         alignment="left",
-        loc="upper left",
-        bbox_to_anchor=(1.02, 1),
-        borderaxespad=0,
         borderpad=0,
         ncols=-(-len(swatches) // _LEGEND_ROWS),
         frameon=False,
@@ -91,6 +119,7 @@ def _add_legend(ax: Axes, swatches: list[Swatch], title: str) -> None:
         handletextpad=0.5,
         columnspacing=1.2,
         labelspacing=0.45,
+        **(beside if len(panels) == 1 else {"loc": "outside right center"}),
     )
 
 

@@ -33,7 +33,18 @@ def axis_label(name: str, job: dict[str, Any]) -> str:
     return symbol(name, job, initial=name in model.get("equations", model.get("variables", ())))
 
 
+def turning_label(job: dict[str, Any]) -> str:
+    dose = symbol(job["paradox"]["dose"], job)
+    return dose + ("$^{c}$" if "_" in dose else "$_{c}$")
+
+
 def field_label(name: str, long_name: str, job: dict[str, Any]) -> str:
+    if name in ("sensitivity", "hormesis"):
+        of, dose = (symbol(job["paradox"][key], job) for key in ("of", "dose"))
+        star = of + "$^*$"
+        return f"d{star}/d{dose}" if name == "sensitivity" else f"{star}({dose}) / {star}(0)"
+    if name.startswith("equilibrium_"):
+        return f"Equilibrium {symbol(name.removeprefix('equilibrium_'), job)}$^*$"
     words, _, variable = long_name.rpartition(" of ")
     text = plain(long_name)
     if words and name.endswith(f"_{variable}"):

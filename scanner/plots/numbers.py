@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
 
 from scanner.errors import InputError
 from scanner.measures.base import Field
@@ -18,58 +17,62 @@ from scanner.plots.view import View
 Limits = tuple[float, float]
 
 _UNDEFINED, _MISSING = "#000000", "#a6a6a6"
+_SPLIT_AT = {"lyapunov": 0, "sensitivity": 0, "spectral_radius": 1, "hormesis": 1}
+_OF_ORBITS = ("lyapunov", "mean_", "min_", "max_")
 _OUTLIERS = 0.5  # the percentage at each end that may run off the colour scale
 
 
-def draw_numbers(ax: Axes, view: View, field: Field, legend: bool, limits: Limits | None) -> None:
+def draw_numbers(ax: Axes, view: View, field: Field, norm: Normalize, bar_beside: Any) -> None:
+    """`bar_beside` is the Axes, or several, that the colour bar stands beside; or None."""
     values = view.read(field.name)
     numbers = values.filled(np.nan).astype(np.float64)
     label = field_label(field.name, field.long_name, view.job)
-    if len(view.axes) == 1:
-        _draw_line(ax, view, numbers, field, limits)
-        ax.set_ylabel(label)
-        return
-
-    norm = _colour_scale(field, numbers, limits)
     low, high = norm.vmin, norm.vmax
     assert low is not None and high is not None
     colours = colormaps["RdBu_r" if isinstance(norm, TwoSlopeNorm) else "viridis"]
     # Clipping gives -inf, a superstable cell, the end colour; Matplotlib would leave it blank.
     image = view.paint(ax, numbers.clip(low, high), cmap=colours, norm=norm)
-    keys = _cover_gaps(ax, view, values)
-    if legend:
+    keys = _cover_gaps(ax, view, field, values)
+    if bar_beside is not None:
         ends = (bool((numbers < low).any()), bool((numbers > high).any()))
         extend = {(0, 0): "neither", (1, 0): "min", (0, 1): "max", (1, 1): "both"}[ends]
-        bar = ax.figure.colorbar(image, ax=ax, label=label, extend=extend, pad=0.02)
+        bar = ax.figure.colorbar(image, ax=bar_beside, label=label, extend=extend, pad=0.02)
         if isinstance(norm, TwoSlopeNorm):
-            bar.set_ticks(_ticks_on_both_sides(low, high))
+            bar.set_ticks(_ticks_on_both_sides(low, norm.vcenter, high))
         if keys:
             ax.legend(handles=keys, loc="upper right", fontsize="small")
 
 
-def _colour_scale(field: Field, numbers: NDArray[Any], limits: Limits | None) -> Normalize:
+def colour_scale(field: Field, views: list[View], limits: Limits | None) -> Normalize:
+    numbers = np.concatenate([view.read(field.name).compressed() for view in views]).astype(float)
     finite = numbers[np.isfinite(numbers)]
     is_log = field.name == "lyapunov_error" and (finite > 0).any()
     finite = finite[finite > 0] if is_log else finite
     percentiles = (_OUTLIERS, 100 - _OUTLIERS)
     low, high = limits or (np.percentile(finite, percentiles) if finite.size else (0, 0))
-    if field.name == "lyapunov":
-        if limits and not low < 0 < high:
-            raise InputError("the exponent's scale is split at 0. Give limits on both sides of it.")
+    if (centre := _SPLIT_AT.get(field.name)) is not None:
+        if limits and not low < centre < high:
+            raise InputError(f"this scale is split at {centre}. Give limits on both sides of it.")
         # A side that holds only the rounding noise of tori must not be stretched to full colour.
-        least = 0 if limits else 0.05 * max(-low, high) or 1
-        return TwoSlopeNorm(0, min(low, -least), max(high, least))
+        least = 0 if limits else 0.05 * max(centre - low, high - centre) or 1
+        return TwoSlopeNorm(centre, min(low, centre - least), max(high, centre + least))
     if is_log and low > 0:
         return LogNorm(low, high) if low < high else LogNorm(low / 10, high * 10)
     margin = 0 if low < high else 0.05 * abs(low) or 1
     return Normalize(low - margin, high + margin)
 
 
-def _cover_gaps(ax: Axes, view: View, values: np.ma.MaskedArray[Any, Any]) -> list[Patch]:
+def _cover_gaps(
+    ax: Axes, view: View, field: Field, values: np.ma.MaskedArray[Any, Any]
+) -> list[Patch]:
     """Paint the cells that have no number, and return their keys."""
     missing = np.ma.getmaskarray(values)
     gaps = (
-        (np.isnan(values.data) & ~missing, _UNDEFINED, "divergent"),
+        (
+            np.isnan(values.data) & ~missing,
+            _UNDEFINED,
+            "divergent" if field.name.startswith(_OF_ORBITS) else "no equilibrium",
+        ),
         (missing, _MISSING, "not computed"),
     )
     keys = []
@@ -80,18 +83,7 @@ def _cover_gaps(ax: Axes, view: View, values: np.ma.MaskedArray[Any, Any]) -> li
     return keys
 
 
-def _ticks_on_both_sides(low: float, high: float) -> list[float]:
+def _ticks_on_both_sides(low: float, centre: float, high: float) -> list[float]:
     locator = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10])
-    ticks = {*locator.tick_values(low, 0), *locator.tick_values(0, high)}
+    ticks = {*locator.tick_values(low, centre), *locator.tick_values(centre, high), centre}
     return sorted(tick for tick in ticks if low <= tick <= high)
-
-
-def _draw_line(
-    ax: Axes, view: View, numbers: NDArray[Any], field: Field, limits: Limits | None
-) -> None:
-    style = ".-" if numbers.size <= 100 else "-"
-    ax.plot(view.axes[0].values, numbers, style, color="#0072b2", linewidth=0.8)
-    if field.name == "lyapunov":
-        ax.axhline(0, color="0.3", linewidth=0.6)
-    if limits:
-        ax.set_ylim(limits)

@@ -31,3 +31,26 @@ REGIMES = {
     "undecided": Swatch("#a6a6a6", "?  undecided", "?"),
 }
 MISSING = Swatch(MISSING_COLOUR, "not computed", "not computed")
+
+# Classes of the equilibrium and paradox measures.
+CLASSES = {
+    "none": Swatch("#d9d9d9", "no equilibrium"),
+    "sink": Swatch("#56b4e9", "sink"),
+    "saddle": Swatch("#e69f00", "saddle"),
+    "source": Swatch("#9c318c", "source"),
+    "nonhyperbolic": Swatch("#000000", "nonhyperbolic"),
+    "extinct": Swatch("#d9d9d9", "extinct"),
+    "unstable": Swatch("#8a6fb8", "unstable"),
+    "stable_paradox": Swatch("#d55e00", "stable, paradox"),
+    "stable_no_paradox": Swatch("#56b4e9", "stable, no paradox"),
+}
+# What an orbit does where the equilibrium is unstable.
+INSTABILITIES = {
+    "periodic": Swatch("#cdb8e6", "unstable: cycles"),
+    "long_period": Swatch("#cdb8e6", "unstable: cycles"),
+    "quasiperiodic": Swatch("#fbf7e9", "unstable: quasiperiodic"),
+    "chaotic": Swatch("#4b2f80", "unstable: chaos"),
+    "divergent": Swatch("#000000", "unstable: divergent"),
+    "undecided": Swatch("#8a6fb8", "unstable: undecided"),
+}
+LINE_COLOURS = tuple(PERIOD_COLOURS[i] for i in (4, 5, 3, 2, 1, 0, 7, 9, 12, 11, 8, 16))

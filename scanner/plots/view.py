@@ -15,11 +15,12 @@ from scanner.plots.labels import axis_label
 from scanner.store.result import Result
 from scanner.text.tables import as_named
 
-_MOST_POINTS = {1: 2**15, 2: 2048}  # along an axis, by the number of axes drawn
+_MOST_POINTS = {1: 2**15, 2: 2048, 3: 96}  # along an axis, by the number of axes drawn
 
 
 @dataclass(frozen=True)
 class DrawnAxis:
+    name: str
     label: str
     values: NDArray[np.float64]  # ascending
     is_log: bool
@@ -47,10 +48,10 @@ class DrawnAxis:
 class View:
     """Thinning picks cells and never averages them, so classes are never blended."""
 
-    def __init__(self, result: Result, at: Mapping[str, Any]) -> None:
+    def __init__(self, result: Result, at: Mapping[str, Any], dimensions: int = 2) -> None:
         self.result, self.job = result, result.job
         axes = result._header.axes
-        held = _held_positions(axes, as_named(at, "--at"))
+        held = _held_positions(axes, as_named(at, "--at"), dimensions)
         drawn = [axis for axis in axes if axis.name not in held]
         self._picks = [
             np.array([held[axis.name]]) if axis.name in held else _thin(axis, len(drawn))
@@ -60,13 +61,15 @@ class View:
         self._orders = [np.argsort(picked[axis.name]) for axis in drawn]
         self.axes = [
             DrawnAxis(
+                axis.name,
                 axis_label(axis.name, self.job),
                 np.sort(picked[axis.name]),
                 axis.table["scale"] == "log",
             )
             for axis in drawn
         ]
-        self.held = [f"{axis_label(name, self.job)} = {picked[name][0]:.6g}" for name in held]
+        self.held_values = {name: float(picked[name][0]) for name in held}
+        self.held = [f"{axis_label(n, self.job)} = {v:.6g}" for n, v in self.held_values.items()]
 
     def read(self, field: str) -> np.ma.MaskedArray[Any, Any]:
         """The field along the drawn axes, masked where it has not been computed."""
@@ -90,14 +93,14 @@ class View:
             x.edges, y.edges, values.T, antialiased=False, rasterized=True, **colouring
         )
 
-    def label_axes(self, ax: Axes) -> None:
+    def label_axes(self, ax: Axes, *, as_plane: bool = True) -> None:
         ax.set(xlabel=self.axes[0].label, xscale="log" if self.axes[0].is_log else "linear")
-        if len(self.axes) == 2:
+        if len(self.axes) == 2 and as_plane:
             ax.set(ylabel=self.axes[1].label, yscale="log" if self.axes[1].is_log else "linear")
 
 
-def _held_positions(axes: tuple[Axis, ...], at: dict[str, Any]) -> dict[str, int]:
-    """Where each axis that is not drawn stands. Of three, the last is held at its middle."""
+def _held_positions(axes: tuple[Axis, ...], at: dict[str, Any], dimensions: int) -> dict[str, int]:
+    """Where each axis that is not drawn stands. One too many is held at its middle."""
     by_name = {axis.name: axis for axis in axes}
     held = {}
     for name, given in at.items():
@@ -116,7 +119,7 @@ def _held_positions(axes: tuple[Axis, ...], at: dict[str, Any]) -> dict[str, int
     free = [axis for axis in axes if axis.name not in held]
     if not free:
         raise InputError("--at holds every axis, which leaves nothing to draw. Leave one free.")
-    drawn = [axis.name for axis in free if len(axis) > 1][:2] or [free[0].name]
+    drawn = [axis.name for axis in free if len(axis) > 1][:dimensions] or [free[0].name]
     return held | {axis.name: len(axis) // 2 for axis in free if axis.name not in drawn}
 
 

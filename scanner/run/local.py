@@ -82,9 +82,11 @@ class LocalRunner:
         def compute(first: int) -> None:
             inside = np.unravel_index(np.arange(first, size, batches), shape)
             cells = job.cells([i + part.start for i, part in zip(inside, region, strict=True)])
+            known: Fields = {}
             for measure in job.measures:
-                for name, found in measure.compute(self._engine, cells).items():
-                    values[name][first::batches] = found
+                known |= measure.compute(self._engine, cells, known)
+            for name, found in known.items():
+                values[name][first::batches] = found
             progress.add(inside[0].size)
 
         list(workers.map(compute, range(batches)))

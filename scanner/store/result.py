@@ -78,8 +78,6 @@ class Result:
         """The job, the progress, and each regime's and period's share of the computed cells."""
         source, header = self._source, self._header
         versions = dict(source.provenance)
-        regimes = self._shares("regime")
-        classes = self.classes("regime") if "regime" in self.fields else ()
         return {
             "format_version": FORMAT_VERSION,
             "job": self.job,
@@ -92,11 +90,16 @@ class Result:
                 "tiles": len(header.tiling),
                 "tiles_done": source.tiles_done,
             },
-            "regimes": {name: regimes.get(value, 0.0) for value, name in enumerate(classes)},
+            "regimes": self._class_shares("regime"),
+            **{name: self._class_shares(name) for name in ("stability", "paradox") if name in self},
             "periods": {str(p): share for p, share in sorted(self._shares("period").items()) if p},
             "device": versions.pop("device", None),
             "versions": versions,
         }
+
+    def _class_shares(self, name: str) -> dict[str, float]:
+        shares, classes = self._shares(name), self.classes(name) if name in self.fields else ()
+        return {meaning: shares.get(value, 0.0) for value, meaning in enumerate(classes)}
 
     def _shares(self, name: str) -> dict[int, float]:
         counts: Counter[int] = Counter()

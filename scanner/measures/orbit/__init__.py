@@ -1,12 +1,12 @@
 """The orbit measure: regime, period, largest Lyapunov exponent, range and extinction."""
 
-from collections.abc import Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from scanner.measures.base import Cells, Field, Fields
+from scanner.measures.base import Context, Field, Fields
+from scanner.measures.cells import Cells
+from scanner.measures.equilibrium import aimed
 from scanner.measures.orbit.settings import Regime, read_settings
-from scanner.models.model import Model
 
 if TYPE_CHECKING:
     from scanner.engine.engine import Engine
@@ -18,10 +18,12 @@ _MOST_NAMED_POPULATIONS = 4
 
 class OrbitMeasure:
     name = "orbit"
+    needs: tuple[str, ...] = ()
 
-    def __init__(self, model: Model, table: Mapping[str, Any], precision: str) -> None:
+    def __init__(self, context: Context) -> None:
+        model, precision = context.model, context.precision
         self._model = model
-        self._settings = read_settings(table, precision)
+        self._settings = read_settings(context.tables.get("orbit", {}), precision)
         self.settings = asdict(self._settings)
         self.steps = self._settings.transient + self._settings.samples
         fields = [
@@ -40,12 +42,12 @@ class OrbitMeasure:
             fields.append(_extinction_field(model.populations))
         self.fields: tuple[Field, ...] = tuple(fields)
 
-    def compute(self, engine: "Engine", cells: Cells) -> Fields:
+    def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
         from scanner.measures.orbit.stages import classify_orbits
 
         variables = self._model.variables
         populations = [variables.index(name) for name in self._model.populations]
-        found = classify_orbits(engine, cells, self._settings, populations)
+        found = classify_orbits(engine, aimed(cells, known), self._settings, populations)
         values: Fields = {
             "regime": found.regime,
             "period": found.period,

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from scanner.engine.engine import Engine
+from scanner.measures.columns import Columns, Places, Values, pick
+from scanner.measures.multipliers import leading_multiplier
 from scanner.measures.orbit import kernels
-from scanner.measures.orbit.columns import Columns, Places, Values, pick
-from scanner.measures.orbit.multipliers import leading_multiplier
 from scanner.measures.orbit.orbits import Orbits, distance
 from scanner.measures.orbit.settings import TOLERANCES
 

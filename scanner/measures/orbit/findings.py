@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scanner.measures.orbit.columns import Values, pick
+from scanner.measures.columns import Values, pick
 from scanner.measures.orbit.cycles import Cycles
 from scanner.measures.orbit.orbits import Orbits
 from scanner.measures.orbit.sampling import Samples

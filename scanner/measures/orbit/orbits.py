@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 
 from scanner.engine.engine import Engine
-from scanner.measures.base import Cells
+from scanner.measures.cells import Cells
+from scanner.measures.columns import Columns, Values
 from scanner.measures.orbit import kernels
-from scanner.measures.orbit.columns import Columns, Values
 from scanner.measures.orbit.settings import TOLERANCES
 
 # A variable that tends to 0 has no size of its own, and borrows this share of its past peak.

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scanner.engine.engine import Engine
+from scanner.measures.columns import Columns, Values
 from scanner.measures.orbit import kernels
-from scanner.measures.orbit.columns import Columns, Values
 from scanner.measures.orbit.orbits import Orbits
 from scanner.measures.orbit.settings import TOLERANCES
 

@@ -13,8 +13,8 @@ from enum import IntEnum
 import numpy as np
 
 from scanner.engine.engine import Engine
+from scanner.measures.columns import Columns, Values, pick
 from scanner.measures.orbit import kernels
-from scanner.measures.orbit.columns import Columns, Values, pick
 from scanner.measures.orbit.cycles import Cycles
 from scanner.measures.orbit.orbits import Orbits, displacement
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scanner.engine.engine import Engine
-from scanner.measures.base import Cells
+from scanner.measures.cells import Cells
+from scanner.measures.columns import Values, pick
 from scanner.measures.orbit import slow_approach, verdicts
-from scanner.measures.orbit.columns import Values, pick
 from scanner.measures.orbit.cycles import (
     Cycles,
     find_cycles,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from scanner.engine.engine import Engine
-from scanner.measures.orbit.columns import Values
+from scanner.measures.columns import Values
 from scanner.measures.orbit.orbits import Orbits
 from scanner.measures.orbit.sampling import Samples
 from scanner.measures.orbit.settings import TOLERANCES, Regime

@@ -57,4 +57,5 @@ def tables(parameters: Mapping[str, Any]) -> dict[str, Any]:
         },
         "parameters": {name: entry[0] for name, entry in described.items()},
         "start": {"N": 0.5, "Q": 0.9},
+        "paradox": {"of": "N", "dose": "q"},
     }

@@ -1,0 +1,1 @@
+"""Bifurcations of equilibria: continuation, test functions and normal forms."""

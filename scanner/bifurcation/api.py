@@ -1,0 +1,59 @@
+"""The `bifurcations` function."""
+
+import logging
+from typing import Any
+
+from scanner.errors import InputError
+from scanner.job.reading import JobSource, read_job
+from scanner.measures.equilibrium import EquilibriumMeasure
+
+log = logging.getLogger(__name__)
+
+
+def bifurcations(
+    job: JobSource = None, *, turning: bool = False, **tables: Any
+) -> list[dict[str, Any]]:
+    """Find the bifurcations of a map's equilibria over the ranges of a job's axes.
+
+    >>> bifurcations(model="logistic", axes={"r": [0.5, 3.2]})[1]["kind"]
+    'flip'
+
+    Args:
+        job: A job file's path, or a dict of its tables. Only the ends of its axes matter.
+        turning: Also find where the paradox ends: the turning points of the dose response.
+        **tables: Any key of a job file, merged over the job's own.
+
+    Returns:
+        For one axis, points in ascending order. Each is a dict of `kind` ("fold", "flip",
+        "neimark-sacker", "branch" or "turning"), `parameters`, `state`, `multipliers` (pairs of
+        real and imaginary parts), `coefficient` and `criticality`.
+        For two axes, curves. Each is a dict of `kind`, `points` and `special`; a special point
+        also has a `label`: "1:1", "1:2", "1:3", "1:4" or "criticality".
+    """
+    measure = "paradox" if turning else "equilibrium"
+    resolved = read_job(job, tables | {"measure": measure, "precision": "float64"})
+    names = [axis.name for axis in resolved.axes]
+    if len(names) > 2:
+        raise InputError(
+            f"bifurcations are found along one axis or over two. "
+            f"Hold one, as in --set {names[2]}=0."
+        )
+    for axis in resolved.axes:
+        if len(axis) < 2 or axis.name in resolved.model.variables:
+            raise InputError(
+                f"axis '{axis.name}' must be a range of a parameter, not a start or a single "
+                f"value. Hold it, as in --set {axis.name}={axis.values[0]:g}."
+            )
+    if turning and (dose := resolved.settings("paradox")["dose"]) not in names:
+        raise InputError(
+            f"turning points are found along the dose, '{dose}', which is not an axis. "
+            "Make it one, or name another dose under [paradox]."
+        )
+
+    from scanner.bifurcation.search import find_bifurcations  # JAX takes a second to load
+
+    search = next(m.search for m in resolved.measures if isinstance(m, EquilibriumMeasure))
+    found = find_bifurcations(resolved, search, turning)
+    if not found:
+        log.warning("the equilibria do not bifurcate within these ranges. Try wider axes.")
+    return found

@@ -1,0 +1,82 @@
+"""Test functions: each changes sign where one kind of bifurcation happens."""
+
+import numpy as np
+
+from scanner.bifurcation.continuation import Vector
+from scanner.bifurcation.system import System
+
+FOLD, FLIP, NEIMARK_SACKER, BRANCH, TURNING = "fold", "flip", "neimark-sacker", "branch", "turning"
+
+
+def multipliers(system: System, point: Vector) -> Vector:
+    """By descending modulus; NaN where the map has no derivative."""
+    jacobian = system.linearise(point).jacobian
+    if not np.isfinite(jacobian).all():
+        return np.full(system.dimension, np.nan + 0j)
+    values = np.linalg.eigvals(jacobian) + 0j
+    return values[np.lexsort((-values.imag, -np.abs(values)))]
+
+
+def test_value(system: System, kind: str, point: Vector) -> float:
+    if kind == TURNING:
+        return _turning(system, point)
+    values = multipliers(system, point)
+    if kind == NEIMARK_SACKER:
+        first, second = np.triu_indices(values.size, 1)
+        return _signed_product(values[first] * values[second] - 1)
+    return _signed_product(values + 1 if kind == FLIP else values - 1)
+
+
+def _signed_product(factors: Vector) -> float:
+    """The product's sign and zeros, from its four smallest factors, so that it cannot overflow."""
+    smallest = np.sort(np.abs(factors))[:4]
+    # Complex factors come in conjugate pairs, which leave the parity alone.
+    return float((-1) ** np.sum(factors.real < 0) * np.prod(smallest / np.hypot(1, smallest)))
+
+
+def _turning(system: System, point: Vector) -> float:
+    """The numerator, by Cramer's rule, of the equilibrium's derivative by the dose."""
+    settings = system.job.settings("paradox")
+    dose = [axis.name for axis in system.job.axes].index(settings["dose"])
+    slopes = system.linearise(point).slopes
+    matrix = slopes[:, : system.dimension].copy()
+    matrix[:, system.job.model.variables.index(settings["of"])] = slopes[:, system.dimension + dose]
+    sign, logarithm = np.linalg.slogdet(matrix)
+    return float(sign * np.exp(np.clip(logarithm, -700, 700)))
+
+
+def critical_pair(system: System, point: Vector) -> tuple[complex, complex]:
+    """The two multipliers whose product is nearest 1."""
+    values = multipliers(system, point)
+    first, second = np.triu_indices(values.size, 1)
+    best = np.argmin(np.abs(values[first] * values[second] - 1))
+    return values[first[best]], values[second[best]]
+
+
+def cosine(system: System, point: Vector) -> float:
+    """Of the critical pair's angle. Beyond ±1 the pair is real, and nothing bifurcates."""
+    return sum(critical_pair(system, point)).real / 2
+
+
+def holds(system: System, kind: str, point: Vector) -> bool:
+    """A test function also changes sign where a map with corners makes it jump."""
+    is_zero = abs(test_value(system, kind, point)) < 1e-6
+    return is_zero and (kind != NEIMARK_SACKER or abs(cosine(system, point)) < 1 - 1e-12)
+
+
+def crossing_equations(system: System, unknowns: Vector, axis: int) -> Vector:
+    """Moore's equations, which are regular where two branches cross along an axis.
+
+    The unknowns are the point, a left null vector of the residual's slopes, and a number that is
+    0 at a true crossing.
+    """
+    size = system.dimension
+    null, unfolding = unknowns[-size - 1 : -1], unknowns[-1]
+    residual, slopes, _ = system.linearise(unknowns)
+    along = slopes[:, [*range(size), size + axis]]
+    return np.concatenate([residual + unfolding * null, null @ along, [null @ null - 1]])
+
+
+def crossing_unknowns(system: System, point: Vector) -> Vector:
+    null = np.linalg.svd(system.linearise(point).slopes[:, : system.dimension])[0][:, -1]
+    return np.concatenate([point, null, [0]])

@@ -1,0 +1,121 @@
+"""The equilibrium measure's JAX kernels. Arrays have a block's cells on their last axis."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from scanner.engine.block_map import BlockMap
+from scanner.engine.linear import solve
+from scanner.engine.states import each, join, repeat, split, where
+from scanner.equations import Expression
+
+_ITERATIONS = 80
+_SHORTEST_STEP = 2.0**-8  # as a share of Newton's
+_FURTHEST_FACTOR = 10.0  # by which a positive variable may change in one step
+_VANISHED = 1e-16  # a positive variable this far below its seed is heading for a root past 0
+
+
+def average(step: BlockMap, start: Array, steps: Array) -> tuple[Array, Array]:
+    """The orbit's state after `steps`, and its mean over them."""
+
+    def take_step(_: Array, carry: Any) -> Any:
+        state = step(carry[0])
+        return state, each(jnp.add, carry[1], state)
+
+    state, total = repeat(steps, take_step, (split(start), split(jnp.zeros_like(start))))
+    return join(state), join(total) / steps.astype(start.dtype)
+
+
+def _with_jacobian(function: Callable[[Array], Array], point: Array, unit: Array) -> Any:
+    """The function, and its Jacobian for changes of one `unit` in each variable."""
+    value, derivative = jax.linearize(function, point)
+    basis = jnp.eye(len(point), dtype=point.dtype)[..., None] * unit
+    return value, jnp.swapaxes(jax.vmap(derivative)(basis), 0, 1)
+
+
+def jacobian(step: BlockMap, point: Array) -> Array:
+    return _with_jacobian(lambda x: join(step(split(x))), point, jnp.ones_like(point))[1]
+
+
+def damped_newton(step: BlockMap, seed: Array, size: Array, positive: Array) -> Array:
+    """The fixed point that a damped Newton iteration reaches from the seed, or NaN.
+
+    A variable marked `positive` solves log(f/x) = 0 in place of f = x. That removes the root at
+    0, keeps a tiny population as well determined as a large one, and tames exponential growth.
+    """
+    is_positive = positive > 0
+    rounding = jnp.finfo(seed.dtype).eps
+
+    def unit(x: Array) -> Array:
+        return jnp.where(is_positive, x, jnp.maximum(jnp.abs(x), size))
+
+    def residual(x: Array) -> Array:
+        image = step(split(x))
+        offset = join(step.displacement(image, split(x))) / size
+        return jnp.where(is_positive, jnp.log(jnp.where(is_positive, join(image) / x, 1)), offset)
+
+    def moved(x: Array, change: Array) -> Array:
+        limited = jnp.clip(change, 1 / _FURTHEST_FACTOR - 1, _FURTHEST_FACTOR - 1)
+        return join(step.wrap(split(x + jnp.where(is_positive, limited, change) * unit(x))))
+
+    def improve(carry: Any) -> Any:
+        count, going, solved, trial, (base, merit, change, share) = carry
+        value, slopes = _with_jacobian(residual, trial, unit(trial))
+        new_change = -solve(slopes, value[:, None])[:, 0]
+        new_merit, length = jnp.sum(value * value, axis=0), jnp.abs(new_change).max(axis=0)
+        # Next to extinction or a fold, rounding in the residual leaves the step uncertain.
+        at_rounding = (new_merit <= (32 * rounding) ** 2) & (length <= 1e-2)
+        arrived = going & ((length <= rounding**0.6) | at_rounding) & (new_merit <= rounding**0.5)
+        better = (new_merit < merit) & (length < jnp.inf)
+        search = where(
+            better,
+            (trial, new_merit, new_change, jnp.ones_like(share)),
+            (base, merit, change, share / 2),
+        )
+        following = moved(*where(arrived, (trial, new_change), (search[0], search[3] * search[2])))
+        trial = jnp.where(going, following, trial)
+        has_vanished = (is_positive & (trial < _VANISHED * seed)).any(axis=0)
+        going &= ~arrived & ~has_vanished & (search[3] >= _SHORTEST_STEP) & (search[1] < jnp.inf)
+        return count + 1, going, solved | arrived, trial, search
+
+    ones = jnp.ones_like(seed[0])
+    search = (seed, jnp.inf * ones, jnp.zeros_like(seed), ones)
+    carry = (jnp.int32(0), ones > 0, ones < 0, seed, search)
+    _, _, solved, point, _ = lax.while_loop(
+        lambda carry: (carry[0] < _ITERATIONS) & carry[1].any(), improve, carry
+    )
+    return jnp.where(solved, point, jnp.nan)
+
+
+def parameter_slope(
+    step: BlockMap,
+    point: Array,
+    values: Array,
+    *,
+    names: tuple[str, ...],
+    rows: tuple[str, ...],
+    followers: tuple[tuple[str, Expression], ...],
+) -> tuple[Array, Array]:
+    """The derivative of the step by the first of `names`, and the fixed point's own derivative.
+
+    `values` has a row for each of `names`. `followers` define what changes with the first,
+    and `rows` names the step's parameters.
+    """
+
+    def image(chosen: Array) -> Array:
+        changed = {names[0]: chosen}
+        for name, expression in followers:
+            changed[name] = expression.evaluate(
+                dict(zip(names, values, strict=True)) | changed, jnp
+            )
+        moved = [
+            changed.get(name, row) for name, row in zip(rows, step.parameters, strict=True)
+        ]
+        return join(step.with_parameters(moved)(split(point)))
+
+    push = jax.jvp(image, (values[0],), (jnp.ones_like(values[0]),))[1]
+    identity = jnp.eye(len(point), dtype=point.dtype)[..., None]
+    return push, solve(identity - jacobian(step, point), push[:, None])[:, 0]

@@ -1,0 +1,142 @@
+"""Bifurcation points and curves, drawn over a chart."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+from matplotlib.transforms import offset_copy
+
+from scanner.errors import InputError
+from scanner.plots.labels import turning_label
+from scanner.plots.view import View
+
+Found = list[dict[str, Any]]
+
+# Black lines with a white rim show on every colour, and differ without any.
+_RIM = [withStroke(linewidth=2.6, foreground="white")]
+_KINDS: dict[str, tuple[str, Any]] = {
+    "neimark-sacker": ("Neimark–Sacker", "solid"),
+    "flip": ("flip", (0, (5, 2))),
+    "fold": ("fold", (0, (6, 1.5, 1.5, 1.5))),
+    "branch": ("branch", (0, (1, 1.5))),
+    "turning": ("turning point", (0, (8, 1.5, 1, 1.5, 1, 1.5))),
+}
+
+
+def find_overlay(view: View, given: Any) -> Found:
+    """`given` is True, a JSON file's path, or what `scanner.bifurcations` returned."""
+    names = {axis.name for axis in view.axes}
+    if given is True:
+        return _compute(view)
+    try:
+        found = given if isinstance(given, list) else json.loads(Path(given).read_bytes())
+        points = [
+            p for item in found for p in (*item.get("points", [item]), *item.get("special", []))
+        ]
+        is_sound = all(
+            p["kind"] in _KINDS and np.isfinite(list(p["parameters"].values())).all()
+            for p in points
+        )
+        theirs = {name for point in points for name in point["parameters"]}
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        is_sound = False
+    if not is_sound:
+        raise InputError("the overlay cannot be read. Make it with 'scanner bifurcations --json'.")
+    if found and theirs != names:
+        raise InputError(
+            f"the overlay is over {', '.join(sorted(theirs))}, but the chart is over "
+            f"{', '.join(sorted(names))}. Find the bifurcations over the chart's axes."
+        )
+    return found
+
+
+def _compute(view: View) -> Found:
+    from scanner.bifurcation.api import bifurcations
+
+    if "equations" not in view.job["model"]:
+        raise InputError(
+            "this result's model is Python code, which a plot never runs. Write the curves with "
+            "'scanner bifurcations JOB --json', and pass that file to --overlay."
+        )
+    variables = view.job["model"]["equations"]
+    job = view.job | {"axes": {axis.name: view.job["axes"][axis.name] for axis in view.axes}}
+    for name, value in view.held_values.items():
+        table = "start" if name in variables else "parameters"
+        job[table] = job[table] | {name: value}
+    return bifurcations(job)
+
+
+def draw_overlay(ax: Axes, view: View, found: Found) -> list[Line2D]:
+    """Returns a key for each kind of line or marker that was drawn."""
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    keys = {}
+
+    def places(points: Found) -> list[list[float]]:
+        return [[point["parameters"][axis.name] for point in points] for axis in view.axes]
+
+    for item in found:
+        name, dashes = _KINDS[item["kind"]]
+        style: Any = {"color": "black", "lw": 1.1, "linestyle": dashes, "gid": item["kind"]}
+        keys[name] = Line2D([], [], label=name, **style)
+        if len(view.axes) == 1:
+            ax.axvline(places([item])[0][0], path_effects=_RIM, **style)
+            continue
+        ax.plot(*places(item.get("points", [item])), path_effects=_RIM, **style)
+        for point in item.get("special", []):
+            is_resonance = str(point.get("label"))[:2] == "1:"
+            name = "strong resonance" if is_resonance else "change of criticality"
+            marker: Any = {
+                "marker": "o" if is_resonance else "D",
+                "lw": 0,
+                "ms": 4.5,
+                "mec": "black",
+            }
+            keys[name] = Line2D([], [], label=name, color="white", **marker)
+            (x,), (y,) = places([point])
+            ax.plot(x, y, color="white", zorder=4, **marker)
+            if is_resonance:
+                ax.annotate(
+                    point["label"],
+                    (x, y),
+                    (4, 5),
+                    textcoords="offset points",
+                    fontsize="small",
+                    path_effects=_RIM,
+                    parse_math=False,
+                )
+    ax.set(**limits)
+    return list(keys.values())
+
+
+def draw_turning_curve(ax: Axes, view: View) -> list[Line2D]:
+    """Where the sensitivity changes sign, whether the equilibrium is stable there or not."""
+    slopes = np.ma.masked_invalid(view.read("sensitivity").filled(np.nan))
+    if not (slopes.count() and slopes.min() < 0 < slopes.max()):
+        return []
+    x, y = view.axes
+    ax.contour(x.values, y.values, slopes.T, [0], colors="black", linewidths=1.1)
+    return [Line2D([], [], color="black", lw=1.1, label=f"turning curve {turning_label(view.job)}")]
+
+
+def add_keys(panels: list[Axes], keys: list[Line2D]) -> None:
+    """Beneath the chart, clear of its legend or colour bar."""
+    ax, labels = panels[0], [str(key.get_label()) for key in keys]
+    style: Any = {
+        "ncols": min(len(keys), 3),
+        "frameon": False,
+        "fontsize": "small",
+        "handlelength": 3,
+    }
+    if len(panels) > 1:
+        ax.figure.legend(keys, labels, loc="outside lower center", **style)
+        return
+    below = offset_copy(ax.transAxes, ax.get_figure(root=True), y=-32, units="points")
+    legend = Legend(
+        ax, keys, labels, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, **style
+    )
+    ax.add_artist(legend).set_clip_on(False)
