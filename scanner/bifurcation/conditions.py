@@ -1,5 +1,7 @@
 """Test functions: each changes sign where one kind of bifurcation happens."""
 
+from functools import cache
+
 import numpy as np
 
 from scanner.bifurcation.continuation import Vector
@@ -8,21 +10,17 @@ from scanner.bifurcation.system import System
 FOLD, FLIP, NEIMARK_SACKER, BRANCH, TURNING = "fold", "flip", "neimark-sacker", "branch", "turning"
 
 
-def multipliers(system: System, point: Vector) -> Vector:
-    """By descending modulus; NaN where the map has no derivative."""
-    jacobian = system.linearise(point).jacobian
-    if not np.isfinite(jacobian).all():
-        return np.full(system.dimension, np.nan + 0j)
-    values = np.linalg.eigvals(jacobian) + 0j
-    return values[np.lexsort((-values.imag, -np.abs(values)))]
+@cache
+def _pairs(count: int) -> tuple[Vector, ...]:
+    return np.triu_indices(count, 1)
 
 
 def test_value(system: System, kind: str, point: Vector) -> float:
     if kind == TURNING:
         return _turning(system, point)
-    values = multipliers(system, point)
+    values = system.linearise(point).multipliers
     if kind == NEIMARK_SACKER:
-        first, second = np.triu_indices(values.size, 1)
+        first, second = _pairs(values.size)
         return _signed_product(values[first] * values[second] - 1)
     return _signed_product(values + 1 if kind == FLIP else values - 1)
 
@@ -47,8 +45,8 @@ def _turning(system: System, point: Vector) -> float:
 
 def critical_pair(system: System, point: Vector) -> tuple[complex, complex]:
     """The two multipliers whose product is nearest 1."""
-    values = multipliers(system, point)
-    first, second = np.triu_indices(values.size, 1)
+    values = system.linearise(point).multipliers
+    first, second = _pairs(values.size)
     best = np.argmin(np.abs(values[first] * values[second] - 1))
     return values[first[best]], values[second[best]]
 
@@ -72,9 +70,9 @@ def crossing_equations(system: System, unknowns: Vector, axis: int) -> Vector:
     """
     size = system.dimension
     null, unfolding = unknowns[-size - 1 : -1], unknowns[-1]
-    residual, slopes, _ = system.linearise(unknowns)
-    along = slopes[:, [*range(size), size + axis]]
-    return np.concatenate([residual + unfolding * null, null @ along, [null @ null - 1]])
+    here = system.linearise(unknowns)
+    along = here.slopes[:, [*range(size), size + axis]]
+    return np.concatenate([here.residual + unfolding * null, null @ along, [null @ null - 1]])
 
 
 def crossing_unknowns(system: System, point: Vector) -> Vector:

@@ -31,7 +31,7 @@ class Curve:
     jacobian: Function
     bounds: Function
     difference: Callable[[Vector, Vector], Vector]  # the short way round on a circle
-    step_limit: Callable[[Vector], float]  # the longest step along a unit tangent
+    step_limit: Callable[[Vector, Vector], float]  # from a point, along a unit tangent
 
     def correct(self, guess: Vector, normal: Vector) -> Vector:
         """The solution in the plane through the guess, by Newton's method."""
@@ -48,9 +48,10 @@ class Curve:
                     return point
                 break
             point -= change
-            if length <= _SOLVED / 100:
+            remaining = length if previous == np.inf else length**2 / previous
+            if remaining <= _SOLVED / 100:
                 return point
-            if length > previous / 10:
+            if length > previous / 100:
                 matrix[:-1] = self.jacobian(point)
             previous = length
         raise LostCurveError
@@ -76,7 +77,7 @@ class Curve:
         points: list[Vector] = []
         point, step = start, 1e-3
         while step > _SHORTEST_STEP and len(points) < _MOST_STEPS:
-            step = min(step, self.step_limit(direction))
+            step = min(step, self.step_limit(point, direction))
             try:
                 following = self.correct(point + step * direction, direction)
                 turned = self.tangent(following, direction)

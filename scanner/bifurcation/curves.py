@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from scanner.bifurcation.system import System
 
 CRITICALITY = "criticality"
 
-_LONGEST_STEP, _LONGEST_AXIS_STEP = 0.1, 0.01
+_RESOLUTION = 0.01
 _INNER_RESONANCES = {"1:3": -0.5, "1:4": 0.0}  # the cosine of the multipliers' angle
 
 
@@ -48,8 +49,6 @@ def trace_curves(system: System, seeds: Iterable[Bifurcation]) -> list[Traced]:
 
 
 def _curve(system: System, seed: Bifurcation) -> Curve:
-    size = system.dimension
-
     def equations(point: Vector) -> Vector:
         if seed.is_crossing:
             return conditions.crossing_equations(system, point, seed.axis)
@@ -65,11 +64,12 @@ def _curve(system: System, seed: Bifurcation) -> Curve:
             return system.bounds(point)
         return np.append(system.bounds(point), 1 - abs(conditions.cosine(system, point)))
 
-    def step_limit(tangent: Vector) -> float:
-        speed = np.abs(tangent[size : size + 2]).max()
-        return _LONGEST_AXIS_STEP / max(speed, _LONGEST_AXIS_STEP / _LONGEST_STEP)
-
+    step_limit = partial(system.step_limit, axes=2, resolution=_RESOLUTION)
     return Curve(equations, by_differences(equations), bounds, system.difference, step_limit)
+
+
+def _cosine_above(system: System, value: float, point: Vector) -> float:
+    return conditions.cosine(system, point) - value
 
 
 def _special_points(
@@ -85,7 +85,7 @@ def _special_points(
         for label, value in _INNER_RESONANCES.items():
             for i, j in sign_changes(list(cosines - value)):
                 with suppress(LostCurveError, ValueError):
-                    test = lambda u, value=value: conditions.cosine(system, u) - value  # noqa: E731
+                    test = partial(_cosine_above, system, value)
                     special.append((label, curve.locate(points[i], points[j], test)))
     if kind in (FLIP, NEIMARK_SACKER):
         values = [coefficient(system, kind, point) for point in inner]

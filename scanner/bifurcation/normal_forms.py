@@ -13,12 +13,14 @@ from scanner.bifurcation.continuation import Vector
 from scanner.bifurcation.system import System
 
 _CANCELLED = 1e-8  # terms that cancel to this share of their size sum to 0
+_ALSO_CRITICAL = 1e-6
 _PARTS = np.array(list(product((0, 1), repeat=3)))
 
 
 def coefficient(system: System, kind: str, point: Vector) -> float:
-    """NaN where it does not exist, as at a 1:1 or 1:2 resonance."""
-    if kind == TURNING:
+    """NaN where a further multiplier is critical, so that this normal form does not apply."""
+    on_circle = np.abs(np.abs(system.linearise(point).multipliers) - 1) < _ALSO_CRITICAL
+    if kind == TURNING or on_circle.sum() > (2 if kind == NEIMARK_SACKER else 1):
         return np.nan
     try:
         terms = _terms(system, kind, point)

@@ -13,8 +13,6 @@ from scanner.bifurcation.conditions import BRANCH, FOLD
 from scanner.bifurcation.continuation import Curve, LostCurveError, Vector, sign_changes
 from scanner.bifurcation.system import System
 
-_LONGEST_STEP = 0.1
-
 
 class Bifurcation(NamedTuple):
     kind: str
@@ -47,7 +45,7 @@ class Sweep:
             jacobian=lambda u: system.linearise(self.whole(u)).slopes[:, columns],
             bounds=lambda u: system.bounds(self.whole(u)),
             difference=system.difference,
-            step_limit=lambda t: self.resolution / max(abs(t[-1]), self.resolution / _LONGEST_STEP),
+            step_limit=lambda u, tangent: system.step_limit(u, tangent, 1, self.resolution),
         )
 
     def bifurcations(self, seeds: Iterable[Vector], kinds: list[str]) -> list[Bifurcation]:

@@ -24,8 +24,8 @@ from scanner.measures.equilibrium.solving import every_equilibrium
 
 # By the number of axes: the places seeded along a line, and the longest step along it.
 _SEEDS = {1: 128, 2: 32}
-_RESOLUTION = {1: 1e-3, 2: 1e-2}
-_LINES = 12  # across each axis of a plane
+_RESOLUTION = {1: 2e-3, 2: 1e-2}
+_LINES = 8  # across each axis of a plane
 
 
 def _spread(count: int) -> Vector:
@@ -108,7 +108,7 @@ def _describe(system: System, kind: str, point: Vector, label: str = "") -> dict
         "kind": kind,
         "parameters": {name: float(place) for name, place in system.coordinates(point).items()},
         "state": state,
-        "multipliers": [[m.real, m.imag] for m in conditions.multipliers(system, point).tolist()],
+        "multipliers": [[m.real, m.imag] for m in system.linearise(point).multipliers.tolist()],
         "coefficient": value if np.isfinite(value) else None,
         "criticality": normal_forms.criticality(kind, value),
     }

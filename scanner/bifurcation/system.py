@@ -5,7 +5,10 @@ lets a branch that runs off to infinity do so in few steps; one on a circle is h
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +20,23 @@ from scanner.equations import evaluate_all
 from scanner.job.job import Job
 
 _FURTHEST = 30.0  # 1e13 times the scale
+_REMEMBERED_NUMBERS = 2**18
 _ALMOST_ZERO, _SAFE_TO_DIFFERENTIATE = 1e-40, 1e-6
 
 
-class Linearisation(NamedTuple):
+@dataclass(frozen=True)
+class Linearisation:
     residual: Vector
     slopes: Vector  # of the residual, by every unknown
     jacobian: Vector  # of the map, with its control, by the state
+
+    @cached_property
+    def multipliers(self) -> Vector:
+        """By descending modulus; NaN where the map has no derivative."""
+        with suppress(np.linalg.LinAlgError):
+            values = np.linalg.eigvals(self.jacobian) + 0j
+            return values[np.lexsort((-values.imag, -np.abs(values)))]
+        return np.full(len(self.jacobian), np.nan + 0j)
 
 
 class System:
@@ -36,7 +49,7 @@ class System:
         self._scale = np.array([n or s for n, s in zip(program.circles, scale, strict=True)])
         self._linearise = jax.jit(self._traced_linearisation)
         self._forms = jax.jit(jax.vmap(self._traced_forms, in_axes=(None, 0)))
-        self._last: tuple[bytes, Linearisation] | None = None
+        self._recent: dict[bytes, Linearisation] = {}
 
     def unknowns(self, state: Vector, places: Vector) -> Vector:
         ratio = state / self._scale
@@ -64,13 +77,21 @@ class System:
         inside = np.append(places, 1 - places) + 1e-10
         return np.concatenate([inside, _FURTHEST - np.abs(held), held[self.positive]])
 
+    def step_limit(self, point: Vector, tangent: Vector, axes: int, resolution: float) -> float:
+        """A step covers at most `resolution` of an axis, and a tenth of the state's size."""
+        size = self.dimension
+        of_state = 0.1 * max(1, np.abs(point[:size] * ~self._is_circle).max() ** 2 / 4)
+        return resolution / max(np.abs(tangent[size : size + axes]).max(), resolution / of_state)
+
     def linearise(self, point: Vector) -> Linearisation:
-        point = point[: self.dimension + len(self.job.axes)]
-        if self._last is None or self._last[0] != point.tobytes():
-            packed, size = np.asarray(self._linearise(point)), self.dimension
-            parts = Linearisation(packed[:, 0], packed[:, 1:-size], packed[:, -size:])
-            self._last = point.tobytes(), parts
-        return self._last[1]
+        point, size = point[: self.dimension + len(self.job.axes)], self.dimension
+        key = point.tobytes()
+        if key not in self._recent:
+            packed = np.asarray(self._linearise(point))
+            self._recent[key] = Linearisation(packed[:, 0], packed[:, 1:-size], packed[:, -size:])
+            if len(self._recent) > _REMEMBERED_NUMBERS // packed.size:
+                del self._recent[next(iter(self._recent))]
+        return self._recent[key]
 
     def forms(self, point: Vector, directions: Vector) -> tuple[Vector, Vector]:
         """B(u, v) and C(u, v, w), the map's second and third derivatives, for real (u, v, w)."""

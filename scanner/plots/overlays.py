@@ -103,10 +103,10 @@ def draw_overlay(ax: Axes, view: View, found: Found) -> list[Line2D]:
                 ax.annotate(
                     point["label"],
                     (x, y),
-                    (4, 5),
+                    (5, 7),
                     textcoords="offset points",
                     fontsize="small",
-                    path_effects=_RIM,
+                    bbox={"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0},
                     parse_math=False,
                 )
     ax.set(**limits)
@@ -119,8 +119,19 @@ def draw_turning_curve(ax: Axes, view: View) -> list[Line2D]:
     if not (slopes.count() and slopes.min() < 0 < slopes.max()):
         return []
     x, y = view.axes
-    ax.contour(x.values, y.values, slopes.T, [0], colors="black", linewidths=1.1)
-    return [Line2D([], [], color="black", lw=1.1, label=f"turning curve {turning_label(view.job)}")]
+    dashes = _KINDS["turning"][1]
+    curve = ax.contour(x.values, y.values, slopes.T, [0], colors="black", linewidths=1.1)
+    curve.set(linestyle=[dashes], path_effects=_RIM)
+    return [
+        Line2D(
+            [],
+            [],
+            color="black",
+            lw=1.1,
+            linestyle=dashes,
+            label=f"turning curve {turning_label(view.job)}",
+        )
+    ]
 
 
 def add_keys(panels: list[Axes], keys: list[Line2D]) -> None:

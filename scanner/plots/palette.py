@@ -34,7 +34,7 @@ MISSING = Swatch(MISSING_COLOUR, "not computed", "not computed")
 
 # Classes of the equilibrium and paradox measures.
 CLASSES = {
-    "none": Swatch("#d9d9d9", "no equilibrium"),
+    "none": Swatch("#d9d9d9", "none found"),
     "sink": Swatch("#56b4e9", "sink"),
     "saddle": Swatch("#e69f00", "saddle"),
     "source": Swatch("#9c318c", "source"),

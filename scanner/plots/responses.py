@@ -66,7 +66,8 @@ def draw_lines(ax: Axes, view: View, field: Field, legend: bool) -> None:
         keys.append(Line2D([], [], color="0.2", marker="o", lw=0, label=turning_label(view.job)))
     if field.name == "lyapunov":
         ax.axhline(0, color="0.3", linewidth=0.6)
-    ax.margins(y=0.08)
+    ax.update_datalim([(x[0], 0), (x[-1], 0)], updatey=False)
+    ax.margins(x=0.01, y=0.08)
     ax.set_ylabel(field_label(field.name, field.long_name, view.job))
     if legend and keys:
         ax.legend(handles=keys, frameon=False, fontsize="small")

@@ -114,3 +114,12 @@ def test_a_chart_never_runs_a_python_model():
     )
     with pytest.raises(scanner.InputError, match="--overlay"):
         scanner.plot(scanner.scan(model=model, axes={"r": [2, 3.2]}), overlay=True)
+
+
+def test_a_pole_of_the_coefficient_is_no_change_of_criticality():
+    """This flip curve starts at the parasitoid's extinction, and passes a 1:2 resonance."""
+    curves = scanner.bifurcations(
+        model="host-parasitoid", axes={"r": [1.8, 4], "b": [0.0001, 0.004]}
+    )
+    labels = {curve["kind"]: sorted(p["label"] for p in curve["special"]) for curve in curves}
+    assert labels == {"flip": [], "branch": [], "neimark-sacker": ["1:2", "1:3"]}

@@ -103,8 +103,10 @@ def test_the_paradox_plane_against_a_bracketing_solver(r):
     axes = {"theta": span(0, 1, 64), "q": [*np.linspace(0, 1, 64), edge - 1e-9, edge + 1e-9]}
     result = scanner.scan(model="budmoth-spray", axes=axes, parameters={"r": r}, measure="paradox")
     wanted = bracketing.paradox(r, *np.meshgrid(*result.axes.values(), indexing="ij"))
+    # At a distance from extinction, 1 minus a multiplier is as small, and carries its rounding.
+    rtol = 1e-10 + 1e-15 / np.abs(result["q"] - edge)
     for field, values in wanted.items():
-        np.testing.assert_allclose(result[field], values, rtol=1e-10, atol=1e-11, err_msg=field)
+        assert np.isclose(result[field], values, rtol, atol=1e-11, equal_nan=True).all(), field
     assert not (result["sensitivity"][-1] > 0).any()  # no paradox at theta = 1
 
 

@@ -213,3 +213,10 @@ def test_a_cycle_that_spends_most_of_its_steps_near_zero():
     result = scan_map(equations, {"x": np.geomspace(1e-50, 1, 26) * 3}, {"y": 1})
     assert (result["period"] == 29).all()
     np.testing.assert_allclose(result["lyapunov"], math.log(0.5) / 29, rtol=1e-12)
+
+
+def test_a_wide_orbit_round_a_weak_focus_is_never_moved_past_zero():
+    """This map's orbits are bounded, so none may diverge."""
+    axes = {"r": span(0.02, 0.06, 40), "b": span(0.0038, 0.0042, 40)}
+    result = scanner.scan(model="host-parasitoid", axes=axes)
+    assert (result["min_y"] >= 0).all()

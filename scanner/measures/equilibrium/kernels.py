@@ -64,7 +64,10 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, positive: Array) -> 
     def improve(carry: Any) -> Any:
         count, going, solved, trial, (base, merit, change, share) = carry
         value, slopes = _with_jacobian(residual, trial, unit(trial))
-        new_change = -solve(slopes, value[:, None])[:, 0]
+        solution = solve(slopes, jnp.stack([-value, jnp.full_like(value, rounding)], axis=1))
+        new_change = solution[:, 0]
+        # A population that rounding alone could move by 1% cannot be told from 0.
+        is_clear = ~(is_positive & (jnp.abs(solution[:, 1]) > 1e-2)).any(axis=0)
         new_merit, length = jnp.sum(value * value, axis=0), jnp.abs(new_change).max(axis=0)
         # Next to extinction or a fold, rounding in the residual leaves the step uncertain.
         at_rounding = (new_merit <= (32 * rounding) ** 2) & (length <= 1e-2)
@@ -79,7 +82,7 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, positive: Array) -> 
         trial = jnp.where(going, following, trial)
         has_vanished = (is_positive & (trial < _VANISHED * seed)).any(axis=0)
         going &= ~arrived & ~has_vanished & (search[3] >= _SHORTEST_STEP) & (search[1] < jnp.inf)
-        return count + 1, going, solved | arrived, trial, search
+        return count + 1, going, solved | (arrived & is_clear), trial, search
 
     ones = jnp.ones_like(seed[0])
     search = (seed, jnp.inf * ones, jnp.zeros_like(seed), ones)
@@ -111,9 +114,7 @@ def parameter_slope(
             changed[name] = expression.evaluate(
                 dict(zip(names, values, strict=True)) | changed, jnp
             )
-        moved = [
-            changed.get(name, row) for name, row in zip(rows, step.parameters, strict=True)
-        ]
+        moved = [changed.get(name, row) for name, row in zip(rows, step.parameters, strict=True)]
         return join(step.with_parameters(moved)(split(point)))
 
     push = jax.jvp(image, (values[0],), (jnp.ones_like(values[0]),))[1]

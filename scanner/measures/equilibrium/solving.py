@@ -109,8 +109,10 @@ class _Hunt:
     def nearest(self, places: Values, roots: Iterator[Values]) -> Values:
         guess, size = pick(self.guess, places), pick(self.size, places)
         best, least = np.full_like(guess, np.nan), np.full(places.size, np.inf)
+        named = self.search.guess or self.model.variables
+        rows = [row for row, name in enumerate(self.model.variables) if name in named]
         for root in roots:
-            distance = np.sqrt(sum((displacement(self.engine, root, guess) / size) ** 2))
+            distance = np.sqrt(sum((displacement(self.engine, root, guess) / size)[rows] ** 2))
             # Rounding must not choose between two roots at one distance, such as a mirror pair.
             is_tied = np.abs(distance - least) <= 1e-6 * distance
             closer = np.where(is_tied, sum((root - best) / size) > 1e-6, distance < least)

@@ -182,6 +182,6 @@ class _Stages:
         was_settled = (approaches.outcome == Outcome.STAYS) & ~approaches.was_moved
         unsettled[cycles.orbit] = ~was_settled
         circling[cycles.orbit] = was_settled & cycles.rotates & ~cycles.is_stable
-        moved = approaches.was_moved
+        moved = approaches.was_moved & np.isfinite(approaches.state).all(axis=0)
         resume_from[:, cycles.orbit[moved]] = pick(approaches.state, moved)
         return _SlowOrbits(arrived, unsettled, circling, resume_from)
