@@ -27,6 +27,7 @@ _LINEAR = 0.25  # the rate equals the cycle's own to this share
 _STILL = 0.02  # the rate is below this share of the cycle's own
 _LONGEST_MOVE = 0.7  # in the logarithm of the distance
 _SLIGHT_MOVE = 0.02
+_DYING = 1e-6  # a variable whose centre is this near 0 only shrinks towards it
 _SMALL = 0.5  # the widest ellipse that is moved, as a share of its centre's distance from 0
 _OFF_RESONANCE = 50  # the phase turns this many times faster than the distance changes
 
@@ -117,7 +118,8 @@ def _take_round(
     moved = cycles.point + offsets[2] * np.exp(move)
     # An orbit that swings close to 0 is no small ellipse, and rescaling could take it past 0.
     keeps_sign = (pick(orbits.low, cycles.orbit) > 0) | (pick(orbits.high, cycles.orbit) < 0)
-    swings_wide = cycles.rotates & (distance * size > _SMALL * np.abs(cycles.point))
+    height = np.abs(cycles.point) / size
+    swings_wide = cycles.rotates & (distance > _SMALL * height) & (height > _DYING)
     moves &= ~(keeps_sign & ((moved * live.state <= 0) | swings_wide)).any(axis=0)
     move = np.where(moves, move, 0)
     live.state = np.where(moves, moved, live.state).astype(engine.dtype)
