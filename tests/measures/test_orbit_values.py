@@ -68,6 +68,8 @@ def test_liu_and_liu_figure_5():
     # Those runs carry an error of their own, of order 1/steps. Chaos is held to its stated error.
     assert (np.abs(result["lyapunov"] - exponents) <= 1e-5 + 4 * result["lyapunov_error"]).all()
 
+    assert abs(result["lyapunov"][1]) < 1e-5
+
     longer = scanner.scan(model="host-parasitoid", axes={"b": b}, orbit={"samples": 400_000})
     np.testing.assert_allclose(longer["lyapunov"], exponents, atol=3e-3)
 

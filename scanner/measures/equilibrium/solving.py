@@ -7,9 +7,9 @@ import numpy as np
 from scanner.engine.engine import Engine
 from scanner.measures.cells import Cells
 from scanner.measures.columns import Values, pick
+from scanner.measures.distances import displacement
 from scanner.measures.equilibrium import kernels
 from scanner.measures.equilibrium.settings import Search
-from scanner.measures.orbit.orbits import displacement
 
 _ORBIT_STEPS = 64
 _NEAR_SEEDS, _FAR_SEEDS = 4, 24

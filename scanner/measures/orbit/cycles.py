@@ -6,9 +6,10 @@ import numpy as np
 
 from scanner.engine.engine import Engine
 from scanner.measures.columns import Columns, Places, Values, pick
+from scanner.measures.distances import distance
 from scanner.measures.multipliers import leading_multiplier
 from scanner.measures.orbit import kernels
-from scanner.measures.orbit.orbits import Orbits, distance
+from scanner.measures.orbit.orbits import Orbits
 from scanner.measures.orbit.settings import TOLERANCES
 
 # At the orbit, the leading multiplier may differ from the cycle's by this share of its

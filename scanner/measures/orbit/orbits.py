@@ -92,16 +92,3 @@ def _with_circles(engine: Engine, size: Values) -> Values:
         if length is not None:
             row[:] = length
     return size
-
-
-def displacement(engine: Engine, point: Values, origin: Values) -> Values:
-    """point - origin, the short way round on a circle."""
-    offset = point - origin
-    for row, length in zip(offset, engine.program.circles, strict=True):
-        if length is not None:
-            row -= length * np.round(row / length)
-    return offset
-
-
-def distance(engine: Engine, point: Values, origin: Values, size: Values) -> Values:
-    return np.abs(displacement(engine, point, origin) / size).max(axis=0)

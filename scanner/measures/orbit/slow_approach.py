@@ -14,9 +14,10 @@ import numpy as np
 
 from scanner.engine.engine import Engine
 from scanner.measures.columns import Columns, Values, pick
+from scanner.measures.distances import displacement
 from scanner.measures.orbit import kernels
 from scanner.measures.orbit.cycles import Cycles
-from scanner.measures.orbit.orbits import Orbits, displacement
+from scanner.measures.orbit.orbits import Orbits
 
 _WEAK = 1e-3  # the greatest growth in a step, of either sign, for which an orbit may be moved
 _FEWEST_LAPS = 32

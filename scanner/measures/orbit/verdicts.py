@@ -14,8 +14,10 @@ _E_FOLDS = 8
 _ERRORS = 3
 # A fainter contraction counts too if it holds this steady, as it does on a long cycle.
 _SURE_ERRORS = 30
-# A zero exponent changes a tangent by less than this many e-folds over the window.
-_FLAT_E_FOLDS = 0.5
+# A zero exponent changes a tangent by less than this many e-folds over the window. Its error
+# may be larger, since the estimate is pessimistic on a torus.
+_FLAT_E_FOLDS = 0.2
+_FLAT_ERROR_E_FOLDS = 0.5
 _LARGEST_ZERO = 3e-4
 # The two halves of a window on a torus span the same range, to this share of it.
 _SAME_RANGE = 0.2
@@ -29,7 +31,10 @@ def judge(engine: Engine, orbits: Orbits, samples: Samples, steps: int, age: int
     """
     exponent, error = samples.exponent, samples.error
     significant = np.maximum(_ERRORS * error, _E_FOLDS / steps)
-    zero = min(_FLAT_E_FOLDS / steps if age is None else 1.5 / age, _LARGEST_ZERO)
+    zero, small = (
+        min(e_folds / steps if age is None else 1.5 / age, _LARGEST_ZERO)
+        for e_folds in (_FLAT_E_FOLDS, _FLAT_ERROR_E_FOLDS)
+    )
     # An orbit that leaves a saddle, or escapes, has a positive exponent that its own range shows.
     widths = samples.high - samples.low
     spreading = np.log(widths[1] / widths[0])
@@ -41,7 +46,7 @@ def judge(engine: Engine, orbits: Orbits, samples: Samples, steps: int, age: int
             _is_on_a_cycle(engine, orbits, samples) | ~samples.is_smooth,
             (exponent > significant) & (exponent > 2 * spreading),
             (exponent < -significant) | (is_stationary & (exponent < -faint_but_sure)),
-            (np.abs(exponent) < zero) & (error < zero) & is_stationary,
+            (np.abs(exponent) < zero) & (error < small) & is_stationary,
         ],
         [Regime.UNDECIDED, Regime.CHAOTIC, Regime.LONG_PERIOD, Regime.QUASIPERIODIC],
         Regime.UNDECIDED,
