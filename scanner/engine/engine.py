@@ -105,7 +105,7 @@ class Engine:
         return compiled.executable
 
     def _build(self, function: Kernel, arguments: Any) -> Any:
-        sharding = jax.sharding.SingleDeviceSharding(self.device)
+        sharding = jax.sharding.make_single_device_sharding(self.device)
         shapes = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
         )
