@@ -56,6 +56,11 @@ def cosine(system: System, point: Vector) -> float:
     return sum(critical_pair(system, point)).real / 2
 
 
+def is_double(cosines: Vector | float) -> Vector:
+    """Whether the critical pair has met at 1 or -1, where a Neimark-Sacker curve ends."""
+    return np.abs(cosines) > 1 - 1e-8
+
+
 def holds(system: System, kind: str, point: Vector) -> bool:
     """A test function also changes sign where a map with corners makes it jump."""
     is_zero = abs(test_value(system, kind, point)) < 1e-6

@@ -79,7 +79,7 @@ def _special_points(
     inner = points
     if kind == NEIMARK_SACKER:
         cosines = np.array([conditions.cosine(system, point) for point in points])
-        is_end = np.abs(cosines) > 1 - 1e-8
+        is_end = conditions.is_double(cosines)
         special += [("1:1" if cosines[i] > 0 else "1:2", points[i]) for i in np.flatnonzero(is_end)]
         inner = [point for point, skip in zip(points, is_end, strict=True) if not skip]
         for label, value in _INNER_RESONANCES.items():

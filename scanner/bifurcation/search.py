@@ -102,7 +102,7 @@ def _describe(system: System, kind: str, point: Vector, label: str = "") -> dict
         for name, value in zip(model.variables, system.state(point), strict=True)
     }
     value = 0.0 if label == CRITICALITY else normal_forms.coefficient(system, kind, point)
-    if kind == NEIMARK_SACKER and abs(conditions.cosine(system, point)) > 1 - 1e-8:
+    if kind == NEIMARK_SACKER and conditions.is_double(conditions.cosine(system, point)):
         value = np.nan
     return {
         "kind": kind,

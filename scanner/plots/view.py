@@ -50,6 +50,7 @@ class View:
 
     def __init__(self, result: Result, at: Mapping[str, Any], dimensions: int = 2) -> None:
         self.result, self.job = result, result.job
+        self._fields: dict[str, np.ma.MaskedArray[Any, Any]] = {}
         axes = result._header.axes
         held = _held_positions(axes, as_named(at, "--at"), dimensions)
         drawn = [axis for axis in axes if axis.name not in held]
@@ -73,8 +74,11 @@ class View:
 
     def read(self, field: str) -> np.ma.MaskedArray[Any, Any]:
         """The field along the drawn axes, masked where it has not been computed."""
-        values = self.result._select(field, self._picks)
-        return values.reshape([order.size for order in self._orders])[np.ix_(*self._orders)]
+        if field not in self._fields:  # each read is a pass over the whole stored field
+            values = self.result._select(field, self._picks)
+            shape = [order.size for order in self._orders]
+            self._fields[field] = values.reshape(shape)[np.ix_(*self._orders)]
+        return self._fields[field]
 
     def paint(self, ax: Axes, values: NDArray[Any], **colouring: Any) -> Any:
         """Fill each cell of a plane with its colour."""

@@ -50,6 +50,10 @@ class Orbits(Columns):
     def magnitude(self) -> Values:
         return np.maximum(-self.low, self.high)
 
+    @property
+    def keeps_sign(self) -> Values:
+        return (self.low > 0) | (self.high < 0)
+
     def advance(self, engine: Engine, steps: int, window: int, enough: float) -> None:
         """Take `steps`, then `window` more in search of the closest return."""
         while steps > _MOST_STEPS_A_CALL:  # so that an interrupt is heard
@@ -76,9 +80,9 @@ class Orbits(Columns):
 
         So a variable that keeps its sign, and is not dying away, is also held to its own value.
         """
-        keeps_sign = (self.low > 0) | (self.high < 0)
         on_a_line = np.array([[length is None] for length in engine.program.circles])
-        return np.where(keeps_sign & on_a_line & (self.magnitude >= self.size), _HEADROOM, np.inf)
+        is_held = self.keeps_sign & on_a_line & (self.magnitude >= self.size)
+        return np.where(is_held, _HEADROOM, np.inf)
 
     def _update_size(self, engine: Engine) -> None:
         magnitude = self.magnitude
