@@ -11,8 +11,12 @@ from scanner.version import __version__
 
 if TYPE_CHECKING:
     from scanner.bifurcation.api import bifurcations
+    from scanner.listings.attractors import attractors
+    from scanner.listings.tongues import tongues
     from scanner.models.loading import list_models
     from scanner.models.model import Model
+    from scanner.pictures.diagram import diagram
+    from scanner.pictures.orbit import orbit
     from scanner.plots.chart import plot
     from scanner.run.scan import scan
     from scanner.store.merging import merge
@@ -23,12 +27,16 @@ if TYPE_CHECKING:
 _HOMES = {
     "Model": "models.model",
     "Result": "store.result",
+    "attractors": "listings.attractors",
     "bifurcations": "bifurcation.api",
+    "diagram": "pictures.diagram",
     "list_models": "models.loading",
     "merge": "store.merging",
     "open_result": "store.opening",
+    "orbit": "pictures.orbit",
     "plot": "plots.chart",
     "scan": "run.scan",
+    "tongues": "listings.tongues",
 }
 
 __all__ = [
@@ -37,12 +45,16 @@ __all__ = [
     "Result",
     "ScannerError",
     "__version__",
+    "attractors",
     "bifurcations",
+    "diagram",
     "list_models",
     "merge",
     "open_result",
+    "orbit",
     "plot",
     "scan",
+    "tongues",
 ]
 
 

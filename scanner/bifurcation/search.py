@@ -12,10 +12,7 @@ from scanner.bifurcation.continuation import Vector
 from scanner.bifurcation.curves import CRITICALITY, trace_curves
 from scanner.bifurcation.points import Sweep
 from scanner.bifurcation.system import System
-from scanner.compiler import trace
-from scanner.engine.cache import enable_kernel_cache
-from scanner.engine.devices import find_device, plan_for
-from scanner.engine.engine import Engine
+from scanner.engine.engine import start_engine
 from scanner.errors import InputError
 from scanner.job.job import Job
 from scanner.measures.cells import Cells
@@ -34,9 +31,7 @@ def _spread(count: int) -> Vector:
 
 
 def find_bifurcations(job: Job, search: Search, turning: bool) -> list[dict[str, Any]]:
-    enable_kernel_cache()
-    device = find_device("cpu")
-    engine = Engine(trace(job.model, "float64"), device, plan_for(device))
+    engine = start_engine(job.model, "float64", "cpu")
     axes = len(job.axes)
     lines = [(0, 0.0)] if axes == 1 else [(a, held) for a in (0, 1) for held in _spread(_LINES)]
     along = _spread(_SEEDS[axes])
@@ -48,7 +43,7 @@ def find_bifurcations(job: Job, search: Search, turning: bool) -> list[dict[str,
     )
     kinds = [FOLD, FLIP, *[NEIMARK_SACKER] * (len(job.model.variables) > 1), *[TURNING] * turning]
 
-    with np.errstate(all="ignore"), jax.enable_x64(True), jax.default_device(device):
+    with np.errstate(all="ignore"), jax.enable_x64(True), jax.default_device(engine.device):
         coordinates = {axis.name: axis.at(places[:, a].ravel()) for a, axis in enumerate(job.axes)}
         cells = Cells(job.model, job.definitions, coordinates, "float64")
         roots = every_equilibrium(engine, cells, search)

@@ -10,7 +10,9 @@ from typing import Any
 import click
 
 from scanner.cli.bifurcations import bifurcations
+from scanner.cli.listings import attractors, tongues
 from scanner.cli.models import models
+from scanner.cli.pictures import diagram, orbit
 from scanner.cli.results import info, merge, plot
 from scanner.cli.scan import scan
 from scanner.errors import InputError, ScannerError
@@ -75,7 +77,7 @@ def _prepare_process(ctx: click.Context) -> None:
 
 @click.group(
     cls=_Scanner,
-    commands=[scan, plot, info, merge, bifurcations, models],
+    commands=[scan, plot, info, merge, bifurcations, tongues, attractors, diagram, orbit, models],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="scanner")

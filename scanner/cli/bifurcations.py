@@ -1,17 +1,13 @@
 """scanner bifurcations"""
 
-import csv
-import io
-import json
 from pathlib import Path
 from typing import Any
 
 import click
 
 import scanner
-from scanner.cli.options import job_options, job_tables
-from scanner.cli.reports import aligned
-from scanner.errors import InputError
+from scanner.cli.options import format_options, job_options, job_tables
+from scanner.cli.tables import Row, print_listing
 
 Found = list[dict[str, Any]]
 
@@ -19,25 +15,19 @@ Found = list[dict[str, Any]]
 @click.command()
 @job_options
 @click.option("--turning", is_flag=True, help="Also find where the paradox ends.")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-@click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
+@format_options
 def bifurcations(
     job: Path | None,
     model: str | None,
     axes: tuple[str, ...],
     values: tuple[str, ...],
     turning: bool,
-    as_json: bool,
-    as_csv: bool,
+    form: str,
 ) -> None:
     """Find fold, flip, Neimark-Sacker and branch points along one axis, or curves over two."""
-    if as_json and as_csv:
-        raise InputError("choose one of --json and --csv.")
     found = scanner.bifurcations(job, turning=turning, **job_tables(axes, values, model=model))
-    if as_json:
-        click.echo(json.dumps(found, indent=1))
-    elif found:
-        click.echo(_as_csv(found) if as_csv else _as_table(found), nl=False)
+    rows = (_csv_rows if form == "csv" else _table_rows)(found) if found else []
+    print_listing(found, rows, form, digits=10)
 
 
 def _labelled(found: Found, *, every_point: bool) -> list[tuple[dict[str, Any], dict[str, Any]]]:
@@ -55,7 +45,7 @@ def _labelled(found: Found, *, every_point: bool) -> list[tuple[dict[str, Any], 
     return rows
 
 
-def _as_csv(found: Found) -> str:
+def _csv_rows(found: Found) -> list[Row]:
     rows = []
     for place, point in _labelled(found, every_point=True):
         parts = [
@@ -66,29 +56,21 @@ def _as_csv(found: Found) -> str:
         # A spreadsheet would read 1:3 as a time of day.
         place |= {key: f"resonance {v}" for key, v in place.items() if ":" in str(v)}
         rows.append(_columns(place, point, parts))
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(name for name, _ in rows[0])
-    writer.writerows([value for _, value in row] for row in rows)
-    return text.getvalue()
+    return rows
 
 
-def _as_table(found: Found) -> str:
+def _table_rows(found: Found) -> list[Row]:
     rows = []
     for place, point in _labelled(found, every_point=False):
         shown = [f"{a:.6g}{b:+.6g}i" if b else f"{a:.6g}" for a, b in point["multipliers"][:4]]
         more = ["..."] * (len(point["multipliers"]) > 4)
         rows.append(_columns(place, point, [("multipliers", ", ".join(shown + more))]))
-    cells = [
-        [f"{v:.10g}" if isinstance(v, float) else "-" if v is None else str(v) for _, v in row]
-        for row in rows
-    ]
-    return "\n".join(aligned([[name for name, _ in rows[0]], *cells])) + "\n"
+    return rows
 
 
 def _columns(
     place: dict[str, Any], point: dict[str, Any], multipliers: list[tuple[str, Any]]
-) -> list[tuple[str, Any]]:
+) -> Row:
     return [
         *place.items(),
         ("kind", point["kind"]),

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import scanner
-from scanner.cli.reports import aligned
+from scanner.cli.tables import aligned
 from scanner.errors import InputError, unknown
 
 

@@ -1,13 +1,14 @@
-"""The argument and options that describe a job, for every command that takes one."""
+"""Arguments and options that several commands share."""
 
 from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
 import click
 
 from scanner.cli.assignments import axis_tables, value_tables
-from scanner.errors import unknown
+from scanner.errors import InputError, unknown
 
 _JOB_OPTIONS = (
     click.argument("job", required=False, type=click.Path(path_type=Path)),
@@ -33,6 +34,31 @@ def job_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in reversed(_JOB_OPTIONS):
         command = option(command)
     return command
+
+
+result_argument = click.argument("result", type=click.Path(path_type=Path))
+device_option = click.option(
+    "--device", default="auto", metavar="[auto|cpu|gpu]", show_default=True
+)
+
+
+def picture_options(command: Callable[..., None]) -> Callable[..., None]:
+    command = click.option("--dpi", type=int, default=300, show_default=True)(command)
+    return click.option("--title", help="Replaces the default title; '' removes it.")(command)
+
+
+def format_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The command receives `form`: "table", "json" or "csv"."""
+
+    @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+    @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
+    @wraps(command)
+    def with_form(as_json: bool, as_csv: bool, **options: Any) -> None:
+        if as_json and as_csv:
+            raise InputError("choose one of --json and --csv.")
+        command(form="json" if as_json else "csv" if as_csv else "table", **options)
+
+    return with_form
 
 
 def job_tables(axes: tuple[str, ...], values: tuple[str, ...], **keys: Any) -> dict[str, Any]:

@@ -1,12 +1,11 @@
 """A result's description, as lines for people to read."""
 
-from collections.abc import Sequence
 from typing import Any
 
 _MANY_UNDECIDED = 0.05
 _MANY_DIVERGENT = 0.2
 _MANY_WITHOUT_EQUILIBRIUM = 0.5
-_PERIODS_LISTED = 8
+_PERIODS_LISTED, _CLASSES_LISTED = 8, 16
 
 
 def describe(info: dict[str, Any]) -> list[str]:
@@ -34,18 +33,38 @@ def describe(info: dict[str, Any]) -> list[str]:
     return [f"{label:<13}{text}" for label, text in rows] + ["", *share_lines(info), *advice(info)]
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+def describe_orbit(found: dict[str, Any]) -> list[str]:
+    def listed(values: dict[str, float]) -> str:
+        return ", ".join(f"{name} = {value:.8g}" for name, value in values.items())
+
+    rows = [
+        ("Parameters", listed(found["parameters"])),
+        ("Start", listed(found["start"])),
+        ("Regime", found["regime"]),
+    ]
+    if found["period"] or found["pieces"] > 1:
+        rows.append(("Period" if found["period"] else "Pieces", str(found["pieces"])))
+    if found["lyapunov"] is not None:
+        rows.append(("Exponent", f"{found['lyapunov']:.6g} +/- {found['lyapunov_error']:.1g}"))
+    if found["spectrum"]:
+        rows.append(("Spectrum", ", ".join(f"{value:.6g}" for value in found["spectrum"])))
+    if found["rotation"] is not None:
+        locked = found["locked"]
+        rows.append(("Rotation", "{}/{}".format(*locked) if locked else f"{found['rotation']:.9f}"))
+    rows += [
+        ("Equilibrium", f"{listed(e['state'])}: {e['stability']}") for e in found["equilibria"]
+    ]
+    return [f"{label:<13}{text}" for label, text in rows]
 
 
 def share_lines(info: dict[str, Any]) -> list[str]:
     lines = []
-    for key in ("stability", "paradox", "regimes"):
-        if info.get(key):
+    for key in ("stability", "paradox", "regimes", "hyperchaos", "attractor", "coexisting"):
+        if shares := list(info.get(key, {}).items()):
             lines += [
                 f"{key.title()}:",
-                *(f"  {n:<18}{share:8.2%}" for n, share in info[key].items()),
+                *(f"  {n:<18}{share:8.2%}" for n, share in shares[:_CLASSES_LISTED]),
+                *["  ..."] * (len(shares) > _CLASSES_LISTED),
             ]
     commonest = sorted(info["periods"].items(), key=lambda item: -item[1])[:_PERIODS_LISTED]
     if commonest:

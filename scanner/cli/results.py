@@ -8,13 +8,12 @@ import click
 
 import scanner
 from scanner.cli.assignments import split_assignments
+from scanner.cli.options import picture_options, result_argument
 from scanner.cli.reports import describe
-
-_result = click.argument("result", type=click.Path(path_type=Path))
 
 
 @click.command()
-@_result
+@result_argument
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def info(result: Path, as_json: bool) -> None:
     """Show a scan's job, progress and share of each regime."""
@@ -23,7 +22,7 @@ def info(result: Path, as_json: bool) -> None:
 
 
 @click.command()
-@_result
+@result_argument
 def merge(result: Path) -> None:
     """Join a scan's tiles into one file, or name the missing ones."""
     scanner.merge(result)
@@ -31,29 +30,34 @@ def merge(result: Path) -> None:
 
 
 @click.command()
-@_result
+@result_argument
 @click.option(
     "-o",
     "--output",
     type=click.Path(path_type=Path),
     help="A .png, .pdf or .svg file. [default: a PNG beside the result]",
 )
-@click.option("--field", metavar="NAME", help="[default: paradox, period or stability]")
+@click.option(
+    "--field", metavar="NAME", help="A field, tongues or diagram. [default: by the measures]"
+)
 @click.option("--at", multiple=True, metavar="AXIS=VALUE", help="Draw the slice nearest a value.")
 @click.option("--limits", nargs=2, type=float, metavar="LOW HIGH", help="Ends of the colour scale.")
-@click.option("--bifurcations", is_flag=True, help="Find the bifurcations and draw them on top.")
+@click.option(
+    "--bifurcations/--no-bifurcations",
+    default=None,
+    help="Find them and draw them on top. [default: on tongues and diagrams]",
+)
 @click.option("--overlay", metavar="FILE", help="Draw the output of 'bifurcations --json' on top.")
 @click.option("--lines", is_flag=True, help="Draw a line for each value of the second axis.")
 @click.option("--slices", type=int, metavar="N", help="Draw N panels across the third axis.")
 @click.option("--region", metavar="CLASS", help="Draw a class, such as sink, as a solid.")
-@click.option("--title", help="Replaces the default title; '' removes it.")
-@click.option("--dpi", type=int, default=300, show_default=True)
+@picture_options
 def plot(
     result: Path,
     output: Path | None,
     field: str | None,
     at: tuple[str, ...],
-    bifurcations: bool,
+    bifurcations: bool | None,
     overlay: str | None,
     **options: Any,
 ) -> None:

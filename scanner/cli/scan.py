@@ -8,16 +8,21 @@ from pathlib import Path
 import click
 
 import scanner
-from scanner.cli.options import job_options, job_tables
+from scanner.cli.options import device_option, job_options, job_tables
 from scanner.cli.reports import advice, share_lines
 
 
 @click.command()
 @job_options
 @click.option("-o", "--output", type=click.Path(path_type=Path), help="[default: results/NAME.h5]")
-@click.option("--measure", multiple=True, metavar="NAME", help="orbit, equilibrium or paradox.")
+@click.option(
+    "--measure",
+    multiple=True,
+    metavar="NAME",
+    help="orbit, rotation, spectrum, coexistence, trajectory, equilibrium or paradox.",
+)
 @click.option("--precision", metavar="[float64|float32]", help="[default: float64]")
-@click.option("--device", default="auto", metavar="[auto|cpu|gpu]", show_default=True)
+@device_option
 @click.option("--tile", type=int, metavar="N", help="Cells along a tile's side.")
 @click.option("--overwrite", is_flag=True, help="Replace what the output holds.")
 @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")

@@ -41,6 +41,8 @@ _SIN = _by_precision(
     [(-1) ** (n + 1) / math.factorial(2 * n + 3) for n in range(14)], (0, (math.pi / 2) ** 2), 4, 8
 )
 _LOG = _by_precision([2 / (2 * n + 3) for n in range(14)], (0, 0.0295), 3, 7)
+# arctan(r) / r, in powers of r^2
+_ATAN = _by_precision([(-1) ** n / (2 * n + 1) for n in range(24)], (0, 0.1716), 5, 12)
 
 # Pi in pieces so short that their products with a count of half turns are exact.
 _PI_PIECES = {
@@ -146,3 +148,21 @@ def split_logarithm(x: Array) -> tuple[Array, Array]:
     near_one = lax.bitcast_convert_type(bits - (twos << mantissa_bits), x.dtype)
     ratio = (near_one - 1) / (near_one + 1)
     return twos, computed_once(ratio * _polynomial([2, *_LOG[x.dtype.name]], ratio * ratio))
+
+
+def log_magnitude(x: Array) -> Array:
+    """log |x|, held within the logarithms of the least and greatest normal numbers."""
+    limits = jnp.finfo(x.dtype)
+    twos, rest = split_logarithm(computed_once(jnp.clip(jnp.abs(x), limits.tiny, limits.max / 2)))
+    return jnp.where(jnp.isnan(x), x, twos.astype(x.dtype) * LN2 + rest)
+
+
+def turns(y: Array, x: Array) -> Array:
+    """The angle of (x, y) in turns, from -1/2 to 1/2."""
+    low, high = jnp.minimum(jnp.abs(x), jnp.abs(y)), jnp.maximum(jnp.abs(x), jnp.abs(y))
+    is_steep = low > math.tan(math.pi / 8) * high
+    ratio = jnp.where(is_steep, low - high, low) / jnp.where(is_steep, low + high, high)
+    angle = ratio * _polynomial(_ATAN[x.dtype.name], ratio * ratio) * (0.5 / math.pi)
+    angle = jnp.where(is_steep, angle + 0.125, angle)
+    angle = jnp.where(jnp.abs(y) > jnp.abs(x), 0.25 - angle, angle)
+    return computed_once(jnp.copysign(jnp.where(x < 0, 0.5 - angle, angle), y))

@@ -24,7 +24,11 @@ class BlockMap:
         return BlockMap(self._program, self._plan, parameters)
 
     def __call__(self, state: State) -> State:
-        return self.wrap(_group(self._step(_variables(state), self._prepared)))
+        return self.wrap(self.unwrapped(state))
+
+    def unwrapped(self, state: State) -> State:
+        """The next state as the equations give it, which is the lift of a map on a circle."""
+        return _group(self._step(_variables(state), self._prepared))
 
     def wrap(self, state: State) -> State:
         return self._on_circles(_onto_circle, state)

@@ -18,10 +18,12 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from scanner.compiler import Program
+from scanner.compiler import Program, trace
 from scanner.engine import single_function
 from scanner.engine.block_map import BlockMap
-from scanner.engine.devices import Plan
+from scanner.engine.cache import enable_kernel_cache
+from scanner.engine.devices import Plan, find_device, plan_for
+from scanner.models.model import Model
 
 Kernel = Callable[..., Any]
 
@@ -54,11 +56,15 @@ class Engine:
         shared: Sequence[Any] = (),
         *,
         sparse: bool = False,
+        single: bool = False,
         **static: Hashable,
     ) -> Any:
-        """The kernel's results for all cells, as NumPy arrays. `static` is compiled in."""
-        block = self.plan.sparse_block if sparse else self.plan.block
-        capacity = block * self.plan.blocks
+        """The kernel's results for all cells, as NumPy arrays. `static` is compiled in.
+
+        `sparse` takes narrow blocks. `single` also takes one a call, which suits large results.
+        """
+        block = self.plan.sparse_block if sparse or single else self.plan.block
+        capacity = block if single else block * self.plan.blocks
         cells = parameters.shape[-1]
         if not len(parameters):  # a kernel's arguments must not be empty
             parameters = np.zeros((1, cells))
@@ -94,9 +100,10 @@ class Engine:
         return padded
 
     def _compile(self, kernel: Kernel, static: dict[str, Any], block: int, arguments: Any) -> Any:
-        identity = (self.program.digest, self.device, self.plan, kernel, block, *static.items())
+        shapes = tuple(array.shape for array in jax.tree.leaves(arguments))
+        identity = (self.program.digest, self.device, self.plan, kernel, block, shapes)
         with _registry_lock:
-            compiled = _compiled_kernel(*identity)
+            compiled = _compiled_kernel(*identity, *static.items())
         with compiled.lock:
             if compiled.executable is None:
                 function = self._over_blocks(partial(kernel, **static), block)
@@ -145,3 +152,10 @@ class Engine:
             return lax.fori_loop(jnp.zeros_like(blocks), blocks, store, empty)
 
         return function
+
+
+def start_engine(model: Model, precision: str, kind: str) -> Engine:
+    """On the first device of this kind."""
+    device = find_device(kind)
+    enable_kernel_cache()
+    return Engine(trace(model, precision), device, plan_for(device))

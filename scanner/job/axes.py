@@ -24,6 +24,10 @@ class Axis:
     def __len__(self) -> int:
         return self.values.size
 
+    def thinned(self, most: int) -> NDArray[np.intp]:
+        """At most this many positions, evenly spread."""
+        return np.linspace(0, len(self) - 1, min(len(self), most)).round().astype(np.intp)
+
     def at(self, place: Any, xp: Any = np) -> Any:
         """The value at a place between 0, the axis's least, and 1, its greatest."""
         low, high = float(self.values.min()), float(self.values.max())

@@ -51,8 +51,13 @@ class Job:
     def _named(self, coordinates: Sequence[NDArray[np.float64]]) -> dict[str, Any]:
         return {axis.name: value for axis, value in zip(self.axes, coordinates, strict=True)}
 
+    def measure(self, name: str) -> Any:
+        """None if the job does not have it."""
+        return next((found for found in self.measures if found.name == name), None)
+
     def settings(self, measure: str) -> dict[str, Any]:
-        return next(found.settings for found in self.measures if found.name == measure)
+        found = self.measure(measure)
+        return found.settings if found else {}
 
     def describe(self) -> dict[str, Any]:
         """The job as plain data, in the tables of a job file, with every default filled in."""

@@ -19,7 +19,7 @@ _VALUE_TABLES = ("parameters", "start")
 JOB_KEYS = ("model", "measure", "precision", "axes", *_VALUE_TABLES, "control", *MEASURES)
 
 
-def read_job(source: JobSource, overrides: Mapping[str, Any]) -> Job:
+def read_job(source: JobSource, overrides: Mapping[str, Any], fewest_axes: int = 1) -> Job:
     """A path in the job is relative to the job file; one in `overrides`, to the current folder."""
     folder = Path()
     if isinstance(source, str | os.PathLike):
@@ -38,7 +38,8 @@ def read_job(source: JobSource, overrides: Mapping[str, Any]) -> Job:
     merged = _override(tables, overrides)
     # Parameters that come with a map of their own declare it; they override nothing.
     holds_map = isinstance(overrides.get("model"), Mapping)
-    return resolve(merged, folder, [] if holds_map else list(overrides.get("parameters", ())))
+    overridden = [] if holds_map else list(overrides.get("parameters", ()))
+    return resolve(merged, folder, overridden, fewest_axes)
 
 
 def _override(tables: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:

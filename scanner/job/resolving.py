@@ -14,6 +14,7 @@ from scanner.job.job import Job
 from scanner.job.ranges import check_values
 from scanner.measures import MEASURES
 from scanner.measures.base import Context, Measure
+from scanner.measures.basins import is_basin_scan
 from scanner.models.control import ControlledModel
 from scanner.models.equation_model import EquationModel
 from scanner.models.loading import find_model
@@ -26,20 +27,24 @@ log = logging.getLogger(__name__)
 PRECISIONS = ("float64", "float32")
 
 
-def resolve(tables: Mapping[str, Any], folder: Path, overridden: Collection[str]) -> Job:
+def resolve(
+    tables: Mapping[str, Any], folder: Path, overridden: Collection[str], fewest_axes: int
+) -> Job:
     """`overridden` names the parameters that were set from outside the job itself."""
     precision = as_choice(tables.get("precision", "float64"), "precision", PRECISIONS)
     overridden = [canonical_name(name, "[parameters]") for name in overridden]
     model = _model(tables, folder)
     if "control" in tables:
         model = ControlledModel(model, tables["control"])
-    axes = _axes(tables["axes"])
+    axes = _axes(tables["axes"], fewest_axes)
     definitions = _definitions(model, tables, [axis.name for axis in axes], overridden)
-    context = Context(model, precision, tables, (*tables["axes"], *definitions))
+    moving = needed_names(model.parameters, definitions)
+    swept = tuple(axis.name for axis in axes if axis.name in moving and len(axis) > 1)
+    context = Context(model, precision, tables, axes, (*tables["axes"], *definitions), swept)
     job = Job(model, axes, definitions, _measures(context), precision)
-    for field in job.fields:
-        if field.name in tables["axes"]:
-            raise InputError(f"axis '{field.name}' has the name of a result field. Rename it.")
+    for name in (name for field in job.fields for name in (field.name, field.index)):
+        if name in tables["axes"]:
+            raise InputError(f"axis '{name}' has the name of a result field. Rename it.")
     check_values(job)
     return job
 
@@ -64,8 +69,8 @@ def _model(tables: Mapping[str, Any], folder: Path) -> Model:
     )
 
 
-def _axes(table: Mapping[str, Any]) -> tuple[Axis, ...]:
-    if not 1 <= len(table) <= limits.AXES:
+def _axes(table: Mapping[str, Any], fewest: int) -> tuple[Axis, ...]:
+    if not fewest <= len(table) <= limits.AXES:
         raise InputError(
             f"the job has {len(table)} axes; it needs from 1 to the limit of {limits.AXES}. Give "
             "each under [axes], as r = { from = 1, to = 2, points = 100 }, or as --axis r=1:2:100."
@@ -139,6 +144,8 @@ def _measures(context: Context) -> tuple[Measure, ...]:
         names += MEASURES[as_choice(name, "measure", MEASURES)].needs
     if context.model._targets:
         names.append("equilibrium")
+    if "orbit" in names and is_basin_scan(context):
+        names.append("basins")
     for name, measure in MEASURES.items():
         if name not in names and context.tables.get(name):
             measure(context)  # a mistake in an unused table is still a mistake

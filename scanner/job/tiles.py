@@ -2,8 +2,10 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,8 @@ Region = tuple[slice, ...]
 # A default tile is a few seconds' work for a core: little to lose, and few files.
 _DEFAULT_STEPS = 2**28
 _DEFAULT_CELLS = (2**10, 2**16)
+_DEFAULT_BYTES = 2**26
+_LINES_A_TILE = 32  # followed side by side, they fill a block
 
 
 @dataclass(frozen=True)
@@ -24,23 +28,27 @@ class Tiling:
 
     shape: tuple[int, ...]
     side: int
+    whole: int | None = None  # an axis that every tile spans, because an attractor is followed
 
     @cached_property
     def tile_shape(self) -> tuple[int, ...]:
-        return tuple(min(self.side, length) for length in self.shape)
+        return tuple(
+            length if axis == self.whole else min(self.side, length)
+            for axis, length in enumerate(self.shape)
+        )
 
     @cached_property
     def counts(self) -> tuple[int, ...]:
-        return tuple(-(-length // self.side) for length in self.shape)
+        return tuple(-(-n // side) for n, side in zip(self.shape, self.tile_shape, strict=True))
 
     def __len__(self) -> int:
         return math.prod(self.counts)
 
     def region(self, tile: int) -> Region:
-        corner = [int(i) * self.side for i in np.unravel_index(tile, self.counts)]
+        places = map(int, np.unravel_index(tile, self.counts))
         return tuple(
-            slice(first, min(first + self.side, length))
-            for first, length in zip(corner, self.shape, strict=True)
+            slice(i * side, min((i + 1) * side, length))
+            for i, side, length in zip(places, self.tile_shape, self.shape, strict=True)
         )
 
     def cells(self, tile: int) -> int:
@@ -51,18 +59,35 @@ def region_shape(region: Region) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in region)
 
 
-def choose_tiling(shape: tuple[int, ...], side: int | None, steps_per_cell: int) -> Tiling:
+def followed_axis(job: Mapping[str, Any]) -> int | None:
+    """Of a job as `Job.describe` gives it."""
+    name = job.get("orbit", {}).get("follow")
+    return list(job["axes"]).index(name) if name else None
+
+
+def choose_tiling(
+    shape: tuple[int, ...],
+    side: int | None,
+    steps_per_cell: int,
+    bytes_per_cell: int = 1,
+    whole: int | None = None,
+) -> Tiling:
     """The default depends on the job alone, so that every machine divides it alike."""
     if side is None:
         fewest, most = _DEFAULT_CELLS
-        cells = max(min(max(_DEFAULT_STEPS // steps_per_cell, fewest), most), _least_cells(shape))
-        sides = range(1, max(shape))
-        side = 1 + bisect_left(sides, cells, key=lambda s: math.prod(Tiling(shape, s).tile_shape))
-    tiling = Tiling(shape, as_integer(side, "the tile side", 1, limits.TILE_CELLS))
-    if math.prod(tiling.tile_shape) > limits.TILE_CELLS:
+        cells = min(max(_DEFAULT_STEPS // steps_per_cell, fewest), most)
+        if whole is not None:
+            cells = max(cells, min(_LINES_A_TILE * shape[whole], 16 * most))
+        cells = max(min(cells, _DEFAULT_BYTES // bytes_per_cell), _least_cells(shape))
+        side = 1 + bisect_left(
+            range(1, max(shape)), cells, key=lambda s: math.prod(Tiling(shape, s, whole).tile_shape)
+        )
+    tiling = Tiling(shape, as_integer(side, "the tile side", 1, limits.TILE_CELLS), whole)
+    most = min(limits.TILE_CELLS, limits.TILE_BYTES // bytes_per_cell)
+    if math.prod(tiling.tile_shape) > most:
         raise InputError(
-            f"a tile of side {side} holds more than the limit of {limits.TILE_CELLS:,} cells. "
-            "Use a smaller --tile."
+            f"a tile of side {side} holds more than the limit of {most:,} cells. Use a smaller "
+            f"--tile{'' if whole is None else ', or fewer points along the followed axis'}."
         )
     if len(tiling) > limits.TILES:
         raise InputError(

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
-from numpy.typing import NDArray
-
-from scanner.errors import InputError, suggest
+from scanner.errors import InputError, suggest, unknown
+from scanner.job.axes import Axis
 from scanner.measures.cells import Cells
 from scanner.models.model import Model
 from scanner.text.names import canonical_name
@@ -14,7 +13,8 @@ from scanner.text.names import canonical_name
 if TYPE_CHECKING:
     from scanner.engine.engine import Engine
 
-Fields = dict[str, NDArray[Any]]
+# Arrays by field name. Under other keys, a measure may pass records on to later ones.
+Fields = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,9 @@ class Context:
     model: Model
     precision: str
     tables: Mapping[str, Any]
+    axes: tuple[Axis, ...]
     names: tuple[str, ...]  # the axes, and every name with a value
+    swept: tuple[str, ...]  # the axes that change the map, and not just the start
 
     def parameter(self, given: object, where: str) -> str:
         name = canonical_name(given, where)
@@ -35,6 +37,12 @@ class Context:
             )
         return name
 
+    def variable(self, given: object, where: str) -> str:
+        name = canonical_name(given, where)
+        if name not in self.model.variables:
+            raise unknown("state variable", name, self.model.variables, where)
+        return name
+
 
 @dataclass(frozen=True)
 class Field:
@@ -43,6 +51,16 @@ class Field:
     long_name: str
     classes: tuple[str, ...] = ()  # what the values 0, 1, 2, ... mean
     bits: tuple[str, ...] = ()  # what the bits 1, 2, 4, ... mean
+    index: str = ""  # the name of a last dimension, after the axes
+    length: int = 1  # of that dimension
+
+    def shape(self, cells: tuple[int, ...]) -> tuple[int, ...]:
+        return (*cells, self.length) if self.index else cells
+
+
+def as_fields(fields: tuple[Field, ...], values: Fields) -> Fields:
+    """Each field in its own type, with cells moved from the last axis to the first."""
+    return {field.name: values[field.name].T.astype(field.dtype) for field in fields}
 
 
 class Measure(Protocol):
@@ -57,8 +75,8 @@ class Measure(Protocol):
     def __init__(self, context: Context) -> None: ...
 
     def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
-        """Each field, with one value a cell. No cell may affect another's values.
+        """Each field, with cells first. No cell may affect another's values.
 
-        `known` holds the fields of the measures listed before this one.
+        `known` holds what the measures listed before this one returned.
         """
         ...

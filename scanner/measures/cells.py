@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from scanner.equations import Expression, evaluate_all
-from scanner.measures.columns import Values
+from scanner.measures.columns import Places, Values
 from scanner.models.model import Model
 
 
@@ -36,6 +36,12 @@ class Cells:
         """The same cells with these names held, and every expression of them following."""
         held = {name: np.broadcast_to(value, self.count) for name, value in values.items()}
         return Cells(self.model, self.definitions, self._coordinates | held, self.precision)
+
+    def subset(self, places: Places) -> "Cells":
+        coordinates = {
+            n: np.broadcast_to(v, self.count)[places] for n, v in self._coordinates.items()
+        }
+        return Cells(self.model, self.definitions, coordinates, self.precision)
 
     def uncontrolled(self) -> "Cells":
         """With any control switched off, which moves no equilibrium."""

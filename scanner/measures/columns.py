@@ -24,6 +24,11 @@ class Columns:
         indices = np.flatnonzero(places) if places.dtype == bool else places
         return replace(self, **{name: pick(values, indices) for name, values in vars(self).items()})
 
+    def resized(self, cells: int) -> Self:
+        """An unfilled record like this one."""
+        blank = {n: np.empty((*v.shape[:-1], cells), v.dtype) for n, v in vars(self).items()}
+        return replace(self, **blank)
+
     def __setitem__(self, places: Places, other: Self) -> None:
         for name, values in vars(self).items():
             values[..., places] = getattr(other, name)

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scanner.errors import InputError, unknown
+from scanner.errors import InputError
 from scanner.measures.base import Context, Field, Fields
 from scanner.measures.cells import Cells
 from scanner.measures.equilibrium import Stability, equilibrium_of
 from scanner.measures.equilibrium.settings import read_search
-from scanner.text.names import canonical_name
 from scanner.text.tables import as_table
 
 if TYPE_CHECKING:
@@ -39,9 +38,7 @@ class ParadoxMeasure:
                 "the paradox measure needs a state variable and a dose. "
                 'Add [paradox] with, for example, of = "N" and dose = "q".'
             )
-        of = canonical_name(table["of"], "[paradox] of")
-        if of not in model.variables:
-            raise unknown("state variable", of, model.variables, "[paradox] of")
+        of = context.variable(table["of"], "[paradox] of")
         dose = context.parameter(table["dose"], "[paradox] dose")
         self.settings: dict[str, Any] = {"of": of, "dose": dose}
         self._search = read_search(context)

@@ -82,6 +82,7 @@ class Model:
         self._symbols = _entries(symbols, "[model.symbols]", names, as_text)
         self._paradox = as_table(paradox or {}, "[paradox]", ("of", "dose"))
         self.populations = _populations(populations, self.variables)
+        self._living = [self.variables.index(name) for name in self.populations]  # their rows
         for bounds in self._ranges.values():
             for bound in filter(None, bounds):
                 bound.require_names(self.parameters, "A range may refer to parameters.")

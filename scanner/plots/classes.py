@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from scanner.measures.base import Field
+from scanner.plots.attractors import basin_classes, combination_classes, count_classes
 from scanner.plots.labels import field_label, plain
 from scanner.plots.palette import (
     CLASSES,
@@ -18,34 +19,46 @@ from scanner.plots.palette import (
     MISSING,
     PERIOD_COLOURS,
     REGIMES,
+    Classified,
     Swatch,
 )
 from scanner.plots.regions import mark_regions
 from scanner.plots.view import View
 
 _LEGEND_ROWS = 20
-
-# Each cell's place in a list of swatches.
-Classified = tuple[NDArray[Any], list[Swatch]]
+_TITLES = {
+    "paradox": "Equilibrium",
+    "period": "Period",
+    "tongues": "Denominator",
+    "attractor": "Basin of",
+    "coexisting": "Attractors",
+    "coexisting_period": "Coexisting",
+    "hyperchaos": "Orbit",
+}
 
 
 def has_classes(field: Field) -> bool:
-    return bool(field.classes or field.bits) or field.name == "period"
+    return bool(field.classes or field.bits) or field.name in _TITLES
 
 
 def class_title(view: View, field: Field) -> str:
-    if field.name == "paradox":
-        return "Equilibrium"
-    return (
-        "Period" if field.name == "period" else field_label(field.name, field.long_name, view.job)
-    )
+    return _TITLES.get(field.name) or field_label(field.name, field.long_name, view.job)
 
 
 def draw_classes(ax: Axes, view: View, field: Field) -> dict[int, Swatch]:
     """Returns the classes that occur, keyed by their order in a legend."""
-    values = view.read(field.name)
-    is_period = field.name == "period"
-    codes, palette = _periods(view, values.data) if is_period else _named(view, field, values.data)
+    special = {
+        "period": _periods,
+        "tongues": _tongues,
+        "attractor": basin_classes,
+        "coexisting": count_classes,
+        "coexisting_period": combination_classes,
+    }
+    if field.name in special:
+        (codes, palette), values = special[field.name](view), view.read("period")
+    else:
+        values = view.read(field.name)
+        codes, palette = _named(view, field, values.data)
     codes = np.where(np.ma.getmaskarray(values), len(palette), codes)
     present, classes = np.unique(codes, return_inverse=True)
     swatches = [[*palette, MISSING][code] for code in present]
@@ -59,7 +72,16 @@ def draw_classes(ax: Axes, view: View, field: Field) -> dict[int, Swatch]:
     return dict(zip(present.tolist(), swatches, strict=True))
 
 
-def _periods(view: View, period: NDArray[Any]) -> Classified:
+def _tongues(view: View) -> Classified:
+    codes, swatches = _periods(view, "rotation_q")
+    swatches = [s._replace(mark="") if s.mark.isdigit() else s for s in swatches]
+    unlocked = np.where(view.read("rotation_q").data > 0, 0, view.read("period").data)
+    codes = np.where(unlocked > 0, len(swatches) + (unlocked > 1), codes)
+    return codes, [*swatches, Swatch("#dceef9", "fixed point"), Swatch("#b8c7d1", "other cycle")]
+
+
+def _periods(view: View, name: str = "period") -> Classified:
+    period = view.read(name).data
     coloured, longest = len(PERIOD_COLOURS), view.job["orbit"]["max_period"]
     swatches = [Swatch(colour, str(p), str(p)) for p, colour in enumerate(PERIOD_COLOURS, 1)]
     swatches.append(Swatch(HIGH_PERIOD_COLOUR, f"{coloured + 1}–{longest}"))
@@ -77,9 +99,9 @@ def _regimes(view: View) -> Classified:
 def _named(view: View, field: Field, values: NDArray[Any]) -> Classified:
     if field.name == "regime":
         return _regimes(view)
-    if field.name in ("stability", "paradox"):
+    if field.name in ("stability", "paradox", "hyperchaos"):
         swatches = [CLASSES[name] for name in field.classes]
-        if field.name == "stability" or "regime" not in view.result:
+        if field.name != "paradox" or "regime" not in view.result:
             return values, swatches
         kinds = list(dict.fromkeys(INSTABILITIES.values()))
         places = np.array([kinds.index(INSTABILITIES[n]) for n in view.result.classes("regime")])

@@ -43,6 +43,10 @@ def field_label(name: str, long_name: str, job: dict[str, Any]) -> str:
         of, dose = (symbol(job["paradox"][key], job) for key in ("of", "dose"))
         star = of + "$^*$"
         return f"d{star}/d{dose}" if name == "sensitivity" else f"{star}({dose}) / {star}(0)"
+    if name.startswith("spectrum_"):
+        return rf"Lyapunov exponent $\lambda_{{{name.removeprefix('spectrum_')}}}$"
+    if name == "kaplan_yorke":
+        return "Kaplan–Yorke dimension"
     if name.startswith("equilibrium_"):
         return f"Equilibrium {symbol(name.removeprefix('equilibrium_'), job)}$^*$"
     words, _, variable = long_name.rpartition(" of ")

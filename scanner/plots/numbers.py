@@ -16,9 +16,12 @@ from scanner.plots.view import View
 
 Limits = tuple[float, float]
 
-_UNDEFINED, _MISSING = "#000000", "#a6a6a6"
+_UNDEFINED, _PALE, _MISSING = "#000000", "#e8e8e8", "#a6a6a6"
 _SPLIT_AT = {"lyapunov": 0, "sensitivity": 0, "spectral_radius": 1, "hormesis": 1}
-_OF_ORBITS = ("lyapunov", "mean_", "min_", "max_")
+_GAP_NAMES = {
+    ("lyapunov", "mean_", "min_", "max_", "spectrum"): "divergent",
+    ("rotation", "kaplan_yorke"): "undefined",
+}
 _OUTLIERS = 0.5  # the percentage at each end that may run off the colour scale
 
 
@@ -46,11 +49,12 @@ def draw_numbers(ax: Axes, view: View, field: Field, norm: Normalize, bar_beside
 def colour_scale(field: Field, views: list[View], limits: Limits | None) -> Normalize:
     numbers = np.concatenate([view.read(field.name).compressed() for view in views]).astype(float)
     finite = numbers[np.isfinite(numbers)]
-    is_log = field.name == "lyapunov_error" and (finite > 0).any()
+    is_log = field.name.endswith("_error") and (finite > 0).any()
     finite = finite[finite > 0] if is_log else finite
     percentiles = (_OUTLIERS, 100 - _OUTLIERS)
     low, high = limits or (np.percentile(finite, percentiles) if finite.size else (0, 0))
-    if (centre := _SPLIT_AT.get(field.name)) is not None:
+    has_sign = field.name.startswith("spectrum_") and low < 0 < high
+    if (centre := 0 if has_sign else _SPLIT_AT.get(field.name)) is not None:
         if limits and not low < centre < high:
             raise InputError(f"this scale is split at {centre}. Give limits on both sides of it.")
         # A side that holds only the rounding noise of tori must not be stretched to full colour.
@@ -67,12 +71,10 @@ def _cover_gaps(
 ) -> list[Patch]:
     """Paint the cells that have no number, and return their keys."""
     missing = np.ma.getmaskarray(values)
+    names = (name for starts, name in _GAP_NAMES.items() if field.name.startswith(starts))
+    name = next(names, "no equilibrium")
     gaps = (
-        (
-            np.isnan(values.data) & ~missing,
-            _UNDEFINED,
-            "divergent" if field.name.startswith(_OF_ORBITS) else "no equilibrium",
-        ),
+        (np.isnan(values.data) & ~missing, _PALE if name == "undefined" else _UNDEFINED, name),
         (missing, _MISSING, "not computed"),
     )
     keys = []

@@ -1,6 +1,8 @@
 """Bifurcation points and curves, drawn over a chart."""
 
 import json
+import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,8 @@ from matplotlib.transforms import offset_copy
 from scanner.errors import InputError
 from scanner.plots.labels import turning_label
 from scanner.plots.view import View
+
+log = logging.getLogger(__name__)
 
 Found = list[dict[str, Any]]
 
@@ -55,6 +59,27 @@ def find_overlay(view: View, given: Any) -> Found:
     return found
 
 
+def usual_overlay(view: View, name: str) -> Found:
+    """What a chart shows unasked: the curve that tongues grow from, or a diagram's points."""
+    if any(axis.name in view.result._header.variables for axis in view.axes):
+        return []
+    if name == "diagram":
+        return if_any(lambda: _compute(view))
+    is_round_a_point = len(view.job.get("rotation", {}).get("variables", ())) == 2
+    if name in ("tongues", "rotation") and len(view.axes) == 2 and is_round_a_point:
+        return [c for c in if_any(lambda: _compute(view)) if c["kind"] == "neimark-sacker"]
+    return []
+
+
+def if_any(search: Callable[[], Found]) -> Found:
+    """A chart that was not asked for bifurcations is worth drawing without them."""
+    try:
+        return search()
+    except InputError as error:
+        log.warning("no bifurcations are drawn: %s", error)
+        return []
+
+
 def _compute(view: View) -> Found:
     from scanner.bifurcation.api import bifurcations
 
@@ -64,15 +89,20 @@ def _compute(view: View) -> Found:
             "'scanner bifurcations JOB --json', and pass that file to --overlay."
         )
     variables = view.job["model"]["equations"]
-    job = view.job | {"axes": {axis.name: view.job["axes"][axis.name] for axis in view.axes}}
+    wanted = ("model", "parameters", "start", "control", "equilibrium")
+    job = {key: view.job[key] for key in wanted if key in view.job}
+    job |= {"axes": {axis.name: view.job["axes"][axis.name] for axis in view.axes}}
     for name, value in view.held_values.items():
         table = "start" if name in variables else "parameters"
         job[table] = job[table] | {name: value}
     return bifurcations(job)
 
 
-def draw_overlay(ax: Axes, view: View, found: Found) -> list[Line2D]:
-    """Returns a key for each kind of line or marker that was drawn."""
+def draw_overlay(ax: Axes, view: View, found: Found, variable: str) -> list[Line2D]:
+    """Returns a key for each kind of line or marker that was drawn.
+
+    If the chart's height is a state `variable`, each point's state is marked too.
+    """
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     keys = {}
 
@@ -84,7 +114,11 @@ def draw_overlay(ax: Axes, view: View, found: Found) -> list[Line2D]:
         style: Any = {"color": "black", "lw": 1.1, "linestyle": dashes, "gid": item["kind"]}
         keys[name] = Line2D([], [], label=name, **style)
         if len(view.axes) == 1:
-            ax.axvline(places([item])[0][0], path_effects=_RIM, **style)
+            ax.axvline(places([item])[0][0], **style | {"lw": 0.8})
+            if variable in item.get("state", ()):
+                ax.plot(
+                    places([item])[0], item["state"][variable], "o", color="white", mec="k", ms=4.5
+                )
             continue
         ax.plot(*places(item.get("points", [item])), path_effects=_RIM, **style)
         for point in item.get("special", []):
@@ -136,9 +170,10 @@ def draw_turning_curve(ax: Axes, view: View) -> list[Line2D]:
 
 def add_keys(panels: list[Axes], keys: list[Line2D]) -> None:
     """Beneath the chart, clear of its legend or colour bar."""
+    keys = list({key.get_label(): key for key in keys}.values())
     ax, labels = panels[0], [str(key.get_label()) for key in keys]
     style: Any = {
-        "ncols": min(len(keys), 3),
+        "ncols": min(len(keys), 3 if len(panels) == 1 else 5),
         "frameon": False,
         "fontsize": "small",
         "handlelength": 3,

@@ -1,6 +1,8 @@
 """Colours for periods and classes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
 
 # Periods 1 to 7 take Okabe and Ito's colours. The rest were chosen to lie as far as possible
 # from all others in CIELAB, under normal vision and under Machado's (2009) models of
@@ -21,6 +23,9 @@ class Swatch(NamedTuple):
     mark: str = ""  # written on the class's large regions
 
 
+# Each cell's place in a list of swatches.
+Classified = tuple[NDArray[Any], list[Swatch]]
+
 # Hue is kept for periods, so the other regimes differ in lightness alone.
 REGIMES = {
     "periodic": Swatch(PERIOD_COLOURS[0], "periodic", "P"),
@@ -32,7 +37,7 @@ REGIMES = {
 }
 MISSING = Swatch(MISSING_COLOUR, "not computed", "not computed")
 
-# Classes of the equilibrium and paradox measures.
+# Classes of the equilibrium, paradox and spectrum measures.
 CLASSES = {
     "none": Swatch("#d9d9d9", "none found"),
     "sink": Swatch("#56b4e9", "sink"),
@@ -43,6 +48,10 @@ CLASSES = {
     "unstable": Swatch("#8a6fb8", "unstable"),
     "stable_paradox": Swatch("#d55e00", "stable, paradox"),
     "stable_no_paradox": Swatch("#56b4e9", "stable, no paradox"),
+    "not_chaotic": Swatch("#cfe8f7", "not chaotic"),
+    "chaotic": Swatch("#e69f00", "chaotic"),
+    "hyperchaotic": Swatch("#8c003a", "hyperchaotic"),
+    "divergent": Swatch("#000000", "divergent"),
 }
 # What an orbit does where the equilibrium is unstable.
 INSTABILITIES = {

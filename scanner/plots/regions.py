@@ -22,7 +22,7 @@ def mark_regions(ax: Axes, view: View, classes: NDArray[Any], swatches: list[Swa
     points = np.array(ax.bbox.size) * 72 / ax.figure.dpi
     scale = min(_PIXELS_A_POINT, _MOST_PIXELS / points.max())
     (xs, columns), (ys, rows) = (
-        _page_grid(axis, max(int(length * scale), 2))
+        page_grid(axis, max(int(length * scale), 2))
         for axis, length in zip(view.axes, points, strict=True)
     )
     page = classes[np.ix_(columns, rows)]
@@ -44,7 +44,7 @@ def mark_regions(ax: Axes, view: View, classes: NDArray[Any], swatches: list[Swa
             )
 
 
-def _page_grid(axis: DrawnAxis, pixels: int) -> tuple[NDArray[Any], NDArray[np.intp]]:
+def page_grid(axis: DrawnAxis, pixels: int) -> tuple[NDArray[Any], NDArray[np.intp]]:
     """Evenly spaced places on the page, and the cell under each."""
     edges = axis.to_page(axis.edges)
     places = edges[0] + (np.arange(pixels) + 0.5) / pixels * (edges[-1] - edges[0])

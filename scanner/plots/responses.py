@@ -18,6 +18,10 @@ def draw_lines(ax: Axes, view: View, field: Field, legend: bool) -> None:
     """One line for each value of the second axis, if there is one."""
     x = view.axes[0].values
     names = [f"{axis.label} = {value:.6g}" for axis in view.axes[1:] for value in axis.values]
+    if field.index:  # the spectrum: a line for each exponent
+        names = [
+            rf"$\lambda_{{{rank + 1}}}$" for rank in range(min(field.length, len(LINE_COLOURS)))
+        ]
     if len(names) > len(LINE_COLOURS):
         raise InputError(
             f"lines need a second axis of at most {len(LINE_COLOURS)} values, and this one has "
@@ -27,7 +31,7 @@ def draw_lines(ax: Axes, view: View, field: Field, legend: bool) -> None:
     def lines(name: str) -> NDArray[Any]:
         return view.read(name).astype(float).filled(np.nan).reshape(x.size, -1).T  # type: ignore[attr-defined]
 
-    heights = lines(field.name)
+    heights = lines(field.name)[: len(LINE_COLOURS)]
     is_equilibrium = field.name.startswith("equilibrium_") or field.name == "hormesis"
     is_stable = np.ones(heights.shape, bool)
     if is_equilibrium:
@@ -64,7 +68,7 @@ def draw_lines(ax: Axes, view: View, field: Field, legend: bool) -> None:
         keys.append(Line2D([], [], color="0.2", lw=1, linestyle="--", label="unstable"))
     if has_turn and names:
         keys.append(Line2D([], [], color="0.2", marker="o", lw=0, label=turning_label(view.job)))
-    if field.name == "lyapunov":
+    if field.name == "lyapunov" or field.name.startswith("spectrum"):
         ax.axhline(0, color="0.3", linewidth=0.6)
     ax.update_datalim([(x[0], 0), (x[-1], 0)], updatey=False)
     ax.margins(x=0.01, y=0.08)

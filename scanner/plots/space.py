@@ -17,7 +17,9 @@ _LIGHT = np.array([0.35, -0.55, 0.76])
 
 
 def find_region(view: View, name: str) -> NDArray[np.bool_]:
-    fields = {meaning: field for field in view.result for meaning in view.result.classes(field)}
+    plain = [field for field in view.result._header.fields if not field.index]
+    plain.sort(key=lambda field: field.name == "regime")  # its names take precedence
+    fields = {meaning: field.name for field in plain for meaning in field.classes}
     fields |= {"none": "stability"} if "stability" in view.result else {}
     if name not in fields:
         raise unknown("class", name, fields)
@@ -43,7 +45,7 @@ def draw_region(ax: Any, view: View, name: str, inside: NDArray[np.bool_]) -> No
         normals.append(outward[:, *cells.T].T + outward[:, *(cells + 1 - u - v).T].T)
     normal = np.concatenate(normals)
     lit = np.abs(normal @ _LIGHT) / np.maximum(np.linalg.norm(normal, axis=1), 1e-12)
-    swatch = CLASSES.get(name) or REGIMES.get(name) or CLASSES["sink"]
+    swatch = REGIMES.get(name) or CLASSES.get(name) or CLASSES["sink"]
     colours = np.outer(0.45 + 0.55 * lit.clip(0, 1), to_rgb(swatch.colour))
     ax.add_collection3d(
         Poly3DCollection(

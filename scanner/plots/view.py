@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scanner.equations import as_number
 from scanner.errors import InputError, unknown
 from scanner.job.axes import Axis
+from scanner.plots.fields import split_rank
 from scanner.plots.labels import axis_label
 from scanner.store.result import Result
 from scanner.text.tables import as_named
@@ -55,7 +56,9 @@ class View:
         held = _held_positions(axes, as_named(at, "--at"), dimensions)
         drawn = [axis for axis in axes if axis.name not in held]
         self._picks = [
-            np.array([held[axis.name]]) if axis.name in held else _thin(axis, len(drawn))
+            np.array([held[axis.name]])
+            if axis.name in held
+            else axis.thinned(_MOST_POINTS[len(drawn)])
             for axis in axes
         ]
         picked = {a.name: a.values[pick] for a, pick in zip(axes, self._picks, strict=True)}
@@ -75,8 +78,11 @@ class View:
     def read(self, field: str) -> np.ma.MaskedArray[Any, Any]:
         """The field along the drawn axes, masked where it has not been computed."""
         if field not in self._fields:  # each read is a pass over the whole stored field
+            whole, rank = split_rank(self.result, field)
+            if rank is not None:
+                return self.read(whole)[..., rank - 1]
             values = self.result._select(field, self._picks)
-            shape = [order.size for order in self._orders]
+            shape = [*(order.size for order in self._orders), *values.shape[len(self._picks) :]]
             self._fields[field] = values.reshape(shape)[np.ix_(*self._orders)]
         return self._fields[field]
 
@@ -125,8 +131,3 @@ def _held_positions(axes: tuple[Axis, ...], at: dict[str, Any], dimensions: int)
         raise InputError("--at holds every axis, which leaves nothing to draw. Leave one free.")
     drawn = [axis.name for axis in free if len(axis) > 1][:dimensions] or [free[0].name]
     return held | {axis.name: len(axis) // 2 for axis in free if axis.name not in drawn}
-
-
-def _thin(axis: Axis, dimensions: int) -> NDArray[np.intp]:
-    most = _MOST_POINTS[dimensions]
-    return np.linspace(0, len(axis) - 1, min(len(axis), most)).round().astype(np.intp)

@@ -14,10 +14,11 @@ from scanner.engine.cache import enable_kernel_cache
 from scanner.engine.devices import describe_device, find_device, plan_for, usable_cores
 from scanner.engine.engine import Engine
 from scanner.job.job import Job
-from scanner.job.tiles import Region, Tiling, region_shape
-from scanner.measures.base import Fields
+from scanner.job.tiles import Tiling
 from scanner.run.progress import Progress
+from scanner.run.tile import compute_tile
 from scanner.store.header import Provenance
+from scanner.store.tile_folder import Tile
 from scanner.version import __version__
 
 _LEAST_BATCH = 1024  # below this, a batch's fixed costs outweigh another core's help
@@ -47,7 +48,7 @@ class LocalRunner:
         tiling: Tiling,
         tiles: Iterable[int],
         cells: int,
-        save: Callable[[int, Fields], None],
+        save: Callable[[int, Tile], None],
         progress: Progress,
     ) -> None:
         """Compute and save the tiles, which hold `cells` in all. Few are in memory at a time."""
@@ -58,7 +59,8 @@ class LocalRunner:
         with ThreadPoolExecutor(self.threads) as workers, ThreadPoolExecutor(at_once) as keepers:
 
             def finish(tile: int) -> None:
-                save(tile, self._compute_tile(tiling.region(tile), batch, workers, progress))
+                work = (self._job, self._engine, tiling.region(tile), batch)
+                save(tile, compute_tile(*work, workers.map, progress.add))
 
             running: set[Future[None]] = set()
             try:
@@ -69,28 +71,6 @@ class LocalRunner:
             except BaseException:
                 self._engine.cancelled.set()
                 raise
-
-    def _compute_tile(
-        self, region: Region, batch: int, workers: ThreadPoolExecutor, progress: Progress
-    ) -> Fields:
-        job, shape = self._job, region_shape(region)
-        size = math.prod(shape)
-        values = {field.name: np.empty(size, field.dtype) for field in job.fields}
-        # Batches interleave, so that each gets its share of a tile's costly parts.
-        batches = -(-size // batch)
-
-        def compute(first: int) -> None:
-            inside = np.unravel_index(np.arange(first, size, batches), shape)
-            cells = job.cells([i + part.start for i, part in zip(inside, region, strict=True)])
-            known: Fields = {}
-            for measure in job.measures:
-                known |= measure.compute(self._engine, cells, known)
-            for name, found in known.items():
-                values[name][first::batches] = found
-            progress.add(inside[0].size)
-
-        list(workers.map(compute, range(batches)))
-        return {name: flat.reshape(shape) for name, flat in values.items()}
 
 
 def _wait_until(running: set[Future[None]], most: int) -> set[Future[None]]:

@@ -9,7 +9,6 @@ import numpy as np
 
 from scanner.errors import InputError, ScannerError
 from scanner.job.reading import JobSource, read_job
-from scanner.job.tiles import choose_tiling
 from scanner.run.progress import Progress
 from scanner.store.claiming import claim
 from scanner.store.files import PathLike, format_bytes, prepare_output
@@ -56,8 +55,7 @@ def scan(
     """
     device = as_choice(device, "device", ("auto", "cpu", "gpu"))
     resolved = read_job(job, tables)
-    steps = sum(measure.steps for measure in resolved.measures)
-    header = Header.of(resolved, choose_tiling(resolved.shape, tile, steps))
+    header = Header.of(resolved, tile)
     if output is None:
         _require_memory(header)
     else:
@@ -89,6 +87,7 @@ def _scan_in_memory(runner: "LocalRunner", header: Header, show_progress: bool) 
     source = MemorySource(header, runner.provenance)
     with Progress(header.cells, 0, enabled=show_progress) as progress:
         runner.run(header.tiling, range(len(header.tiling)), header.cells, source.write, progress)
+    source.finish()
     return Result(source)
 
 

@@ -21,17 +21,26 @@ def create_dataset(
 ) -> h5py.Dataset:
     return file.create_dataset(
         field.name,
-        shape,
+        field.shape(shape),
         field.dtype,
-        chunks=chunk,
+        chunks=field.shape(chunk),
         shuffle=True,
         compression="gzip",
         compression_opts=_LEVEL,
     )
 
 
+def write(dataset: h5py.Dataset, corner: tuple[int, ...], data: bytes) -> None:
+    dataset.id.write_direct_chunk(corner + (0,) * (dataset.ndim - len(corner)), data)
+
+
+def read(dataset: h5py.Dataset) -> bytes:
+    """The first chunk, which in a tile's file is the only one."""
+    return dataset.id.read_direct_chunk((0,) * dataset.ndim)[1]
+
+
 def encode(values: NDArray[Any], chunk: tuple[int, ...]) -> bytes:
-    padded = np.zeros(chunk, values.dtype)
+    padded = np.zeros(chunk + values.shape[len(chunk) :], values.dtype)
     padded[tuple(map(slice, values.shape))] = values
     planes = padded.reshape(-1, 1).view(np.uint8).T
     # Run-length matching alone is three times as fast here, and the low bytes are noise anyway.
@@ -39,6 +48,7 @@ def encode(values: NDArray[Any], chunk: tuple[int, ...]) -> bytes:
     return compressor.compress(planes.tobytes()) + compressor.flush()
 
 
-def decode(data: bytes, dtype: str, chunk: tuple[int, ...]) -> NDArray[Any]:
-    planes = np.frombuffer(zlib.decompress(data), np.uint8).reshape(np.dtype(dtype).itemsize, -1)
-    return np.ascontiguousarray(planes.T).view(dtype).reshape(chunk)
+def decode(data: bytes, field: Field, chunk: tuple[int, ...]) -> NDArray[Any]:
+    dtype = np.dtype(field.dtype)
+    planes = np.frombuffer(zlib.decompress(data), np.uint8).reshape(dtype.itemsize, -1)
+    return np.ascontiguousarray(planes.T).view(dtype).reshape(field.shape(chunk))

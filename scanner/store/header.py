@@ -1,7 +1,7 @@
 """What a stored scan is: enough to read or merge it without loading its model."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,7 +10,7 @@ import numpy as np
 from scanner.errors import InputError, unknown
 from scanner.job.axes import Axis, read_axis
 from scanner.job.job import Job
-from scanner.job.tiles import Tiling
+from scanner.job.tiles import Tiling, choose_tiling, followed_axis
 from scanner.measures.base import Field
 
 FORMAT_VERSION = 1
@@ -27,14 +27,18 @@ class Header:
     tile: int  # cells along a tile's side
 
     @classmethod
-    def of(cls, job: Job, tiling: Tiling) -> Self:
-        return cls(job.describe(), job.fingerprint, job.fields, tiling.side)
+    def of(cls, job: Job, side: int | None) -> Self:
+        header = cls(job.describe(), job.fingerprint, job.fields, 1)
+        steps = sum(measure.steps for measure in job.measures)
+        whole = followed_axis(header.job)
+        tiling = choose_tiling(job.shape, side, steps, header.bytes_per_cell, whole)
+        return replace(header, tile=tiling.side)
 
     @classmethod
     def from_data(cls, data: dict[str, Any], origin: object) -> Self:
         check_version(data["format_version"], origin)
         fields = tuple(
-            Field(f["name"], f["dtype"], f["long_name"], tuple(f["classes"]), tuple(f["bits"]))
+            Field(**f | {"classes": tuple(f["classes"]), "bits": tuple(f["bits"])})
             for f in data["fields"]
         )
         return cls(data["job"], data["fingerprint"], fields, data["tile"])
@@ -48,7 +52,7 @@ class Header:
 
     @cached_property
     def tiling(self) -> Tiling:
-        return Tiling(tuple(map(len, self.axes)), self.tile)
+        return Tiling(tuple(map(len, self.axes)), self.tile, followed_axis(self.job))
 
     @property
     def cells(self) -> int:
@@ -56,7 +60,16 @@ class Header:
 
     @property
     def bytes_per_cell(self) -> int:
-        return sum(np.dtype(field.dtype).itemsize for field in self.fields)
+        return sum(np.dtype(field.dtype).itemsize * field.length for field in self.fields)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        model = self.job["model"]
+        return tuple(model.get("equations") or model["variables"])
+
+    @property
+    def has_basins(self) -> bool:
+        return "basins" in self.job["measure"]
 
     def field(self, name: str) -> Field:
         for field in self.fields:

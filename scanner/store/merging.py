@@ -6,7 +6,8 @@ import h5py
 import numpy as np
 
 from scanner.errors import InputError, ScannerError
-from scanner.store import result_file
+from scanner.measures.basins.attractors import FIELD
+from scanner.store import catalogue, chunks, result_file
 from scanner.store.claiming import file_identity
 from scanner.store.files import PathLike, format_bytes, free_bytes, replacing
 from scanner.store.header import Provenance, combine
@@ -81,19 +82,27 @@ def _require_space(folder: TileFolder) -> None:
 
 def _copy_tiles(folder: TileFolder, file: h5py.File) -> None:
     header = folder.header
-    result_file.lay_out(file, header)
+    tiles = range(len(header.tiling))
+    labels = folder.attractors(tiles) if header.has_basins else None
+    result_file.lay_out(file, labels.describe(header) if labels else header)
+    if labels:
+        catalogue.write_group(file, labels.attractors)
     datasets = {field.name: file[field.name] for field in header.fields}
     problems: dict[int, str] = {}
     records: list[Provenance] = []
-    for tile in range(len(header.tiling)):
+    for tile in tiles:
         try:
-            stored = folder.read(tile, list(datasets))
+            stored = folder.read(tile)
         except DamagedTileError as error:
             problems[tile] = str(error)
             continue
         corner = tuple(part.start for part in header.tiling.region(tile))
-        for name, data in stored.chunks.items():
-            datasets[name].id.write_direct_chunk(corner, data)
+        if labels:
+            shape = header.tiling.tile_shape
+            local = chunks.decode(stored.chunks[FIELD], header.field(FIELD), shape)
+            stored.chunks[FIELD] = chunks.encode(labels.relabel(tile, local), shape)
+        for name, dataset in datasets.items():
+            chunks.write(dataset, corner, stored.chunks[name])
         if stored.provenance not in records:
             records.append(stored.provenance)
     if problems:

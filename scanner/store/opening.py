@@ -25,3 +25,7 @@ def open_result(path: PathLike) -> Result:
     if tiles.exists():
         return Result(TileSource(TileFolder.open(tiles)))
     raise missing_file(path)
+
+
+def as_result(result: Result | PathLike) -> Result:
+    return result if isinstance(result, Result) else open_result(result)

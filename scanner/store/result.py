@@ -10,7 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scanner.job.tiles import Region
+from scanner.measures.basins.attractors import Attractor
 from scanner.store.header import FORMAT_VERSION, Header, Provenance
+
+_SUMMARISED = ("stability", "paradox", "hyperchaos", "attractor")
 
 
 class Source(Protocol):
@@ -20,6 +23,7 @@ class Source(Protocol):
     provenance: Provenance
     tiles_done: int
     cells_done: int
+    attractors: list[Attractor]  # of a basin scan, in the order of their labels
 
     def blocks(self, name: str) -> Iterator[tuple[Region, NDArray[Any]]]:
         """The computed parts of a field, in pieces of modest size."""
@@ -30,6 +34,7 @@ class Result:
     """What `scan` and `open_result` return. A stored field is read only when it is asked for.
 
     `result["period"]` is a NumPy array with one dimension for each axis, in the job's order.
+    A field with several values a cell, such as the spectrum, has them on one more dimension.
     If the scan is unfinished, it is a masked array.
     """
 
@@ -91,11 +96,16 @@ class Result:
                 "tiles_done": source.tiles_done,
             },
             "regimes": self._class_shares("regime"),
-            **{name: self._class_shares(name) for name in ("stability", "paradox") if name in self},
+            **{name: self._class_shares(name) for name in _SUMMARISED if name in self.fields},
             "periods": {str(p): share for p, share in sorted(self._shares("period").items()) if p},
+            **self._coexistence(),
             "device": versions.pop("device", None),
             "versions": versions,
         }
+
+    def _coexistence(self) -> dict[str, Any]:
+        shares = sorted(self._shares("coexisting").items())
+        return {"coexisting": {str(count): share for count, share in shares}} if shares else {}
 
     def _class_shares(self, name: str) -> dict[str, float]:
         shares, classes = self._shares(name), self.classes(name) if name in self.fields else ()
@@ -110,7 +120,8 @@ class Result:
 
     def _select(self, name: str, picks: Sequence[NDArray[np.intp]]) -> np.ma.MaskedArray[Any, Any]:
         """The field at these ascending positions along each axis. Memory follows the selection."""
-        values = np.zeros([pick.size for pick in picks], self._header.field(name).dtype)
+        field = self._header.field(name)
+        values = np.zeros(field.shape(tuple(pick.size for pick in picks)), field.dtype)
         missing = np.ones(values.shape, bool)
         for region, block in self._source.blocks(name):
             target = tuple(
@@ -118,6 +129,6 @@ class Result:
                 for pick, part in zip(picks, region, strict=True)
             )
             local = [p[t] - part.start for p, t, part in zip(picks, target, region, strict=True)]
-            is_whole = math.prod(index.size for index in local) == block.size
+            is_whole = math.prod(index.size for index in local) * field.length == block.size
             values[target], missing[target] = block if is_whole else block[np.ix_(*local)], False
         return np.ma.MaskedArray(values, missing)

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +32,11 @@ def lay_out(file: h5py.File, header: Header) -> None:
         scale.attrs["long_name"] = meanings.get(axis.name, axis.name).replace("\0", "")
     for field in header.fields:
         dataset = chunks.create_dataset(file, field, header.tiling.shape, header.tiling.tile_shape)
-        for dimension, axis in zip(dataset.dims, header.axes, strict=True):
-            dimension.attach_scale(file[axis.name])
+        if field.index and field.index not in file:
+            scale = file.create_dataset(field.index, data=np.arange(1, field.length + 1))
+            scale.make_scale(field.index)
+        for dimension, name in zip(dataset.dims, [*header.job["axes"], field.index], strict=False):
+            dimension.attach_scale(file[name])
         dataset.attrs.update(_attributes(field))
 
 
@@ -74,7 +78,7 @@ def read_header(path: Path) -> tuple[Header, Provenance]:
         check_version(int(file.attrs["format_version"]), path)
         job = json.loads(file.attrs["job"])
         fields = tuple(
-            _field(name, dataset)
+            _field(name, dataset, len(job["axes"]))
             for name, dataset in file.items()
             if name not in job["axes"] and "long_name" in dataset.attrs
         )
@@ -82,7 +86,10 @@ def read_header(path: Path) -> tuple[Header, Provenance]:
         return header, {"device": str(file.attrs["device"]), **json.loads(file.attrs["versions"])}
 
 
-def _field(name: str, dataset: h5py.Dataset) -> Field:
+def _field(name: str, dataset: h5py.Dataset, axes: int) -> Field:
     meanings = tuple(dataset.attrs.get("flag_meanings", "").split())
     classes, bits = ((), meanings) if "flag_masks" in dataset.attrs else (meanings, ())
-    return Field(name, dataset.dtype.name, str(dataset.attrs["long_name"]), classes, bits)
+    field = Field(name, dataset.dtype.name, str(dataset.attrs["long_name"]), classes, bits)
+    if dataset.ndim == axes:
+        return field
+    return replace(field, index=dataset.dims[axes].keys()[0], length=dataset.shape[axes])

@@ -5,6 +5,8 @@ import json
 import re
 import shutil
 import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -15,7 +17,8 @@ from numpy.typing import NDArray
 
 from scanner.errors import InputError, ScannerError
 from scanner.measures.base import Fields
-from scanner.store import chunks
+from scanner.measures.basins.attractors import Attractor
+from scanner.store import catalogue, chunks
 from scanner.store.files import replacing, temporary_name
 from scanner.store.header import Header, Provenance
 
@@ -27,8 +30,13 @@ class DamagedTileError(ScannerError):
     pass
 
 
+class Tile(NamedTuple):
+    values: Fields
+    attractors: list[Attractor]  # what a basin scan's labels mean within this tile
+
+
 class StoredTile(NamedTuple):
-    chunks: dict[str, bytes]
+    chunks: dict[str, bytes]  # under catalogue.GROUP, the packed attractors
     provenance: Provenance
 
 
@@ -97,30 +105,35 @@ class TileFolder:
                 present[int(match[1])] = True
         return present
 
-    def write(self, tile: int, values: Fields, provenance: Provenance) -> None:
+    def write(self, tile: int, computed: Tile, provenance: Provenance) -> None:
         shape = self.header.tiling.tile_shape
-        encoded = {name: chunks.encode(array, shape) for name, array in values.items()}
+        encoded = {name: chunks.encode(array, shape) for name, array in computed.values.items()}
         # Built in memory, so that a full disk is a plain error and not a half-closed HDF5 file.
         image = io.BytesIO()
         with h5py.File(image, "w") as file:
             file.attrs["tile"] = json.dumps(self._label(tile) | {"provenance": provenance})
             for field in self.header.fields:
                 dataset = chunks.create_dataset(file, field, shape, shape)
-                dataset.id.write_direct_chunk((0,) * len(shape), encoded[field.name])
+                chunks.write(dataset, (), encoded[field.name])
+            if self.header.has_basins:
+                packed = np.frombuffer(catalogue.pack(computed.attractors), np.uint8)
+                file.create_dataset(catalogue.GROUP, data=packed, chunks=packed.shape)
         path = self.tile_path(tile)
         path.parent.mkdir(exist_ok=True)
         with replacing(path) as temporary:
             temporary.write_bytes(image.getbuffer())
 
-    def read(self, tile: int, names: list[str]) -> StoredTile:
+    def read(self, tile: int, names: list[str] | None = None) -> StoredTile:
         """The tile's compressed chunks, checked against their checksums and this scan's job."""
         path = self.tile_path(tile)
+        if names is None:
+            names = [field.name for field in self.header.fields]
+            names += [catalogue.GROUP] * self.header.has_basins
         try:
             with h5py.File(path, "r", locking=False) as file:
                 label = json.loads(file.attrs["tile"])
                 provenance = label.pop("provenance")
-                origin = (0,) * len(self.header.axes)
-                stored = {name: file[name].id.read_direct_chunk(origin)[1] for name in names}
+                stored = {name: chunks.read(file[name]) for name in names}
             for data in stored.values():
                 zlib.decompress(data)
         except (OSError, RuntimeError, LookupError, ValueError, TypeError, zlib.error):
@@ -128,6 +141,17 @@ class TileFolder:
         if label != self._label(tile):
             raise DamagedTileError(f"{path} belongs to another job or another place in the grid")
         return StoredTile(stored, provenance)
+
+    def attractors(self, tiles: Iterable[int]) -> catalogue.Catalogue:
+        """Of those tiles that are sound."""
+
+        def sound() -> Iterator[tuple[int, list[Attractor]]]:
+            for tile in tiles:
+                with suppress(DamagedTileError):
+                    packed = self.read(tile, [catalogue.GROUP]).chunks[catalogue.GROUP]
+                    yield tile, catalogue.unpack(packed)
+
+        return catalogue.Catalogue(sound())
 
     def _label(self, tile: int) -> dict[str, Any]:
         return {"fingerprint": self.header.fingerprint, "side": self.header.tile, "index": tile}

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scanner.measures.base import Context, Field, Fields
+from scanner.measures.base import Context, Field, Fields, as_fields
 from scanner.measures.cells import Cells
 from scanner.measures.columns import Values
 from scanner.measures.equilibrium.settings import read_search, read_table
@@ -64,7 +64,7 @@ class EquilibriumMeasure:
             found = multipliers(responses.jacobians(engine, aimed(cells, values), point))
             moduli = np.hypot(found.real.copy(), found.imag.copy())
             values |= {
-                "stability": _classify(moduli, cells.precision),
+                "stability": classify(moduli, cells.precision),
                 "spectral_radius": moduli[0],
             }
             for i, multiplier in enumerate(found, 1):
@@ -72,7 +72,7 @@ class EquilibriumMeasure:
                 values |= {f"multiplier{i}_real": multiplier.real, f"multiplier{i}_imag": imaginary}
             if "ogy" in self.settings:
                 values["ogy_rank"] = responses.ogy_rank(engine, cells, point, self.settings["ogy"])
-            return {field.name: values[field.name].astype(field.dtype) for field in self.fields}
+            return as_fields(self.fields, values)
 
 
 def equilibrium_of(cells: Cells, known: Fields) -> Values:
@@ -88,7 +88,7 @@ def aimed(cells: Cells, known: Fields) -> Cells:
     )
 
 
-def _classify(moduli: Values, precision: str) -> Values:
+def classify(moduli: Values, precision: str) -> Values:
     return np.select(
         [
             np.isnan(moduli).any(axis=0),

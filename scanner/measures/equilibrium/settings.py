@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from scanner.equations import Expression, as_expression
-from scanner.errors import unknown
 from scanner.measures.base import Context
 from scanner.measures.cells import Cells
 from scanner.measures.columns import Values
@@ -34,8 +33,6 @@ def read_search(context: Context) -> Search:
     table, where = read_table(context), "[equilibrium] guess"
     guess = {}
     for name, value in as_named(table.get("guess", {}), where).items():
-        if name not in context.model.variables:
-            raise unknown("state variable", name, context.model.variables, where)
-        guess[name] = as_expression(value, f"{where} {name}")
+        guess[context.variable(name, where)] = as_expression(value, f"{where} {name}")
         guess[name].require_names(context.names, "A guess may use axes, parameters and starts.")
     return Search(guess, as_boolean(table.get("positive", True), "[equilibrium] positive"))

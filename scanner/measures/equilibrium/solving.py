@@ -16,13 +16,16 @@ _NEAR_SEEDS, _FAR_SEEDS = 4, 24
 _FAR_DECADES = 6
 
 
-def find_equilibria(engine: Engine, cells: Cells, search: Search) -> Values:
+def find_equilibria(
+    engine: Engine, cells: Cells, search: Search, near: tuple[Values, Values] | None = None
+) -> Values:
     """In each cell, the equilibrium nearest the guess among those found; NaN if there is none.
 
     Declared populations must be positive. So must any other variable that starts positive and
-    cannot leave 0, unless no such equilibrium is found.
+    cannot leave 0, unless no such equilibrium is found. `near` replaces the guess with a point
+    and each variable's size there.
     """
-    hunt = _Hunt(engine, cells, search)
+    hunt = _Hunt(engine, cells, search, near)
     best = np.full(hunt.guess.shape, np.nan, engine.dtype)
     for positive, eligible in hunt.demands():
         for seeds in (hunt.near_seeds, hunt.far_seeds):
@@ -47,11 +50,17 @@ def every_equilibrium(engine: Engine, cells: Cells, search: Search) -> Values:
 
 
 class _Hunt:
-    def __init__(self, engine: Engine, cells: Cells, search: Search) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        cells: Cells,
+        search: Search,
+        near: tuple[Values, Values] | None = None,
+    ) -> None:
         self.engine, self.search, self.model = engine, search, cells.model
         self.parameters = cells.uncontrolled().parameters
-        self.guess = search.guess_for(cells)
-        magnitude = np.abs(self.guess)
+        self.guess = near[0] if near else search.guess_for(cells)
+        magnitude = near[1] if near else np.abs(self.guess)
         largest = magnitude.max(axis=0)
         self.size = np.where(magnitude > 0, magnitude, np.where(largest > 0, largest, 1))
         self.on_circle = np.array([[length is not None] for length in engine.program.circles])

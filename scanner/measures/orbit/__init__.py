@@ -3,13 +3,17 @@
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
-from scanner.measures.base import Context, Field, Fields
+from scanner.measures.base import Context, Field, Fields, as_fields
 from scanner.measures.cells import Cells
 from scanner.measures.equilibrium import aimed
-from scanner.measures.orbit.settings import Regime, read_settings
+from scanner.measures.orbit.fates import FATES
+from scanner.measures.orbit.settings import Regime, read_following, read_settings, read_table
+from scanner.text.tables import as_boolean
 
 if TYPE_CHECKING:
     from scanner.engine.engine import Engine
+
+FOLLOWED_START = "followed start"  # if known, it replaces the job's start
 
 _STATISTICS = {"mean": "mean", "min": "least value", "max": "greatest value"}
 # Up to this many populations, every combination of extinctions is a named class.
@@ -23,8 +27,10 @@ class OrbitMeasure:
     def __init__(self, context: Context) -> None:
         model, precision = context.model, context.precision
         self._model = model
-        self._settings = read_settings(context.tables.get("orbit", {}), precision)
-        self.settings = asdict(self._settings)
+        self._settings = read_settings(context)
+        self.settings = asdict(self._settings) | read_following(context)
+        if not as_boolean(read_table(context).get("basins", True), "[orbit] basins"):
+            self.settings["basins"] = False
         self.steps = self._settings.transient + self._settings.samples
         fields = [
             Field("regime", "int8", "regime", tuple(regime.name.lower() for regime in Regime)),
@@ -45,9 +51,9 @@ class OrbitMeasure:
     def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
         from scanner.measures.orbit.stages import classify_orbits
 
-        variables = self._model.variables
-        populations = [variables.index(name) for name in self._model.populations]
-        found = classify_orbits(engine, aimed(cells, known), self._settings, populations)
+        variables, parameters = self._model.variables, aimed(cells, known).parameters
+        start = known.get(FOLLOWED_START, cells.start)
+        found = classify_orbits(engine, parameters, start, self._settings, self._model._living)
         values: Fields = {
             "regime": found.regime,
             "period": found.period,
@@ -57,7 +63,7 @@ class OrbitMeasure:
         }
         for prefix, rows in zip(_STATISTICS, (found.mean, found.low, found.high), strict=True):
             values |= {f"{prefix}_{name}": row for name, row in zip(variables, rows, strict=True)}
-        return {field.name: values[field.name].astype(field.dtype) for field in self.fields}
+        return as_fields(self.fields, values) | {FATES: found}
 
 
 def _extinction_field(populations: tuple[str, ...]) -> Field:

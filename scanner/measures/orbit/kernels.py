@@ -22,6 +22,7 @@ from scanner.engine.states import (
     where,
     widen,
 )
+from scanner.measures.birkhoff import bump
 
 
 def generic_direction(dimension: int) -> np.ndarray[Any, Any]:
@@ -30,16 +31,11 @@ def generic_direction(dimension: int) -> np.ndarray[Any, Any]:
     return direction / np.linalg.norm(direction)
 
 
-def bump(time: Any, xp: Any = jnp) -> Any:
-    """The weight of a weighted Birkhoff average, for times strictly between 0 and 1."""
-    return xp.exp(-1 / (time * (1 - time)))
-
-
-def _distance(step: BlockMap, point: State, origin: State, per_size: State) -> Array:
+def distance(step: BlockMap, point: State, origin: State, per_size: State) -> Array:
     return computed_once(largest(each(jnp.multiply, step.displacement(point, origin), per_size)))
 
 
-def _iterate(step: BlockMap, state: State, steps: Array) -> State:
+def iterate(step: BlockMap, state: State, steps: Array) -> State:
     if step.unroll > 1:
         state = repeat(
             steps // step.unroll,
@@ -65,16 +61,16 @@ def advance(
     lag wins only if it halves the gap, and none does once the gap is below `enough`.
     Returns the state, the lag, the gap, and each variable's least and greatest in the window.
     """
-    anchor = _iterate(step, split(start), steps)
+    anchor = iterate(step, split(start), steps)
     value = jnp.maximum(jnp.abs(join(anchor)), jnp.finfo(start.dtype).tiny)
     per_size = split(1 / jnp.maximum(value, jnp.minimum(size, headroom * value)))
 
     def look(index: Array, carry: Any) -> Any:
         state, lag, gap, low, high = carry
         state = step(state)
-        distance = _distance(step, state, anchor, per_size)
-        closer = (2 * distance < gap) & (gap > enough)
-        lag, gap = jnp.where(closer, index + 1, lag), jnp.where(closer, distance, gap)
+        apart = distance(step, state, anchor, per_size)
+        closer = (2 * apart < gap) & (gap > enough)
+        lag, gap = jnp.where(closer, index + 1, lag), jnp.where(closer, apart, gap)
         return state, lag, gap, *widen(low, high, state)
 
     no_lag, no_gap = jnp.ones_like(start[0], jnp.int32), jnp.full_like(start[0], jnp.inf)
@@ -153,12 +149,12 @@ def sample(
     return join(state), unit, growths, *map(join, (means, low, high)), fault
 
 
-def _identity(like: Array) -> Array:
+def identity_like(like: Array) -> Array:
     size, cells = like.shape
     return jnp.broadcast_to(jnp.eye(size, dtype=like.dtype)[..., None], (size, size, cells))
 
 
-def _push(step: BlockMap, state: State, tangents: State) -> tuple[State, State]:
+def push(step: BlockMap, state: State, tangents: State) -> tuple[State, State]:
     """One step of the state, and of as many tangents as there are variables."""
     state, derivative = jax.linearize(step, state)
     return state, jax.vmap(derivative)(tangents)
@@ -177,7 +173,7 @@ def newton(
     Returns the point, the last step's length, an estimate of the norm of (M - I)^-1, and the
     Jacobian M of f^period at the start. All but the point are in units of `size`.
     """
-    identity = _identity(start)
+    identity = identity_like(start)
     probe = jnp.asarray(generic_direction(len(start)), start.dtype)[:, None] * jnp.ones_like(start)
     rounding = jnp.finfo(start.dtype).eps
 
@@ -185,7 +181,7 @@ def newton(
         count, going, point, length, gain, first = carry
         image, tangents = repeat(
             jnp.max(jnp.where(going, period, 0)),
-            lambda index, lap: where(index < period, _push(step, *lap), lap),
+            lambda index, lap: where(index < period, push(step, *lap), lap),
             (split(point), split(identity * size)),
         )
         jacobian = _jacobian(tangents, size)
@@ -220,7 +216,7 @@ def lap(
         state, tangents, log_factor, total, low, high, lag = carry
         total = each(jnp.add, total, state)
         low, high = widen(low, high, state)
-        state, tangents = _push(step, state, tangents)
+        state, tangents = push(step, state, tangents)
         factor = largest(each(jnp.multiply, tangents, per_size))
         twos = split_logarithm(computed_once(jnp.where(factor > 0, factor, 1)))[0]
         shrink = computed_once(power_of_two(-twos, start.dtype))
@@ -228,14 +224,14 @@ def lap(
         taken_steps = (index + 1).astype(start.dtype)
         divides = jnp.round(length / taken_steps) * taken_steps == length
         returns = (
-            divides & (index >= tried) & (_distance(step, state, origin, per_size) <= tolerance)
+            divides & (index >= tried) & (distance(step, state, origin, per_size) <= tolerance)
         )
         lag = jnp.where(returns, jnp.minimum(lag, index + 1), lag)
         taken = (state, tangents, log_factor + twos.astype(start.dtype), total, low, high, lag)
         return where(index < period, taken, carry)
 
     zero, zeros = jnp.zeros_like(start[0]), each(jnp.zeros_like, origin)
-    carry = (origin, split(_identity(start) * size), zero, zeros, origin, origin, period)
+    carry = (origin, split(identity_like(start) * size), zero, zeros, origin, origin, period)
     _, tangents, log_factor, total, low, high, lag = repeat(period.max(), take_step, carry)
     mean = join(total) / length[None]
     return (
@@ -261,7 +257,7 @@ def amplitude(
         state, total, weights = carry
         state = repeat(longest, lambda phase, s: where(phase < period, step(s), s), state)
         offset = each(jnp.multiply, step.displacement(state, split(centre)), per_size)
-        weight = bump((index + 1).astype(start.dtype) * per_lap)
+        weight = bump((index + 1).astype(start.dtype) * per_lap, jnp)
         taken = (state, total + weight * squared_length(offset), weights + weight)
         return where(index < laps, taken, carry)
 

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 
 from scanner.engine.engine import Engine
-from scanner.measures.cells import Cells
 from scanner.measures.columns import Columns, Values
 from scanner.measures.orbit import kernels
 from scanner.measures.orbit.settings import TOLERANCES
@@ -30,11 +29,11 @@ class Orbits(Columns):
     gap: Values  # of that return, in units of size
 
     @classmethod
-    def starting(cls, engine: Engine, cells: Cells) -> Self:
-        start, count = cells.start, cells.start.shape[-1]
+    def starting(cls, engine: Engine, parameters: Values, start: Values) -> Self:
+        count = start.shape[-1]
         orbits = cls(
             cell=np.arange(count),
-            parameters=cells.parameters,
+            parameters=parameters,
             state=start,
             peak=np.abs(start),
             size=start,

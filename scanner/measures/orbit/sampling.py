@@ -1,14 +1,11 @@
-"""The largest Lyapunov exponent and the orbit's range, by weighted Birkhoff averages.
-
-The weight exp(-1/(t(1-t))) makes an average over a torus converge faster than any power of its
-length (Das, Sander, Saiki and Yorke), and costs little on a chaotic orbit.
-"""
+"""The largest Lyapunov exponent and the orbit's range, by weighted Birkhoff averages."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from scanner.engine.engine import Engine
+from scanner.measures import birkhoff
 from scanner.measures.columns import Columns, Values
 from scanner.measures.orbit import kernels
 from scanner.measures.orbit.orbits import Orbits
@@ -16,7 +13,6 @@ from scanner.measures.orbit.settings import TOLERANCES
 
 STRIDE = 8  # steps between renormalisations of the tangent
 _CHUNKS_A_CALL = 1024
-_HARMONICS = np.arange(1, 4)
 _VANISHED, _UNDEFINED = 1, 2
 
 
@@ -83,7 +79,7 @@ def _sample(
 ) -> Samples:
     chunks = steps // stride
     low, high = np.stack([state, state]), np.stack([state, state])
-    growths, means = np.zeros((1 + 2 * _HARMONICS.size, state.shape[-1])), np.zeros(state.shape)
+    growths, means = np.zeros((birkhoff.SUMS, state.shape[-1])), np.zeros(state.shape)
     totals, squares = np.zeros(len(growths)), np.zeros(len(growths))
     fault = np.zeros(state.shape[-1], np.int32)
     for half, (begin, end) in enumerate([(0, chunks // 2), (chunks // 2, chunks)]):
@@ -91,7 +87,7 @@ def _sample(
         for first in range(begin, end, _CHUNKS_A_CALL):
             count = min(_CHUNKS_A_CALL, end - first)
             weights = np.zeros((_CHUNKS_A_CALL, len(growths)), engine.dtype)
-            weights[:count] = _weights((np.arange(first, first + count) + 0.5) / chunks)
+            weights[:count] = birkhoff.weights((np.arange(first, first + count) + 0.5) / chunks)
             state, direction, growth, mean, least, greatest, faults = engine.run(
                 kernels.sample,
                 parameters,
@@ -110,30 +106,9 @@ def _sample(
         state=state,
         direction=direction,
         exponent=growths[0] * per_step,
-        error=_error(growths, totals, squares) * per_step,
+        error=birkhoff.error(growths, totals, squares) * per_step,
         mean=means * per_step,
         low=low,
         high=high,
         fault=fault,
     )
-
-
-def _weights(time: Values) -> Values:
-    """The bump, and the bump times slow waves."""
-    angles = 2 * np.pi * time[:, None] * _HARMONICS
-    waves = np.hstack([np.ones((time.size, 1)), np.cos(angles), np.sin(angles)])
-    return kernels.bump(time, np)[:, None] * waves
-
-
-def _error(growths: Values, totals: Values, squares: Values) -> Values:
-    """The weighted sum's error, from sums whose true value is 0.
-
-    With the mean taken out, a sum under a slow wave holds the same noise as the sum under the
-    bump alone: the sampling noise of chaos, the leakage of a torus, or the trend of a transient.
-    """
-    variance, waves = np.zeros(growths.shape[-1]), 0
-    for growth, total, square in zip(growths[1:], totals[1:], squares[1:], strict=True):
-        if square > 1e-6 * squares[0]:
-            variance += (growth - growths[0] * total / totals[0]) ** 2
-            waves += square / squares[0]
-    return np.sqrt(variance / waves)

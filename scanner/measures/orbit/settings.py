@@ -1,16 +1,20 @@
 """The [orbit] table, the regimes, and the tolerances that go with each precision."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+import logging
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from scanner import limits
 from scanner.equations import as_number
-from scanner.errors import InputError
-from scanner.text.tables import as_boolean, as_integer, as_table
+from scanner.errors import InputError, suggest
+from scanner.measures.base import Context
+from scanner.text.names import canonical_name
+from scanner.text.tables import as_boolean, as_choice, as_integer, as_table
+
+log = logging.getLogger(__name__)
 
 
 class Regime(IntEnum):
@@ -31,6 +35,10 @@ class Settings:
     escape: float
     statistics: bool
 
+    def longer(self, factor: int) -> Self:
+        """For orbits that go on from where they ended, in case they are still in transit."""
+        return replace(self, transient=factor * max(self.transient, self.samples))
+
 
 class Tolerances(NamedTuple):
     """Distances are relative to each variable's own size."""
@@ -47,11 +55,37 @@ TOLERANCES = {
     np.dtype("float64"): Tolerances(2.0**-52, 1e-7, 1e-6, 1e-9, 1e-13, 1e-290),
     np.dtype("float32"): Tolerances(2.0**-23, 1e-4, 1e-3, 1e-4, 1e-6, 1e-30),
 }
+_DIRECTIONS = ("forwards", "backwards")
 _DEFAULT_ESCAPE = {"float64": 1e100, "float32": 1e30}
 
 
-def read_settings(given: Mapping[str, Any], precision: str) -> Settings:
-    table = as_table(given, "[orbit]", [field.name for field in fields(Settings)])
+def read_table(context: Context) -> dict[str, Any]:
+    keys = [*(field.name for field in fields(Settings)), "follow", "direction", "basins"]
+    return as_table(context.tables.get("orbit", {}), "[orbit]", keys)
+
+
+def read_following(context: Context) -> dict[str, str]:
+    """The axis along which each cell starts where the last one ended, if there is one."""
+    table = read_table(context)
+    direction = as_choice(table.get("direction", "forwards"), "direction", _DIRECTIONS)
+    if "follow" not in table:
+        if "direction" in table:
+            raise InputError('[orbit] direction needs an axis to follow, as in follow = "r".')
+        return {}
+    axis = canonical_name(table["follow"], "[orbit] follow")
+    if axis in context.names and axis not in [a.name for a in context.axes if len(a) > 1]:
+        log.warning("[orbit] follow has no effect, because '%s' has only one value.", axis)
+        return {}
+    if axis not in context.swept:
+        raise InputError(
+            f"[orbit] follow must name an axis that changes a parameter, not '{axis}'. "
+            + suggest(axis, context.swept)
+        )
+    return {"follow": axis, "direction": direction}
+
+
+def read_settings(context: Context) -> Settings:
+    table, precision = read_table(context), context.precision
 
     def integer(key: str, default: int, least: int, most: int) -> int:
         return as_integer(table.get(key, default), f"[orbit] {key}", least, most)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from scanner.engine.engine import Engine
-from scanner.measures.cells import Cells
 from scanner.measures.columns import Values, pick
 from scanner.measures.orbit import slow_approach, verdicts
 from scanner.measures.orbit.cycles import (
@@ -19,6 +18,7 @@ from scanner.measures.orbit.cycles import (
     nearest_cycles,
     with_least_period,
 )
+from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.findings import Findings
 from scanner.measures.orbit.kernels import generic_direction
 from scanner.measures.orbit.orbits import Orbits
@@ -33,13 +33,13 @@ _PROMISING_GAP = 1e-3
 
 
 def classify_orbits(
-    engine: Engine, cells: Cells, settings: Settings, populations: list[int]
-) -> Findings:
+    engine: Engine, parameters: Values, start: Values, settings: Settings, populations: list[int]
+) -> Fates:
     # Diverging cells overflow by design, and every test is written so that NaN fails it.
     with np.errstate(all="ignore"):
-        stages = _Stages(engine, cells, settings, populations)
+        stages = _Stages(engine, parameters, start, settings, populations)
         stages.sample(stages.settle())
-        return stages.findings
+        return stages.findings.fates
 
 
 def _stage_lengths(transient: int) -> Iterator[int]:
@@ -60,15 +60,21 @@ class _SlowOrbits(NamedTuple):
 
 class _Stages:
     def __init__(
-        self, engine: Engine, cells: Cells, settings: Settings, populations: list[int]
+        self,
+        engine: Engine,
+        parameters: Values,
+        start: Values,
+        settings: Settings,
+        populations: list[int],
     ) -> None:
-        self.engine, self.cells, self.settings = engine, cells, settings
+        self.engine, self.settings = engine, settings
+        self.parameters, self.start = parameters, start
         self.tolerances = TOLERANCES[engine.dtype]
-        self.findings = Findings(len(cells.start), cells.start.shape[-1], populations)
+        self.findings = Findings(parameters, start, populations)
 
     def settle(self) -> Orbits:
         """Run the transient. Returns the orbits that have neither diverged nor reached a cycle."""
-        orbits = Orbits.starting(self.engine, self.cells)
+        orbits = Orbits.starting(self.engine, self.parameters, self.start)
         for steps in _stage_lengths(max(self.settings.transient, _LEAST_STEPS)):
             if not len(orbits):
                 break
@@ -107,7 +113,7 @@ class _Stages:
         orbits.advance(engine, 0, self.settings.max_period, 4 * self.tolerances.rounding)
         is_live = self.is_bounded(orbits)
         if age is not None:
-            start = pick(self.cells.start, orbits.cell)
+            start = pick(self.start, orbits.cell)
             is_live &= ~verdicts.is_running_away(orbits, samples, start)
         self.findings.record_divergence(orbits.cell[~is_live])
         is_live[self.confirm(orbits, is_live & (orbits.gap <= self.tolerances.near))] = False
@@ -127,7 +133,7 @@ class _Stages:
 
         has_died, is_fading = verdicts.population_trends(engine, orbits, samples)
         self.findings.record_samples(
-            orbits.cell[is_live], regime[is_live], samples[is_live], pick(has_died, is_live)
+            orbits[is_live], regime[is_live], samples[is_live], pick(has_died, is_live)
         )
         orbits.state = slow.resume_from
         is_fading = np.logical_or.reduce(is_fading[self.findings.populations])

@@ -30,7 +30,7 @@ def judge(engine: Engine, orbits: Orbits, samples: Samples, steps: int, age: int
     a torus grow like its age, so an exponent of about 1/age then counts as zero too.
     """
     exponent, error = samples.exponent, samples.error
-    significant = np.maximum(_ERRORS * error, _E_FOLDS / steps)
+    significant = least_signed(error, steps)
     zero, small = (
         min(e_folds / steps if age is None else 1.5 / age, _LARGEST_ZERO)
         for e_folds in (_FLAT_E_FOLDS, _FLAT_ERROR_E_FOLDS)
@@ -52,6 +52,11 @@ def judge(engine: Engine, orbits: Orbits, samples: Samples, steps: int, age: int
         Regime.UNDECIDED,
     )
     return regime.astype(np.int8)
+
+
+def least_signed(error: Values, steps: int) -> Values:
+    """The least magnitude at which an exponent's sign can be trusted."""
+    return np.maximum(_ERRORS * error, _E_FOLDS / steps)
 
 
 def could_be_zero(samples: Samples, steps: int) -> Values:

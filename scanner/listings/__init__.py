@@ -1,0 +1,1 @@
+"""Tables of what a result holds: its tongues and its attractors."""

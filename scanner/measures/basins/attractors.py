@@ -1,0 +1,99 @@
+"""An attractor as a set of points, and telling whether other points lie on it. Runs no model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from scanner.measures.columns import Values
+
+FIELD = "attractor"
+OUTCOMES = ("undecided", "escape")  # the labels that come before the attractors' own
+UNDECIDED, ESCAPE = range(len(OUTCOMES))
+MOST_CYCLES, MOST_APERIODIC = 4000, 32
+
+_LEAST_REACH = 2e-3  # of an aperiodic attractor, as a share of its width
+_PROBES = 64
+
+
+@dataclass
+class Attractor:
+    kind: str  # a regime's name
+    period: int
+    lyapunov: float
+    first: int  # the first cell of the grid that leads to it
+    cells: int
+    tolerance: float  # within which two points of a cycle are one, in units of scale
+    points: Values  # successive states, with shape (variable, point)
+    scale: Values  # of each variable
+    circles: Values  # each variable's circle length, or 0
+
+    def holds(self, points: Values, scale: Values) -> Values:
+        """Which of these points, of cycles with its period and of this scale, lie on this cycle."""
+        reach = self.tolerance * np.maximum(scale, self.scale[:, None])
+        lengths = self.circles[:, None]
+        found = np.zeros(points.shape[-1], bool)
+        for own in self.points.T:
+            offset = np.abs(points - own[:, None])
+            offset = np.where(lengths > 0, np.minimum(offset, np.abs(lengths - offset)), offset)
+            found |= (offset <= reach).all(axis=0)
+        return found
+
+    def is_near(self, points: Values) -> Values:
+        """Which points lie as close to this aperiodic set as its own points do to each other."""
+        places = self._embed(points)
+        is_sound = (np.abs(places) < 1e100).all(axis=1)
+        found = np.zeros(len(places), bool)
+        distances = self._tree.query(places[is_sound], distance_upper_bound=self._reach)[0]
+        found[is_sound] = np.isfinite(distances)
+        return found
+
+    def is_same(self, other: "Attractor") -> bool:
+        if self.period != other.period:
+            return False
+        if self.period:
+            return bool(self.holds(other.points[:, :1], other.scale[:, None])[0])
+        # Both ways: a small attractor can sit in a gap that a large one's points do not resolve.
+        pairs = ((self, other), (other, self))
+        return all(a.is_near(b.scattered(_PROBES)).mean() > 0.5 for a, b in pairs)
+
+    def scattered(self, count: int) -> Values:
+        """Points from all over it; irregular, so that they favour none of its pieces."""
+        return self.points[:, np.random.default_rng(0).integers(self.points.shape[1], size=count)]
+
+    @property
+    def pieces(self) -> int:
+        """The bands or circles visited in turn: neighbours are a multiple of this apart in time."""
+        if self.period:
+            return self.period
+        neighbours = self._neighbours[1]
+        return max(1, int(np.gcd.reduce(neighbours - np.arange(len(neighbours))[:, None], None)))
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self._embed(self.points))
+
+    @cached_property
+    def _neighbours(self) -> tuple[Values, Values]:
+        return self._tree.query(self._tree.data, k=4)
+
+    @cached_property
+    def _reach(self) -> float:
+        return max(2 * float(np.quantile(self._neighbours[0][:, 1], 0.99)), _LEAST_REACH)
+
+    def _embed(self, points: Values) -> Values:
+        columns = []
+        for row, scale, length in zip(points.astype(float), self.scale, self.circles, strict=True):
+            radius = length / (2 * np.pi)
+            parts = [radius * wave(row / radius) for wave in (np.cos, np.sin)] if length else [row]
+            with np.errstate(over="ignore"):
+                columns += [part / scale for part in parts]
+        return np.stack(columns, axis=1)
+
+
+def has_room(catalogue: list[Attractor], *, for_cycle: bool) -> bool:
+    alike = sum(bool(attractor.period) == for_cycle for attractor in catalogue)
+    return alike < (MOST_CYCLES if for_cycle else MOST_APERIODIC)

@@ -1,0 +1,141 @@
+"""Sorting a tile's orbits by the attractor that they reach."""
+
+import numpy as np
+
+from scanner.engine.engine import Engine
+from scanner.measures.basins.attractors import ESCAPE, OUTCOMES, UNDECIDED, Attractor, has_room
+from scanner.measures.columns import Values, pick
+from scanner.measures.iterating import later, trajectories
+from scanner.measures.orbit.fates import Fates
+from scanner.measures.orbit.settings import TOLERANCES, Regime, Settings
+from scanner.measures.orbit.stages import classify_orbits
+
+_OPEN = -1
+_POINTS = 8192  # that stand for an aperiodic attractor
+_PROBE_SPACING = 37
+_SWARM, _SWARM_FACTOR = 64, 8  # the orbits that test a set for leaks, and their transient
+_FRUITLESS_TRIALS = 8  # in a round
+
+
+def label_basins(
+    engine: Engine, fates: Fates, cell: Values, settings: Settings, populations: list[int]
+) -> tuple[Values, list[Attractor]]:
+    sorter = _Sorter(engine, fates, cell, settings, populations)
+    with np.errstate(all="ignore"):
+        for retry in range(settings.retries + 1):
+            places = np.flatnonzero(sorter.labels == _OPEN)
+            if not places.size or not has_room(sorter.catalogue, for_cycle=False):
+                break
+            if retry:
+                fates[places] = sorter.go_on(fates[places], 4**retry)
+            sorter.labels[places[~fates.is_bounded[places]]] = ESCAPE
+            sorter.sort_cycles()
+            sorter.sort_aperiodic()
+    labels = np.where(sorter.labels == _OPEN, UNDECIDED, sorter.labels)
+    for label, attractor in enumerate(sorter.catalogue, len(OUTCOMES)):
+        attractor.cells = int((labels == label).sum())
+    return labels, sorter.catalogue
+
+
+def describe_attractor(engine: Engine, fate: Fates, cell: int, escape: float) -> Attractor:
+    """The one that a single orbit has reached."""
+    period = int(fate.period[0])
+    points = trajectories(engine, fate.parameters, fate.point, period or _POINTS)[..., 0].T
+    return Attractor(
+        kind=Regime(fate.regime[0]).name.lower(),
+        period=period,
+        lyapunov=float(fate.exponent[0]),
+        first=cell,
+        cells=0,
+        tolerance=TOLERANCES[engine.dtype].near,
+        # An orbit that escapes on the way is on no attractor, which its swarm will show.
+        points=np.where(np.abs(points) <= escape, points, fate.point),
+        scale=(fate.size if period else fate.extent)[:, 0].astype(float),
+        circles=np.array([length or 0.0 for length in engine.program.circles]),
+    )
+
+
+class _Sorter:
+    def __init__(
+        self, engine: Engine, fates: Fates, cell: Values, settings: Settings, populations: list[int]
+    ) -> None:
+        self.engine, self.fates, self.cell = engine, fates, cell
+        self.settings, self.populations = settings, populations
+        self.labels = np.full(len(fates), _OPEN)
+        self.catalogue: list[Attractor] = []
+
+    def go_on(self, fates: Fates, factor: int) -> Fates:
+        settings = self.settings.longer(factor)
+        return classify_orbits(
+            self.engine, fates.parameters, fates.point, settings, self.populations
+        )
+
+    def sort_cycles(self) -> None:
+        fates = self.fates
+        for period in np.unique(fates.period[(self.labels == _OPEN) & (fates.period > 0)]):
+            places = np.flatnonzero((self.labels == _OPEN) & (fates.period == period))
+            while places.size:
+                cycle = self._describe(fates[places[:1]], places[0])
+                is_on = cycle.holds(pick(fates.point, places), pick(fates.size, places))
+                is_on[0] = True
+                label = self._enter(cycle)
+                self.labels[places if label == UNDECIDED else places[is_on]] = label
+                places = places[self.labels[places] == _OPEN]
+
+    def sort_aperiodic(self) -> None:
+        places = np.flatnonzero(self.labels == _OPEN)
+        if not places.size:
+            return
+        parameters, probes = pick(self.fates.parameters, places), [pick(self.fates.point, places)]
+        for _ in range(2):
+            probes.append(later(self.engine, parameters, probes[-1], _PROBE_SPACING))
+        is_left, may_lead = np.ones(places.size, bool), self.fates.is_aperiodic[places]
+
+        def lie_on(attractor: Attractor) -> Values:
+            """Those left that have two of their three probes near it."""
+            left = np.flatnonzero(is_left)
+            first, second = (attractor.is_near(pick(probe, left)) for probe in probes[:2])
+            tied = first != second
+            first[tied] = attractor.is_near(pick(probes[2], left[tied]))
+            return left[first]
+
+        def assign(members: Values, label: int) -> None:
+            self.labels[places[members]], is_left[members] = label, False
+
+        for label, attractor in enumerate(self.catalogue, len(OUTCOMES)):
+            if not attractor.period:
+                assign(lie_on(attractor), label)
+        fruitless = 0
+        while fruitless < _FRUITLESS_TRIALS and (is_left & may_lead).any():
+            leader = np.flatnonzero(is_left & may_lead)[:1]
+            fate, known = self.fates[places[leader]], len(self.catalogue)
+            attractor = self._describe(fate, places[leader[0]])
+            members = np.union1d(leader, lie_on(attractor))
+            if self._is_closed(attractor, fate):
+                assign(members, self._enter(attractor))
+            may_lead[members] = False
+            fruitless += len(self.catalogue) == known
+
+    def _describe(self, fate: Fates, place: int) -> Attractor:
+        return describe_attractor(self.engine, fate, int(self.cell[place]), self.settings.escape)
+
+    def _is_closed(self, attractor: Attractor, fate: Fates) -> bool:
+        """Whether orbits stay on the set. A chaotic transient looks the same, but leaks."""
+        swarm = fate[np.zeros(_SWARM, int)]
+        jitter = np.random.default_rng(0).uniform(-1, 1, swarm.point.shape)
+        nudged = attractor.scattered(_SWARM) * (1 + TOLERANCES[self.engine.dtype].solved * jitter)
+        swarm.point = nudged.astype(self.engine.dtype)
+        ends = self.go_on(swarm, _SWARM_FACTOR)
+        has_left = (ends.period > 0) | ~ends.is_bounded
+        return not has_left.any() and attractor.is_near(ends.point).mean() >= 0.75
+
+    def _enter(self, attractor: Attractor) -> int:
+        for index, known in enumerate(self.catalogue):
+            if known.is_same(attractor):
+                if attractor.first < known.first:
+                    self.catalogue[index] = attractor
+                return len(OUTCOMES) + index
+        if not has_room(self.catalogue, for_cycle=bool(attractor.period)):
+            return UNDECIDED
+        self.catalogue.append(attractor)
+        return len(OUTCOMES) + len(self.catalogue) - 1

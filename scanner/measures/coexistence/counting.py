@@ -1,0 +1,118 @@
+"""Grouping each cell's orbits by attractor."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from scanner.engine.block_map import BlockMap
+from scanner.engine.engine import Engine
+from scanner.engine.states import join, repeat, split
+from scanner.measures.columns import Values
+from scanner.measures.iterating import later
+from scanner.measures.orbit.fates import Fates
+from scanner.measures.orbit.kernels import distance
+from scanner.measures.orbit.settings import TOLERANCES, Settings
+from scanner.measures.orbit.stages import classify_orbits
+
+_PROBES, _PROBE_SPACING = 4, 37
+_PASSES = 1024  # steps in which an orbit may come close to a probe
+_GAP = 3  # times an orbit's distance from its own probes
+_LEAST_GAP = 0.01  # as a share of the attractor's width
+
+
+def closest(step: BlockMap, start: Array, size: Array, targets: Array, steps: Array) -> Array:
+    """How close the orbit comes to each target, of shape (target, variable, cell)."""
+    per_size = split(1 / size)
+
+    def take_step(index: Array, carry: Any) -> Any:
+        state, gaps = carry
+        state = step(state)
+        gaps = [
+            jnp.where((index < steps) & (apart < gap), apart, gap)
+            for target, gap in zip(targets, gaps, strict=True)
+            for apart in [distance(step, state, split(target), per_size)]
+        ]
+        return state, gaps
+
+    far = [jnp.full_like(start[0], jnp.inf)] * len(targets)
+    return join(tuple(gap[None] for gap in repeat(steps.max(), take_step, (split(start), far))[1]))
+
+
+def count_attractors(
+    engine: Engine, own: Fates, starts: Values, settings: Settings, populations: list[int]
+) -> Values:
+    """Each attractor's period, regime and share, with shape (3, start, cell); cycles come first."""
+    cells, count = len(own), starts.shape[1] + 1
+    fates = own[np.tile(np.arange(cells), count)]
+    others = np.arange(cells, len(fates))
+    fates[others] = classify_orbits(
+        engine, fates.parameters[:, cells:], starts.reshape(len(starts), -1), settings, populations
+    )
+    orbits = np.arange(len(fates)).reshape(count, cells)
+    leaders = _leaders(engine, fates, orbits, _PASSES)
+
+    # An aperiodic orbit beside another attractor may only be slow to get there.
+    for retry in range(1, settings.retries + 1):
+        leads = leaders == orbits
+        doubtful = (leads.sum(axis=0) > 1) & (leads & fates.is_aperiodic[orbits]).any(axis=0)
+        if not doubtful.any():
+            break
+        slow = orbits[:, doubtful][fates.is_aperiodic[orbits[:, doubtful]]]
+        again = fates[slow]
+        fates[slow] = classify_orbits(
+            engine, again.parameters, again.point, settings.longer(4**retry), populations
+        )
+        leaders[:, doubtful] = _leaders(engine, fates, orbits[:, doubtful], _PASSES * 3**retry)
+
+    share = np.bincount(leaders[leaders >= 0], minlength=len(fates))[orbits] / count
+    period, regime = (np.where(share > 0, v[orbits], 0) for v in (fates.period, fates.regime))
+    order = np.lexsort((-share, period, regime, share == 0), axis=0)
+    return np.take_along_axis(np.stack([period, regime, share]), order[None], axis=1)
+
+
+def _leaders(engine: Engine, fates: Fates, orbits: Values, passes: int) -> Values:
+    """For each orbit, the first in its column on the same attractor; -1 if it reached none."""
+    leaders = np.full(orbits.shape, -1)
+    period, is_aperiodic = fates.period[orbits], fates.is_aperiodic[orbits]
+    is_left = (period > 0) | is_aperiodic
+    while (columns := np.flatnonzero(is_left.any(axis=0))).size:
+        rows = is_left[:, columns].argmax(axis=0)
+        leaders[rows, columns], is_left[rows, columns] = orbits[rows, columns], False
+        row, which = np.nonzero(is_left[:, columns] & (period[:, columns] == period[rows, columns]))
+        column = columns[which]
+        leader, other = orbits[rows[which], column], orbits[row, column]
+        is_same, is_cycle = np.zeros(row.size, bool), period[row, column] > 0
+        if is_cycle.any():
+            is_same[is_cycle] = _same_cycle(engine, fates[leader[is_cycle]], fates[other[is_cycle]])
+        if not is_cycle.all():
+            pair = fates[leader[~is_cycle]], fates[other[~is_cycle]]
+            is_same[~is_cycle] = _same_set(engine, *pair, passes)
+        leaders[row[is_same], column[is_same]] = leader[is_same]
+        is_left[row[is_same], column[is_same]] = False
+    return leaders
+
+
+def _same_cycle(engine: Engine, one: Fates, other: Fates) -> Values:
+    targets = np.stack([other.point] * 2 * _PROBES)  # the shape that the kernel is compiled for
+    per_cell = (one.point, np.maximum(one.size, other.size), targets, one.period)
+    return engine.run(closest, one.parameters, per_cell)[0] <= TOLERANCES[engine.dtype].near
+
+
+def _same_set(engine: Engine, one: Fates, other: Fates, passes: int) -> Values:
+    """Unless either orbit stays much further from the other's points than from its own."""
+    pair, probes = (one, other), []
+    for fates in pair:
+        points = [fates.point]
+        for _ in range(_PROBES):
+            points.append(later(engine, fates.parameters, points[-1], _PROBE_SPACING))
+        probes.append(np.stack(points))
+    is_same = np.ones(len(one), bool)
+    for fates, mine, theirs in zip(pair, probes, probes[::-1], strict=True):
+        targets = np.concatenate([mine[:-1], theirs[:-1]])
+        per_cell = (mine[-1], fates.extent, targets, np.full(len(one), passes))
+        gaps = engine.run(closest, fates.parameters, per_cell)
+        allowed = np.maximum(_GAP * gaps[:_PROBES].max(axis=0), _LEAST_GAP)
+        is_same &= gaps[_PROBES:].min(axis=0) <= allowed
+    return is_same

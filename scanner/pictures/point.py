@@ -1,0 +1,133 @@
+"""Everything about a map at one point of its parameters."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from scanner.engine.engine import start_engine
+from scanner.job.job import Job
+from scanner.measures.base import Fields
+from scanner.measures.basins.labelling import describe_attractor
+from scanner.measures.columns import Values
+from scanner.measures.distances import displacement
+from scanner.measures.equilibrium import Stability, classify, equilibrium_of
+from scanner.measures.equilibrium.kernels import jacobian
+from scanner.measures.equilibrium.solving import every_equilibrium
+from scanner.measures.iterating import later, trajectories
+from scanner.measures.multipliers import multipliers
+from scanner.measures.orbit.fates import FATES
+from scanner.measures.orbit.settings import TOLERANCES, Regime
+from scanner.plots.portrait import Flow
+
+_GRID = 300
+_MARGIN = 0.12
+_FURTHEST = 1e4  # that a portrait follows an escaping orbit, as a multiple of its start
+
+
+class Point:
+    def __init__(self, job: Job) -> None:
+        self.job, self.variables = job, job.model.variables
+        self.engine = start_engine(job.model, job.precision, "cpu")
+        self.cells = job.cells([np.zeros(1, np.intp)] * len(job.axes))
+        self.known: Fields = {}
+        for measure in job.measures:
+            self.known |= measure.compute(self.engine, self.cells, self.known)
+        self.fate = self.known[FATES]
+
+    def describe(self, steps: int) -> dict[str, Any]:
+        fate, known, cells = self.fate, self.known, self.cells
+        series = trajectories(self.engine, fate.parameters, cells.start, steps + 1)[..., 0]
+        escape = self.job.settings("orbit")["escape"]
+        series = series[np.logical_and.accumulate((np.abs(series) <= escape).all(axis=1))]
+        is_bounded, pieces = bool(fate.is_bounded[0]), int(fate.period[0])
+        if fate.is_aperiodic[0]:
+            pieces = describe_attractor(self.engine, fate, 0, escape).pieces
+
+        def number(name: str) -> Any:
+            return (
+                known[name][0].tolist()
+                if name in known and not np.isnan(known[name]).any()
+                else None
+            )
+
+        parameters = [n for n in self.job.model.parameters if n not in self.job.model._targets]
+        return {
+            "parameters": {name: float(np.ravel(cells.values[name])[0]) for name in parameters},
+            "start": self._named(cells.start[:, 0].tolist()),
+            "regime": Regime(fate.regime[0]).name.lower(),
+            "period": int(fate.period[0]),
+            "pieces": pieces,
+            **{
+                name: number(name)
+                for name in ("lyapunov", "lyapunov_error", "spectrum", "rotation")
+            },
+            "locked": [number("rotation_p"), number("rotation_q")]
+            if number("rotation_q")
+            else None,
+            "equilibria": self._equilibria(),
+            "series": self._named(series.T),
+            "attractor": self._named(
+                [known[f"trajectory_{v}"][0, : None if is_bounded else 0] for v in self.variables]
+            ),
+        }
+
+    def _named(self, values: Any) -> dict[str, Any]:
+        return dict(zip(self.variables, values, strict=True))
+
+    def _equilibria(self) -> list[dict[str, Any]]:
+        """All that the search finds, those with a population of 0 included."""
+        search = self.job.measure("equilibrium").search
+        size = np.maximum(np.abs(self.cells.start), np.nan_to_num(self.fate.size))
+        tolerance = TOLERANCES[self.engine.dtype].near
+        distinct: list[Values] = []
+        with np.errstate(all="ignore"):
+            for positive in (True, False):
+                for root in every_equilibrium(
+                    self.engine, self.cells, replace(search, positive=positive)
+                ):
+                    reach = tolerance * np.maximum(np.abs(root), size)
+                    root = np.where(np.abs(root) <= 1e-6 * reach, 0, root)
+                    is_valid = np.isfinite(root).all() and (root[self.job.model._living] >= 0).all()
+                    if is_valid and not any(
+                        (np.abs(displacement(self.engine, root, other)) <= reach).all()
+                        for other in distinct
+                    ):
+                        distinct.append(root)
+            return [self._linearised(root) for root in sorted(distinct, key=np.ndarray.tolist)]
+
+    def _linearised(self, root: Values) -> dict[str, Any]:
+        found = multipliers(self.engine.run(jacobian, self.fate.parameters, (root,)))
+        return {
+            "state": self._named(root[:, 0].tolist()),
+            "stability": Stability(classify(np.abs(found), self.job.precision)[0]).name.lower(),
+            "multipliers": [[m.real, m.imag] for m in found[:, 0].tolist()],
+        }
+
+    def flow(self, found: dict[str, Any], names: list[str]) -> Flow:
+        """Variables that are not drawn are held at the equilibrium, or else at the start."""
+        centre = equilibrium_of(self.cells, self.known)
+        held = self.cells.start if np.isnan(centre).any() else centre
+        rows = [self.variables.index(name) for name in names]
+        grid = [np.linspace(*self._window(found, row, held[row, 0]), _GRID) for row in rows]
+        states = np.repeat(held, _GRID ** len(rows), axis=1)
+        states[rows] = [values.ravel() for values in np.meshgrid(*grid, indexing="ij")]
+        parameters = np.repeat(self.fate.parameters, states.shape[1], axis=1)
+        with np.errstate(all="ignore"):
+            image = later(self.engine, parameters, states, 1)
+            change = displacement(self.engine, image, states) if len(rows) > 1 else image - states
+        return Flow(names, grid, change[rows].reshape(-1, *[_GRID] * len(rows)))
+
+    def _window(self, found: dict[str, Any], row: int, centre: float) -> tuple[float, float]:
+        name = self.variables[row]
+        if length := self.engine.program.circles[row]:
+            return 0, length
+        values = np.append(found["attractor"][name], centre)
+        if found["period"] == 1 or found["regime"] in ("divergent", "undecided"):
+            series = found["series"][name]
+            reach = _FURTHEST * max(1, np.abs(self.cells.start).max())
+            values = np.append(values, series[np.abs(series) <= reach])
+        values = values[np.isfinite(values)]
+        low, high = (float(values.min()), float(values.max())) if values.size else (0, 1)
+        margin = _MARGIN * (high - low if high - low > 1e-9 * abs(high) else abs(high) or 1)
+        return low - margin, high + margin

@@ -1,0 +1,74 @@
+"""The bifurcation diagram: where a variable spends its time, against a parameter."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, to_rgba
+from matplotlib.lines import Line2D
+from numpy.typing import NDArray
+
+from scanner.measures.base import Field
+from scanner.plots.labels import symbol
+from scanner.plots.numbers import Limits
+from scanner.plots.palette import LINE_COLOURS
+from scanner.plots.view import View
+
+_ROWS, _MOST_COLUMNS = 400, 1600
+_DARKEST = 8  # the density that takes full ink, as a multiple of an even spread
+_INKS = ("#14213d", *LINE_COLOURS[1:])
+
+
+def draw_density(ax: Axes, view: View, field: Field, limits: Limits | None) -> list[Line2D]:
+    """Drawn again on the same Axes, it takes another colour. Returns the key of the mean."""
+    axis, variable = view.axes[0], field.name.removeprefix("trajectory_")
+    states = view.read(field.name).filled(np.nan)
+    period = view.read("period").filled(0)
+    earlier = sum(mesh.get_gid() == "density" for mesh in ax.collections)
+    ink = _INKS[earlier % len(_INKS)]
+    low, high = limits or _range(states)
+    if earlier and not limits:
+        low, high = min(low, ax.get_ylim()[0]), max(high, ax.get_ylim()[1])
+
+    # A cycle is a few exact points, which bins would blur.
+    is_cycle = (period > 0) & (period <= states.shape[1])
+    cell, step = np.nonzero(is_cycle[:, None] & (np.arange(states.shape[1]) < period[:, None]))
+    size = float(np.clip(30 / np.sqrt(axis.values.size), 0.7, 3))
+    ax.plot(axis.values[cell], states[cell, step], "o", ms=size, mew=0, color=ink, rasterized=True)
+    edges, shade = _shades(view, np.where(is_cycle[:, None], np.nan, states), low, high)
+    colours = LinearSegmentedColormap.from_list("ink", [to_rgba(ink, 0), to_rgba(ink, 1)])
+    rows = np.linspace(low, high, _ROWS + 1)
+    ax.pcolormesh(
+        edges, rows, shade.T, cmap=colours, vmin=0, vmax=1, rasterized=True, gid="density"
+    )
+    ax.set(xlim=edges[[0, -1]], ylim=(low, high), ylabel=symbol(variable, view.job))
+    if f"mean_{variable}" not in view.result or earlier:
+        return []
+    mean = view.read(f"mean_{variable}").filled(np.nan)
+    return ax.plot(axis.values, mean, color="#d55e00", lw=0.7, label="mean", gid="mean")
+
+
+def _range(states: NDArray[Any]) -> Limits:
+    finite = states[np.isfinite(states)]
+    if not finite.size:
+        return 0, 1
+    low, high = float(finite.min()), float(finite.max())
+    # A few vast outbreaks must not flatten everything else.
+    usual_low, usual_high = np.percentile(finite, (0.2, 99.8))
+    if high - low > 4 * (usual_high - usual_low) > 0:
+        low, high = usual_low, usual_high
+    margin = 0.04 * (high - low) or 0.05 * abs(low) or 1
+    return low - margin, high + margin
+
+
+def _shades(view: View, states: NDArray[Any], low: float, high: float) -> tuple[Any, Any]:
+    axis, cells = view.axes[0], len(states)
+    firsts = np.linspace(0, cells, min(cells, _MOST_COLUMNS) + 1).astype(int)
+    edges = axis.edges[firsts] if cells > 1 else axis.values[0] + np.array([-0.5, 0.5])
+    counts = np.array(
+        [
+            np.histogram(part[np.isfinite(part)], _ROWS, (low, high))[0] / part.size
+            for part in np.split(states, firsts[1:-1])
+        ]
+    )
+    return edges, np.minimum(counts * _ROWS / _DARKEST, 1) ** 0.55
