@@ -20,6 +20,7 @@ lint: $(VENV)/.lint
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/paradox.py
+	$(BIN)/python benchmarks/measures.py
 	$(BIN)/python benchmarks/speed.py
 
 clean:

@@ -1,11 +1,13 @@
 """The `bifurcations` function."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
+from scanner.equations import as_expression
 from scanner.errors import InputError
+from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
-from scanner.measures.equilibrium import EquilibriumMeasure
 
 log = logging.getLogger(__name__)
 
@@ -50,10 +52,23 @@ def bifurcations(
             "Make it one, or name another dose under [paradox]."
         )
 
-    from scanner.bifurcation.search import find_bifurcations  # JAX takes a second to load
-
-    search = next(m.search for m in resolved.measures if isinstance(m, EquilibriumMeasure))
-    found = find_bifurcations(resolved, search, turning)
+    found = _search(resolved, turning)
     if not found:
         log.warning("the equilibria do not bifurcate within these ranges. Try wider axes.")
     return found
+
+
+def along_ranges(job: JobSource, tables: dict[str, Any]) -> list[dict[str, Any]]:
+    """For a chart: axes of one value are held, and finding nothing is no matter."""
+    resolved = read_job(job, tables | {"measure": "equilibrium", "precision": "float64"})
+    ranges = tuple(axis for axis in resolved.axes if len(axis) > 1)
+    if any(axis.name in resolved.model.variables for axis in ranges):
+        return []
+    held = {a.name: as_expression(float(a.values[0]), a.name) for a in resolved.axes if len(a) == 1}
+    return _search(replace(resolved, axes=ranges, definitions=held | resolved.definitions), False)
+
+
+def _search(job: Job, turning: bool) -> list[dict[str, Any]]:
+    from scanner.bifurcation.search import find_bifurcations  # JAX takes a second to load
+
+    return find_bifurcations(job, job.measure("equilibrium").search, turning)

@@ -38,7 +38,7 @@ class Axis:
 
 def read_axis(name: str, given: object) -> Axis:
     where = f"[axes] {name}"
-    if isinstance(given, list | np.ndarray | range):
+    if isinstance(given, list | tuple | np.ndarray | range):
         given = {"values": given}
     if not isinstance(given, Mapping):
         raise InputError(f"{where} must be {_FORMS}, not {shorten(given)}.")

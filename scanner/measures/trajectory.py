@@ -21,7 +21,7 @@ class TrajectoryMeasure:
     def __init__(self, context: Context) -> None:
         table = as_table(context.tables.get("trajectory", {}), "[trajectory]", ("points",))
         self.steps = as_integer(
-            table.get("points", 1000), "[trajectory] points", 1, limits.TRAJECTORY_POINTS
+            table.get("points", 2000), "[trajectory] points", 1, limits.TRAJECTORY_POINTS
         )
         self.settings: dict[str, Any] = {"points": self.steps}
         self.fields: tuple[Field, ...] = tuple(

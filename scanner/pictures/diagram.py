@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from scanner.bifurcation.api import along_ranges
 from scanner.errors import InputError
 from scanner.job.reading import JobSource, read_job
 from scanner.pictures.data import check_data, write_csv
@@ -57,20 +58,13 @@ def diagram(
         prepare_output(output)
     measures = ["trajectory", *["spectrum"] * bool(given.measure("spectrum"))]
     stored = data if suffix == ".h5" else None
-    result = scan(job, stored, device=device, overwrite=overwrite, **tables | {"measure": measures})
+    tables["measure"] = measures
+    result = scan(job, stored, device=device, overwrite=overwrite, **tables)
     if data is not None and suffix == ".csv":
         names = [ranges[0].name, "regime", "period", "lyapunov", *given.model.variables]
         write_csv(data, names, _rows(result, ranges[0].name))
     if output is not None:
-        from scanner.bifurcation.api import bifurcations as search
-
-        held = {axis.name: float(axis.values[0]) for axis in given.axes if len(axis) == 1}
-        pinned = tables | {
-            "axes": {ranges[0].name: ranges[0].table},
-            "parameters": dict(tables.get("parameters", {})) | held,
-        }
-        is_parameter = ranges[0].name not in given.model.variables
-        found = if_any(lambda: search(job, **pinned)) if bifurcations and is_parameter else []
+        found = if_any(lambda: along_ranges(job, tables)) if bifurcations else []
         plot(result, output, field="diagram", overlay=found, title=title, dpi=dpi)
     return result
 

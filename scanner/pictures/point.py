@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from scanner.engine.engine import start_engine
+from scanner.equations import as_expression
 from scanner.job.job import Job
 from scanner.measures.base import Fields
 from scanner.measures.basins.labelling import describe_attractor
@@ -22,7 +23,8 @@ from scanner.plots.portrait import Flow
 
 _GRID = 300
 _MARGIN = 0.12
-_FURTHEST = 1e4  # that a portrait follows an escaping orbit, as a multiple of its start
+_MOST_BOUNDARIES = 4  # on which equilibria are sought with a population at 0
+_FURTHEST = 30  # that a portrait follows an escaping orbit, as a multiple of its start
 
 
 class Point:
@@ -78,22 +80,25 @@ class Point:
     def _equilibria(self) -> list[dict[str, Any]]:
         """All that the search finds, those with a population of 0 included."""
         search = self.job.measure("equilibrium").search
+        free = replace(search, positive=False)
+        searches = [search, free] + [
+            replace(free, guess=search.guess | {name: as_expression(0, name)})
+            for name in self.job.model.populations[:_MOST_BOUNDARIES]
+        ]
         size = np.maximum(np.abs(self.cells.start), np.nan_to_num(self.fate.size))
         tolerance = TOLERANCES[self.engine.dtype].near
         distinct: list[Values] = []
         with np.errstate(all="ignore"):
-            for positive in (True, False):
-                for root in every_equilibrium(
-                    self.engine, self.cells, replace(search, positive=positive)
-                ):
-                    reach = tolerance * np.maximum(np.abs(root), size)
-                    root = np.where(np.abs(root) <= 1e-6 * reach, 0, root)
-                    is_valid = np.isfinite(root).all() and (root[self.job.model._living] >= 0).all()
-                    if is_valid and not any(
-                        (np.abs(displacement(self.engine, root, other)) <= reach).all()
-                        for other in distinct
-                    ):
-                        distinct.append(root)
+            roots = np.concatenate(
+                [every_equilibrium(self.engine, self.cells, s) for s in searches]
+            )
+            for root in roots[np.isfinite(roots).all(axis=(1, 2))]:
+                reach = tolerance * np.maximum(np.abs(root), size)
+                root = np.where(np.abs(root) <= 1e-6 * reach, 0, root)
+                gaps = (np.abs(displacement(self.engine, root, other)) for other in distinct)
+                is_new = not any((gap <= reach).all() for gap in gaps)
+                if is_new and (root[self.job.model._living] >= 0).all():
+                    distinct.append(root)
             return [self._linearised(root) for root in sorted(distinct, key=np.ndarray.tolist)]
 
     def _linearised(self, root: Values) -> dict[str, Any]:
@@ -125,7 +130,7 @@ class Point:
         values = np.append(found["attractor"][name], centre)
         if found["period"] == 1 or found["regime"] in ("divergent", "undecided"):
             series = found["series"][name]
-            reach = _FURTHEST * max(1, np.abs(self.cells.start).max())
+            reach = _FURTHEST * np.abs(np.append(self.cells.start, np.nan_to_num(values))).max()
             values = np.append(values, series[np.abs(series) <= reach])
         values = values[np.isfinite(values)]
         low, high = (float(values.min()), float(values.max())) if values.size else (0, 1)

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
+from matplotlib.lines import Line2D
 
 from scanner.listings.attractors import attractors
 from scanner.plots.palette import PERIOD_COLOURS, REGIMES, Classified, Swatch
 from scanner.plots.view import View
 
-_MOST_NAMED = 20
+_MOST_NAMED, _MOST_KEYS = 16, 6
 _MARKERS = "osD^vPX"
 _OTHERS = "#565656"
 
@@ -58,21 +59,33 @@ def basin_classes(view: View) -> Classified:
     return places[view.read("attractor").data], swatches
 
 
-def draw_attractors(ax: Axes, view: View) -> None:
-    """Projected onto the chart's axes, if those are state variables."""
+def draw_attractors(ax: Axes, view: View) -> list[Line2D]:
+    """Projected onto the chart's axes, if those are state variables. Returns their keys."""
     if not all(axis.name in view.result._header.variables for axis in view.axes):
-        return
+        return []
+    keys = []
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     for item, marker in zip(_named_attractors(view), cycle(_MARKERS)):
         places = [item["points"][axis.name] for axis in view.axes]
         style: Any = {"lw": 0, "gid": item["name"], "zorder": 3}
+        name = attractor_name(item["kind"], item["period"], item["pieces"])
         if item["period"]:
             ax.plot(*places, marker=marker, ms=7.5, color="white", mew=0, **style)
-            ax.plot(*places, marker=marker, ms=5.5, color=item["colour"], mec="black", **style)
+            keys += ax.plot(
+                *places,
+                marker=marker,
+                ms=5.5,
+                color=item["colour"],
+                mec="black",
+                label=name,
+                **style,
+            )
             continue
         for size, colour in ((3.6, "white"), (1.6, "black")):
             ax.plot(*places, marker="o", ms=size, mew=0, color=colour, rasterized=True, **style)
+        keys.append(Line2D([], [], marker="o", ms=2, lw=0, color="black", label=name))
     ax.set(**limits)
+    return keys[:_MOST_KEYS]
 
 
 def count_classes(view: View) -> Classified:
@@ -91,7 +104,7 @@ def combination_classes(view: View) -> Classified:
     several = count > 1
     members = np.where(period > 0, period, -regime)[several]
     sets, which, cells = np.unique(members, axis=0, return_inverse=True, return_counts=True)
-    common = np.sort(np.argsort(-cells, kind="stable")[: _MOST_NAMED - 3])
+    common = np.sort(np.argsort(-cells, kind="stable")[:_MOST_NAMED])
     names = [
         "+".join(str(m) if m > 0 else REGIMES[kinds[-m]].mark for m in row if m)
         for row in sets[common].tolist()

@@ -136,6 +136,9 @@ def _add_titles(
         panels[0].figure.suptitle(text, fontsize="medium")
         return
     panels[0].set_title(text, fontsize="medium")
+    if is_stacked:
+        panels[-1].set_ylabel("Lyapunov exponent")
+        panels[0].figure.align_ylabels()
     for panel in panels[:-1]:
         panel.label_outer()
 

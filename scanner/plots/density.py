@@ -16,7 +16,7 @@ from scanner.plots.view import View
 
 _ROWS, _MOST_COLUMNS = 400, 1600
 _DARKEST = 8  # the density that takes full ink, as a multiple of an even spread
-_INKS = ("#14213d", *LINE_COLOURS[1:])
+_INKS = ("#14213d", *LINE_COLOURS[2:])
 
 
 def draw_density(ax: Axes, view: View, field: Field, limits: Limits | None) -> list[Line2D]:

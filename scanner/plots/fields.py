@@ -11,7 +11,7 @@ from scanner.text.names import spell_out
 TONGUES = Field("tongues", "int16", "tongues")
 
 _MOST_STACKED, _MOST_EXPONENTS = 6, 4
-_DEFAULTS = ("attractor", "coexisting", "paradox", "period", "stability")
+_DEFAULTS = ("coexisting", "paradox", "period", "stability")
 
 
 def default_name(result: Result, *, is_line: bool, lines: bool) -> str:
@@ -19,7 +19,9 @@ def default_name(result: Result, *, is_line: bool, lines: bool) -> str:
         return "diagram"
     if "paradox" in result and (lines or is_line):
         return f"equilibrium_{result.job['paradox']['of']}"
-    if "rotation" in result and "attractor" not in result and "coexisting" not in result:
+    if result._source.attractors:
+        return "attractor"
+    if "rotation" in result and "coexisting" not in result:
         return "rotation" if lines or is_line else "tongues"
     return next(name for name in _DEFAULTS if name in result.fields)
 

@@ -170,7 +170,7 @@ def draw_turning_curve(ax: Axes, view: View) -> list[Line2D]:
 
 def add_keys(panels: list[Axes], keys: list[Line2D]) -> None:
     """Beneath the chart, clear of its legend or colour bar."""
-    keys = list({key.get_label(): key for key in keys}.values())
+    keys = list({(key.get_label(), key.get_marker()): key for key in keys}.values())
     ax, labels = panels[0], [str(key.get_label()) for key in keys]
     style: Any = {
         "ncols": min(len(keys), 3 if len(panels) == 1 else 5),

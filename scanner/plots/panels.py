@@ -50,7 +50,7 @@ def draw_panels(
         if is_plane and field.name in ("rotation", "tongues"):
             label_tongues(ax, view)
         if is_plane and field.name == "attractor":
-            draw_attractors(ax, view)
+            keys += draw_attractors(ax, view)
         if is_plane and field.name == "paradox":
             keys += draw_turning_curve(ax, view)
         keys += draw_overlay(ax, view, found, field.name.removeprefix("trajectory_"))

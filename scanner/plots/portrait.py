@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import AsinhLocator, MaxNLocator
 from numpy.typing import NDArray
 
 from scanner.plots.attractors import attractor_name
@@ -15,7 +15,7 @@ from scanner.plots.palette import LINE_COLOURS
 
 _INK = "#14213d"
 _MOST_SERIES, _SETTLED_STEPS, _COBWEB_STEPS = 4, 60, 150
-_EQUILIBRIA = {"sink": ("o", "#009e73"), "saddle": ("X", "white"), "source": ("o", "white")}
+_EQUILIBRIA = {"sink": ("o", "#009e73"), "saddle": ("D", "white"), "source": ("o", "white")}
 
 
 class Flow(NamedTuple):
@@ -41,9 +41,9 @@ def classification(found: dict[str, Any]) -> str:
 def new_figure(series: int) -> tuple[Axes, Any]:
     """The portrait's Axes, and a pair for each time series."""
     figure = Figure(figsize=(9.6, 4.8), layout="constrained")
-    left, right = figure.add_gridspec(1, 2, width_ratios=(1, 1.05))
-    rows = right.subgridspec(min(series, _MOST_SERIES), 2, width_ratios=(3, 2))
-    return figure.add_subplot(left), rows.subplots(sharex="col", sharey="row", squeeze=False)
+    halves = figure.add_gridspec(1, 2, width_ratios=(1, 1.05))
+    rows = halves[1].subgridspec(min(series, _MOST_SERIES), 2, width_ratios=(3, 2))
+    return figure.add_subplot(halves[0]), rows.subplots(sharex="col", sharey="row", squeeze=False)
 
 
 def draw_series(panels: Any, found: dict[str, Any], job: dict[str, Any], names: list[str]) -> None:
@@ -54,6 +54,10 @@ def draw_series(panels: Any, found: dict[str, Any], job: dict[str, Any], names: 
             ax.plot(values, "o-", color=_INK, lw=0.4, ms=2 if values.size <= 300 else 0, mew=0)
             ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
         early.set_ylabel(symbol(name, job))
+        if found["regime"] == "divergent":
+            early.set_yscale("asinh")
+            early.yaxis.set_major_locator(AsinhLocator(1, numticks=5, base=10))
+            late.set_visible(False)
     for ax, text in zip(panels[0], ("From the start", "On the attractor"), strict=True):
         ax.set_title(text, fontsize="medium")
     for ax in panels[-1]:
@@ -103,6 +107,7 @@ def draw_portrait(
 
 def _draw_nullclines(ax: Axes, flow: Flow, labels: list[str], *, is_slice: bool) -> list[Line2D]:
     keys = []
+    dashes: Any
     for change, label, colour, dashes in zip(
         flow.change, labels, LINE_COLOURS, ("-", "--"), strict=False
     ):

@@ -31,7 +31,7 @@ def mark_regions(ax: Axes, view: View, classes: NDArray[Any], swatches: list[Swa
             continue
         # The radius of the disc that the mark needs, for each point of font size.
         radius = scale * (0.36 + 0.19 * len(swatch.mark))
-        for (i, j), room in _roomiest_places(page == index, radius * _FONT_POINTS[0]):
+        for (i, j), room in roomiest_places(page == index, radius * _FONT_POINTS[0]):
             ax.text(
                 xs[i],
                 ys[j],
@@ -51,7 +51,7 @@ def page_grid(axis: DrawnAxis, pixels: int) -> tuple[NDArray[Any], NDArray[np.in
     return axis.from_page(places), np.searchsorted(edges, places) - 1
 
 
-def _roomiest_places(region: NDArray[np.bool_], least: float) -> list[tuple[Any, float]]:
+def roomiest_places(region: NDArray[np.bool_], least: float) -> list[tuple[Any, float]]:
     """The centres and radii of the largest discs, one to a connected part, well apart."""
     if region.sum() < 3 * least**2:
         return []

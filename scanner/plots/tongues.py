@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from scanner.listings.tongues import as_fraction, deepest_cells, tongue_codes
 from scanner.plots.palette import LINE_COLOURS
-from scanner.plots.regions import page_grid
+from scanner.plots.regions import page_grid, roomiest_places
 from scanner.plots.view import View
 
-_MOST_LABELS = 30
+_MOST_LABELS, _MOST_REPEATED = 24, 4
+_ROOMY = 10  # the radius in points of a part that gets a label of its own
+_MOST_HIDDEN = 0.2  # the share of a label that may cover tongues
 _LEAST_AREA = 12  # of a labelled tongue, in square points
 _PIXELS_A_POINT = 2
 _HALO = [withStroke(linewidth=2, foreground="white")]
@@ -26,8 +28,8 @@ def _codes(view: View) -> NDArray[Any]:
     return tongue_codes(view.read("rotation_p").filled(0), view.read("rotation_q").filled(0))
 
 
-def _name(code: int) -> str:
-    return "{}/{}".format(*as_fraction(code).as_integer_ratio())
+def _name(code: int, turns: int = 0) -> str:
+    return "{}/{}".format(*(as_fraction(code) + turns).as_integer_ratio())
 
 
 def label_tongues(ax: Axes, view: View) -> None:
@@ -39,60 +41,78 @@ def label_tongues(ax: Axes, view: View) -> None:
     )
     page = _codes(view)[np.ix_(columns, rows)]
     codes, areas = np.unique(page[page > 0], return_counts=True)
-    large = [
-        c
-        for a, c in sorted(zip(-areas, codes.tolist(), strict=True))[:_MOST_LABELS]
-        if -a >= _LEAST_AREA * _PIXELS_A_POINT**2
-    ]
-    deepest, frame = deepest_cells(page), Bbox.from_bounds(0, 0, *points)
-    is_labelled, taken = np.isin(page, large), list[Bbox]()
-    for code in large:
-        (i, j), depth = deepest[code]
-        text, anchor = _name(code), np.array([i, j]) / _PIXELS_A_POINT
+    order = np.argsort(-areas, kind="stable")[:_MOST_LABELS]
+    large = codes[order][areas[order] >= _LEAST_AREA * _PIXELS_A_POINT**2].tolist()
+    deepest, placer = deepest_cells(page), _Placer(np.isin(page, large), points)
+    spots = [(code, *deepest[code]) for code in large]
+    for code in large[:_MOST_REPEATED]:  # a tongue can have several large parts
+        others = roomiest_places(page == code, _ROOMY * _PIXELS_A_POINT)[1:]
+        spots += [(code, *spot) for spot in others]
+    for code, (i, j), depth in spots:
+        text = _name(code)
         fitting = depth / _PIXELS_A_POINT / (0.2 + 0.17 * len(text))
         size = float(np.clip(fitting, 6.5, 10))
-        half = np.array([0.3 * len(text), 0.5]) * size + 1
-        best = None
-        for offset in _offsets(half, is_inside=fitting >= 4.5):
-            box = Bbox([anchor + offset - half, anchor + offset + half])
-            if box.count_overlaps(taken) or not all(frame.contains(*c) for c in box.get_points()):
-                continue
-            under = tuple(
-                slice(*(ends * _PIXELS_A_POINT).astype(int)) for ends in box.get_points().T
-            )
-            hidden = (is_labelled[under] & (page[under] != code)).mean()
-            cost = hidden + np.hypot(*offset) / 60 if offset.any() else -1
-            best = min(best or (np.inf,), (cost, tuple(offset), len(taken)))
-        if best is None:
+        half = np.array([0.3 * len(text), 0.5]) * size + 2
+        offset = placer.place(np.array([i, j]) / _PIXELS_A_POINT, half, is_inside=fitting >= 4.5)
+        if offset is None:
             continue
-        offset = np.array(best[1])
-        taken.append(Bbox([anchor + offset - half, anchor + offset + half]))
         leader = {"arrowstyle": "-", "lw": 0.5, "shrinkA": 0, "shrinkB": 0}
         ax.annotate(
             text,
             (xs[i], ys[j]),
-            best[1],
+            offset,
             textcoords="offset points",
             fontsize=size,
             ha="center",
             va="center_baseline",
             path_effects=_HALO,
             bbox={"pad": 0.5, "facecolor": "none", "linewidth": 0},
-            arrowprops=leader if offset.any() else None,
+            arrowprops=leader if any(offset) else None,
             zorder=5,
         )
+
+
+class _Placer:
+    """Finds room for labels, clear of each other and of the tongues. Lengths are in points."""
+
+    def __init__(self, is_tongue: NDArray[np.bool_], page: NDArray[Any]) -> None:
+        self.is_tongue, self.page = is_tongue, page
+        self.taken: list[Bbox] = []
+
+    def place(self, anchor: NDArray[Any], half: NDArray[Any], *, is_inside: bool) -> Any:
+        """The label's offset from its anchor; None if there is no room."""
+        best, least = None, np.inf
+        for offset in _offsets(half, is_inside=is_inside):
+            corners = np.array([anchor + offset - half, anchor + offset + half])
+            is_off = (corners < 0).any() or (corners > self.page).any()
+            if is_off or Bbox(corners).count_overlaps(self.taken):
+                continue
+            under = tuple(slice(*ends) for ends in (corners.T * _PIXELS_A_POINT).astype(int))
+            hidden = self.is_tongue[under].mean() if offset.any() else 0
+            if hidden < _MOST_HIDDEN and (cost := hidden + np.hypot(*offset) / 100) < least:
+                best, least = offset, cost
+        if best is None:
+            return None
+        self.taken.append(Bbox([anchor + best - half, anchor + best + half]))
+        return tuple(best)
 
 
 def _offsets(half: NDArray[Any], *, is_inside: bool) -> Iterator[NDArray[Any]]:
     if is_inside:
         yield np.zeros(2)
-    for gap, angle in product((6, 12, 20), np.arange(12) * np.pi / 6):
+    for gap, angle in product((5, 12, 22, 34), np.arange(12) * np.pi / 6):
         yield (half + gap) * [np.cos(angle), np.sin(angle)]
 
 
 def draw_staircase(ax: Axes, view: View) -> None:
     axis, codes = view.axes[0], _codes(view)
     rotation = view.read("rotation").filled(np.nan).astype(float)
+    # On a circle the stairs go on past a whole turn, where the stored number starts again at 0.
+    turns, defined = np.zeros(codes.size, int), np.flatnonzero(np.isfinite(rotation))
+    if len(view.job["rotation"]["variables"]) == 1:
+        jumps = np.diff(rotation[defined])
+        turns[defined[1:]] = np.cumsum(np.where(np.abs(jumps) > 0.75, -np.sign(jumps), 0))
+    rotation += turns
     size = float(np.clip(60 / np.sqrt(axis.values.size), 1.2, 5))
     for cells, colour, name in (
         (codes == 0, "0.45", "not locked"),
@@ -106,7 +126,7 @@ def draw_staircase(ax: Axes, view: View) -> None:
         if codes[run[0]] and run.size > 2 and right - left >= _LEAST_PLATEAU * np.ptp(edges):
             place = (axis.from_page((left + right) / 2), rotation[run[0]])
             ax.annotate(
-                _name(int(codes[run[0]])),
+                _name(int(codes[run[0]]), int(turns[run[0]])),
                 place,
                 (-2, 4),
                 textcoords="offset points",

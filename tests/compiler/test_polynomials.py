@@ -51,3 +51,14 @@ def test_split_logarithm():
     with jax.enable_x64(True):
         twos, rest = map(np.asarray, jax.jit(polynomials.split_logarithm)(x))
     np.testing.assert_allclose(rest, np.log(np.ldexp(x, -twos)), rtol=0, atol=2e-16)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_angles_and_logarithms_are_good_to_rounding(dtype):
+    random = np.random.default_rng(0)
+    y, x = (random.normal(size=(2, 5000)) * 10 ** random.uniform(-3, 3, (2, 5000))).astype(dtype)
+    with jax.enable_x64(True):
+        turns, logs = jax.jit(polynomials.turns)(y, x), jax.jit(polynomials.log_magnitude)(x)
+    eps, y, x = np.finfo(dtype).eps, y.astype(float), x.astype(float)
+    np.testing.assert_allclose(turns, np.arctan2(y, x) / (2 * np.pi), rtol=4 * eps)
+    np.testing.assert_allclose(logs, np.log(np.abs(x)), rtol=4 * eps, atol=eps)

@@ -5,6 +5,7 @@ import numpy as np
 from scanner.engine.engine import Engine
 from scanner.measures.basins.attractors import ESCAPE, OUTCOMES, UNDECIDED, Attractor, has_room
 from scanner.measures.columns import Values, pick
+from scanner.measures.equilibrium.kernels import jacobian
 from scanner.measures.iterating import later, trajectories
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import TOLERANCES, Regime, Settings
@@ -21,8 +22,9 @@ def label_basins(
     engine: Engine, fates: Fates, cell: Values, settings: Settings, populations: list[int]
 ) -> tuple[Values, list[Attractor]]:
     sorter = _Sorter(engine, fates, cell, settings, populations)
+    sorter.labels[~fates.is_bounded] = ESCAPE
     with np.errstate(all="ignore"):
-        for retry in range(settings.retries + 1):
+        for retry in range(0 if _keeps_volumes(engine, fates) else settings.retries + 1):
             places = np.flatnonzero(sorter.labels == _OPEN)
             if not places.size or not has_room(sorter.catalogue, for_cycle=False):
                 break
@@ -35,6 +37,17 @@ def label_basins(
     for label, attractor in enumerate(sorter.catalogue, len(OUTCOMES)):
         attractor.cells = int((labels == label).sum())
     return labels, sorter.catalogue
+
+
+def _keeps_volumes(engine: Engine, fates: Fates) -> bool:
+    """Then nothing attracts, and every orbit would pass for an attractor of its own."""
+    places = np.flatnonzero(fates.is_bounded)
+    if not places.size:
+        return False
+    tried = fates[places[:: -(-places.size // _SWARM)]]
+    matrices = np.moveaxis(engine.run(jacobian, tried.parameters, (tried.point,)), -1, 0)
+    changes = np.abs(np.linalg.det(matrices)) - 1
+    return bool((np.abs(changes) <= 1000 * TOLERANCES[engine.dtype].rounding).all())
 
 
 def describe_attractor(engine: Engine, fate: Fates, cell: int, escape: float) -> Attractor:

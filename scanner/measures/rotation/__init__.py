@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # Unless the orbit is known to be a torus, its count of turns must be this certain.
 _DOUBTFUL_TURNS = 2
+_SLIGHT = 1e-4
 
 
 def can_rotate(model: Model) -> bool:
@@ -79,8 +80,10 @@ def _in_lowest_terms(turns: Any, error: Any, period: Any, cells: Cells) -> Field
     common = np.gcd(whole_turns, laps)
     p, q = whole_turns // common, np.where(is_locked, laps // common, 0)
     rotation = np.where(is_locked, p / q, turns % 1).astype(cells.precision)
-    # Just below a whole turn, by less than its own error, is 0.
-    rotation[1 - rotation <= error + 4 * np.finfo(cells.precision).eps] = 0
+    # Just below a whole turn, within a few errors, is 0.
+    rotation[
+        1 - rotation <= np.minimum(10 * error, _SLIGHT) + 4 * np.finfo(cells.precision).eps
+    ] = 0
     return {
         "rotation": rotation,
         "rotation_error": np.where(np.isnan(rotation), np.nan, error),

@@ -54,7 +54,8 @@ class SpectrumMeasure:
                 spectrum[:, bounded], error[:, bounded] = found
             significant = least_signed(error, self._samples)
             # On a torus the sign of a zero exponent is noise, and the dimension would jump with it.
-            is_zero = (regime == Regime.QUASIPERIODIC) & (spectrum > -significant)
+            noise = np.maximum(3 * error, 2 * np.abs(spectrum[0]))
+            is_zero = (regime == Regime.QUASIPERIODIC) & (spectrum >= -noise)
             dimension = np.select(
                 [
                     np.isin(regime, (Regime.PERIODIC, Regime.LONG_PERIOD)),

@@ -1,0 +1,94 @@
+import math
+
+import numpy as np
+import pytest
+import xarray
+from helpers import assert_identical, span
+
+import scanner
+
+# Baier and Klein's generalised Hénon map. Its determinant is -b everywhere.
+THREE = {
+    "model": {"equations": {"x": "a - y^2 - b*z", "y": "x", "z": "y"}},
+    "start": {"x": 0.1, "y": 0.2, "z": 0.3},
+    "measure": "spectrum",
+}
+
+
+def test_henon():
+    result = scanner.scan(
+        model="henon", measure="spectrum", axes={"a": [1.4, 2]}, orbit={"samples": 2 * 10**6}
+    )
+    # The published values have three decimals, and this many steps leave an error of 5e-4.
+    np.testing.assert_allclose(result["spectrum"][0], [0.419, -1.623], atol=2e-3)
+    assert result["spectrum"][0].sum() == pytest.approx(math.log(0.3), abs=1e-9)
+    assert result["kaplan_yorke"][0] == pytest.approx(1.258, abs=2e-3)
+    assert np.isnan(result["spectrum"][1]).all() and np.isnan(result["kaplan_yorke"][1])
+    assert [result.classes("hyperchaos")[c] for c in result["hyperchaos"]] == [
+        "chaotic",
+        "divergent",
+    ]
+
+
+def test_the_sum_and_the_order_hold_across_a_plane_and_through_a_file():
+    job = {"model": "henon", "measure": "spectrum"}
+    job["axes"] = {"a": span(0, 1.4, 23), "b": [-0.3, 0, 1e-40, 0.3]}
+    result = scanner.scan(job, "out.h5", tile=3)
+    assert_identical(result, scanner.scan(job))
+    bounded = np.isfinite(result["lyapunov"])
+    with np.errstate(divide="ignore"):
+        wanted = np.broadcast_to(np.log(np.abs(result["b"])), bounded.shape)
+    np.testing.assert_allclose(result["spectrum"].sum(axis=-1)[bounded], wanted[bounded], atol=1e-9)
+    assert (result["spectrum"][..., 0] >= result["spectrum"][..., 1])[bounded].all()
+    with xarray.open_dataset("out.h5", engine="h5netcdf") as dataset:
+        assert dataset["spectrum"].dims == ("a", "b", "spectrum_rank")
+
+
+def test_a_torus_has_dimension_one_and_a_cycle_none():
+    axes = {"b": [0.002935, 0.0035, 0.0045]}  # the first is a circle only just born
+    result = scanner.scan(model="host-parasitoid", measure="spectrum", axes=axes)
+    assert result["kaplan_yorke"].tolist() == [1, 1, 0]
+
+
+def plain_spectrum(a, b, steps):
+    (x, y, z), frame, total = (0.1, 0.2, 0.3), np.eye(3), 0
+    for step in range(steps + 1000):
+        frame, triangle = np.linalg.qr(np.array([[0, -2 * y, -b], [1, 0, 0], [0, 1, 0]]) @ frame)
+        x, y, z = a - y * y - b * z, x, y
+        total += np.log(np.abs(np.diag(triangle))) * (step >= 1000)
+    return np.sort(total / steps)[::-1]
+
+
+def test_hyperchaos_against_plain_qr():
+    result = scanner.scan(
+        THREE, axes={"a": [1.76]}, parameters={"b": 0.1}, orbit={"samples": 50_000}
+    )
+    # Two independent chaotic averages of this length differ by about 0.003.
+    np.testing.assert_allclose(result["spectrum"][0], plain_spectrum(1.76, 0.1, 30_000), atol=0.01)
+    assert result["spectrum"].sum() == pytest.approx(math.log(0.1), abs=1e-9)
+    assert result.classes("hyperchaos")[result["hyperchaos"][0]] == "hyperchaotic"
+    assert 2 < result["kaplan_yorke"][0] < 3
+
+
+def test_a_fixed_points_exponents_are_its_multipliers_however_small():
+    result = scanner.scan(THREE, axes={"b": [0.1, 1e-12]}, parameters={"a": 0.3})
+    for b, spectrum in zip(result["b"], result["spectrum"], strict=True):
+        y = max(np.roots([1, 1 + b, -0.3]))
+        pair = np.log(np.abs(np.roots([1, 0, 2 * y, b])).max())
+        np.testing.assert_allclose(spectrum[:2], pair, rtol=0, atol=1e-12)
+        # A vector that shrinks by b in a step is left with a rounding error of 1e-16 / b.
+        assert spectrum[2] == pytest.approx(np.log(b) - 2 * pair, abs=1e-15 / b)
+
+
+def test_five_separate_maps_have_their_own_exponents():
+    rates = [4, 2.5, 3.2, 2.9, 1.5]
+    equations = {f"x{i}": f"k*{r}*x{i}*(1 - x{i})" for i, r in enumerate(rates)}
+    result = scanner.scan(
+        model={"equations": equations},
+        start=dict.fromkeys(equations, 0.3141),
+        measure="spectrum",
+        axes={"k": [1]},
+    )
+    wanted = np.log([2, 0.9, 0.5, 0.5, 0.4])
+    # At r = 4 the logarithms' sum telescopes, so even this chaotic average is sharp.
+    np.testing.assert_allclose(result["spectrum"][0], wanted, atol=5e-3)
