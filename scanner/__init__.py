@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from scanner.pictures.orbit import orbit
     from scanner.plots.chart import plot
     from scanner.run.scan import scan
+    from scanner.slurm.submit import submit
     from scanner.store.merging import merge
     from scanner.store.opening import open_result
     from scanner.store.result import Result
@@ -36,6 +37,7 @@ _HOMES = {
     "orbit": "pictures.orbit",
     "plot": "plots.chart",
     "scan": "run.scan",
+    "submit": "slurm.submit",
     "tongues": "listings.tongues",
 }
 
@@ -54,6 +56,7 @@ __all__ = [
     "orbit",
     "plot",
     "scan",
+    "submit",
     "tongues",
 ]
 

@@ -12,7 +12,7 @@ from scanner.bifurcation.continuation import Vector
 from scanner.bifurcation.curves import CRITICALITY, trace_curves
 from scanner.bifurcation.points import Sweep
 from scanner.bifurcation.system import System
-from scanner.engine.engine import start_engine
+from scanner.engine.engine import start_engines
 from scanner.errors import InputError
 from scanner.job.job import Job
 from scanner.measures.cells import Cells
@@ -31,7 +31,7 @@ def _spread(count: int) -> Vector:
 
 
 def find_bifurcations(job: Job, search: Search, turning: bool) -> list[dict[str, Any]]:
-    engine = start_engine(job.model, "float64", "cpu")
+    engine = start_engines(job.model, "float64", "cpu")[0]
     axes = len(job.axes)
     lines = [(0, 0.0)] if axes == 1 else [(a, held) for a in (0, 1) for held in _spread(_LINES)]
     along = _spread(_SEEDS[axes])
@@ -48,7 +48,7 @@ def find_bifurcations(job: Job, search: Search, turning: bool) -> list[dict[str,
         cells = Cells(job.model, job.definitions, coordinates, "float64")
         roots = every_equilibrium(engine, cells, search)
         positive = np.isin(job.model.variables, job.model.populations) & search.positive
-        system = System(job, engine.program, _scale(job, roots, search.guess_for(cells)), positive)
+        system = System(job, engine, _scale(job, roots, search.guess_for(cells)), positive)
         found = []
         for (axis, held), on_line in zip(lines, np.split(roots, len(lines), axis=-1), strict=True):
             sweep = Sweep(system, axis, np.full(axes, held), _RESOLUTION[axes])

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from scanner.bifurcation.continuation import Vector
-from scanner.compiler import Program
+from scanner.engine.cache import compile_cached
+from scanner.engine.engine import Engine
 from scanner.equations import evaluate_all
 from scanner.job.job import Job
 
@@ -39,16 +40,30 @@ class Linearisation:
         return np.full(len(self.jacobian), np.nan + 0j)
 
 
+def _compiled(function: Callable[..., Any], engine: Engine) -> Callable[..., Any]:
+    """Like `jax.jit`, through the kernel cache."""
+    executables: dict[Any, Any] = {}
+
+    def call(*arguments: Vector) -> Any:
+        shapes = tuple(argument.shape for argument in arguments)
+        if shapes not in executables:
+            executables[shapes] = compile_cached(jax.jit(function).lower(*arguments), engine.device)
+        return executables[shapes](*arguments)
+
+    return call
+
+
 class System:
     """Control moves no equilibrium, so it enters the Jacobian and the normal forms alone."""
 
-    def __init__(self, job: Job, program: Program, scale: Vector, positive: Vector) -> None:
+    def __init__(self, job: Job, engine: Engine, scale: Vector, positive: Vector) -> None:
+        program = engine.program
         self.job, self._program, self.positive = job, program, positive
         self.dimension = len(scale)
         self._is_circle = np.array([length is not None for length in program.circles])
         self._scale = np.array([n or s for n, s in zip(program.circles, scale, strict=True)])
-        self._linearise = jax.jit(self._traced_linearisation)
-        self._forms = jax.jit(jax.vmap(self._traced_forms, in_axes=(None, 0)))
+        self._linearise = _compiled(self._traced_linearisation, engine)
+        self._forms = _compiled(jax.vmap(self._traced_forms, in_axes=(None, 0)), engine)
         self._recent: dict[bytes, Linearisation] = {}
 
     def unknowns(self, state: Vector, places: Vector) -> Vector:

@@ -15,6 +15,7 @@ from scanner.cli.models import models
 from scanner.cli.pictures import diagram, orbit
 from scanner.cli.results import info, merge, plot
 from scanner.cli.scan import scan
+from scanner.cli.submit import submit
 from scanner.errors import InputError, ScannerError
 from scanner.version import __version__
 
@@ -77,7 +78,19 @@ def _prepare_process(ctx: click.Context) -> None:
 
 @click.group(
     cls=_Scanner,
-    commands=[scan, plot, info, merge, bifurcations, tongues, attractors, diagram, orbit, models],
+    commands=[
+        scan,
+        plot,
+        info,
+        merge,
+        submit,
+        bifurcations,
+        tongues,
+        attractors,
+        diagram,
+        orbit,
+        models,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="scanner")

@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 import click
+import tomli_w
 
 import scanner
 from scanner.cli.tables import aligned
@@ -26,7 +27,7 @@ def models(name: str | None, as_toml: bool, as_json: bool) -> None:
             raise InputError(
                 "--toml goes with one model's name, as in: scanner models henon --toml"
             )
-        click.echo(_as_toml(described[name]).strip())
+        click.echo(tomli_w.dumps(described[name]), nl=False)
     elif as_json:
         click.echo(json.dumps(described, indent=2))
     else:
@@ -49,15 +50,3 @@ def _as_text(tables: dict[str, Any]) -> str:
             valid = format_range(model["ranges"].get(name, ("-inf", "inf")))
             rows.append((name + suffix, format_value(default), valid, model["meanings"][name]))
     return "\n".join([*lines, "", *(f"  {row}" for row in aligned(rows))])
-
-
-def _as_toml(table: dict[str, Any], path: str = "") -> str:
-    """JSON spells these strings, numbers and lists as TOML does."""
-    lines = [f"\n[{path}]"] if path else []
-    nested = []
-    for key, value in table.items():
-        if isinstance(value, dict):
-            nested.append(_as_toml(value, f"{path}.{key}".lstrip(".")))
-        else:
-            lines.append(f"{key} = {json.dumps(value, ensure_ascii=False)}")
-    return "\n".join(lines + nested)

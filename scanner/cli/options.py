@@ -1,7 +1,7 @@
 """Arguments and options that several commands share."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import reduce, wraps
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,8 @@ import click
 
 from scanner.cli.assignments import axis_tables, value_tables
 from scanner.errors import InputError, unknown
+
+Command = Callable[..., None]
 
 _JOB_OPTIONS = (
     click.argument("job", required=False, type=click.Path(path_type=Path)),
@@ -30,10 +32,29 @@ _JOB_OPTIONS = (
 )
 
 
-def job_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(_JOB_OPTIONS):
-        command = option(command)
-    return command
+def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+job_options = _together(*_JOB_OPTIONS)
+scan_options = _together(
+    click.option(
+        "-o", "--output", type=click.Path(path_type=Path), help="[default: results/NAME.h5]"
+    ),
+    click.option(
+        "--measure",
+        multiple=True,
+        metavar="NAME",
+        help="orbit, rotation, spectrum, coexistence, trajectory, equilibrium or paradox.",
+    ),
+    click.option("--precision", metavar="[float64|float32]", help="[default: float64]"),
+    click.option("--tile", type=int, metavar="N", help="Cells along a tile's side."),
+    click.option("--overwrite", is_flag=True, help="Replace what the output holds."),
+)
+picture_options = _together(
+    click.option("--title", help="Replaces the default title; '' removes it."),
+    click.option("--dpi", type=int, default=300, show_default=True),
+)
 
 
 result_argument = click.argument("result", type=click.Path(path_type=Path))
@@ -42,12 +63,11 @@ device_option = click.option(
 )
 
 
-def picture_options(command: Callable[..., None]) -> Callable[..., None]:
-    command = click.option("--dpi", type=int, default=300, show_default=True)(command)
-    return click.option("--title", help="Replaces the default title; '' removes it.")(command)
+def default_result(job: Path | None, model: str | None, ending: str = ".h5") -> Path:
+    return Path("results", Path(job or model or "scan").stem + ending)
 
 
-def format_options(command: Callable[..., None]) -> Callable[..., None]:
+def format_options(command: Command) -> Command:
     """The command receives `form`: "table", "json" or "csv"."""
 
     @click.option("--json", "as_json", is_flag=True, help="Print JSON.")

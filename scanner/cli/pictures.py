@@ -6,15 +6,17 @@ from typing import Any
 import click
 
 import scanner
-from scanner.cli.options import device_option, job_options, job_tables, picture_options
+from scanner.cli.options import (
+    default_result,
+    device_option,
+    job_options,
+    job_tables,
+    picture_options,
+)
 from scanner.cli.reports import describe_orbit
 from scanner.cli.tables import print_json
 
 _file = click.Path(path_type=Path)
-
-
-def _default_picture(job: Path | None, model: str | None, kind: str) -> Path:
-    return Path("results", f"{Path(job or model or 'map').stem}-{kind}.png")
 
 
 @click.command()
@@ -34,7 +36,7 @@ def diagram(
     **options: Any,
 ) -> None:
     """Draw the bifurcation diagram along one axis, with the mean and the exponent."""
-    output = output or _default_picture(job, model, "diagram")
+    output = output or default_result(job, model, "-diagram.png")
     scanner.diagram(job, output, **options, **job_tables(axes, values, model=model))
     click.echo(f"Wrote {output}", err=True)
 
@@ -59,7 +61,7 @@ def orbit(
     **options: Any,
 ) -> None:
     """Classify one orbit, and draw its phase portrait, nullclines and time series."""
-    output = output or _default_picture(job, model, "orbit")
+    output = output or default_result(job, model, "-orbit.png")
     options["variables"] = variables.split(",") if variables else None
     found = scanner.orbit(job, output, **options, **job_tables(axes, values, model=model))
     del found["series"], found["attractor"]

@@ -4,27 +4,21 @@ import logging
 import shlex
 import time
 from pathlib import Path
+from typing import Any
 
 import click
 
 import scanner
-from scanner.cli.options import device_option, job_options, job_tables
+from scanner.cli.options import default_result, device_option, job_options, job_tables, scan_options
 from scanner.cli.reports import advice, share_lines
 
 
 @click.command()
 @job_options
-@click.option("-o", "--output", type=click.Path(path_type=Path), help="[default: results/NAME.h5]")
-@click.option(
-    "--measure",
-    multiple=True,
-    metavar="NAME",
-    help="orbit, rotation, spectrum, coexistence, trajectory, equilibrium or paradox.",
-)
-@click.option("--precision", metavar="[float64|float32]", help="[default: float64]")
+@scan_options
 @device_option
-@click.option("--tile", type=int, metavar="N", help="Cells along a tile's side.")
-@click.option("--overwrite", is_flag=True, help="Replace what the output holds.")
+@click.option("--shard", metavar="I/N", help="Compute one share of the tiles; I counts from 0.")
+@click.option("--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster.")
 @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
 def scan(
     job: Path | None,
@@ -34,10 +28,8 @@ def scan(
     values: tuple[str, ...],
     measure: tuple[str, ...],
     precision: str | None,
-    device: str,
-    tile: int | None,
-    overwrite: bool,
     quiet: bool,
+    **options: Any,
 ) -> None:
     """Scan a map, as a JOB file or the options describe it.
 
@@ -47,12 +39,16 @@ def scan(
     if quiet:
         logging.getLogger("scanner").setLevel(logging.WARNING)
     tables = job_tables(axes, values, model=model, measure=measure, precision=precision)
-    output = output or Path("results", f"{Path(job or model or 'scan').stem}.h5")
+    output = output or default_result(job, model)
 
-    result = scanner.scan(
-        job, output, device=device, tile=tile, overwrite=overwrite, progress=not quiet, **tables
-    )
-    if not quiet:
+    result = scanner.scan(job, output, progress=not quiet, **options, **tables)
+    if options["shard"] and not quiet:
+        click.echo(
+            f"Shard {options['shard']} is done, in {time.monotonic() - began:.1f} s. "
+            f"When all are, run: scanner merge {shlex.quote(str(output))}",
+            err=True,
+        )
+    elif not quiet:
         info = result.info()
         lines = [
             f"{output}: {info['progress']['cells']:,} cells, {time.monotonic() - began:.1f} s",

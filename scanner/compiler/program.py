@@ -41,8 +41,10 @@ class Program:
         circles: tuple[float | None, ...],
         dtype: np.dtype[Any],
         digest: str,
+        is_opaque: bool,
     ) -> None:
         self.circles, self.dtype, self.digest = circles, dtype, digest
+        self.is_opaque = is_opaque  # it holds functions, which the digest does not see into
         self._outputs = outputs
         self._fixed = [node for node in nodes if not node.moves]
         self._moving = [node for node in nodes if node.moves]

@@ -37,7 +37,9 @@ def trace(model: Model, precision: str) -> Program:
         arguments = [place[argument] for argument in node.arguments]
         digest.update(f"{node.operation} {arguments} {_describe(node)};".encode())
     digest.update(str([place[output] for output in outputs]).encode())
-    return Program(nodes, outputs, circles, graph.dtype, digest.hexdigest())
+    traced = (_describe(node) for node in nodes if node.operation == "traced")
+    is_opaque = any(re.search("lambda|function", text) for text in traced)
+    return Program(nodes, outputs, circles, graph.dtype, digest.hexdigest(), is_opaque)
 
 
 def _trace_step(model: Model, dtype: np.dtype[Any]) -> Any:

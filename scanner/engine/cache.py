@@ -1,43 +1,81 @@
-"""Keeping compiled kernels between runs, in the user's own cache folder."""
+"""Keeping compiled kernels between runs, in the user's own cache folder.
+
+JAX's own cache would still trace every kernel on every run, and a kill can leave one of its
+entries half written. Entries here are renamed into place, so many tasks can share a folder.
+"""
 
 import hashlib
 import logging
 import os
+import pickle
 import platform
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
+import jaxlib
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from platformdirs import user_cache_path
+
+from scanner.store.files import replacing
 
 log = logging.getLogger(__name__)
 
+_KERNEL_SOURCES = ("compiler", "engine", "equations", "measures")
+
+
+def cached(identity: str, device: Any, build: Callable[[], Any]) -> Any:
+    """The executable that `build` compiles. `identity` must tell it from every other."""
+    folder = _folder(os.environ.get("SCANNER_CACHE_DIR"))
+    if folder is None:
+        return build()
+    target = (device.id, device.device_kind, device.client.platform_version)
+    name = hashlib.sha256(f"{_toolchain()} {target} {identity}".encode()).hexdigest()
+    path = folder / f"{name[:40]}-cache"
+    with suppress(Exception):  # absent or damaged; zlib checks the bytes before they are trusted
+        code, taken, returned = pickle.loads(zlib.decompress(path.read_bytes()))
+        return deserialize_and_load(code, taken, returned, device.client, [device])
+    executable = build()
+    with suppress(Exception), replacing(path) as temporary:  # a full disk must not stop a scan
+        temporary.write_bytes(zlib.compress(pickle.dumps(serialize(executable)), 1))
+    return executable
+
+
+def compile_cached(lowered: Any, device: Any, options: dict[str, Any] | None = None) -> Any:
+    return cached(f"{options} {lowered.as_text()}", device, lambda: lowered.compile(options))
+
 
 @cache
-def enable_kernel_cache() -> None:
-    """Turn on JAX's persistent cache, unless the user has configured it already."""
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return
-    root = Path(os.environ.get("SCANNER_CACHE_DIR") or user_cache_path("scanner"))
-    folder = root / f"kernels-{_processor_tag()}"
-    try:
+def _toolchain() -> str:
+    package, digest = Path(__file__).parents[1], hashlib.sha256()
+    for path in sorted(p for name in _KERNEL_SOURCES for p in (package / name).rglob("*.py")):
+        digest.update(path.read_bytes())
+    versions = (jax.__version__, jaxlib.__version__, platform.python_version())
+    return f"{digest.hexdigest()} {versions} {os.environ.get('XLA_FLAGS')}"
+
+
+@cache
+def _folder(chosen: str | None) -> Path | None:
+    folder = Path(chosen or user_cache_path("scanner")) / f"kernels-{_processor_tag()}"
+    with suppress(OSError):
         # Cached kernels are machine code, so nobody else may write here.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        is_own = not hasattr(os, "getuid") or folder.stat().st_uid == os.getuid()
-        usable = is_own and os.access(folder, os.W_OK)
-    except OSError:
-        usable = False
-    if not usable:
-        log.warning(
-            "cannot keep compiled kernels in %s, so each run compiles anew. "
-            "Set SCANNER_CACHE_DIR to a folder of your own.",
-            folder,
+        status = folder.stat()
+        is_private = not hasattr(os, "getuid") or (
+            status.st_uid == os.getuid() and not status.st_mode & 0o022
         )
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    compilation_cache.reset_cache()  # JAX reads the settings only once, perhaps before this
+        if is_private and os.access(folder, os.W_OK):
+            return folder
+    log.warning(
+        "cannot keep compiled kernels in %s, so each run compiles anew. "
+        "Set SCANNER_CACHE_DIR to a folder that only you can write to.",
+        folder,
+    )
+    return None
 
 
 def _processor_tag() -> str:

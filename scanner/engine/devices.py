@@ -1,11 +1,13 @@
 """Choosing a device, and the shape of work that suits it."""
 
 import os
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 
+from scanner.engine.allocation import is_denied_gpus, usable_cores
 from scanner.engine.states import MOST_SEPARATE_VARIABLES
 from scanner.errors import InputError
 
@@ -62,11 +64,14 @@ GPU_PLAN = Plan(
 )
 
 
-def find_device(kind: str) -> Any:
-    # A scan needs little GPU memory; by default JAX would take three quarters of it.
+def find_devices(kind: str) -> list[Any]:
+    # By default JAX would take three quarters of each GPU's memory, and a thread for every core.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    os.environ.setdefault("PJRT_NPROC", str(usable_cores()))
+    if kind == "auto" and is_denied_gpus():
+        kind = "cpu"
     try:
-        return jax.local_devices(backend=None if kind == "auto" else kind)[0]
+        return jax.local_devices(backend=None if kind == "auto" else kind)
     except (RuntimeError, AssertionError):
         if kind == "gpu":
             raise InputError(
@@ -82,12 +87,8 @@ def plan_for(device: Any) -> Plan:
     return CPU_PLAN if device.platform == "cpu" else GPU_PLAN
 
 
-def describe_device(device: Any) -> str:
-    return "cpu" if device.platform == "cpu" else f"{device.platform} ({device.device_kind})"
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on, which taskset or a batch system can narrow."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def describe_devices(devices: list[Any]) -> str:
+    kinds = Counter(
+        "cpu" if d.platform == "cpu" else f"{d.platform} ({d.device_kind})" for d in devices
+    )
+    return " and ".join(kind if n == 1 else f"{n} x {kind}" for kind, n in kinds.items())

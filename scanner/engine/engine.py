@@ -21,8 +21,8 @@ from numpy.typing import NDArray
 from scanner.compiler import Program, trace
 from scanner.engine import single_function
 from scanner.engine.block_map import BlockMap
-from scanner.engine.cache import enable_kernel_cache
-from scanner.engine.devices import Plan, find_device, plan_for
+from scanner.engine.cache import cached, compile_cached
+from scanner.engine.devices import Plan, find_devices, plan_for
 from scanner.models.model import Model
 
 Kernel = Callable[..., Any]
@@ -39,6 +39,10 @@ class _CompiledKernel:
 @lru_cache(maxsize=256)
 def _compiled_kernel(*identity: Hashable) -> _CompiledKernel:
     return _CompiledKernel()
+
+
+def _compile_anew(lowered: Any, options: dict[str, Any]) -> Any:
+    return lowered.compile(options)
 
 
 class Engine:
@@ -100,27 +104,33 @@ class Engine:
         return padded
 
     def _compile(self, kernel: Kernel, static: dict[str, Any], block: int, arguments: Any) -> Any:
-        shapes = tuple(array.shape for array in jax.tree.leaves(arguments))
-        identity = (self.program.digest, self.device, self.plan, kernel, block, shapes)
+        shapes = tuple((array.shape, array.dtype) for array in jax.tree.leaves(arguments))
+        identity = (self.program.digest, self.plan, block, shapes, *static.items())
         with _registry_lock:
-            compiled = _compiled_kernel(*identity, *static.items())
+            compiled = _compiled_kernel(self.device, kernel, *identity)
         with compiled.lock:
             if compiled.executable is None:
                 function = self._over_blocks(partial(kernel, **static), block)
                 function.__name__ = kernel.__name__
-                compiled.executable = self._build(function, arguments)
+                if self.program.is_opaque:  # only the lowered kernel tells it from another
+                    compile_ = partial(compile_cached, device=self.device)
+                    compiled.executable = self._build(function, arguments, compile_)
+                else:
+                    name = f"{kernel.__module__}.{kernel.__name__} {identity}"
+                    build = partial(self._build, function, arguments, _compile_anew)
+                    compiled.executable = cached(name, self.device, build)
         return compiled.executable
 
-    def _build(self, function: Kernel, arguments: Any) -> Any:
+    def _build(self, function: Kernel, arguments: Any, compile_: Callable[..., Any]) -> Any:
         sharding = jax.sharding.make_single_device_sharding(self.device)
         shapes = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
         )
-        options = self.plan.compiler_options
+        compile_ = partial(compile_, options=self.plan.compiler_options)
         whole = None
         if self.plan.one_function and single_function.IS_NEEDED:
-            whole = single_function.compile_whole(function, shapes, options)
-        return whole or jax.jit(function).lower(*shapes).compile(options)
+            whole = single_function.compile_whole(function, shapes, compile_)
+        return whole or compile_(jax.jit(function).lower(*shapes))
 
     def _over_blocks(self, kernel: Kernel, block: int) -> Kernel:
         """The function that is compiled: the kernel, over as many blocks as hold cells."""
@@ -154,8 +164,7 @@ class Engine:
         return function
 
 
-def start_engine(model: Model, precision: str, kind: str) -> Engine:
-    """On the first device of this kind."""
-    device = find_device(kind)
-    enable_kernel_cache()
-    return Engine(trace(model, precision), device, plan_for(device))
+def start_engines(model: Model, precision: str, kind: str) -> list[Engine]:
+    """One for each device of this kind."""
+    devices, program = find_devices(kind), trace(model, precision)
+    return [Engine(program, device, plan_for(device)) for device in devices]

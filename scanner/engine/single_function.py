@@ -22,7 +22,7 @@ _NEEDS_RUNTIME = re.compile(
 )
 
 
-def compile_whole(function: Callable[..., Any], shapes: Any, options: dict[str, Any]) -> Any:
+def compile_whole(function: Callable[..., Any], shapes: Any, compile_: Callable[[Any], Any]) -> Any:
     """The executable, or None if the kernel holds something that only XLA's runtime can run."""
 
     @jax.jit
@@ -41,6 +41,6 @@ def compile_whole(function: Callable[..., Any], shapes: Any, options: dict[str, 
     if _NEEDS_RUNTIME.search(lowered.as_text()):
         return None
     try:
-        return lowered.compile(options)
+        return compile_(lowered)
     except jax.errors.JaxRuntimeError:
         return None

@@ -19,6 +19,7 @@ Region = tuple[slice, ...]
 _DEFAULT_STEPS = 2**28
 _DEFAULT_CELLS = (2**10, 2**16)
 _DEFAULT_BYTES = 2**26
+_TILES_A_SHARE, _SMALLEST_SHARED = 8, 64
 _LINES_A_TILE = 32  # followed side by side, they fill a block
 
 
@@ -71,13 +72,19 @@ def choose_tiling(
     steps_per_cell: int,
     bytes_per_cell: int = 1,
     whole: int | None = None,
+    shares: int = 1,
 ) -> Tiling:
-    """The default depends on the job alone, so that every machine divides it alike."""
+    """The default follows from the arguments alone, so that every machine divides a job alike.
+
+    `shares` is the number of tasks that the tiles must go round.
+    """
     if side is None:
         fewest, most = _DEFAULT_CELLS
         cells = min(max(_DEFAULT_STEPS // steps_per_cell, fewest), most)
         if whole is not None:
             cells = max(cells, min(_LINES_A_TILE * shape[whole], 16 * most))
+        if shares > 1:
+            cells = min(cells, max(math.prod(shape) // (_TILES_A_SHARE * shares), _SMALLEST_SHARED))
         cells = max(min(cells, _DEFAULT_BYTES // bytes_per_cell), _least_cells(shape))
         side = 1 + bisect_left(
             range(1, max(shape)), cells, key=lambda s: math.prod(Tiling(shape, s, whole).tile_shape)

@@ -53,6 +53,10 @@ class ControlledModel(Model):
     def describe(self) -> dict[str, Any]:
         return self.base.describe()
 
+    @property
+    def _uncontrolled(self) -> Model:
+        return self.base
+
     def _identity(self) -> Any:
         return self.base._identity()
 

@@ -5,6 +5,7 @@ import sys
 import traceback
 from collections.abc import Collection, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from scanner.errors import InputError, shorten, suggest, unknown
@@ -82,6 +83,7 @@ def _from_python(path: Path, attribute: str) -> Model:
         sys.path.remove(folder)
     models = [name for name, value in vars(module).items() if isinstance(value, Model)]
     if attribute in models:
+        vars(module)[attribute]._origin = (Path(folder, path.name), attribute)
         return vars(module)[attribute]
     if attribute in vars(module) or not models:
         raise InputError(
@@ -89,6 +91,36 @@ def _from_python(path: Path, attribute: str) -> Model:
             "model = scanner.Model(step, start={...}, parameters={...})."
         )
     raise unknown("model", attribute, models, str(path))
+
+
+def local_modules(path: Path) -> list[ModuleType]:
+    """The loaded modules that a model's file could only have found beside itself."""
+    found = []
+    for name, module in list(sys.modules.items()):
+        file, stem = getattr(module, "__dict__", {}).get("__file__"), name.replace(".", "/")
+        own = (path.parent / f"{stem}.py", path.parent / stem / "__init__.py")
+        if isinstance(file, str) and Path(file) in own and name.partition(".")[0] != "scanner":
+            found.append(module)
+    return found
+
+
+def travelling_copy(value: Any, model: Model) -> bytes:
+    """A pickle that holds the code of the model's own files, for a machine that lacks them."""
+    import cloudpickle
+
+    modules = []
+    if model._origin:
+        path = model._origin[0]
+        modules = [sys.modules[f"scanner_model_{path.stem}"], *local_modules(path)]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        raise InputError(f"the model cannot be sent to the workers: {error}.") from None
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
 
 
 def describe_failure(error: BaseException, file: str) -> str:

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from scanner import limits
@@ -42,6 +43,7 @@ class Model:
     # Set by control: the gains that switch it off, and the parameters that hold its aim.
     _neutral: Mapping[str, float] = {}
     _targets: tuple[str, ...] = ()
+    _origin: tuple[Path, str] | None = None  # the Python file that it was loaded from, and its name
 
     def __init__(
         self,
@@ -115,6 +117,10 @@ class Model:
             "start": {name: value.source for name, value in self._start.items() if value},
             **({"paradox": self._paradox} if self._paradox else {}),
         }
+
+    @property
+    def _uncontrolled(self) -> "Model":
+        return self
 
     def _definition(self) -> dict[str, Any]:
         try:

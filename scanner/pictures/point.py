@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from scanner.engine.engine import start_engine
+from scanner.engine.engine import start_engines
 from scanner.equations import as_expression
 from scanner.job.job import Job
 from scanner.measures.base import Fields
@@ -30,7 +30,7 @@ _FURTHEST = 30  # that a portrait follows an escaping orbit, as a multiple of it
 class Point:
     def __init__(self, job: Job) -> None:
         self.job, self.variables = job, job.model.variables
-        self.engine = start_engine(job.model, job.precision, "cpu")
+        self.engine = start_engines(job.model, job.precision, "cpu")[0]
         self.cells = job.cells([np.zeros(1, np.intp)] * len(job.axes))
         self.known: Fields = {}
         for measure in job.measures:

@@ -1,28 +1,30 @@
-"""Computing tiles on this machine's cores or GPU."""
+"""Computing tiles on this machine's cores or GPUs."""
 
 import math
 import platform
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from queue import SimpleQueue
+from typing import Any
 
 import h5py
 import jax
 import numpy as np
 
-from scanner.compiler import trace
-from scanner.engine.cache import enable_kernel_cache
-from scanner.engine.devices import describe_device, find_device, plan_for, usable_cores
-from scanner.engine.engine import Engine
+from scanner.engine.allocation import usable_cores
+from scanner.engine.devices import describe_devices
+from scanner.engine.engine import Engine, start_engines
 from scanner.job.job import Job
-from scanner.job.tiles import Tiling
+from scanner.job.tiles import Region, Tiling
 from scanner.run.progress import Progress
-from scanner.run.tile import compute_tile
+from scanner.run.runner import Save
+from scanner.run.tile import Work, compute_tile
 from scanner.store.header import Provenance
-from scanner.store.tile_folder import Tile
+from scanner.store.tiles import Tile
 from scanner.version import __version__
 
 _LEAST_BATCH = 1024  # below this, a batch's fixed costs outweigh another core's help
-_GPU_THREADS = 4  # while some wait for the GPU, others prepare and store
+_THREADS_A_GPU = 3  # while one waits for the GPU, others prepare and store
 
 
 class LocalRunner:
@@ -30,12 +32,16 @@ class LocalRunner:
 
     def __init__(self, job: Job, device: str) -> None:
         self._job = job
-        found = find_device(device)
-        enable_kernel_cache()
-        self._engine = Engine(trace(job.model, job.precision), found, plan_for(found))
-        self.threads = usable_cores() if self._engine.plan.is_cpu else _GPU_THREADS
+        self._engines = start_engines(job.model, job.precision, device)
+        self._plan, count = self._engines[0].plan, len(self._engines)
+        self.threads = usable_cores() if self._plan.is_cpu else _THREADS_A_GPU * count
+        # Work takes the engine that has been free longest, which shares it among the devices.
+        self._free: SimpleQueue[Engine] = SimpleQueue()
+        for slot in range(max(self.threads, count)):
+            self._free.put(self._engines[slot % count])
+        self.place = describe_devices([engine.device for engine in self._engines])
         self.provenance: Provenance = {
-            "device": describe_device(found),
+            "device": self.place,
             "scanner": __version__,
             "jax": jax.__version__,
             "numpy": np.__version__,
@@ -44,23 +50,16 @@ class LocalRunner:
         }
 
     def run(
-        self,
-        tiling: Tiling,
-        tiles: Iterable[int],
-        cells: int,
-        save: Callable[[int, Tile], None],
-        progress: Progress,
+        self, tiling: Tiling, tiles: Iterable[int], cells: int, save: Save, progress: Progress
     ) -> None:
-        """Compute and save the tiles, which hold `cells` in all. Few are in memory at a time."""
-        batch = min(self._engine.plan.batch, max(-(-cells // self.threads), _LEAST_BATCH))
+        batch = min(self._plan.batch, max(-(-cells // self.threads), _LEAST_BATCH))
         batches_a_tile = -(-math.prod(tiling.tile_shape) // batch)
         at_once = -(-self.threads // batches_a_tile) + 1
         # One pool computes batches. The other splits tiles into them, and saves what comes back.
         with ThreadPoolExecutor(self.threads) as workers, ThreadPoolExecutor(at_once) as keepers:
 
             def finish(tile: int) -> None:
-                work = (self._job, self._engine, tiling.region(tile), batch)
-                save(tile, compute_tile(*work, workers.map, progress.add))
+                save(tile, self.compute(tiling.region(tile), batch, workers.map, progress.add))
 
             running: set[Future[None]] = set()
             try:
@@ -69,8 +68,31 @@ class LocalRunner:
                     running.add(keepers.submit(finish, int(tile)))
                 _wait_until(running, 0)
             except BaseException:
-                self._engine.cancelled.set()
+                for engine in self._engines:
+                    engine.cancelled.set()
                 raise
+
+    def compute(
+        self,
+        region: Region,
+        batch: int | None = None,
+        mapper: Callable[..., Iterable[Any]] = map,
+        report: Callable[[int], None] = lambda cells: None,
+    ) -> Tile:
+        """One tile; by default on the calling thread alone."""
+
+        def spread(work: Work, items: Iterable[Any]) -> list[Any]:
+            return list(mapper(lambda item: self._on_free_engine(work, item), items))
+
+        found = compute_tile(self._job, region, batch or self._plan.batch, spread, report)
+        return Tile(*found, self.provenance)
+
+    def _on_free_engine(self, work: Work, item: Any) -> Any:
+        engine = self._free.get()
+        try:
+            return work(engine, item)
+        finally:
+            self._free.put(engine)
 
 
 def _wait_until(running: set[Future[None]], most: int) -> set[Future[None]]:

@@ -2,27 +2,30 @@
 
 import logging
 import os
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from scanner.errors import InputError, ScannerError
+from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
+from scanner.job.shards import Shard
 from scanner.run.progress import Progress
-from scanner.store.claiming import claim
-from scanner.store.files import PathLike, format_bytes, prepare_output
+from scanner.run.runner import Runner
+from scanner.store.claiming import claim, is_merged, require_result_name
+from scanner.store.files import PathLike, describe_os_error, format_bytes, prepare_output
 from scanner.store.header import Header
 from scanner.store.merging import UnusableTilesError, merge_folder
 from scanner.store.result import Result
-from scanner.store.sources import FileSource, MemorySource
+from scanner.store.sources import FileSource, MemorySource, TileSource
 from scanner.store.tile_folder import TileFolder
 from scanner.text.tables import as_choice
 
-if TYPE_CHECKING:
-    from scanner.run.local import LocalRunner
-
 log = logging.getLogger(__name__)
+
+_DASK_SHARES = 8  # the default tiles are small enough to keep this many workers busy
 
 
 def scan(
@@ -33,6 +36,8 @@ def scan(
     tile: int | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    shard: str | tuple[int, int] | None = None,
+    scheduler: Any = None,
     **tables: Any,
 ) -> Result:
     """Scan a map over one to three axes.
@@ -47,6 +52,9 @@ def scan(
         tile: Cells along a tile's side. It does not affect the results.
         overwrite: Allow replacing an output that holds something else, or a finished result.
         progress: Report progress on standard error.
+        shard: "I/N" or (I, N), from 0: compute that share of the tiles and leave them for `merge`.
+            The result then holds this shard's tiles alone.
+        scheduler: A Dask scheduler's address or file, or a `distributed.Client`, to compute on.
         **tables: Any key of a job file (model, axes, parameters, start, orbit, measure,
             precision), merged over the job's own. `model` may also be a `Model`.
 
@@ -54,83 +62,94 @@ def scan(
         InputError: The job, the device or the output cannot be used. Nothing was changed.
     """
     device = as_choice(device, "device", ("auto", "cpu", "gpu"))
+    part = None if shard is None else Shard.read(shard)
     resolved = read_job(job, tables)
-    header = Header.of(resolved, tile)
-    if output is None:
-        _require_memory(header)
+    shares = (part.total if part else 1) * (1 if scheduler is None else _DASK_SHARES)
+    header = Header.of(resolved, tile, shares)
+    if output is not None:
+        require_result_name(output)
+    elif part:
+        raise InputError("a shard leaves its tiles beside an output. Give one.")
     else:
-        _require_not_input(Path(output))
+        _require_memory(header)
 
-    from scanner.run.local import LocalRunner  # JAX takes a second to load
-
-    runner = LocalRunner(resolved, device)
-    if output is None:
-        return _scan_in_memory(runner, header, progress)
-    path = prepare_output(output)
-    try:
-        folder = claim(path, header, overwrite)
-        if folder is None:
-            log.info("%s already holds this scan. Add --overwrite to compute it again.", path)
-        else:
-            if tile not in (None, folder.header.tile):
-                log.warning("keeping the unfinished scan's tile side of %d.", folder.header.tile)
-            _scan_to_file(runner, folder, path, progress)
-    except OSError as error:
-        raise ScannerError(
-            f"cannot write {path}: {os.strerror(error.errno) if error.errno else error}. "
-            "Finished tiles are kept; mend the cause and run the scan again to resume."
-        ) from error
+    with _runner(resolved, device, scheduler) as runner:
+        if output is None:
+            return _scan_in_memory(runner, header, progress)
+        path, folder = prepare_output(output), None
+        try:
+            folder = claim(path, header, overwrite)
+            if folder is None:
+                log.info("%s already holds this scan. Add --overwrite to compute it again.", path)
+            else:
+                if tile not in (None, folder.header.tile):
+                    log.warning("keeping the unfinished scan's tile side, %d.", folder.header.tile)
+                if part:
+                    return _scan_shard(runner, folder, part, progress)
+                _scan_to_file(runner, folder, path, progress)
+        except OSError as error:
+            # Another process may have finished the scan, and removed the folder.
+            if folder is None or not is_merged(folder, path):
+                raise ScannerError(
+                    f"cannot write {path}: {describe_os_error(error)}. "
+                    "Finished tiles are kept; mend the cause and run the scan again to resume."
+                ) from error
     return Result(FileSource(path))
 
 
-def _scan_in_memory(runner: "LocalRunner", header: Header, show_progress: bool) -> Result:
-    source = MemorySource(header, runner.provenance)
+def _runner(job: Job, device: str, scheduler: Any) -> AbstractContextManager[Runner]:
+    # JAX and Dask each take a second to load.
+    if scheduler is not None:
+        from scanner.run.dask import connect
+
+        return connect(scheduler, job, device)
+    from scanner.run.local import LocalRunner
+
+    return nullcontext(LocalRunner(job, device))
+
+
+def _scan_in_memory(runner: Runner, header: Header, show_progress: bool) -> Result:
+    source = MemorySource(header)
     with Progress(header.cells, 0, enabled=show_progress) as progress:
         runner.run(header.tiling, range(len(header.tiling)), header.cells, source.write, progress)
     source.finish()
     return Result(source)
 
 
-def _scan_to_file(
-    runner: "LocalRunner", folder: TileFolder, output: Path, show_progress: bool
-) -> None:
-    _compute_missing(runner, folder, show_progress)
+def _scan_to_file(runner: Runner, folder: TileFolder, output: Path, show_progress: bool) -> None:
+    """The merge checks every tile, so those found finished are taken on trust until then."""
+    tiles = np.arange(len(folder.header.tiling))
+    _compute(runner, folder, tiles, folder.finished(), "", show_progress)
     try:
         merge_folder(folder, output)
     except UnusableTilesError as error:
-        log.warning("computing %d damaged or foreign tile(s) again.", len(error.tiles))
-        for tile in error.tiles:
-            folder.tile_path(tile).unlink()
-        _compute_missing(runner, folder, show_progress)
+        log.warning("%s", str(error).partition(". Run the scan")[0])
+        _compute(runner, folder, tiles, folder.finished(), "", show_progress)
         merge_folder(folder, output)
 
 
-def _compute_missing(runner: "LocalRunner", folder: TileFolder, show_progress: bool) -> None:
-    header = folder.header
-    finished = folder.finished()
-    done = sum(map(header.tiling.cells, np.flatnonzero(finished).tolist()))
+def _scan_shard(runner: Runner, folder: TileFolder, shard: Shard, show_progress: bool) -> Result:
+    tiles = shard.tiles(folder.header.tiling)
+    _compute(runner, folder, tiles, folder.sound(tiles), f"shard {shard} of ", show_progress)
+    return Result(TileSource(folder, tiles.tolist()))
+
+
+def _compute(
+    runner: Runner, folder: TileFolder, tiles: Any, is_done: Any, part: str, show_progress: bool
+) -> None:
+    tiling = folder.header.tiling
+    cells, done = (sum(map(tiling.cells, which.tolist())) for which in (tiles, tiles[is_done]))
     log.info(
         "%s %s on %s: %s cells in %s tile(s)%s.",
         "Resuming" if done else "Scanning",
-        header.job["model"]["name"],
-        runner.provenance["device"],
-        f"{header.cells:,}",
-        f"{finished.size:,}",
-        f", {finished.sum():,} of them done" if done else "",
+        part + folder.header.job["model"]["name"],
+        runner.place,
+        f"{cells:,}",
+        f"{tiles.size:,}",
+        f", {is_done.sum():,} of them done" if done else "",
     )
-    with Progress(header.cells, done, enabled=show_progress) as progress:
-        runner.run(
-            header.tiling,
-            np.flatnonzero(~finished),
-            header.cells - done,
-            lambda tile, values: folder.write(tile, values, runner.provenance),
-            progress,
-        )
-
-
-def _require_not_input(output: Path) -> None:
-    if output.suffix.lower() in (".toml", ".py"):
-        raise InputError(f"the output {output} is named like a job or a model. End it in .h5.")
+    with Progress(cells, done, enabled=show_progress) as progress:
+        runner.run(tiling, tiles[~is_done], cells - done, folder.write, progress)
 
 
 def _require_memory(header: Header) -> None:

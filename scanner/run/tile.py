@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,37 +11,32 @@ from scanner.engine.engine import Engine
 from scanner.job.job import Job
 from scanner.job.tiles import Region, region_shape
 from scanner.measures.base import Fields
-from scanner.measures.basins.attractors import FIELD
+from scanner.measures.basins.attractors import FIELD, Attractor
 from scanner.measures.columns import Values
 from scanner.measures.equilibrium import aimed
 from scanner.measures.orbit import FOLLOWED_START
 from scanner.measures.orbit.fates import FATES
 from scanner.measures.orbit.following import hand_on
-from scanner.store.tile_folder import Tile
 
-# Like `map`, but on the threads that may compute.
-Spread = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+Work = Callable[[Engine, Any], Any]
+# Does the work on each item, with a free engine, on the threads that may compute.
+Spread = Callable[[Work, Iterable[Any]], list[Any]]
 
 
 def compute_tile(
-    job: Job,
-    engine: Engine,
-    region: Region,
-    batch: int,
-    spread: Spread = map,
-    report: Callable[[int], None] = lambda cells: None,
-) -> Tile:
+    job: Job, region: Region, batch: int, spread: Spread, report: Callable[[int], None]
+) -> tuple[Fields, list[Attractor]]:
     shape = region_shape(region)
     size = math.prod(shape)
     values = {field.name: np.empty(field.shape((size,)), field.dtype) for field in job.fields}
     basins = job.measure("basins")
     starts = None
     if "follow" in job.settings("orbit"):
-        (starts,) = spread(lambda _: _followed_starts(job, engine, region), [None])
+        (starts,) = spread(lambda engine, _: _followed_starts(job, engine, region), [None])
     # Batches interleave, so that each gets its share of a tile's costly parts.
     batches = -(-size // batch)
 
-    def compute(first: int) -> Any:
+    def compute(engine: Engine, first: int) -> Any:
         cells = job.cells(_positions(region, np.arange(first, size, batches)))
         known: Fields = {} if starts is None else {FOLLOWED_START: starts[:, first::batches]}
         for measure in job.measures:
@@ -50,15 +46,15 @@ def compute_tile(
         report(cells.count)
         return known[FATES] if basins else None
 
-    parts = list(spread(compute, range(batches)))
+    parts = spread(compute, range(batches))
     attractors = []
     if basins:
         fates = parts[0].resized(size)
         for first, part in enumerate(parts):
             fates[np.arange(first, size, batches)] = part
         cell = np.ravel_multi_index(_positions(region, np.arange(size)), job.shape)
-        ((values[FIELD][:], attractors),) = spread(lambda f: basins.label(engine, f, cell), [fates])
-    return Tile({f.name: values[f.name].reshape(f.shape(shape)) for f in job.fields}, attractors)
+        ((values[FIELD][:], attractors),) = spread(partial(basins.label, cell=cell), [fates])
+    return {f.name: values[f.name].reshape(f.shape(shape)) for f in job.fields}, attractors
 
 
 def _positions(region: Region, cells: Values) -> list[Values]:

@@ -7,9 +7,15 @@ from typing import Any
 
 from scanner.errors import InputError, shorten
 from scanner.store import result_file
-from scanner.store.files import format_bytes, free_bytes
+from scanner.store.files import PathLike, format_bytes, free_bytes
 from scanner.store.header import Header
-from scanner.store.tile_folder import TileFolder, folder_for, is_tile_folder, remove_folder
+from scanner.store.tile_folder import (
+    TileFolder,
+    clear_removed,
+    folder_for,
+    is_tile_folder,
+    remove_folder,
+)
 
 log = logging.getLogger(__name__)
 
@@ -24,22 +30,18 @@ def claim(output: Path, header: Header, overwrite: bool) -> TileFolder | None:
     unfinished tiles are kept, so that repeating an interrupted command always resumes it.
     """
     path = folder_for(output)
-    folder = _existing_folder(path, header, overwrite)
+    clear_removed(path)
+    folder = unfinished_work(output, header, overwrite)
     present = file_identity(output)
-    is_approved = overwrite or (folder is not None and folder.replaces == present)
-    if present and not is_approved:
-        try:
-            stored = result_file.read_header(output)[0]
-        except InputError as error:
-            raise InputError(f"{str(error).partition('. ')[0]}. {_REMEDY}") from None
-        _require_same_job(stored, header, f"{output} holds")
+    if finished_already(output, header, folder, overwrite):
         if folder is not None:  # left by a kill just after the merge
             remove_folder(path)
         return None
 
     _require_space(output, folder.header if folder else header, folder)
     if folder is None:
-        if is_tile_folder(path) and overwrite:
+        # Looked at again, since another shard may just have made this job's folder.
+        if overwrite and is_tile_folder(path) and not unfinished_work(output, header, overwrite):
             remove_folder(path)
         folder = TileFolder.create(path, header, present)
         _require_same_job(folder.header, header, f"{path} holds unfinished work of")
@@ -49,6 +51,38 @@ def claim(output: Path, header: Header, overwrite: bool) -> TileFolder | None:
     return folder
 
 
+def finished_already(
+    output: Path, header: Header, folder: TileFolder | None, overwrite: bool
+) -> bool:
+    """Raises if the output holds something else that may not be replaced."""
+    present = file_identity(output)
+    if not present or overwrite or (folder is not None and folder.replaces == present):
+        return False
+    try:
+        stored = result_file.read_header(output)[0]
+    except InputError as error:
+        raise InputError(f"{str(error).partition('. ')[0]}. {_REMEDY}") from None
+    _require_same_job(stored, header, f"{output} holds")
+    return True
+
+
+def is_merged(folder: TileFolder, output: Path) -> bool:
+    """Whether some process has made the output from these tiles."""
+    if file_identity(output) in ("", folder.replaces):
+        return False
+    if result_file.read_header(output)[0].fingerprint != folder.header.fingerprint:
+        raise InputError(
+            f"{output} holds a different job from the tiles in {folder.path}. "
+            "Move it away, or run the scan again with --overwrite."
+        )
+    return True
+
+
+def require_result_name(output: PathLike) -> None:
+    if Path(output).suffix.lower() in (".toml", ".py"):
+        raise InputError(f"the output {output} is named like a job or a model. End it in .h5.")
+
+
 def file_identity(path: Path) -> str:
     """Changes when the file does. Empty if there is no file, or nothing in it to lose."""
     if not path.exists() or not (status := path.stat()).st_size:
@@ -56,14 +90,16 @@ def file_identity(path: Path) -> str:
     return f"{status.st_size} {status.st_mtime_ns}"
 
 
-def _existing_folder(path: Path, header: Header, overwrite: bool) -> TileFolder | None:
+def unfinished_work(output: Path, header: Header, overwrite: bool) -> TileFolder | None:
+    """This job's tiles so far. Raises if another job's are there and may not be replaced."""
+    path = folder_for(output)
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
         return None
     try:
         folder = TileFolder.open(path)
         _require_same_job(folder.header, header, f"{path} holds unfinished work of")
     except InputError:
-        if overwrite and is_tile_folder(path):
+        if (overwrite and is_tile_folder(path)) or not path.exists():
             return None
         raise
     return folder

@@ -26,12 +26,17 @@ class Header:
     fields: tuple[Field, ...]
     tile: int  # cells along a tile's side
 
+    def __post_init__(self) -> None:
+        # In a job, a model given as text can name a Python file. A stored one never does.
+        if not isinstance(self.job["model"], dict):
+            raise TypeError("a stored model must be a table")
+
     @classmethod
-    def of(cls, job: Job, side: int | None) -> Self:
+    def of(cls, job: Job, side: int | None, shares: int = 1) -> Self:
         header = cls(job.describe(), job.fingerprint, job.fields, 1)
         steps = sum(measure.steps for measure in job.measures)
         whole = followed_axis(header.job)
-        tiling = choose_tiling(job.shape, side, steps, header.bytes_per_cell, whole)
+        tiling = choose_tiling(job.shape, side, steps, header.bytes_per_cell, whole, shares)
         return replace(header, tile=tiling.side)
 
     @classmethod

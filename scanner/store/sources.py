@@ -1,6 +1,5 @@
 """The three places where a result's fields can be."""
 
-import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,35 +9,40 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scanner.errors import InputError
-from scanner.job.tiles import Region, region_shape
+from scanner.errors import InputError, ScannerError
+from scanner.job.tiles import Region
 from scanner.measures.basins.attractors import FIELD, Attractor
-from scanner.store import catalogue, chunks, result_file
+from scanner.store import catalogue, result_file
 from scanner.store.header import Header, Provenance, combine
-from scanner.store.tile_folder import DamagedTileError, Tile, TileFolder
-
-log = logging.getLogger(__name__)
+from scanner.store.tile_folder import DamagedTileError, TileFolder
+from scanner.store.tiles import PackedTile, Tile, unpacked
 
 Blocks = Iterator[tuple[Region, NDArray[Any]]]
 
 _CELLS_A_READ = 2**16
+_TILES_DESCRIBED = 1000  # from which an unfinished scan's devices and versions are told
 
 
 class MemorySource:
-    def __init__(self, header: Header, provenance: Provenance) -> None:
-        self.header, self.provenance = header, provenance
+    def __init__(self, header: Header) -> None:
+        self.header = header
+        self.provenance: Provenance = {}
+        self._records: list[Provenance] = []
         self.tiles_done, self.cells_done = len(header.tiling), header.cells
         shape = header.tiling.shape
         self._arrays = {f.name: np.empty(f.shape(shape), f.dtype) for f in header.fields}
         self._found: dict[int, list[Attractor]] = {}
         self.attractors: list[Attractor] = []
 
-    def write(self, tile: int, computed: Tile) -> None:
+    def write(self, tile: int, given: Tile | PackedTile) -> None:
+        computed = unpacked(given, self.header, tile)
+        self._records += [computed.provenance] * (computed.provenance not in self._records)
         self._found[tile] = computed.attractors
         for name, array in computed.values.items():
             self._arrays[name][self.header.tiling.region(tile)] = array
 
     def finish(self) -> None:
+        self.provenance = combine(self._records)
         if self.header.has_basins:
             labels = catalogue.Catalogue(sorted(self._found.items()))
             for tile in self._found:
@@ -72,21 +76,16 @@ class FileSource:
 
 
 class TileSource:
-    """The sound tiles that an unfinished scan had when it was opened."""
+    """The sound tiles that an unfinished scan had when it was opened, or else those given."""
 
-    def __init__(self, folder: TileFolder) -> None:
+    def __init__(self, folder: TileFolder, tiles: list[int] | None = None) -> None:
         self.header, self._folder = folder.header, folder
-        self._tiles: list[int] = []
-        records: list[Provenance] = []
-        for tile in np.flatnonzero(folder.finished()).tolist():
-            try:
-                record = folder.read(tile).provenance
-            except DamagedTileError as error:
-                log.warning("%s, and counts as missing.", error)
-                continue
-            self._tiles.append(tile)
-            records += [record] * (record not in records)
-        self.provenance = combine(records)
+        if tiles is None:
+            every = np.arange(len(self.header.tiling))
+            tiles = np.flatnonzero(folder.sound(every, thorough=folder.is_small)).tolist()
+        self._tiles: list[int] = tiles
+        spread = self._tiles[:: len(self._tiles) // _TILES_DESCRIBED + 1]
+        self.provenance = combine([found.provenance for _, found in self._read(spread, [])])
         self.tiles_done = len(self._tiles)
         self.cells_done = sum(map(self.header.tiling.cells, self._tiles))
         self._labels = folder.attractors(self._tiles) if self.header.has_basins else None
@@ -95,18 +94,20 @@ class TileSource:
             self.header = self._labels.describe(self.header)
 
     def blocks(self, name: str) -> Blocks:
-        tiling, field = self.header.tiling, self.header.field(name)
-        for tile in self._tiles:
+        for tile, found in self._read(self._tiles, [name]):
+            values = unpacked(found, self.header, tile).values[name]
+            if self._labels and name == FIELD:
+                values = self._labels.relabel(tile, values)
+            yield self.header.tiling.region(tile), values
+
+    def _read(self, tiles: list[int], names: list[str]) -> Iterator[tuple[int, PackedTile]]:
+        for tile in tiles:
             try:
-                data = self._folder.read(tile, [name]).chunks[name]
-            except DamagedTileError:
+                yield tile, self._folder.read(tile, names)
+            except DamagedTileError as error:
+                if self._folder.tile_path(tile).exists():
+                    raise ScannerError(f"{error}. Run the scan again to mend it.") from None
                 raise InputError(
                     f"{self._folder.path} changed while it was read; the scan may have finished. "
                     "Open it again."
                 ) from None
-            region = tiling.region(tile)
-            inside = tuple(map(slice, region_shape(region)))
-            values = chunks.decode(data, field, tiling.tile_shape)[inside]
-            if self._labels and name == FIELD:
-                values = self._labels.relabel(tile, values)
-            yield region, values

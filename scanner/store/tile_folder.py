@@ -1,43 +1,40 @@
 """The folder that holds an unfinished scan: a manifest, and one file for each finished tile."""
 
+import glob
 import io
 import json
+import logging
 import re
 import shutil
+import uuid
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from scanner.errors import InputError, ScannerError
-from scanner.measures.base import Fields
 from scanner.measures.basins.attractors import Attractor
 from scanner.store import catalogue, chunks
 from scanner.store.files import replacing, temporary_name
-from scanner.store.header import Header, Provenance
+from scanner.store.header import Header
+from scanner.store.tiles import PackedTile, Tile, packed, unpacked
 
+log = logging.getLogger(__name__)
+
+MOST_NAMED = 12
+_QUICKLY_READ = 2**30
 _MANIFEST = "manifest.json"
 _TILES_A_FOLDER = 1000
 
 
 class DamagedTileError(ScannerError):
     pass
-
-
-class Tile(NamedTuple):
-    values: Fields
-    attractors: list[Attractor]  # what a basin scan's labels mean within this tile
-
-
-class StoredTile(NamedTuple):
-    chunks: dict[str, bytes]  # under catalogue.GROUP, the packed attractors
-    provenance: Provenance
 
 
 def folder_for(output: Path) -> Path:
@@ -50,9 +47,14 @@ def is_tile_folder(path: Path) -> bool:
 
 def remove_folder(path: Path) -> None:
     """Renamed first, so that a kill never leaves half a scan under the real name."""
-    doomed = temporary_name(path.parent)
-    path.rename(doomed)
-    shutil.rmtree(doomed, ignore_errors=True)
+    with suppress(FileNotFoundError):  # another process may have removed it first
+        path.rename(path.with_name(f".{path.name}.{uuid.uuid4().hex}.removed"))
+    clear_removed(path)
+
+
+def clear_removed(path: Path) -> None:
+    for doomed in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.removed"):
+        shutil.rmtree(doomed, ignore_errors=True)
 
 
 @dataclass(frozen=True)
@@ -105,9 +107,35 @@ class TileFolder:
                 present[int(match[1])] = True
         return present
 
-    def write(self, tile: int, computed: Tile, provenance: Provenance) -> None:
+    @property
+    def is_small(self) -> bool:
+        """Whether reading every tile through takes no more than seconds."""
+        return self.header.cells * self.header.bytes_per_cell <= _QUICKLY_READ
+
+    def sound(self, tiles: NDArray[Any], *, thorough: bool = True) -> NDArray[np.bool_]:
+        """Which of these tiles are finished and fit to keep. The unfit are named in the log.
+
+        Unless `thorough`, a truncated or foreign tile is noticed but a flipped bit is not.
+        """
+        is_sound, unfit = self.finished()[tiles], 0
+        for place in np.flatnonzero(is_sound):
+            try:
+                self.read(int(tiles[place]), None if thorough else [])
+            except DamagedTileError as error:
+                is_sound[place], unfit = False, unfit + 1
+                if unfit <= MOST_NAMED:
+                    log.warning("%s, and counts as missing.", error)
+        return is_sound
+
+    def set_aside(self, tile: int) -> None:
+        """So that even a quick look finds an unfit tile missing."""
+        path = self.tile_path(tile)
+        with suppress(OSError):
+            path.replace(path.with_suffix(".rejected"))
+
+    def write(self, tile: int, computed: Tile | PackedTile) -> None:
         shape = self.header.tiling.tile_shape
-        encoded = {name: chunks.encode(array, shape) for name, array in computed.values.items()}
+        encoded, provenance = packed(computed, shape)
         # Built in memory, so that a full disk is a plain error and not a half-closed HDF5 file.
         image = io.BytesIO()
         with h5py.File(image, "w") as file:
@@ -116,14 +144,14 @@ class TileFolder:
                 dataset = chunks.create_dataset(file, field, shape, shape)
                 chunks.write(dataset, (), encoded[field.name])
             if self.header.has_basins:
-                packed = np.frombuffer(catalogue.pack(computed.attractors), np.uint8)
-                file.create_dataset(catalogue.GROUP, data=packed, chunks=packed.shape)
+                data = np.frombuffer(encoded[catalogue.GROUP], np.uint8)
+                file.create_dataset(catalogue.GROUP, data=data, chunks=data.shape)
         path = self.tile_path(tile)
         path.parent.mkdir(exist_ok=True)
         with replacing(path) as temporary:
             temporary.write_bytes(image.getbuffer())
 
-    def read(self, tile: int, names: list[str] | None = None) -> StoredTile:
+    def read(self, tile: int, names: list[str] | None = None) -> PackedTile:
         """The tile's compressed chunks, checked against their checksums and this scan's job."""
         path = self.tile_path(tile)
         if names is None:
@@ -136,11 +164,13 @@ class TileFolder:
                 stored = {name: chunks.read(file[name]) for name in names}
             for data in stored.values():
                 zlib.decompress(data)
-        except (OSError, RuntimeError, LookupError, ValueError, TypeError, zlib.error):
+        except Exception:  # HDF5 reports a damaged file in many ways
             raise DamagedTileError(f"{path} is damaged") from None
+        if label.get("fingerprint") != self.header.fingerprint:
+            raise DamagedTileError(f"{path} comes from another job or from other equations")
         if label != self._label(tile):
-            raise DamagedTileError(f"{path} belongs to another job or another place in the grid")
-        return StoredTile(stored, provenance)
+            raise DamagedTileError(f"{path} belongs to another place in the grid")
+        return PackedTile(stored, provenance)
 
     def attractors(self, tiles: Iterable[int]) -> catalogue.Catalogue:
         """Of those tiles that are sound."""
@@ -148,8 +178,8 @@ class TileFolder:
         def sound() -> Iterator[tuple[int, list[Attractor]]]:
             for tile in tiles:
                 with suppress(DamagedTileError):
-                    packed = self.read(tile, [catalogue.GROUP]).chunks[catalogue.GROUP]
-                    yield tile, catalogue.unpack(packed)
+                    found = self.read(tile, [catalogue.GROUP])
+                    yield tile, unpacked(found, self.header, tile).attractors
 
         return catalogue.Catalogue(sound())
 

@@ -1,6 +1,7 @@
 import dataclasses
 import os
 import subprocess
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from helpers import COMMAND, HENON, HENON_OPTIONS, scan_map
 
 import scanner
-from scanner.engine import devices
+from scanner.engine import allocation, devices
 from scanner.engine.linear import solve
 
 
@@ -60,7 +61,34 @@ def test_kernels_are_cached_privately_and_reused(tmp_path):
             {path: path.stat().st_mtime for path in tmp_path.rglob("kernels-*/*-cache")}
         )
     assert listings[0] and listings[0] == listings[1]
-    assert next(iter(listings[0])).parent.stat().st_mode & 0o077 == 0
+    entry = next(iter(listings[0]))
+    assert entry.parent.stat().st_mode & 0o077 == 0
+
+    entry.write_bytes(entry.read_bytes()[:1000])
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    assert done.stderr == "" and entry.stat().st_size > 1000
+
+
+@pytest.mark.parametrize("name", ["SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS", "SCANNER_THREADS"])
+def test_an_allocation_limits_the_threads(monkeypatch, name):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(allocation, "_QUOTA", Path("cpu.max"))
+    monkeypatch.setenv(name, "6")
+    assert allocation.usable_cores() == 6
+    monkeypatch.delenv(name)
+    Path("cpu.max").write_text("250000 100000\n")
+    assert allocation.usable_cores() == 3
+
+
+def test_a_slurm_job_without_gpus_keeps_off_the_nodes_gpus(monkeypatch):
+    asked = []
+    monkeypatch.setattr(jax, "local_devices", lambda backend: asked.append(backend))
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    devices.find_devices("auto")
+    monkeypatch.setenv("SLURM_JOB_GPUS", "1")
+    devices.find_devices("auto")
+    assert asked == ["cpu", None]
 
 
 def test_asking_for_a_gpu_never_falls_back():

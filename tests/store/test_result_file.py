@@ -83,3 +83,13 @@ def test_version_1_results_open_and_their_tiles_resume():
     assert scanner.scan(job, "old/unfinished.h5")["period"].tolist() == [1, 2, 4, 0]
     scanner.scan(job, "old/finished.h5")
     assert Path("old/finished.h5").read_bytes() == (VERSION_1 / "finished.h5").read_bytes()
+
+
+def test_a_result_that_names_a_python_file_does_not_run_it():
+    Path("equations.py").write_text("open('ran', 'w')")
+    scanner.scan(output="out.h5", **HENON)
+    with h5py.File("out.h5", "r+") as file:
+        file.attrs["job"] = json.dumps(json.loads(file.attrs["job"]) | {"model": "equations.py:m"})
+    with pytest.raises(scanner.InputError, match="damaged"):
+        scanner.plot("out.h5", overlay=True)
+    assert not Path("ran").exists()

@@ -2,13 +2,10 @@
 
 import errno
 import shutil
-import signal
-import subprocess
-import time
 from pathlib import Path
 
 import pytest
-from helpers import COMMAND, HENON, assert_identical, run, span
+from helpers import HENON, assert_identical, run, span
 
 import scanner
 from scanner.store import claiming
@@ -152,32 +149,3 @@ def test_too_little_disk_is_refused_before_any_work(monkeypatch):
     with pytest.raises(scanner.InputError, match=r"needs up to 13\d MB.*1 MB free"):
         scanner.scan(output="out.h5", model="henon", axes={name: span(0, 1, 1000) for name in "ab"})
     assert not list(Path().iterdir())
-
-
-@pytest.fixture
-def interruptible():
-    """In a shell's background job SIGINT is ignored, and a child process would inherit that."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, previous)
-
-
-def test_a_killed_command_resumes(interruptible):
-    axes = {"a": span(1, 1.4, 200), "b": span(0, 0.3, 200)}
-    command = [*COMMAND, "scan", "--model", "henon", "--tile", "16", "-o", "out.h5"]
-    command += ["--axis", "a=1:1.4:200", "--axis", "b=0:0.3:200"]
-
-    def tiles():
-        return len(list(Path().glob("out.h5.tiles/*/tile-*.h5")))
-
-    for sent, status in ((signal.SIGKILL, -9), (signal.SIGTERM, 1), (signal.SIGINT, 1)):
-        wanted = tiles() + 5
-        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-            while tiles() < wanted and process.poll() is None:
-                time.sleep(0.01)
-            process.send_signal(sent)
-            messages = process.communicate()[1]
-        assert process.returncode == status and "Traceback" not in messages
-        assert wanted <= tiles() < 169
-    assert "Resuming" in subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    assert_identical(scanner.open_result("out.h5"), scanner.scan(model="henon", axes=axes))

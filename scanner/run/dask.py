@@ -1,0 +1,179 @@
+"""Computing tiles on a dask.distributed cluster. Only the client touches the output."""
+
+import logging
+import pickle
+import threading
+import time
+import uuid
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from functools import lru_cache
+from typing import Any
+
+from scanner.errors import InputError, ScannerError, shorten
+from scanner.job.job import Job
+from scanner.job.reading import read_job
+from scanner.job.tiles import Tiling
+from scanner.models.loading import travelling_copy
+from scanner.run.progress import Progress
+from scanner.run.runner import Save
+from scanner.store.tiles import PackedTile, packed
+from scanner.version import __version__
+
+log = logging.getLogger(__name__)
+
+_CONNECT_SECONDS, _POLL_SECONDS = 10, 2
+_TILES_A_THREAD, _MOST_IN_FLIGHT = 2, 4096
+_ATTEMPTS = 3  # at a tile; within each, Dask itself survives a few lost workers
+_RESUME = "Finished tiles are kept; run the same command to resume."
+
+_worker_lock = threading.Lock()
+
+
+@contextmanager
+def connect(scheduler: Any, job: Job, device: str) -> Iterator["DaskRunner"]:
+    """`scheduler` is an address, a scheduler file, or a client that stays open."""
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask. Install the package's 'dask' extra, or 'distributed'."
+        ) from None
+    if isinstance(scheduler, distributed.Client):
+        yield DaskRunner(scheduler, job, device)
+        return
+    address = str(getattr(scheduler, "scheduler_address", scheduler)).strip()
+    where: Any = {"scheduler_file": address} if address.endswith(".json") else {"address": address}
+    try:
+        if "address" in where:
+            distributed.comm.get_address_host_port(address)
+        else:
+            open(address).close()  # noqa: PTH123 - Dask would wait for it for ever
+    except (ValueError, OSError, NotImplementedError):
+        raise InputError(
+            f"the scheduler must be an address such as tcp://HOST:8786, or an existing .json "
+            f"scheduler file, not {shorten(address)}."
+        ) from None
+    try:
+        client = distributed.Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError):
+        raise ScannerError(
+            f"no Dask scheduler answers at {address}. Start one with 'dask scheduler', "
+            "and give the address that it prints."
+        ) from None
+    try:
+        yield DaskRunner(client, job, device)
+    finally:
+        with suppress(Exception):
+            client.close(timeout=_POLL_SECONDS)
+
+
+class DaskRunner:
+    def __init__(self, client: Any, job: Job, device: str) -> None:
+        self._client, self.place = client, f"the Dask cluster at {client.scheduler.address}"
+        tables = job.describe()
+        if "equations" not in tables["model"]:
+            tables["model"] = job.model._uncontrolled
+        # Bytes, so that the scheduler never needs to import the model.
+        self._order = (__version__, travelling_copy(tables, job.model), job.fingerprint, device)
+
+    def run(
+        self, tiling: Tiling, tiles: Iterable[int], cells: int, save: Save, progress: Progress
+    ) -> None:
+        waiting, attempts = deque(map(int, tiles)), Counter[int]()
+        running: dict[Any, int] = {}
+        is_idle = False
+        try:
+            while waiting or running:
+                threads = self._threads()
+                if not threads and not is_idle:
+                    log.info("Waiting for a Dask worker to join.")
+                is_idle = not threads
+                while waiting and len(running) < min(
+                    _TILES_A_THREAD * threads + 1, _MOST_IN_FLIGHT
+                ):
+                    tile = waiting.popleft()
+                    running[self._submit(tiling, tile)] = tile
+                for future in _finished(running):
+                    tile = running.pop(future)
+                    attempts[tile] += 1
+                    if (found := _collect(future, tile, attempts[tile])) is None:
+                        waiting.appendleft(tile)
+                        continue
+                    save(tile, found)
+                    progress.add(tiling.cells(tile))
+                    del attempts[tile]
+        finally:
+            for future in running:
+                future.release()
+
+    def _threads(self) -> int:
+        try:
+            if self._client.status == "running":
+                return sum(self._client.nthreads().values())
+        except (OSError, RuntimeError, AttributeError, CancelledError):
+            pass
+        raise ScannerError(f"lost contact with {self.place}. {_RESUME}")
+
+    def _submit(self, tiling: Tiling, tile: int) -> Any:
+        key = f"scanner-{uuid.uuid4().hex}"
+        return self._client.submit(compute_on_worker, *self._order, tiling, tile, key=key)
+
+
+def _finished(running: dict[Any, int]) -> list[Any]:
+    """Dask's own `wait` would need this client to be the process's default."""
+    deadline = time.monotonic() + _POLL_SECONDS
+    while not (done := [f for f in running if f.done()]) and time.monotonic() < deadline:
+        time.sleep(0.005)
+    return done
+
+
+def _collect(future: Any, tile: int, attempt: int) -> PackedTile | None:
+    """None if the tile was lost with its worker, and deserves another attempt."""
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except (KilledWorker, CancelledError, OSError):
+        if attempt < _ATTEMPTS:
+            return None
+        raise ScannerError(
+            f"workers died again and again on tile {tile}. Look in their logs; if memory ran out, "
+            f"give them more or fewer threads. {_RESUME}"
+        ) from None
+    except ImportError as error:
+        raise ScannerError(
+            f"a Dask worker cannot import '{error.name}'. Install there what is installed here."
+        ) from None
+    finally:
+        future.release()
+
+
+def compute_on_worker(
+    version: str, tables: bytes, fingerprint: str, device: str, tiling: Tiling, tile: int
+) -> PackedTile:
+    if version != __version__:
+        raise ScannerError(
+            f"a Dask worker has scanner {__version__}, and this is {version}. Install the same."
+        )
+    with _worker_lock:
+        runner = _worker_runner(tables, fingerprint, device)
+    return packed(runner.compute(tiling.region(tile)), tiling.tile_shape)
+
+
+@lru_cache(maxsize=4)
+def _worker_runner(tables: bytes, fingerprint: str, device: str) -> Any:
+    import jax
+
+    from scanner.run.local import LocalRunner
+
+    with jax.enable_x64(True):  # or a model's own arrays would be rounded to float32
+        job = read_job(pickle.loads(tables), {})
+    if job.fingerprint != fingerprint:
+        raise ScannerError(
+            "a Dask worker reads the model differently. Give the workers this version of JAX, "
+            "and of every module that the model imports."
+        )
+    return LocalRunner(job, device)

@@ -1,0 +1,1 @@
+"""Sending a scan to Slurm as a job array."""

@@ -1,0 +1,80 @@
+import random
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from helpers import COMMAND, assert_identical, running, tile_files, wait_until
+
+import scanner
+
+
+def written():
+    return {path: path.stat().st_ino for path in tile_files()}
+
+
+def test_twenty_kills_lose_nothing(job, reference):
+    command = [*COMMAND, "scan", job, "-o", "out.h5", "--tile", "10", "-q"]
+    moments, kept = random.Random(0), {}
+    for kill in range(20):
+        with running(command) as process:
+            if kill == 0:
+                wait_until(lambda: len(list(Path().iterdir())) > 1)  # while it claims the output
+            elif kill < 17:
+                wanted = len(kept) + moments.randint(1, 4)
+                wait_until(lambda wanted=wanted: len(tile_files()) >= wanted)
+            else:
+                stale = set(Path("out.h5.tiles").glob(".*.part"))
+                wait_until(lambda stale=stale: set(Path("out.h5.tiles").glob(".*.part")) - stale)
+            time.sleep(moments.uniform(0, 0.03))
+        assert process.returncode == -signal.SIGKILL and not Path("out.h5").exists()
+        assert kept.items() <= written().items()
+        kept = written()
+    assert len(kept) == 150  # so the last three died while merging
+    subprocess.run(command, check=True)
+    assert_identical(scanner.open_result("out.h5"), reference)
+
+
+@pytest.mark.parametrize("sent", [signal.SIGTERM, signal.SIGINT])
+def test_an_interrupt_ends_tidily(job, reference, interruptible, sent):
+    command = [*COMMAND, "scan", job, "-o", "out.h5", "--tile", "20"]
+    with running(command, stderr=subprocess.PIPE, text=True) as process:
+        wait_until(lambda: len(tile_files()) >= 5)
+        process.send_signal(sent)
+        messages = process.communicate()[1]
+    assert process.returncode == 1 and "tiles are kept" in messages and "Traceback" not in messages
+    assert 5 <= len(tile_files()) < 40 and not list(Path().rglob("*.part"))
+    assert_identical(scanner.scan(job, "out.h5"), reference)
+
+
+@pytest.mark.parametrize(("kilobytes", "tiles"), [(8, 0), (200, 24)])
+def test_a_write_that_fails_part_way(job, reference, kilobytes, tiles):
+    """A limit on file size fails a write just as a full disk does: in a tile, or in the merge."""
+    limited = ["bash", "-c", f'ulimit -f {kilobytes} && exec "$@"', "bash"]
+    done = subprocess.run(
+        [*limited, *COMMAND, "scan", job, "-o", "out.h5", "--tile", "25", "-q"],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1 and done.stderr.count("\n") == 1 and "too large" in done.stderr
+    assert len(tile_files()) == tiles and not list(Path().rglob("*.part"))
+    assert_identical(scanner.scan(job, "out.h5"), reference)
+
+
+def test_a_scan_that_another_process_finishes_first(job, reference):
+    with running([*COMMAND, "scan", job, "-o", "out.h5", "--tile", "25", "-q"]) as slower:
+        wait_until(tile_files)
+        slower.send_signal(signal.SIGSTOP)
+        scanner.scan(job, "out.h5")
+        slower.send_signal(signal.SIGCONT)
+        assert slower.wait() == 0
+    assert_identical(scanner.open_result("out.h5"), reference)
+    assert not Path("out.h5.tiles").exists()
+
+
+def test_what_a_kill_leaves_of_a_folder_being_removed_is_cleared(job):
+    scanner.scan(job, "out[1].h5")
+    Path(f".out[1].h5.tiles.{'0' * 32}.removed/00000").mkdir(parents=True)
+    scanner.merge("out[1].h5")
+    assert sorted(path.name for path in Path().iterdir()) == ["job.toml", "out[1].h5"]
