@@ -33,6 +33,7 @@ def scan_map(equations, axes, start, **tables):
 
 def assert_identical(one, other):
     assert one.fields == other.fields
+    assert one.complete and other.complete  # masked cells would compare as equal
     for field in one.fields:
         np.testing.assert_array_equal(one[field], other[field], err_msg=field, strict=True)
 

@@ -1,5 +1,6 @@
 """The batch scripts. Every piece of a user's text in them is quoted for the shell."""
 
+import re
 import shlex
 import sys
 from collections.abc import Iterable, Sequence
@@ -46,6 +47,17 @@ def merge_script(output: Path, after: Iterable[str], options: Options, further: 
         own.append(("--dependency", f"afterany:{jobs}"))
     command = f"{_SCANNER} merge {shlex.quote(str(output))}"
     return _script(own + _COMMON + for_merge(options) + further, [command])
+
+
+def log_option(script: str, folder: Path) -> list[str]:
+    """Slurm reads % and \\ in the log's folder as patterns, and fails the job unless escaped."""
+    named = re.findall(r"^#SBATCH (?:--output=|-o )(.*)", script.partition("\nset -e")[0], re.M)
+    place = str(folder.resolve())
+    if len(named) > 1:  # the user chose the log
+        return []
+    if "\\" in place:  # which turns all patterns off, so the tasks share a log
+        return ["--output=" + place.replace("\\", "\\\\") + "/slurm.log"]
+    return [f"--output={place.replace('%', '%%')}/{named[0]}"] if "%" in place else []
 
 
 def _script(options: Options, lines: list[str]) -> str:

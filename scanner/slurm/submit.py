@@ -16,7 +16,7 @@ from scanner.job.reading import JobSource, read_job
 from scanner.job.shards import owners
 from scanner.slurm.freezing import freeze
 from scanner.slurm.options import read_options
-from scanner.slurm.scripts import array_script, merge_script
+from scanner.slurm.scripts import array_script, log_option, merge_script
 from scanner.store.claiming import claim, finished_already, require_result_name, unfinished_work
 from scanner.store.files import PathLike, prepare_output
 from scanner.store.header import Header
@@ -123,9 +123,8 @@ def _unfinished_shards(header: Header, folder: TileFolder | None, shards: int) -
 
 def _sbatch(script: str, folder: Path, name: str, earlier: list[str]) -> str:
     folder.mkdir(exist_ok=True)
-    done = subprocess.run(
-        ["sbatch", "--parsable"], input=script.encode(), cwd=folder, capture_output=True
-    )
+    command = ["sbatch", "--parsable", *log_option(script, folder)]
+    done = subprocess.run(command, input=script.encode(), cwd=folder, capture_output=True)
     printed = done.stdout.decode(errors="replace").strip()
     job = printed.rpartition("\n")[2].partition(";")[0]
     if done.returncode or not job.isdecimal():

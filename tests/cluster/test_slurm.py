@@ -138,6 +138,12 @@ def test_a_task_that_slurm_ends_is_the_only_one_sent_again(slurm, job, reference
     assert scanner.submit(job, "out.h5", shards=2)["jobs"] == []
 
 
+def test_a_backslash_and_a_python_model(slurm, python_job):
+    scanner.submit(python_job, "a\\b/out.h5", shards=1)
+    wait_for_queue()
+    assert scanner.open_result("a\\b/out.h5")["period"].tolist() == [1, 2, 4]
+
+
 def test_a_refusal_is_passed_on(slurm, job):
     done = run("submit", job, "--shards", 2, "-p", "absent")
     assert done.exit_code == 1 and "invalid partition" in done.stderr.lower()
