@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 SIDES = (3162, 10_000)
-JOB = ["--model", "henon", "--set", "orbit.transient=64", "--set", "orbit.samples=32"]
+JOB = ["--model", "henon", "--set", "orbit.transient=64", "--set", "orbit.samples=128"]
 JOB += ["--set", "orbit.retries=0", "--set", "orbit.max_period=8"]
 MOST_MEMORY_MB, MOST_GROWTH = 1500, 1.25
 
@@ -30,7 +30,7 @@ def measured(*arguments):
 
 
 def stages(side, output):
-    axes = ["--axis", f"a=0:1.4:{side}", "--axis", f"b=-0.3:0.3:{side}"]
+    axes = ["--axis", f"a=1.3:1.6:{side}", "--axis", f"b=0.25:0.35:{side}"]
     found = {"scan": measured("scan", *JOB, *axes, "-o", output, "--shard", "0/1", "-q")}
     tiles = [path.stat().st_size for path in Path(f"{output}.tiles").glob("*/*.h5")]
     found["merge"] = measured("merge", output)
@@ -51,7 +51,7 @@ def stages(side, output):
 
 def main():
     with tempfile.TemporaryDirectory(dir=sys.argv[1] if sys.argv[1:] else None) as folder:
-        measured("scan", *JOB, "--axis", "a=0:1.4:500", "-o", Path(folder, "warm.h5"), "-q")
+        measured("scan", *JOB, "--axis", "a=1:1.4:500", "-o", Path(folder, "warm.h5"), "-q")
         (small, _), (large, memory) = (stages(side, Path(folder, f"{side}.h5")) for side in SIDES)
     print(
         f"ten times the cells cost {large / small:.2f} times as much a cell; peak {memory:.0f} MB"

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from scanner.measures.base import Field
 
 _LEVEL = 1  # higher levels gain almost nothing on floating-point fields
+_ZLIB_HEADER, _LAST_BLOCK = b"\x78\x01", b"\x03\x00"  # RFC 1950 and 1951
+_SAMPLED = 1024
 
 
 def create_dataset(
@@ -42,10 +44,21 @@ def read(dataset: h5py.Dataset) -> bytes:
 def encode(values: NDArray[Any], chunk: tuple[int, ...]) -> bytes:
     padded = np.zeros(chunk + values.shape[len(chunk) :], values.dtype)
     padded[tuple(map(slice, values.shape))] = values
-    planes = padded.reshape(-1, 1).view(np.uint8).T
-    # Run-length matching alone is three times as fast here, and the low bytes are noise anyway.
-    compressor = zlib.compressobj(_LEVEL, strategy=zlib.Z_RLE)
-    return compressor.compress(planes.tobytes()) + compressor.flush()
+    planes = np.ascontiguousarray(padded.reshape(-1, 1).view(np.uint8).T)
+    # One zlib stream, made of a piece for each plane of bytes. A float's low bytes are noise and
+    # are only copied; on the rest, matching runs alone is three times as fast as the full search.
+    pieces = [_ZLIB_HEADER]
+    for plane in planes:
+        level = 0 if _is_noise(plane) else _LEVEL
+        compressor = zlib.compressobj(level, wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE)
+        pieces += [compressor.compress(plane.data), compressor.flush(zlib.Z_SYNC_FLUSH)]
+    return b"".join([*pieces, _LAST_BLOCK, zlib.adler32(planes.data).to_bytes(4, "big")])
+
+
+def _is_noise(plane: NDArray[np.uint8]) -> bool:
+    """Whether two of its bytes, taken at random, are hardly ever equal."""
+    counts = np.bincount(plane[:: len(plane) // _SAMPLED + 1 | 1])
+    return bool(counts @ counts < counts.sum() ** 2 / 32)
 
 
 def decode(data: bytes, field: Field, chunk: tuple[int, ...]) -> NDArray[Any]:

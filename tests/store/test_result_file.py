@@ -7,8 +7,13 @@ import numpy as np
 import pytest
 import xarray
 from helpers import HENON, ROOT, assert_identical, span
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
 
 import scanner
+from scanner.measures.base import Field
+from scanner.store import chunks
 
 VERSION_1 = ROOT / "tests" / "store" / "version-1"
 
@@ -93,3 +98,12 @@ def test_a_result_that_names_a_python_file_does_not_run_it():
     with pytest.raises(scanner.InputError, match="damaged"):
         scanner.plot("out.h5", overlay=True)
     assert not Path("ran").exists()
+
+
+@given(arrays(st.sampled_from(["int8", "int16", "float32", "float64"]), array_shapes(max_side=30)))
+def test_chunks_are_plain_zlib_streams_that_keep_every_bit(values):
+    noisy = np.random.default_rng(0).normal(size=70_000)
+    for array in (values, noisy):
+        field = Field("f", array.dtype.name, "")
+        decoded = chunks.decode(chunks.encode(array, array.shape), field, array.shape)
+        assert decoded.tobytes() == array.tobytes()
