@@ -26,7 +26,7 @@ benchmark: $(VENV)/.benchmark
 clean:
 	rm -rf $(VENV) build *.egg-info
 
-$(VENV)/.base: pyproject.toml constraints.txt
+$(VENV)/.base: pyproject.toml setup.py constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"Python 3.11 or newer is needed; name one, as in: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from scanner.pictures.diagram import diagram
     from scanner.pictures.orbit import orbit
     from scanner.plots.chart import plot
+    from scanner.publishing.api import figures
     from scanner.run.scan import scan
     from scanner.slurm.submit import submit
     from scanner.store.merging import merge
@@ -31,6 +32,7 @@ _HOMES = {
     "attractors": "listings.attractors",
     "bifurcations": "bifurcation.api",
     "diagram": "pictures.diagram",
+    "figures": "publishing.api",
     "list_models": "models.loading",
     "merge": "store.merging",
     "open_result": "store.opening",
@@ -50,6 +52,7 @@ __all__ = [
     "attractors",
     "bifurcations",
     "diagram",
+    "figures",
     "list_models",
     "merge",
     "open_result",

@@ -13,18 +13,34 @@ import scanner
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+
+
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
 def examples(language):
-    return [
-        pytest.param(text, id=page.name)
-        for page in PAGES
-        for text in re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-    ]
+    pages = [page for page in PAGES if page != TUTORIAL]
+    return [pytest.param(text, id=page.name) for page in pages for text in blocks(page, language)]
+
+
+def test_the_tutorial():
+    (job,), (panels,) = blocks(TUTORIAL, "toml"), blocks(TUTORIAL, "text")
+    Path("delayed.toml").write_text(job, encoding="utf-8")
+    Path("figure.toml").write_text(job + panels, encoding="utf-8")
+    test_commands("".join(blocks(TUTORIAL, "sh")))
+    assert Path("paper/figure.pdf").exists()
+    assert 7 in {tongue["q"] for tongue in scanner.tongues("delayed.h5")}
 
 
 @pytest.mark.parametrize("text", examples("toml"))
 def test_jobs(text):
     Path("job.toml").write_text(text, encoding="utf-8")
-    assert scanner.scan("job.toml").complete
+    if "[[panel]]" in text:
+        assert scanner.figures("out", "job.toml")["pictures"][0].exists()
+    else:
+        assert scanner.scan("job.toml").complete
 
 
 @pytest.mark.parametrize("text", examples("python"))

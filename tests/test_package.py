@@ -13,7 +13,8 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     shutil.copytree(
         ROOT / "scanner", "source/scanner", ignore=shutil.ignore_patterns("__pycache__")
     )
-    for name in ("pyproject.toml", "README.md"):
+    shutil.copytree(ROOT / "jobs", "source/jobs")
+    for name in ("pyproject.toml", "setup.py", "README.md"):
         shutil.copy(ROOT / name, "source")
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", "dist", "source"]
     subprocess.run(build, check=True, capture_output=True)
@@ -21,14 +22,16 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
 
     script = (
         "import scanner; print(scanner.__file__, len(scanner.list_models()));"
-        "scanner.plot(scanner.scan(model='logistic', axes={'r': [3.2]}), 'chart.png')"
+        "scanner.figures('out', papers='elsayed-din', numbers=5, quick=True)"
     )
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert (
         printed.strip() == f"{tmp_path / 'site/scanner/__init__.py'} {len(scanner.list_models())}"
     )
-    assert Path("chart.png").exists()
+    assert Path("out/elsayed-din/fig-05.png").exists()
+    assert len(list(Path("site").rglob("fig-*.toml"))) == 36
+    assert len(list(Path("site").rglob("computed.py"))) == 4
 
 
 def test_every_public_name_loads():

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from scanner.cli.bifurcations import bifurcations
+from scanner.cli.figures import figures
 from scanner.cli.listings import attractors, tongues
 from scanner.cli.models import models
 from scanner.cli.pictures import diagram, orbit
@@ -89,6 +90,7 @@ def _prepare_process(ctx: click.Context) -> None:
         attractors,
         diagram,
         orbit,
+        figures,
         models,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from scanner.job.describing import describe_axis, describe_value
+
 _MANY_UNDECIDED = 0.05
 _MANY_DIVERGENT = 0.2
 _MANY_WITHOUT_EQUILIBRIUM = 0.5
@@ -14,9 +16,12 @@ def describe(info: dict[str, Any]) -> list[str]:
     rows = [("Model", model["name"])]
     rows += [("", f"{name}' = {text}") for name, text in model.get("equations", {}).items()]
     rows += [("", f"{name} = {text}") for name, text in model.get("let", {}).items()]
-    rows += [("Axis", f"{name}: {_axis(table)}") for name, table in job["axes"].items()]
+    rows += [("Axis", f"{name}: {describe_axis(table)}") for name, table in job["axes"].items()]
     rows += [
-        (key.title(), ", ".join(f"{name} = {_value(value)}" for name, value in job[key].items()))
+        (
+            key.title(),
+            ", ".join(f"{name} = {describe_value(value)}" for name, value in job[key].items()),
+        )
         for key in ("parameters", "start", "control", *job["measure"])
         if job.get(key)
     ]
@@ -92,18 +97,3 @@ def advice(info: dict[str, Any]) -> list[str]:
             "Try a [start] nearer the attractor, and check the axes' ranges and the equations."
         )
     return lines
-
-
-def _axis(table: dict[str, Any]) -> str:
-    values = table.get("values")
-    if values is None:
-        text = f"{table['points']:,} points from {_value(table['from'])} to {_value(table['to'])}"
-    else:
-        text = f"{len(values):,} listed values from {_value(min(values))} to {_value(max(values))}"
-    return text + (", log scale" if table["scale"] == "log" else "")
-
-
-def _value(value: object) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    return f"{value:.12g}" if isinstance(value, float) else str(value)

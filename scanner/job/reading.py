@@ -35,14 +35,14 @@ def read_job(source: JobSource, overrides: Mapping[str, Any], fewest_axes: int =
             "Pass a Model as model=..."
         )
     overrides = as_table(overrides, "the job's overrides", JOB_KEYS)
-    merged = _override(tables, overrides)
+    merged = merge_tables(tables, overrides)
     # Parameters that come with a map of their own declare it; they override nothing.
     holds_map = isinstance(overrides.get("model"), Mapping)
     overridden = [] if holds_map else list(overrides.get("parameters", ()))
     return resolve(merged, folder, overridden, fewest_axes)
 
 
-def _override(tables: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+def merge_tables(tables: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
     """Tables merge key by key. A value given to one of the job's axes pins that axis."""
     merged = tables | overrides
     for key in ("control", *MEASURES):

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from scanner.measures.base import Field
 from scanner.plots.labels import symbol
 from scanner.plots.numbers import Limits
-from scanner.plots.palette import LINE_COLOURS
+from scanner.plots.palette import INK, LINE_COLOURS
 from scanner.plots.view import View
 
 _ROWS, _MOST_COLUMNS = 400, 1600
 _DARKEST = 8  # the density that takes full ink, as a multiple of an even spread
-_INKS = ("#14213d", *LINE_COLOURS[2:])
+_INKS = (INK, *LINE_COLOURS[2:])
 
 
 def draw_density(ax: Axes, view: View, field: Field, limits: Limits | None) -> list[Line2D]:

@@ -15,6 +15,8 @@ def plain(text: str) -> str:
 def symbol(name: str, job: dict[str, Any], *, initial: bool = False) -> str:
     """theta1 becomes θ₁ and T_h gets its subscript. `initial` marks a start, as in x₀."""
     text = job["model"].get("symbols", {}).get(name, name)
+    if text.endswith("*") and text != name:
+        return symbol(text[:-1], {"model": {}}) + "$^*$"
     parts = re.fullmatch(r"([A-Za-zΑ-ω]+)(?:_?([0-9]+)|_([A-Za-z0-9]+))?", text)
     base = GREEK.get(parts[1], parts[1]) if parts else ""
     if not parts or (len(base) > 1 and base.isascii()):
@@ -26,6 +28,15 @@ def symbol(name: str, job: dict[str, Any], *, initial: bool = False) -> str:
     if initial:
         subscript += ",0" if subscript else "0"
     return f"${base}_{{{subscript}}}$" if subscript else f"${base}$"
+
+
+def rich(text: str) -> str:
+    """Plain text, but for names in backticks, which are set as symbols."""
+    pieces = re.split(r"`(\w+\*?)`", text)
+    return "".join(
+        symbol("", {"model": {"symbols": {"": piece}}}) if index % 2 else plain(piece)
+        for index, piece in enumerate(pieces)
+    )
 
 
 def axis_label(name: str, job: dict[str, Any]) -> str:

@@ -14,6 +14,7 @@ PERIOD_COLOURS = (
     *("#42426b", "#a58cf7", "#634200", "#f7ceff", "#c56363", "#ce21bd", "#ce9442", "#ef73d6"),
 )
 HIGH_PERIOD_COLOUR = "#565656"
+INK = "#14213d"  # of orbits
 MISSING_COLOUR = "#ffffff"
 
 

@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 
 from scanner.plots.attractors import attractor_name
 from scanner.plots.labels import symbol
-from scanner.plots.palette import LINE_COLOURS
+from scanner.plots.palette import INK, LINE_COLOURS
 
-_INK = "#14213d"
 _MOST_SERIES, _SETTLED_STEPS, _COBWEB_STEPS = 4, 60, 150
 _EQUILIBRIA = {"sink": ("o", "#009e73"), "saddle": ("D", "white"), "source": ("o", "white")}
 
@@ -51,7 +50,7 @@ def draw_series(panels: Any, found: dict[str, Any], job: dict[str, Any], names: 
     for (early, late), name in zip(panels, shown, strict=False):
         settled = found["attractor"][name][: max(_SETTLED_STEPS, 2 * found["period"])]
         for ax, values in ((early, found["series"][name]), (late, settled)):
-            ax.plot(values, "o-", color=_INK, lw=0.4, ms=2 if values.size <= 300 else 0, mew=0)
+            ax.plot(values, "o-", color=INK, lw=0.4, ms=2 if values.size <= 300 else 0, mew=0)
             ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
         early.set_ylabel(symbol(name, job))
         if found["regime"] == "divergent":
@@ -79,7 +78,7 @@ def draw_portrait(
         ax.plot(x, x, color="0.5", lw=0.7)
         for values, colour, name in (
             (early[0], "0.7", "first steps"),
-            (late[0], _INK, "attractor"),
+            (late[0], INK, "attractor"),
         ):
             web = np.repeat(values[:_COBWEB_STEPS], 2)
             keys += ax.plot(web[:-1], web[1:], color=colour, lw=0.5, label=name)
@@ -90,7 +89,7 @@ def draw_portrait(
         keys += ax.plot(*early, "o", ms=2, mew=0, color="0.65", label="first steps")
         count = found["period"] or late[0].size
         size = 5 if found["period"] else 3 if found["regime"] == "long_period" else 1
-        dots: Any = {"marker": "o", "lw": 0, "mew": 0, "color": _INK}
+        dots: Any = {"marker": "o", "lw": 0, "mew": 0, "color": INK}
         ax.plot(late[0][:count], late[1][:count], ms=size, rasterized=count > 200, zorder=3, **dots)
         keys += [Line2D([], [], ms=4, label="attractor", **dots)] * (count > 0)
 

@@ -1,0 +1,1 @@
+"""Figures of several panels, described in files; and the four papers' own."""

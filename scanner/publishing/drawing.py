@@ -1,0 +1,147 @@
+"""Laying out a figure's panels, with letters and legends."""
+
+from string import ascii_lowercase
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.patches import Patch, Rectangle
+from matplotlib.patheffects import withStroke
+
+from scanner.errors import unknown
+from scanner.pictures.orbit import orbit
+from scanner.plots.chart import plot
+from scanner.plots.labels import plain, rich, symbol
+from scanner.plots.overlays import add_keys
+from scanner.plots.palette import INK
+from scanner.publishing.computing import Scans
+from scanner.publishing.curves import draw_curves
+from scanner.publishing.reading import FigureFile, Panel
+
+STYLE: Any = {"font.size": 9, "axes.titlesize": 9, "legend.fontsize": 8, "axes.linewidth": 0.7}
+
+_WIDTH = 7.2  # inches: a journal's full page
+_RIM = [withStroke(linewidth=2.5, foreground="white")]
+_LEGEND_ROWS = 40
+
+
+def draw_figure(file: FigureFile, scans: Scans) -> Axes:
+    """Returns the first panel."""
+    count = len(file.panels)
+    rows = -(-count // file.columns)
+    usual = (5.4, 4.0) if count == 1 else (_WIDTH, rows * min(2.7, 5.4 / file.columns) + 0.4)
+    figure = Figure(figsize=file.size or usual, layout="constrained")
+    grid = figure.add_gridspec(rows, file.columns)
+    axes = []
+    for index, panel in enumerate(file.panels):
+        ax = figure.add_subplot(grid[index], projection="3d" if "region" in panel.options else None)
+        axes.append(ax)
+        heading = _draw_panel(ax, panel, scans)
+        letter = f"({ascii_lowercase[index]})  " if count > 1 else ""
+        ax.set_title("")
+        ax.set_title(letter + heading, loc="left")
+    if file.stamp:
+        figure.suptitle(plain(file.stamp), x=0.99, ha="right", fontsize="small", style="italic")
+    if file.shares_legend:
+        _share_legends(figure, axes)
+    if file.columns == 1 or all(ax.name != "3d" for ax in axes):
+        figure.align_ylabels(axes)
+    return axes[0]
+
+
+def _draw_panel(ax: Axes, panel: Panel, scans: Scans) -> str:
+    """Returns its title, ready for Matplotlib."""
+    options, heading = panel.options, ""
+    legend = options.get("legend", True)
+
+    def chosen(*names: str) -> dict[str, Any]:
+        return {name: options[name] for name in names if name in options}
+
+    if panel.kind == "chart":
+        overlay = scans.bifurcations(panel) or False
+        settings = chosen("field", "at", "limits", "lines", "region")
+        plot(scans.result(panel), ax=ax, overlay=overlay, legend=legend, **settings)
+    elif panel.kind == "portrait":
+        orbit(panel.tables, ax=ax, legend=legend, **chosen("variables", "steps", "nullclines"))
+        heading = ax.get_title()
+    elif panel.kind == "series":
+        _draw_series(ax, panel)
+    is_alone = panel.kind == "curves"
+    keys = draw_curves(
+        ax, panel.curves, is_alone=is_alone, crossings=options.get("crossings", False)
+    )
+    if keys and legend:
+        earlier = [found for found in ax.artists if isinstance(found, Legend)]
+        for found in earlier:
+            keys = [*_entries(found).values(), *keys]
+            found.remove()
+        add_keys([ax], keys)
+    _annotate(ax, options)
+    return rich(options["title"]).replace("{}", heading) if "title" in options else heading
+
+
+def _draw_series(ax: Axes, panel: Panel) -> None:
+    assert panel.job is not None
+    variables, steps = panel.job.model.variables, panel.options.get("steps", 100)
+    name = panel.options.get("variable", variables[0])
+    if name not in variables:
+        raise unknown("state variable", name, variables, "[[panel]] variable")
+    found = orbit(panel.tables, steps=steps)
+    values = found["attractor" if panel.options.get("settled") else "series"][name][: steps + 1]
+    ax.plot(values, "o-", color=INK, lw=0.3, ms=1.8, mew=0)
+    ax.set(xlabel="Step", ylabel=symbol(name, panel.job.describe()), xlim=(0, steps))
+
+
+def _annotate(ax: Axes, options: dict[str, Any]) -> None:
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    for text, point in options.get("marks", {}).items():
+        ax.plot(*point, "o", color="white", mec="black", ms=4.5, zorder=6)
+        ax.annotate(
+            rich(text), point, (5, -9), textcoords="offset points", path_effects=_RIM, zorder=6
+        )
+    if "box" in options:
+        (left, right), (bottom, top) = options["box"]
+        corner, size = (left, bottom), (right - left, top - bottom)
+        ax.add_patch(Rectangle(corner, *size, fill=False, lw=1, path_effects=_RIM, zorder=5))
+    ax.set(**{key: options.get(key, usual) for key, usual in limits.items()})
+    ax.set(**{key: rich(options[key]) for key in ("xlabel", "ylabel") if key in options})
+
+
+def _entries(legend: Legend) -> dict[str, Any]:
+    texts = (text.get_text() for text in legend.get_texts())
+    entries: dict[str, Any] = dict(zip(texts, legend.legend_handles, strict=True))
+    for text, handle in entries.items():
+        handle.set_label(text)
+    return entries
+
+
+def _share_legends(figure: Figure, axes: list[Axes]) -> None:
+    """One legend of colours beside the panels, and one of lines and markers beneath."""
+    order: list[str] = []
+    entries: dict[str, Any] = {}
+    title = ""
+    for legend in [c for ax in axes for c in ax.get_children() if isinstance(c, Legend)]:
+        found, place = _entries(legend), len(order)
+        for text in reversed(found):  # a new entry goes before the one that followed it
+            if text in order:
+                place = order.index(text)
+            else:
+                order.insert(place, text)
+        entries |= found
+        title = title or legend.get_title().get_text()
+        legend.remove()
+    colours = [entries[text] for text in order if isinstance(entries[text], Patch)]
+    lines = [entries[text] for text in order if not isinstance(entries[text], Patch)]
+    style: Any = {"frameon": False, "alignment": "left"}
+    if len(colours) > 8:
+        columns = -(-len(colours) // _LEGEND_ROWS)
+        style |= {"handlelength": 1.2, "handleheight": 1.2, "labelspacing": 0.4, "ncols": columns}
+        figure.legend(handles=colours, title=title, loc="outside right center", **style)
+        colours = []
+    if below := colours + lines:
+        widest = max(len(str(entry.get_label())) for entry in below)
+        fitting = int(figure.get_figwidth() / (0.55 + 0.058 * widest))
+        rows = -(-len(below) // max(fitting, 1))
+        columns = -(-len(below) // rows)
+        figure.legend(handles=below, loc="outside lower center", ncols=columns, frameon=False)
