@@ -1,6 +1,5 @@
 """scanner figures"""
 
-import logging
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,8 @@ import click
 
 import scanner
 from scanner.cli.options import device_option
+
+_MOST_PROCESSES = 4  # each scan takes every core anyway
 
 
 @click.command()
@@ -32,12 +33,10 @@ def figures(files: tuple[Path, ...], output: Path, only_list: bool, **options: A
     if only_list:
         _print_list(options["papers"])
         return
-    if options["quick"]:  # its scans are many and short
-        logging.getLogger("scanner.run").setLevel(logging.WARNING)
-        click.get_current_context().call_on_close(
-            lambda: logging.getLogger("scanner.run").setLevel(0)
-        )
-    built = scanner.figures(output, files, progress=not options["quick"], **options)
+    from scanner.engine.allocation import usable_cores
+
+    processes = min(usable_cores(), _MOST_PROCESSES)
+    built = scanner.figures(output, files, progress=True, processes=processes, **options)
     if verdicts := Counter(row["verdict"] for row in built["comparison"]):
         counts = ", ".join(f"{verdict}: {count}" for verdict, count in verdicts.items())
         click.echo(f"Printed numbers ({counts})", err=True)

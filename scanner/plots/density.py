@@ -14,7 +14,7 @@ from scanner.plots.numbers import Limits
 from scanner.plots.palette import INK, LINE_COLOURS
 from scanner.plots.view import View
 
-_ROWS, _MOST_COLUMNS = 400, 1600
+_ROWS, _MOST_COLUMNS = 400, 2048
 _DARKEST = 8  # the density that takes full ink, as a multiple of an even spread
 _INKS = (INK, *LINE_COLOURS[2:])
 
@@ -24,7 +24,7 @@ def draw_density(ax: Axes, view: View, field: Field, limits: Limits | None) -> l
     axis, variable = view.axes[0], field.name.removeprefix("trajectory_")
     states = view.read(field.name).filled(np.nan)
     period = view.read("period").filled(0)
-    earlier = sum(mesh.get_gid() == "density" for mesh in ax.collections)
+    earlier = sum(mesh.get_gid() == "density" for mesh in ax.get_children())
     ink = _INKS[earlier % len(_INKS)]
     low, high = limits or _range(states)
     if earlier and not limits:
@@ -37,10 +37,12 @@ def draw_density(ax: Axes, view: View, field: Field, limits: Limits | None) -> l
     ax.plot(axis.values[cell], states[cell, step], "o", ms=size, mew=0, color=ink, rasterized=True)
     edges, shade = _shades(view, np.where(is_cycle[:, None], np.nan, states), low, high)
     colours = LinearSegmentedColormap.from_list("ink", [to_rgba(ink, 0), to_rgba(ink, 1)])
-    rows = np.linspace(low, high, _ROWS + 1)
-    ax.pcolormesh(
-        edges, rows, shade.T, cmap=colours, vmin=0, vmax=1, rasterized=True, gid="density"
-    )
+    style: Any = {"cmap": colours, "vmin": 0, "vmax": 1, "gid": "density"}
+    if axis.values.size > 1 and axis.is_even:  # an image draws many times faster than a mesh
+        extent = (edges[0], edges[-1], low, high)
+        ax.imshow(shade.T, origin="lower", extent=extent, aspect="auto", **style)
+    else:
+        ax.pcolormesh(edges, np.linspace(low, high, _ROWS + 1), shade.T, rasterized=True, **style)
     ax.set(xlim=edges[[0, -1]], ylim=(low, high), ylabel=symbol(variable, view.job))
     if f"mean_{variable}" not in view.result or earlier:
         return []

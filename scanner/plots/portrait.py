@@ -25,14 +25,15 @@ class Flow(NamedTuple):
     change: NDArray[Any]  # of each, in a step from every point of the grid
 
 
-def classification(found: dict[str, Any]) -> str:
+def classification(found: dict[str, Any], *, brief: bool = False) -> str:
     if found["regime"] == "divergent":
         return "divergent"
     parts = [attractor_name(found["regime"], found["period"], found["pieces"])]
-    if locked := found.get("locked"):
-        parts.append("rotation {}/{}".format(*locked))
-    elif found.get("rotation") is not None:
-        parts.append(f"rotation {found['rotation']:.6f}")
+    if found["rotation"] is not None and not brief:
+        locked = found["locked"]
+        parts.append(
+            "rotation " + ("{}/{}".format(*locked) if locked else f"{found['rotation']:.6f}")
+        )
     exponent = 0.0 if found["regime"] == "quasiperiodic" else found["lyapunov"]
     return ", ".join([*parts, f"λ = {exponent:.3g}".replace("-", "−")])
 

@@ -71,10 +71,11 @@ def draw_lines(ax: Axes, view: View, field: Field, legend: bool) -> None:
     if field.name == "lyapunov" or field.name.startswith("spectrum"):
         ax.axhline(0, color="0.3", linewidth=0.6)
     ax.update_datalim([(x[0], 0), (x[-1], 0)], updatey=False)
-    ax.margins(x=0.01, y=0.08)
+    ax.margins(x=0.01 if x.size <= 50 else 0, y=0.08)
     ax.set_ylabel(field_label(field.name, field.long_name, view.job))
     if legend and keys:
-        ax.legend(handles=keys, frameon=False, fontsize="small")
+        beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(keys) > 3 else {}
+        ax.legend(handles=keys, frameon=False, fontsize="small", **beside)
 
 
 def _turning_points(

@@ -4,11 +4,14 @@ import logging
 import os
 import shlex
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from matplotlib import rc_context
+from matplotlib.figure import Figure
 
 from scanner.errors import InputError
 from scanner.plots.saving import check_picture, save_picture
@@ -17,17 +20,18 @@ from scanner.publishing.comparing import compare_numbers
 from scanner.publishing.computing import Scans
 from scanner.publishing.drawing import STYLE, draw_figure
 from scanner.publishing.library import select_figures, select_papers
-from scanner.publishing.reading import FigureFile, read_figure
-from scanner.store.files import PathLike, prepare_output
-from scanner.text.tables import as_choice
+from scanner.publishing.parallel import as_finished
+from scanner.publishing.reading import read_figure
+from scanner.store.files import PathLike, prepare_output, replacing
+from scanner.text.tables import as_choice, as_integer
 
 log = logging.getLogger(__name__)
 
 
 class _Task(NamedTuple):
-    file: FigureFile
+    path: Path
     stem: str  # of its pictures, within the output folder
-    title: str
+    prefix: str  # of its title
     selection: list[str]  # the arguments that choose it alone
 
 
@@ -42,6 +46,7 @@ def figures(
     dpi: int | None = None,
     device: str = "auto",
     progress: bool = False,
+    processes: int = 1,
 ) -> dict[str, Any]:
     """Build figures as PNG and PDF, with a page that shows them. Finished scans are reused.
 
@@ -55,6 +60,7 @@ def figures(
         dpi: The resolution; by default 300, or 120 if quick.
         device: "auto", "cpu" or "gpu".
         progress: Report each scan's progress on standard error.
+        processes: Figures to build at once. Above 1, a script needs the usual `__main__` guard.
 
     Returns:
         A dict of `index` (the page's path), `pictures` (the PNG files' paths) and `comparison`
@@ -64,77 +70,73 @@ def figures(
     check_picture(None, dpi)
     as_choice(device, "device", ("auto", "cpu", "gpu"))
     chosen = select_papers(_listed(papers)) if papers or numbers or not files else []
-    tasks = [_own_task(Path(file), quick) for file in _listed(files)]
+    tasks = [_Task(Path(file), Path(file).stem, "", [str(file)]) for file in _listed(files)]
     for paper, number in select_figures(chosen, _listed(numbers)):
-        file = read_figure(paper.files[number], quick)
-        stem, selection = (
-            f"{paper.name}/{file.path.stem}",
-            ["--paper", paper.name, "--figure", str(number)],
-        )
-        tasks.append(_Task(file, stem, f"Fig. {number}. {file.title}", selection))
+        path, selection = paper.files[number], ["--paper", paper.name, "--figure", str(number)]
+        tasks.append(_Task(path, f"{paper.name}/{path.stem}", f"Fig. {number}. ", selection))
     if len({task.stem for task in tasks}) < len(tasks):
         raise InputError("two figure files have one name, and so would their pictures. Rename one.")
+    for task in tasks:
+        read_figure(task.path, quick)
+    processes = as_integer(processes, "processes", 1, 256)
     folder = prepare_output(Path(output, "index.html")).parent
 
-    scans, comparison = Scans(folder / "scans", device, progress), []
+    scans = Scans(folder / "scans", device, progress and min(processes, len(tasks)) == 1)
+    ending = [*["--quick"] * quick, "-o", str(output)]
+    # Figures of one paper share kernels and scans, so they are kept apart in time.
+    work: dict[str, Callable[[], Any]] = {
+        task.stem: partial(_build, task, scans, folder, dpi, quick, ending)
+        for task in sorted(tasks, key=lambda task: task.path.name)
+    }
+    checked = chosen if compare or (compare is None and not numbers) else []
+    work |= {f"{paper.name}/numbers": partial(compare_numbers, paper) for paper in checked}
+    names, records = list(work), {}
     try:
-        for count, task in enumerate(tasks, 1):
-            log.info("[%d/%d] %s", count, len(tasks), task.stem)
-            _build(task, scans, folder, dpi)
-            command = [
-                "scanner",
-                "figures",
-                *task.selection,
-                *["--quick"] * quick,
-                "-o",
-                str(output),
-            ]
-            index.keep_record(folder, task.stem, _record(task, shlex.join(command), quick))
-        for paper in chosen:
-            for number, reason in ({} if numbers else paper.omitted).items():
-                log.info("%s, Fig. %d is not rebuilt: %s", paper.name, number, reason)
-            if compare or (compare is None and not numbers):
-                log.info("Checking the printed numbers of %s.", paper.name)
-                comparison += (rows := compare_numbers(paper))
-                index.keep_record(folder, f"{paper.name}/numbers", rows)
+        with closing(as_finished(list(work.values()), processes)) as finished:
+            for place, record in finished:
+                records[names[place]] = record
+                index.keep_record(folder, names[place], record)
+                log.info("[%d/%d] %s", len(records), len(work), names[place])
     finally:
         page = index.write_index(folder)
-    pictures = [folder / f"{task.stem}.png" for task in tasks]
-    return {"index": page, "pictures": pictures, "comparison": comparison}
+    for paper in [] if numbers else chosen:
+        for number, reason in paper.omitted.items():
+            log.info("%s, Fig. %d is not rebuilt. %s", paper.name, number, reason)
+    return {
+        "index": page,
+        "pictures": [folder / f"{task.stem}.png" for task in tasks],
+        "comparison": [row for paper in checked for row in records[f"{paper.name}/numbers"]],
+    }
 
 
 def _listed(given: Any) -> list[Any]:
     return [given] if isinstance(given, str | int | os.PathLike) else list(given)
 
 
-def _own_task(path: Path, quick: bool) -> _Task:
-    file = read_figure(path, quick)
-    return _Task(file, path.stem, file.title, [str(path)])
-
-
-def _build(task: _Task, scans: Scans, folder: Path, dpi: int) -> None:
+def _build(
+    task: _Task, scans: Scans, folder: Path, dpi: int, quick: bool, ending: list[str]
+) -> index.Record:
+    file = read_figure(task.path, quick)
     try:
         with rc_context(STYLE):
-            ax = draw_figure(task.file, scans)
-            for suffix in (".png", ".pdf"):
-                save_picture(ax, folder / f"{task.stem}{suffix}", dpi)
+            ax = draw_figure(file, scans)
+            save_picture(ax, folder / f"{task.stem}.png", dpi)
+            cast(Figure, ax.figure).set_layout_engine("none")  # the layout is found; keep it
+            save_picture(ax, folder / f"{task.stem}.pdf", dpi)
     except InputError as error:
-        raise InputError(f"{task.file.path}: {error}") from None
+        raise InputError(f"{task.path}: {error}") from None
     # Beside each copy go the model files that it names, so that it works where it lies.
-    named = {Path(str(panel.tables.get("model"))) for panel in task.file.panels}
-    for source in [task.file.path, *(path for path in named if path.suffix == ".toml")]:
-        copy = prepare_output((folder / "sources" / task.stem).with_name(source.name))
-        if not (copy.exists() and copy.samefile(source)):
-            shutil.copyfile(source, copy)
-
-
-def _record(task: _Task, command: str, quick: bool) -> dict[str, Any]:
+    copied = Path("sources", task.stem).with_name(task.path.name)
+    named = {Path(str(panel.tables.get("model"))) for panel in file.panels}
+    for source in [task.path, *(path for path in named if path.suffix == ".toml")]:
+        with replacing(prepare_output(folder / copied.with_name(source.name))) as temporary:
+            shutil.copyfile(source, temporary)
     return {
         "stem": task.stem,
-        "source": Path("sources", task.stem).with_name(task.file.path.name).as_posix(),
-        "title": task.title,
-        "notes": task.file.notes,
-        "panels": index.describe_panels(task.file),
-        "command": command,
+        "source": copied.as_posix(),
+        "title": task.prefix + file.title,
+        "notes": file.notes,
+        "panels": index.describe_panels(file),
+        "command": shlex.join(["scanner", "figures", *task.selection, *ending]),
         "quick": quick,
     }

@@ -66,7 +66,7 @@ def draw_curves(ax: Axes, curves: Curves, *, is_alone: bool, crossings: bool) ->
         return []
     grid = [axis.at(np.linspace(0, 1, _POINTS)) for axis in curves.axes[:2]]
     keys, heights = [], []
-    colours = cycle(LINE_COLOURS if is_alone else ["black"])
+    colours = cycle(LINE_COLOURS[0 if is_alone else 2 :])
     for (expression, label), colour, dashes in zip(curves.graphs, colours, cycle(_DASHES)):
         heights.append(curves.evaluate(expression, grid[:1]))
         keys += ax.plot(grid[0], heights[-1], color=colour, linestyle=dashes, label=rich(label))
@@ -79,18 +79,20 @@ def draw_curves(ax: Axes, curves: Curves, *, is_alone: bool, crossings: bool) ->
     if is_alone:
         ax.set(xlim=grid[0][[0, -1]], xlabel=symbol(curves.axes[0].name, {"model": {}}))
     if crossings and len(heights) > 1:
-        _mark_crossings(ax, curves, grid[0], heights[0] - heights[1])
+        keys += _mark_crossings(ax, curves, grid[0], heights[0] - heights[1])
     return [key for key in keys if str(key.get_label())[:1] not in ("", "_")]
 
 
-def _mark_crossings(ax: Axes, curves: Curves, x: Any, gap: Any) -> None:
+def _mark_crossings(ax: Axes, curves: Curves, x: Any, gap: Any) -> list[Line2D]:
     from scipy.optimize import brentq
 
     def height(place: float, index: int) -> float:
         return float(curves.evaluate(curves.graphs[index][0], [np.float64(place)]))
 
+    keys = []
     for i in np.flatnonzero(gap[:-1] * gap[1:] < 0):
         place = brentq(lambda at: height(at, 0) - height(at, 1), x[i], x[i + 1])
         point = (place, height(place, 0))
-        ax.plot(*point, "o", color="white", mec="black", zorder=4)
-        ax.annotate("({:.4g}, {:.4g})".format(*point), point, (12, -3), textcoords="offset points")
+        label = "({:.4g}, {:.4g})".format(*point)
+        keys += ax.plot(*point, "o", color="white", mec="black", zorder=4, label=label)
+    return keys

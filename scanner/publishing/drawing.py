@@ -1,5 +1,6 @@
 """Laying out a figure's panels, with letters and legends."""
 
+import re
 from string import ascii_lowercase
 from typing import Any
 
@@ -15,6 +16,7 @@ from scanner.plots.chart import plot
 from scanner.plots.labels import plain, rich, symbol
 from scanner.plots.overlays import add_keys
 from scanner.plots.palette import INK
+from scanner.plots.portrait import classification
 from scanner.publishing.computing import Scans
 from scanner.publishing.curves import draw_curves
 from scanner.publishing.reading import FigureFile, Panel
@@ -32,20 +34,24 @@ def draw_figure(file: FigureFile, scans: Scans) -> Axes:
     rows = -(-count // file.columns)
     usual = (5.4, 4.0) if count == 1 else (_WIDTH, rows * min(2.7, 5.4 / file.columns) + 0.4)
     figure = Figure(figsize=file.size or usual, layout="constrained")
-    grid = figure.add_gridspec(rows, file.columns)
+    # The layout does not see a solid's axis labels.
+    has_solid = any("region" in panel.options for panel in file.panels)
+    grid = figure.add_gridspec(rows, file.columns, wspace=0.16 if has_solid else None)
     axes = []
     for index, panel in enumerate(file.panels):
         ax = figure.add_subplot(grid[index], projection="3d" if "region" in panel.options else None)
         axes.append(ax)
         heading = _draw_panel(ax, panel, scans)
         letter = f"({ascii_lowercase[index]})  " if count > 1 else ""
+        if file.columns > 1 and ax.name != "3d" and ax.get_xscale() == "linear":
+            ax.locator_params(axis="x", nbins=5)
         ax.set_title("")
         ax.set_title(letter + heading, loc="left")
     if file.stamp:
         figure.suptitle(plain(file.stamp), x=0.99, ha="right", fontsize="small", style="italic")
     if file.shares_legend:
         _share_legends(figure, axes)
-    if file.columns == 1 or all(ax.name != "3d" for ax in axes):
+    if not has_solid:
         figure.align_ylabels(axes)
     return axes[0]
 
@@ -63,8 +69,8 @@ def _draw_panel(ax: Axes, panel: Panel, scans: Scans) -> str:
         settings = chosen("field", "at", "limits", "lines", "region")
         plot(scans.result(panel), ax=ax, overlay=overlay, legend=legend, **settings)
     elif panel.kind == "portrait":
-        orbit(panel.tables, ax=ax, legend=legend, **chosen("variables", "steps", "nullclines"))
-        heading = ax.get_title()
+        settings = chosen("variables", "steps", "nullclines")
+        heading = classification(orbit(panel.tables, ax=ax, legend=legend, **settings), brief=True)
     elif panel.kind == "series":
         _draw_series(ax, panel)
     is_alone = panel.kind == "curves"
@@ -140,8 +146,8 @@ def _share_legends(figure: Figure, axes: list[Axes]) -> None:
         figure.legend(handles=colours, title=title, loc="outside right center", **style)
         colours = []
     if below := colours + lines:
-        widest = max(len(str(entry.get_label())) for entry in below)
-        fitting = int(figure.get_figwidth() / (0.55 + 0.058 * widest))
+        widest = max(len(re.sub(r"[$^_{}]", "", entry.get_label())) for entry in below)
+        fitting = int(figure.get_figwidth() / (0.5 + 0.05 * widest))
         rows = -(-len(below) // max(fitting, 1))
         columns = -(-len(below) // rows)
         figure.legend(handles=below, loc="outside lower center", ncols=columns, frameon=False)

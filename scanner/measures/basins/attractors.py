@@ -68,7 +68,10 @@ class Attractor:
         if self.period:
             return self.period
         neighbours = self._neighbours[1]
-        return max(1, int(np.gcd.reduce(neighbours - np.arange(len(neighbours))[:, None], None)))
+        lags = np.abs(neighbours - np.arange(len(neighbours))[:, None])
+        common = int(np.gcd.reduce(lags, None))
+        # If neighbours are only successive visits, the orbit is creeping round one circle.
+        return common if lags.max() >= common * lags.shape[1] > 0 else 1
 
     @cached_property
     def _tree(self) -> Any:
