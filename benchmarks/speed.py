@@ -1,39 +1,41 @@
-"""The scanner against plain jit(vmap) and pynamicalsys, on one core, on the reference plane.
+"""The scanner against four other ways to scan, on one core; then its growth and its start-up.
 
-    python benchmarks/speed.py [--rounds N]
+    python benchmarks/speed.py [--rounds N] [--workload NAME] [--no-growth]
 
 The contenders take turns, so each round's ratios share the machine's state. Compile time is
-left out for all. The scanner's time includes confirming cycles and writing the result file.
+given apart. The scanner's time includes confirming cycles and writing the result file.
 """
 
 import argparse
 import os
-import platform
-import resource
-import statistics
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-# Before JAX loads, so that its threads inherit the one core.
-os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+CORES = sorted(os.sched_getaffinity(0))
+# Before JAX and Numba load, so that their threads inherit the one core.
+os.sched_setaffinity(0, CORES[:1])
+os.environ["JAX_PLATFORMS"] = "cpu"
 
 import baselines
-import jax
+import growth
 import numpy as np
+from workloads import WORKLOADS
 
 import scanner
+from scanner.benching.machine import describe_machine
 
-JOB = Path(__file__).parents[1] / "jobs" / "reference-plane.toml"
 SIDE = 256
-AXES = {
-    "r": {"from": 1, "to": 2, "points": SIDE},
-    "b": {"from": 0.0025, "to": 0.01, "points": SIDE},
+# Each with the cells that it takes in a round, and the ratio wanted on the reference plane.
+CONTENDERS = {
+    "C in lockstep": (baselines.lockstep_c, 16384, 1),
+    "Numba prange": (baselines.numba_loop, 2048, 5),
+    "plain jit(vmap)": (baselines.plain_jax, 4096, 5),
+    "pynamicalsys": (baselines.pynamicalsys, 256, 80),
 }
-TARGETS = {"plain jit(vmap)": 3, "pynamicalsys": 40}
-MOST_MEMORY_MB = 1000
+# A recurrence test gets a tenth of the periodic cells wrong, and chaotic exponents are noisy.
+LEAST_SAME_PERIOD, MOST_EXPONENT_GAP = 0.85, 0.02
 
 
 def timed(function, *arguments):
@@ -43,89 +45,89 @@ def timed(function, *arguments):
 
 
 def in_batches(function, size):
-    def run(r, b):
-        parts = [function(r[i : i + size], b[i : i + size]) for i in range(0, r.size, size)]
+    def run(*values):
+        parts = [
+            function(*(v[i : i + size] for v in values)) for i in range(0, values[0].size, size)
+        ]
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
     return run
 
 
-def fastest_batching(function, r, b):
+def fastest_batching(function, values):
     """The baseline gets whichever batch size suits it best on this machine."""
     seconds = {}
-    for size in (256, 1024, 4096, r.size):
-        function(r[:size], b[:size])
-        seconds[size] = min(timed(in_batches(function, size), r, b)[0] for _ in range(2))
+    for size in (64, 256, 1024, values[0].size):
+        function(*(v[:size] for v in values))
+        seconds[size] = timed(in_batches(function, size), *values)[0]
     return in_batches(function, min(seconds, key=seconds.get))
 
 
-def peak_memory_mb(folder):
-    """Of the whole command on the full plane, with its kernels compiled from nothing."""
-    command = [sys.executable, "-m", "scanner", "scan", JOB, "-q", "--device", "cpu"]
-    environment = os.environ | {"SCANNER_CACHE_DIR": str(folder / "cache")}
-    subprocess.run([*command, "-o", folder / "full.h5"], check=True, env=environment)
-    return resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6
-
-
-def processor():
-    lines = Path("/proc/cpuinfo").read_text().splitlines()
-    names = (line.partition(": ")[2] for line in lines if line.startswith("model name"))
-    return next(names, platform.machine())
-
-
-def compare(folder, rounds):
-    """Microseconds a cell for each contender in each round, and each baseline's agreement."""
+def compare(name, folder, rounds):
+    """Prints the workload's table. Returns whether its answers agree and its targets are met."""
+    workload = WORKLOADS[name]
 
     def scan():
-        return scanner.scan(JOB, folder / "plane.h5", axes=AXES, overwrite=True, device="cpu")
+        return scanner.scan(workload.job(SIDE), folder / "plane.h5", overwrite=True)
 
-    result = scan()
-    i, j = np.random.default_rng(0).integers(0, SIDE, (2, 16384))
-    r, b = result["r"][i], result["b"][j]
-    period, exponent = result["period"][i, j], result["lyapunov"][i, j]
-    contenders = {
-        "plain jit(vmap)": (fastest_batching(baselines.plain_jax(), r, b), r.size),
-        "pynamicalsys": (baselines.pynamicalsys(), 1024),
-    }
-    contenders["pynamicalsys"][0](r[:2], b[:2])
+    first_scan, result = timed(scan)
+    places = np.random.default_rng(0).integers(0, SIDE, (2, 16384))
+    values = [result[axis][place] for axis, place in zip(workload.axes, places, strict=True)]
+    period, exponent = (result[field][*places] for field in ("period", "lyapunov"))
+    runs, compiling = {}, {}
+    for label, (build, cells, _) in CONTENDERS.items():
+        seconds, function = timed(build, workload)
+        compiling[label] = seconds + timed(function, *(v[:32] for v in values))[0]
+        taken = [v[:cells] for v in values]
+        is_jax = build is baselines.plain_jax
+        runs[label] = (fastest_batching(function, taken) if is_jax else function, taken)
 
-    costs = {name: [] for name in ("scanner", *contenders)}
-    agreement = {}
+    own, costs, answers = [], {label: [] for label in runs}, {}
     for _ in range(rounds):
-        costs["scanner"].append(timed(scan)[0] / SIDE**2 * 1e6)
-        for name, (function, cells) in contenders.items():
-            seconds, (periods, exponents) = timed(function, r[:cells], b[:cells])
-            costs[name].append(seconds / cells * 1e6)
-            agreement[name] = (
-                np.mean(periods == period[:cells]),
-                np.median(np.abs(exponents - exponent[:cells])),
-            )
-    return costs, agreement
+        own.append(timed(scan)[0] / SIDE**2)
+        for label, (function, taken) in runs.items():
+            seconds, answers[label] = timed(function, *taken)
+            costs[label].append(seconds / taken[0].size)
+
+    print(f"\n{name}: cells/s, µs a cell, compile s, scanner's speed over it, same period, |Δλ|")
+    usual = np.median(own)
+    print(f"  {'scanner':16}{1 / usual:9,.0f}{usual * 1e6:8.1f}{first_scan - usual * SIDE**2:6.1f}")
+    is_met = True
+    for label, (periods, exponents) in answers.items():
+        ratios, cost, target = (
+            np.divide(costs[label], own),
+            np.median(costs[label]),
+            CONTENDERS[label][2],
+        )
+        same = np.mean(periods == period[: periods.size])
+        with np.errstate(invalid="ignore"):
+            gap = np.nanmedian(np.abs(exponents - exponent[: periods.size]))
+        is_slow = name == "reference" and np.median(ratios) < target
+        differs = not (same >= LEAST_SAME_PERIOD and gap <= MOST_EXPONENT_GAP)
+        is_met &= not (is_slow or differs)
+        print(
+            f"  {label:16}{1 / cost:9,.0f}{cost * 1e6:8.1f}{compiling[label]:6.1f}"
+            f"{np.median(ratios):7.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+            f"{same:7.1%}{gap:9.1e}"
+            f"{f'  below the target of {target}' * is_slow}{'  ANSWERS DIFFER' * differs}"
+        )
+    return is_met
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--rounds", type=int, default=9)
-    rounds = parser.parse_args().rounds
-    jax.config.update("jax_platforms", "cpu")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--workload", choices=WORKLOADS, action="append")
+    parser.add_argument("--growth", action=argparse.BooleanOptionalAction, default=True)
+    given = parser.parse_args()
+    print(", ".join(f"{key} {value}" for key, value in describe_machine().items()))
     with tempfile.TemporaryDirectory() as name:
-        memory = peak_memory_mb(Path(name))
-        costs, agreement = compare(Path(name), rounds)
-
-    print(f"{processor()}, one core; Python {platform.python_version()}, JAX {jax.__version__}")
-    print(f"scanner: {statistics.median(costs['scanner']):.1f} µs a cell")
-    is_met = memory < MOST_MEMORY_MB
-    for name, target in TARGETS.items():
-        ratios = np.divide(costs[name], costs["scanner"])
-        is_met &= np.median(ratios) >= target
-        print(
-            f"{name}: {statistics.median(costs[name]):.1f} µs a cell; the scanner is "
-            f"{np.median(ratios):.1f} times as fast ({ratios.min():.1f} to {ratios.max():.1f}; "
-            f"target {target}). Same period in {agreement[name][0]:.1%} of cells; "
-            f"median exponent difference {agreement[name][1]:.1e}"
-        )
-    print(f"peak memory at 1024 x 1024: {memory:.0f} MB (target: under {MOST_MEMORY_MB})")
-    return 0 if is_met else 1
+        folder = Path(name)
+        os.environ["SCANNER_CACHE_DIR"] = str(folder / "cache")
+        met = [compare(workload, folder, given.rounds) for workload in given.workload or WORKLOADS]
+        if given.growth:
+            met.append(growth.report(folder, CORES, given.rounds))
+    return 0 if all(met) else 1
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from scanner.errors import InputError, ScannerError
 from scanner.version import __version__
 
 if TYPE_CHECKING:
+    from scanner.benching.api import bench
     from scanner.bifurcation.api import bifurcations
     from scanner.listings.attractors import attractors
     from scanner.listings.tongues import tongues
@@ -30,6 +31,7 @@ _HOMES = {
     "Model": "models.model",
     "Result": "store.result",
     "attractors": "listings.attractors",
+    "bench": "benching.api",
     "bifurcations": "bifurcation.api",
     "diagram": "pictures.diagram",
     "figures": "publishing.api",
@@ -50,6 +52,7 @@ __all__ = [
     "ScannerError",
     "__version__",
     "attractors",
+    "bench",
     "bifurcations",
     "diagram",
     "figures",

@@ -1,5 +1,7 @@
 """The `scanner` command. Commands import their machinery only when run, so help is instant."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -9,6 +11,7 @@ from typing import Any
 
 import click
 
+from scanner.cli.bench import bench
 from scanner.cli.bifurcations import bifurcations
 from scanner.cli.figures import figures
 from scanner.cli.listings import attractors, tongues
@@ -29,6 +32,13 @@ class _Messages(logging.Handler):
 
 class _Scanner(click.Group):
     """Turns every failure into one message and an exit status."""
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        # Python would spend half a second searching JAX's modules for garbage, as they load
+        # and again at exit.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
+        return super().__call__(*arguments, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
         _prepare_process(ctx)
@@ -91,6 +101,7 @@ def _prepare_process(ctx: click.Context) -> None:
         diagram,
         orbit,
         figures,
+        bench,
         models,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},

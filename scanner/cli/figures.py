@@ -50,5 +50,5 @@ def _print_list(names: tuple[str, ...]) -> None:
     for paper in select_papers(names):
         click.echo(f"{paper.name}: {paper.about['citation']}")
         titles = {n: read_toml(path)["figure"]["title"] for n, path in paper.files.items()}
-        titles |= {n: f"Not rebuilt: {reason}" for n, reason in paper.omitted.items()}
+        titles |= {n: f"Not rebuilt. {reason}" for n, reason in paper.omitted.items()}
         click.echo("".join(f"{number:4}  {titles[number]}\n" for number in sorted(titles)))

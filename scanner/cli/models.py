@@ -7,8 +7,8 @@ import click
 import tomli_w
 
 import scanner
-from scanner.cli.tables import aligned
 from scanner.errors import InputError, unknown
+from scanner.text.layout import aligned
 
 
 @click.command()

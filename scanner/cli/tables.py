@@ -4,17 +4,13 @@ import csv
 import io
 import json
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import click
 
+from scanner.text.layout import aligned
+
 Row = list[tuple[str, Any]]
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def print_json(data: Any) -> None:

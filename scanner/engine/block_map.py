@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from scanner.compiler import Program
 from scanner.engine.devices import Plan
-from scanner.engine.states import MOST_SEPARATE_VARIABLES, State, each
+from scanner.engine.states import MOST_SEPARATE_VARIABLES, State, each, repeat
 
 
 class BlockMap:
@@ -29,6 +30,20 @@ class BlockMap:
     def unwrapped(self, state: State) -> State:
         """The next state as the equations give it, which is the lift of a map on a circle."""
         return _group(self._step(_variables(state), self._prepared))
+
+    def loop(self, first: Array, last: Array, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+        """A long loop. If the plan asks, most turns go in runs whose length is compiled in."""
+        turns = self._plan.turns
+        if turns > 1:
+
+            def take_run(run: Array, carry: Any) -> Any:
+                base = first + run * turns
+                return lax.fori_loop(0, turns, lambda i, c: body(base + jnp.int32(i), c), carry)
+
+            runs = (last - first) // turns
+            carry = repeat(runs, take_run, carry)
+            return lax.fori_loop(first + runs * turns, last, body, carry)
+        return lax.fori_loop(first, last, body, carry)
 
     def wrap(self, state: State) -> State:
         return self._on_circles(_onto_circle, state)

@@ -11,7 +11,12 @@ from scanner.engine.allocation import is_denied_gpus, usable_cores
 from scanner.engine.states import MOST_SEPARATE_VARIABLES
 from scanner.errors import InputError
 
+THREADS_A_GPU = 3  # while one waits for the GPU, others prepare, copy and store
+LEAST_BLOCK = 64
+
 _MANY_OPERATIONS = 150
+_JACOBIAN_ENTRIES = 2**22  # in a batch on the CPU
+_MEMORY_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -21,23 +26,36 @@ class Plan:
     blocks: int  # blocks in one kernel call
     batch: int  # cells that one thread takes through a whole measure
     unroll: int
+    turns: int  # of a loop, between the tests of its count that a GPU must leave to the host
     is_cpu: bool
     one_function: bool  # compile each kernel whole: faster to run, but slow to build when large
     compiler_options: dict[str, Any] = field(default_factory=dict, hash=False)
 
-    def fitted_to(self, dimension: int, operations: int) -> "Plan":
-        """The plan for a map of this size. Each cell carries a Jacobian, which limits a batch."""
-        affordable = max(64, 2**22 // dimension**2)
+    def fitted_to(self, dimension: int, operations: int, memory: int | None = None) -> "Plan":
+        """The plan for a map of this size. Each cell carries a Jacobian, which limits a batch.
+
+        `memory` is the device's, in bytes, where it has its own.
+        """
+        affordable = max(64, _JACOBIAN_ENTRIES // dimension**2)
+        if memory is not None:
+            # A cell's arrays, the map's own terms, and their tangents; for each thread's batch.
+            numbers = 64 + 8 * dimension**2 + 2 * operations * (1 + dimension)
+            fitting = int(_MEMORY_SHARE * memory) // (8 * numbers * THREADS_A_GPU)
+            affordable = 1 << max(fitting, LEAST_BLOCK).bit_length() - 1
         is_large = dimension > MOST_SEPARATE_VARIABLES or operations > _MANY_OPERATIONS
         # Left to XLA's runtime, each operation has a fixed cost that a wider block spreads.
-        block = min(max(self.block, 256) if is_large else self.block, affordable)
+        wide = replace(self, block=max(self.block, 256), one_function=False) if is_large else self
+        return wide.at_most(affordable)
+
+    def at_most(self, cells: int) -> "Plan":
+        """With no call and no batch larger than this."""
+        block = min(self.block, cells)
         return replace(
             self,
-            one_function=self.one_function and not is_large,
             block=block,
             sparse_block=min(self.sparse_block, block),
-            blocks=max(1, min(self.blocks, affordable // block)),
-            batch=min(self.batch, affordable),
+            blocks=max(1, min(self.blocks, cells // block)),
+            batch=min(self.batch, cells),
         )
 
 
@@ -48,17 +66,19 @@ CPU_PLAN = Plan(
     blocks=64,
     batch=2**16,
     unroll=1,
+    turns=1,
     is_cpu=True,
     one_function=True,
     compiler_options={"xla_cpu_prefer_vector_width": 512},
 )
 # A GPU pays for a launch at every turn of a loop, so it takes wide blocks and unrolled steps.
 GPU_PLAN = Plan(
-    block=2**16,
+    block=2**18,
     sparse_block=2**13,
     blocks=1,
-    batch=2**18,
+    batch=2**20,
     unroll=8,
+    turns=16,
     is_cpu=False,
     one_function=False,
 )
@@ -81,6 +101,14 @@ def find_devices(kind: str) -> list[Any]:
         raise InputError(
             f"JAX cannot start device '{kind}'. Check or unset the JAX_PLATFORMS variable."
         ) from None
+
+
+def device_kinds() -> list[str]:
+    return ["cpu", *["gpu"] * (find_devices("auto")[0].platform == "gpu")]
+
+
+def memory_of(device: Any) -> int | None:
+    return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
 
 
 def plan_for(device: Any) -> Plan:

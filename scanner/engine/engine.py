@@ -6,11 +6,16 @@ short input is padded. Every cell therefore meets the same machine code whatever
 which is why results do not depend on tile size or order.
 """
 
+import logging
+import os
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +27,30 @@ from scanner.compiler import Program, trace
 from scanner.engine import single_function
 from scanner.engine.block_map import BlockMap
 from scanner.engine.cache import cached, compile_cached
-from scanner.engine.devices import Plan, find_devices, plan_for
+from scanner.engine.devices import (
+    LEAST_BLOCK,
+    Plan,
+    describe_devices,
+    find_devices,
+    memory_of,
+    plan_for,
+)
+from scanner.errors import ScannerError
 from scanner.models.model import Model
+
+log = logging.getLogger(__name__)
 
 Kernel = Callable[..., Any]
 
 _registry_lock = threading.Lock()
+
+
+class _Call(NamedTuple):
+    kernel: Kernel
+    static: dict[str, Any]
+    plan: Plan
+    block: int
+    capacity: int  # cells in a call
 
 
 class _CompiledKernel:
@@ -41,6 +64,18 @@ def _compiled_kernel(*identity: Hashable) -> _CompiledKernel:
     return _CompiledKernel()
 
 
+@contextmanager
+def compiling_anew(folder: Path) -> Iterator[None]:
+    """For timing: forget the kernels in memory, and keep new ones in this empty folder."""
+    _compiled_kernel.cache_clear()
+    usual = os.environ.get("SCANNER_CACHE_DIR", "")
+    os.environ["SCANNER_CACHE_DIR"] = str(folder)
+    try:
+        yield
+    finally:
+        os.environ["SCANNER_CACHE_DIR"] = usual
+
+
 def _compile_anew(lowered: Any, options: dict[str, Any]) -> Any:
     return lowered.compile(options)
 
@@ -48,7 +83,7 @@ def _compile_anew(lowered: Any, options: dict[str, Any]) -> Any:
 class Engine:
     def __init__(self, program: Program, device: Any, plan: Plan) -> None:
         self.program, self.device = program, device
-        self.plan = plan.fitted_to(len(program.circles), program.operations)
+        self.plan = plan.fitted_to(len(program.circles), program.operations, memory_of(device))
         self.dtype = program.dtype
         self.cancelled = threading.Event()
 
@@ -67,26 +102,47 @@ class Engine:
 
         `sparse` takes narrow blocks. `single` also takes one a call, which suits large results.
         """
-        block = self.plan.sparse_block if sparse or single else self.plan.block
-        capacity = block if single else block * self.plan.blocks
-        cells = parameters.shape[-1]
         if not len(parameters):  # a kernel's arguments must not be empty
-            parameters = np.zeros((1, cells))
+            parameters = np.zeros((1, parameters.shape[-1]))
         shared = [np.asarray(value, self._kernel_type(np.asarray(value))) for value in shared]
-        pieces = []
-        with jax.enable_x64(self.dtype == np.float64):
-            for first in range(0, max(cells, 1), capacity):
-                if self.cancelled.is_set():
-                    raise CancelledError
-                count = min(capacity, cells - first)
-                padded = [
-                    self._pad(a, first, count, block, capacity) for a in (parameters, *per_cell)
-                ]
-                arguments = (np.int32(-(-count // block)), padded, shared)
-                results = self._compile(kernel, static, block, arguments)(*arguments)
-                leaves, structure = jax.tree.flatten(results)
-                pieces.append([np.asarray(leaf)[..., :count] for leaf in leaves])
-        joined = [np.concatenate(parts, axis=-1) for parts in zip(*pieces, strict=True)]
+        while True:
+            plan = self.plan
+            block = plan.sparse_block if sparse or single else plan.block
+            call = _Call(kernel, static, plan, block, block if single else block * plan.blocks)
+            try:
+                with jax.enable_x64(self.dtype == np.float64):
+                    return self._run(call, (parameters, *per_cell), shared)
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                self._shrink(plan)
+
+    def _shrink(self, failed: Plan) -> None:
+        cells = failed.block * failed.blocks // 2
+        if cells < LEAST_BLOCK:
+            raise ScannerError(
+                f"{describe_devices([self.device])} has no memory left, even for {LEAST_BLOCK} "
+                "cells. End the other programs that use it, or choose another device."
+            ) from None
+        if self.plan is failed:  # or else another thread has done so
+            self.plan = failed.at_most(cells)
+            log.warning("the device ran out of memory; going on with %d cells at a time.", cells)
+
+    def _run(self, call: _Call, per_cell: Sequence[NDArray[Any]], shared: list[Any]) -> Any:
+        cells, block, capacity = per_cell[0].shape[-1], call.block, call.capacity
+        joined: list[NDArray[Any]] = []
+        executable = None
+        for first in range(0, max(cells, 1), capacity):
+            if self.cancelled.is_set():
+                raise CancelledError
+            count = min(capacity, cells - first)
+            padded = [self._pad(array, first, count, block, capacity) for array in per_cell]
+            arguments = (np.int32(-(-count // block)), padded, shared)
+            executable = executable or self._compile(call, arguments)
+            leaves, structure = jax.tree.flatten(executable(*arguments))
+            joined = joined or [np.empty((*leaf.shape[:-1], cells), leaf.dtype) for leaf in leaves]
+            for whole, leaf in zip(joined, leaves, strict=True):
+                whole[..., first : first + count] = np.asarray(leaf)[..., :count]
         return jax.tree.unflatten(structure, joined)
 
     def _kernel_type(self, array: NDArray[Any]) -> Any:
@@ -103,15 +159,15 @@ class Engine:
             padded[..., count : count - count % block + block] = padded[..., count - 1 : count]
         return padded
 
-    def _compile(self, kernel: Kernel, static: dict[str, Any], block: int, arguments: Any) -> Any:
+    def _compile(self, call: _Call, arguments: Any) -> Any:
+        kernel, static = call.kernel, call.static
         shapes = tuple((array.shape, array.dtype) for array in jax.tree.leaves(arguments))
-        identity = (self.program.digest, self.plan, block, shapes, *static.items())
+        identity = (self.program.digest, call.plan, call.block, shapes, *static.items())
         with _registry_lock:
             compiled = _compiled_kernel(self.device, kernel, *identity)
         with compiled.lock:
             if compiled.executable is None:
-                function = self._over_blocks(partial(kernel, **static), block)
-                function.__name__ = kernel.__name__
+                function = self._over_blocks(call)
                 if self.program.is_opaque:  # only the lowered kernel tells it from another
                     compile_ = partial(compile_cached, device=self.device)
                     compiled.executable = self._build(function, arguments, compile_)
@@ -132,8 +188,9 @@ class Engine:
             whole = single_function.compile_whole(function, shapes, compile_)
         return whole or compile_(jax.jit(function).lower(*shapes))
 
-    def _over_blocks(self, kernel: Kernel, block: int) -> Kernel:
+    def _over_blocks(self, call: _Call) -> Kernel:
         """The function that is compiled: the kernel, over as many blocks as hold cells."""
+        kernel, block = partial(call.kernel, **call.static), call.block
 
         def function(blocks: Array, per_cell: list[Array], shared: list[Array]) -> Any:
             @jax.jit
@@ -143,7 +200,7 @@ class Engine:
                     for array in per_cell
                 )
                 return kernel(
-                    BlockMap(self.program, self.plan, tuple(parameters)), *others, *shared
+                    BlockMap(self.program, call.plan, tuple(parameters)), *others, *shared
                 )
 
             def store(index: Array, results: Any) -> Any:
@@ -161,10 +218,15 @@ class Engine:
             )
             return lax.fori_loop(jnp.zeros_like(blocks), blocks, store, empty)
 
+        function.__name__ = call.kernel.__name__
         return function
 
 
-def start_engines(model: Model, precision: str, kind: str) -> list[Engine]:
-    """One for each device of this kind."""
+def start_engines(model: Model, precision: str, kind: str, cells: int = 1) -> list[Engine]:
+    """One for each device of this kind, for a job of so many cells."""
     devices, program = find_devices(kind), trace(model, precision)
-    return [Engine(program, device, plan_for(device)) for device in devices]
+    plan = plan_for(devices[0])
+    # A small job would fill a GPU's wide block with padding. Few widths mean few compiles.
+    while plan.block // 4 >= max(cells, plan.sparse_block):
+        plan = replace(plan, block=plan.block // 4)
+    return [Engine(program, device, plan) for device in devices]

@@ -19,6 +19,7 @@ Region = tuple[slice, ...]
 _DEFAULT_STEPS = 2**28
 _DEFAULT_CELLS = (2**10, 2**16)
 _DEFAULT_BYTES = 2**26
+_GPU_FACTOR = 4  # makes a default tile fill a GPU's block
 _TILES_A_SHARE, _SMALLEST_SHARED = 8, 64
 _LINES_A_TILE = 32  # followed side by side, they fill a block
 
@@ -73,6 +74,7 @@ def choose_tiling(
     bytes_per_cell: int = 1,
     whole: int | None = None,
     shares: int = 1,
+    for_gpu: bool = False,
 ) -> Tiling:
     """The default follows from the arguments alone, so that every machine divides a job alike.
 
@@ -80,7 +82,9 @@ def choose_tiling(
     """
     if side is None:
         fewest, most = _DEFAULT_CELLS
-        cells = min(max(_DEFAULT_STEPS // steps_per_cell, fewest), most)
+        cells = min(max(_DEFAULT_STEPS // steps_per_cell, fewest), most) * (
+            _GPU_FACTOR if for_gpu else 1
+        )
         if whole is not None:
             cells = max(cells, min(_LINES_A_TILE * shape[whole], 16 * most))
         if shares > 1:

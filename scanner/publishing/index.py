@@ -101,7 +101,7 @@ def write_index(folder: Path) -> Path:
 def _paper(paper: Paper, figures: list[Record], rows: list[Record]) -> str:
     parts = [f'<h2 id="{paper.name}">{escape(paper.about["authors"])}</h2>']
     parts += [f"<p>{escape(text)}</p>" for text in (paper.about["citation"], *paper.about["notes"])]
-    parts += [f"<p>Fig. {n} is not rebuilt: {escape(why)}</p>" for n, why in paper.omitted.items()]
+    parts += [f"<p>Fig. {n} is not rebuilt. {escape(why)}</p>" for n, why in paper.omitted.items()]
     if rows:
         counts = ", ".join(f"{v}: {n}" for v, n in Counter(r["verdict"] for r in rows).items())
         parts.append(f'<p><a href="#{paper.name}-numbers">Printed numbers</a> ({counts})</p>')

@@ -54,6 +54,6 @@ def select_figures(chosen: list[Paper], numbers: Sequence[int]) -> list[tuple[Pa
     for number in set(wanted) - {n for _, n in found}:
         for paper in chosen:
             if number in paper.omitted:
-                raise InputError(f"Fig. {number} cannot be rebuilt: {paper.omitted[number]}")
+                raise InputError(f"Fig. {number} cannot be rebuilt. {paper.omitted[number]}")
         raise InputError(f"there is no Fig. {number}. 'scanner figures --list' names them all.")
     return found

@@ -73,6 +73,7 @@ def connect(scheduler: Any, job: Job, device: str) -> Iterator["DaskRunner"]:
 class DaskRunner:
     def __init__(self, client: Any, job: Job, device: str) -> None:
         self._client, self.place = client, f"the Dask cluster at {client.scheduler.address}"
+        self.is_on_gpu = device == "gpu"
         tables = job.describe()
         if "equations" not in tables["model"]:
             tables["model"] = job.model._uncontrolled

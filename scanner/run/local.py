@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from scanner.engine.allocation import usable_cores
-from scanner.engine.devices import describe_devices
+from scanner.engine.devices import THREADS_A_GPU, describe_devices
 from scanner.engine.engine import Engine, start_engines
 from scanner.job.job import Job
 from scanner.job.tiles import Region, Tiling
@@ -24,7 +24,6 @@ from scanner.store.tiles import Tile
 from scanner.version import __version__
 
 _LEAST_BATCH = 1024  # below this, a batch's fixed costs outweigh another core's help
-_THREADS_A_GPU = 3  # while one waits for the GPU, others prepare and store
 
 
 class LocalRunner:
@@ -32,13 +31,14 @@ class LocalRunner:
 
     def __init__(self, job: Job, device: str) -> None:
         self._job = job
-        self._engines = start_engines(job.model, job.precision, device)
+        self._engines = start_engines(job.model, job.precision, device, job.size)
         self._plan, count = self._engines[0].plan, len(self._engines)
-        self.threads = usable_cores() if self._plan.is_cpu else _THREADS_A_GPU * count
+        self.threads = usable_cores() if self._plan.is_cpu else THREADS_A_GPU * count
         # Work takes the engine that has been free longest, which shares it among the devices.
         self._free: SimpleQueue[Engine] = SimpleQueue()
         for slot in range(max(self.threads, count)):
             self._free.put(self._engines[slot % count])
+        self.is_on_gpu = not self._plan.is_cpu
         self.place = describe_devices([engine.device for engine in self._engines])
         self.provenance: Provenance = {
             "device": self.place,

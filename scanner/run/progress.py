@@ -3,9 +3,8 @@
 import sys
 import threading
 import time
+from datetime import timedelta
 from typing import Self
-
-from tqdm import tqdm
 
 _SHARE_A_LINE = 0.1
 _SECONDS_A_LINE = 60
@@ -18,6 +17,8 @@ class Progress:
         self._lock = threading.Lock()
         self._bar = None
         if enabled and sys.stderr.isatty():
+            from tqdm import tqdm  # slow to load, and a batch job has no use for it
+
             self._bar = tqdm(
                 total=total,
                 initial=done,
@@ -52,7 +53,7 @@ class Progress:
             return
         self._reported = (now, self._done)
         rate = (self._done - self._began[1]) / max(now - self._began[0], 1e-9)
-        left = tqdm.format_interval((self._total - self._done) / rate)
+        left = timedelta(seconds=round((self._total - self._done) / rate))
         print(
             f"{100 * self._done // self._total:3d}%  {self._done:,} of {self._total:,} cells, "
             f"{rate:,.0f} cells/s, {left} left",

@@ -12,6 +12,7 @@ Save = Callable[[int, Tile | PackedTile], None]
 
 class Runner(Protocol):
     place: str  # where it computes, for messages
+    is_on_gpu: bool
 
     def run(
         self, tiling: Tiling, tiles: Iterable[int], cells: int, save: Save, progress: Progress

@@ -74,6 +74,8 @@ def scan(
         _require_memory(header)
 
     with _runner(resolved, device, scheduler) as runner:
+        if runner.is_on_gpu:
+            header = Header.of(resolved, tile, shares, for_gpu=True)
         if output is None:
             return _scan_in_memory(runner, header, progress)
         path, folder = prepare_output(output), None

@@ -21,7 +21,7 @@ from scanner.store.claiming import claim, finished_already, require_result_name,
 from scanner.store.files import PathLike, prepare_output
 from scanner.store.header import Header
 from scanner.store.tile_folder import TileFolder
-from scanner.text.ranges import as_ranges
+from scanner.text.layout import as_ranges
 from scanner.text.tables import as_choice, as_integer
 
 log = logging.getLogger(__name__)
@@ -81,7 +81,7 @@ def submit(
     options = read_options(named | {"--cpus-per-task": cpus, "--gres": gres}, sbatch)
     merge_options = read_options({}, merge_sbatch)
     resolved = read_job(job, tables)
-    header, files = Header.of(resolved, tile, shards), freeze(resolved)
+    header, files = Header.of(resolved, tile, shards, for_gpu=device == "gpu"), freeze(resolved)
     require_result_name(output)
     if not dry_run and not shutil.which("sbatch"):
         raise ScannerError(

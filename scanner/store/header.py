@@ -32,11 +32,13 @@ class Header:
             raise TypeError("a stored model must be a table")
 
     @classmethod
-    def of(cls, job: Job, side: int | None, shares: int = 1) -> Self:
+    def of(cls, job: Job, side: int | None, shares: int = 1, *, for_gpu: bool = False) -> Self:
         header = cls(job.describe(), job.fingerprint, job.fields, 1)
         steps = sum(measure.steps for measure in job.measures)
         whole = followed_axis(header.job)
-        tiling = choose_tiling(job.shape, side, steps, header.bytes_per_cell, whole, shares)
+        tiling = choose_tiling(
+            job.shape, side, steps, header.bytes_per_cell, whole, shares, for_gpu
+        )
         return replace(header, tile=tiling.side)
 
     @classmethod

@@ -33,7 +33,7 @@ from scanner.store.tile_folder import (
     remove_folder,
 )
 from scanner.store.tiles import PackedTile
-from scanner.text.ranges import as_ranges
+from scanner.text.layout import as_ranges
 
 
 class UnusableTilesError(ScannerError):

@@ -86,6 +86,11 @@ def test_nested_tori_on_a_cylinder():
     assert (result["attractor"] == 2 + np.floor(result["h"])).all()
 
 
+def test_a_circle_next_to_a_resonance_is_one_piece():
+    found = scanner.orbit(model="host-parasitoid", parameters={"b": 0.00295})
+    assert (found["regime"], found["pieces"]) == ("quasiperiodic", 1)
+
+
 def test_a_chaotic_transient_is_no_attractor():
     """Just inside the period-3 window of the logistic map, with too few steps to get there."""
     job = {"model": "logistic", "axes": {"x": span(0.01, 0.99, 300)}, "parameters": {"r": 3.83}}

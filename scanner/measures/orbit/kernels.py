@@ -37,7 +37,8 @@ def distance(step: BlockMap, point: State, origin: State, per_size: State) -> Ar
 
 def iterate(step: BlockMap, state: State, steps: Array) -> State:
     if step.unroll > 1:
-        state = repeat(
+        state = step.loop(
+            jnp.int32(0),
             steps // step.unroll,
             lambda _, s: lax.fori_loop(0, step.unroll, lambda _, s: step(s), s, unroll=True),
             state,
@@ -84,16 +85,17 @@ def sample(
     direction: Array,
     metric: Array,
     weights: Array,
-    chunks: Array,
+    ends: Array,
     *,
     stride: int,
 ) -> tuple[Array, ...]:
-    """Follow the orbit and a tangent for `chunks` of `stride` steps, renormalising after each.
+    """Follow the orbit and a tangent for chunks of `stride` steps, renormalising after each.
 
     The tangent is `direction` in units of `metric`. Each row of `weights` multiplies one chunk's
     logarithmic growth; its first column also multiplies the chunk's sum of states. Returns the
-    state, the direction, those two weighted sums, the least and greatest states, and a fault:
-    1 if the tangent vanished, 2 if it overflowed or was undefined.
+    state, the direction, those two weighted sums, the least and greatest states in each of the two
+    parts that `ends` bounds, and a fault: 1 if the tangent vanished, 2 if it overflowed or was
+    undefined.
     """
     per_metric = split(1 / metric)
     fresh = split(jnp.asarray(generic_direction(len(start)), start.dtype)[:, None] * metric)
@@ -141,12 +143,23 @@ def sample(
     zero, zeros = jnp.zeros_like(start[0]), each(jnp.zeros_like, state)
     one = (zero + 1,)
     growths = jnp.zeros((weights.shape[1], start.shape[-1]), start.dtype)
-    carry = (state, split(direction * metric), zero, growths, zeros, state, state, (one, one))
-    state, tangent, carried, growths, means, low, high, extremes = repeat(chunks, take_chunk, carry)
+
+    def take_part(part: Any, carry: Any) -> Any:
+        (state, *sums, extremes), ranges = carry
+        *going, low, high, extremes = step.loop(
+            ends[part], ends[part + 1], take_chunk, (state, *sums, state, state, extremes)
+        )
+        found = jnp.stack([join(low), join(high)])
+        return (*going, extremes), lax.dynamic_update_index_in_dim(ranges, found, part, 1)
+
+    carry = (state, split(direction * metric), zero, growths, zeros, (one, one))
+    blank = jnp.zeros((2, 2, *start.shape), start.dtype)
+    carry, (low, high) = lax.fori_loop(0, 2, take_part, (carry, blank))
+    state, tangent, carried, growths, means, extremes = carry
     unit = join(tangent) / metric * jnp.exp(-carried)[None]
     is_defined = (extremes[1][0] <= most / 4) & jnp.isfinite(unit).all(axis=0)
     fault = jnp.where(is_defined, extremes[0][0] < least, 2).astype(jnp.int32)
-    return join(state), unit, growths, *map(join, (means, low, high)), fault
+    return join(state), unit, growths, join(means), low, high, fault
 
 
 def identity_like(like: Array) -> Array:

@@ -78,29 +78,31 @@ def _sample(
     stride: int,
 ) -> Samples:
     chunks = steps // stride
-    low, high = np.stack([state, state]), np.stack([state, state])
-    growths, means = np.zeros((birkhoff.SUMS, state.shape[-1])), np.zeros(state.shape)
-    totals, squares = np.zeros(len(growths)), np.zeros(len(growths))
-    fault = np.zeros(state.shape[-1], np.int32)
-    for half, (begin, end) in enumerate([(0, chunks // 2), (chunks // 2, chunks)]):
-        low[half] = high[half] = state
-        for first in range(begin, end, _CHUNKS_A_CALL):
-            count = min(_CHUNKS_A_CALL, end - first)
-            weights = np.zeros((_CHUNKS_A_CALL, len(growths)), engine.dtype)
-            weights[:count] = birkhoff.weights((np.arange(first, first + count) + 0.5) / chunks)
-            state, direction, growth, mean, least, greatest, faults = engine.run(
-                kernels.sample,
-                parameters,
-                (state, direction, metric),
-                (weights, count),
-                stride=stride,
-            )
-            growths += growth
-            means += mean
-            totals += weights.sum(axis=0, dtype=np.float64)
-            squares += np.square(weights).sum(axis=0, dtype=np.float64)
-            low[half], high[half] = np.minimum(low[half], least), np.maximum(high[half], greatest)
-            fault = np.maximum(fault, faults)
+    totals, squares = np.zeros((2, birkhoff.SUMS))
+    for first in range(0, chunks, _CHUNKS_A_CALL):
+        count = min(_CHUNKS_A_CALL, chunks - first)
+        weights = np.zeros((_CHUNKS_A_CALL, birkhoff.SUMS), engine.dtype)
+        weights[:count] = birkhoff.weights((np.arange(first, first + count) + 0.5) / chunks)
+        middle = min(max(chunks // 2 - first, 0), count)
+        state, direction, growth, mean, least, greatest, faults = engine.run(
+            kernels.sample,
+            parameters,
+            (state, direction, metric),
+            (weights, [0, middle, count]),
+            stride=stride,
+        )
+        totals += weights.sum(axis=0, dtype=np.float64)
+        squares += np.square(weights).sum(axis=0, dtype=np.float64)
+        if not first:
+            growths, means = np.asarray(growth, float), np.asarray(mean, float)
+            low, high, fault = least, greatest, faults
+            continue
+        growths, means, fault = growths + growth, means + mean, np.maximum(fault, faults)
+        if first <= chunks // 2:  # the second half has not begun before this call
+            low[0], high[0] = np.minimum(low[0], least[0]), np.maximum(high[0], greatest[0])
+            low[1], high[1] = least[1], greatest[1]
+        else:
+            low[1], high[1] = np.minimum(low[1], least[1]), np.maximum(high[1], greatest[1])
     per_step = 1 / (totals[0] * stride)
     return Samples(
         state=state,

@@ -1,0 +1,1 @@
+"""Timing the scanner on each device present."""
