@@ -1,5 +1,8 @@
 /* An expert's scan: 32 cells in lockstep, with libmvec's exp and log. baselines.py defines the map. */
 #include <math.h>
+#ifdef __SSE__
+#include <xmmintrin.h>
+#endif
 
 #define LANES 32
 #define STRIDE 8 /* steps between renormalisations of the tangent */
@@ -7,6 +10,10 @@
 
 void scan(long cells, const double *first, const double *second, int *periods, double *exponents)
 {
+#ifdef __SSE__ /* flush denormals, as a whole program built with -ffast-math would */
+    const unsigned usual = _mm_getcsr();
+    _mm_setcsr(usual | 0x8040);
+#endif
     for (long base = 0; base + LANES <= cells; base += LANES) {
         _Alignas(64) double xs[LANES], ys[LANES], us[LANES], vs[LANES], totals[LANES];
         _Alignas(64) double firsts[LANES], seconds[LANES], x0[LANES], y0[LANES], lags[LANES];
@@ -41,4 +48,7 @@ void scan(long cells, const double *first, const double *second, int *periods, d
             }
         EACH_LANE periods[base + i] = lags[i], exponents[base + i] = totals[i] / SAMPLES;
     }
+#ifdef __SSE__
+    _mm_setcsr(usual);
+#endif
 }

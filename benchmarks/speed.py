@@ -102,7 +102,7 @@ def compare(name, folder, rounds):
         same = np.mean(periods == period[: periods.size])
         with np.errstate(invalid="ignore"):
             gap = np.nanmedian(np.abs(exponents - exponent[: periods.size]))
-        is_slow = name == "reference" and np.median(ratios) < target
+        is_slow = name == "reference" and bool(np.median(ratios) < target)
         differs = not (same >= LEAST_SAME_PERIOD and gap <= MOST_EXPONENT_GAP)
         is_met &= not (is_slow or differs)
         print(

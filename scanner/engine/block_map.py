@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from scanner.compiler import Program
+from scanner.compiler import Program, polynomials
 from scanner.engine.devices import Plan
 from scanner.engine.states import MOST_SEPARATE_VARIABLES, State, each, repeat
 
@@ -17,6 +17,7 @@ class BlockMap:
     def __init__(self, program: Program, plan: Plan, parameters: Sequence[Array]) -> None:
         self._program, self._plan, self.parameters = program, plan, tuple(parameters)
         self.unroll = plan.unroll
+        self.exp = polynomials.exp if plan.is_cpu else jnp.exp
         self._circles = program.circles
         self._prepared = jax.vmap(program.prepare)(self.parameters)
         self._step = jax.vmap(partial(program.step, on_cpu=plan.is_cpu))

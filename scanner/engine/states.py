@@ -36,8 +36,12 @@ def each(function: Callable[..., Array], *states: State) -> State:
 
 def largest(state: State) -> Array:
     """Each cell's greatest magnitude, over the variables and any leading axes."""
-    magnitudes = reduce(jnp.maximum, map(jnp.abs, state))
-    return magnitudes.reshape(-1, magnitudes.shape[-1]).max(axis=0)
+    rows = [jnp.abs(group).reshape(-1, group.shape[-1]) for group in state]
+    if sum(map(len, rows)) > MOST_SEPARATE_VARIABLES:
+        return reduce(jnp.maximum, rows).max(axis=0)
+    # `jnp.maximum` takes several instructions. The zero term brings back the NaN that this drops.
+    magnitudes = [row for group in rows for row in group]
+    return reduce(lambda a, b: lax.select(b > a, b, a + 0 * b), magnitudes)
 
 
 def squared_length(state: State) -> Array:

@@ -14,9 +14,9 @@ _HARMONICS = np.arange(1, 4)
 SUMS = 1 + 2 * _HARMONICS.size
 
 
-def bump(time: Any, xp: Any = np) -> Any:
+def bump(time: Any, exp: Any = np.exp) -> Any:
     """For times strictly between 0 and 1."""
-    return xp.exp(-1 / (time * (1 - time)))
+    return exp(-1 / (time * (1 - time)))
 
 
 def weights(time: Values) -> Values:

@@ -11,7 +11,14 @@ Places = NDArray[Any]  # a mask over cells, or their indices
 
 
 def pick(values: Values, places: Places) -> Values:
-    return values.take(np.flatnonzero(places) if places.dtype == bool else places, axis=-1)
+    indices = np.flatnonzero(places) if places.dtype == bool else places
+    return values.take(indices, axis=-1, mode="clip")  # the default's checks double its time
+
+
+def put(rows: Values, places: Places, values: Values | float) -> None:
+    """A row at a time, which NumPy does several times faster than `rows[:, places] = values`."""
+    for row, given in zip(rows, np.broadcast_to(values, (len(rows), places.size)), strict=True):
+        row[places] = given
 
 
 @dataclass

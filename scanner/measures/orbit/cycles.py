@@ -81,10 +81,10 @@ def nearest_cycles(engine: Engine, orbits: Orbits, places: Places, is_spread: Va
     A slow spiral returns closest after many turns, so each divisor of that lag is tried. An orbit
     that `is_spread` over a torus could only be governed by a fixed point or a cycle close by.
     """
-    lags = orbits.lag[places]
+    lags, which = np.unique(orbits.lag[places], return_inverse=True)
     periods = np.arange(1, lags.max(initial=1) + 1, dtype=np.int32)
-    divides = [places[lags % period == 0] for period in periods]
-    periods = np.repeat(periods, [which.size for which in divides])
+    divides = [places[row[which]] for row in lags % periods[:, None] == 0]
+    periods = np.repeat(periods, [found.size for found in divides])
     places = np.concatenate(divides)
     reach = np.where(is_spread[places] & (periods > 1), _CLOSE_BY, _FAR)
     cycles = find_cycles(engine, orbits, places, periods, reach)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scanner.measures.columns import Values, pick
+from scanner.measures.columns import Values, pick, put
 from scanner.measures.orbit.cycles import Cycles
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.orbits import Orbits
@@ -20,19 +20,18 @@ class Findings:
         self.populations = populations
         cells = start.shape[-1]
         self.fates = Fates(
-            regime=np.empty(cells, np.int8),
+            regime=np.full(cells, Regime.DIVERGENT, np.int8),
             period=np.zeros(cells, np.int32),
-            exponent=np.empty(cells),
-            error=np.empty(cells),
-            extinct=np.empty(cells, np.uint64),
+            exponent=np.full(cells, np.nan),
+            error=np.full(cells, np.nan),
+            extinct=np.zeros(cells, np.uint64),
             parameters=parameters,
-            point=np.empty_like(start),
-            size=np.empty_like(start),
-            mean=np.empty(start.shape),
-            low=np.empty(start.shape),
-            high=np.empty(start.shape),
+            point=np.full_like(start, np.nan),
+            size=np.full_like(start, np.nan),
+            mean=np.full(start.shape, np.nan),
+            low=np.full(start.shape, np.nan),
+            high=np.full(start.shape, np.nan),
         )
-        self.record_divergence(np.arange(cells))
 
     def record_divergence(self, cell: Values) -> None:
         self._record(cell, Regime.DIVERGENT, np.nan, np.nan, np.nan, np.nan, np.nan)
@@ -77,11 +76,13 @@ class Findings:
         fates = self.fates
         fates.regime[cell], fates.exponent[cell], fates.error[cell] = regime, exponent, error
         # Rounding in the sum must not put the mean of a constant outside its range.
-        fates.mean[:, cell] = np.clip(mean, low, high)
-        fates.low[:, cell], fates.high[:, cell] = low, high
+        put(fates.mean, cell, np.clip(mean, low, high))
+        put(fates.low, cell, low)
+        put(fates.high, cell, high)
 
     def _record_place(self, cell: Values, point: Values | float, size: Values | float) -> None:
-        self.fates.point[:, cell], self.fates.size[:, cell] = point, size
+        put(self.fates.point, cell, point)
+        put(self.fates.size, cell, size)
 
     def _record_extinction(self, cell: Values, has_died: Values) -> None:
         bits = np.zeros(cell.size, np.uint64)

@@ -71,12 +71,13 @@ def advance(
         state = step(state)
         apart = distance(step, state, anchor, per_size)
         closer = (2 * apart < gap) & (gap > enough)
-        lag, gap = jnp.where(closer, index + 1, lag), jnp.where(closer, apart, gap)
+        lag, gap = jnp.where(closer, (index + 1).astype(lag.dtype), lag), jnp.where(closer, apart, gap)
         return state, lag, gap, *widen(low, high, state)
 
-    no_lag, no_gap = jnp.ones_like(start[0], jnp.int32), jnp.full_like(start[0], jnp.inf)
+    # The lag is a float, since a narrower integer would cost shuffles at every step.
+    no_lag, no_gap = jnp.ones_like(start[0]), jnp.full_like(start[0], jnp.inf)
     state, lag, gap, low, high = repeat(window, look, (anchor, no_lag, no_gap, anchor, anchor))
-    return join(state), lag, gap, join(low), join(high)
+    return join(state), lag.astype(jnp.int32), gap, join(low), join(high)
 
 
 def sample(
@@ -270,7 +271,7 @@ def amplitude(
         state, total, weights = carry
         state = repeat(longest, lambda phase, s: where(phase < period, step(s), s), state)
         offset = each(jnp.multiply, step.displacement(state, split(centre)), per_size)
-        weight = bump((index + 1).astype(start.dtype) * per_lap, jnp)
+        weight = bump((index + 1).astype(start.dtype) * per_lap, step.exp)
         taken = (state, total + weight * squared_length(offset), weights + weight)
         return where(index < laps, taken, carry)
 
