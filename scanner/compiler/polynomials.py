@@ -162,7 +162,9 @@ def split_logarithm(x: Array) -> tuple[Array, Array]:
 def log_magnitude(x: Array) -> Array:
     """log |x|, held within the logarithms of the least and greatest normal numbers."""
     limits = jnp.finfo(x.dtype)
-    twos, rest = split_logarithm(computed_once(_clip(jnp.abs(x), float(limits.tiny), float(limits.max) / 2)))
+    twos, rest = split_logarithm(
+        computed_once(_clip(jnp.abs(x), float(limits.tiny), float(limits.max) / 2))
+    )
     return jnp.where(jnp.isnan(x), x, twos.astype(x.dtype) * LN2 + rest)
 
 

@@ -63,7 +63,7 @@ class Plan:
 CPU_PLAN = Plan(
     block=64,
     sparse_block=32,
-    blocks=64,
+    blocks=65,  # with 64, the rows of a call would all compete for the same cache lines
     batch=2**16,
     unroll=1,
     turns=1,

@@ -24,6 +24,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from scanner.compiler import Program, trace
+from scanner.compiler.fusion import bits_of, hidden_zero
 from scanner.engine import single_function
 from scanner.engine.block_map import BlockMap
 from scanner.engine.cache import cached, compile_cached
@@ -35,6 +36,8 @@ from scanner.engine.devices import (
     memory_of,
     plan_for,
 )
+from scanner.engine.packing import Layout, layout_of, pack_cells, row_count, spans, unpack
+from scanner.engine.states import repeat
 from scanner.errors import ScannerError
 from scanner.models.model import Model
 
@@ -46,11 +49,15 @@ _registry_lock = threading.Lock()
 
 
 class _Call(NamedTuple):
+    """All that a compiled kernel depends on, but for the map and the device."""
+
     kernel: Kernel
-    static: dict[str, Any]
+    static: tuple[tuple[str, Hashable], ...]
     plan: Plan
     block: int
     capacity: int  # cells in a call
+    per_cell: Layout
+    shared: Layout
 
 
 class _CompiledKernel:
@@ -104,14 +111,18 @@ class Engine:
         """
         if not len(parameters):  # a kernel's arguments must not be empty
             parameters = np.zeros((1, parameters.shape[-1]))
-        shared = [np.asarray(value, self._kernel_type(np.asarray(value))) for value in shared]
+        arrays, constants = (parameters, *per_cell), [np.asarray(value) for value in shared]
+        layouts = layout_of(arrays, per_cell=True), layout_of(constants, per_cell=False)
+        # The first place is for the count of blocks.
+        flat = np.concatenate([[0], *(value.ravel() for value in constants)]).astype(self.dtype)
         while True:
             plan = self.plan
             block = plan.sparse_block if sparse or single else plan.block
-            call = _Call(kernel, static, plan, block, block if single else block * plan.blocks)
+            capacity = block if single else block * plan.blocks
+            call = _Call(kernel, tuple(static.items()), plan, block, capacity, *layouts)
             try:
                 with jax.enable_x64(self.dtype == np.float64):
-                    return self._run(call, (parameters, *per_cell), shared)
+                    return self._run(call, arrays, flat)
             except jax.errors.JaxRuntimeError as error:
                 if "RESOURCE_EXHAUSTED" not in str(error):
                     raise
@@ -128,98 +139,87 @@ class Engine:
             self.plan = failed.at_most(cells)
             log.warning("the device ran out of memory; going on with %d cells at a time.", cells)
 
-    def _run(self, call: _Call, per_cell: Sequence[NDArray[Any]], shared: list[Any]) -> Any:
-        cells, block, capacity = per_cell[0].shape[-1], call.block, call.capacity
-        joined: list[NDArray[Any]] = []
-        executable = None
-        for first in range(0, max(cells, 1), capacity):
+    def _run(self, call: _Call, arrays: Sequence[NDArray[Any]], shared: NDArray[Any]) -> Any:
+        cells, executable = arrays[0].shape[-1], self._compile(call)
+        packed = np.empty((row_count(call.per_cell), call.capacity), self.dtype)
+        for first in range(0, max(cells, 1), call.capacity):
             if self.cancelled.is_set():
                 raise CancelledError
-            count = min(capacity, cells - first)
-            padded = [self._pad(array, first, count, block, capacity) for array in per_cell]
-            arguments = (np.int32(-(-count // block)), padded, shared)
-            executable = executable or self._compile(call, arguments)
-            leaves, structure = jax.tree.flatten(executable(*arguments))
-            joined = joined or [np.empty((*leaf.shape[:-1], cells), leaf.dtype) for leaf in leaves]
-            for whole, leaf in zip(joined, leaves, strict=True):
-                whole[..., first : first + count] = np.asarray(leaf)[..., :count]
-        return jax.tree.unflatten(structure, joined)
+            taken = slice(first, min(first + call.capacity, cells))
+            pack_cells(arrays, call.per_cell, taken, call.block, packed)
+            shared[0] = -((first - taken.stop) // call.block)
+            (((is_tuple, layout), results),) = executable(packed, shared).items()
+            if not first:
+                joined = np.empty((len(results), cells), self.dtype)
+            joined[:, taken] = np.asarray(results)[:, : taken.stop - first]
+        found = unpack(joined, layout)
+        return tuple(found) if is_tuple else found[0]
 
-    def _kernel_type(self, array: NDArray[Any]) -> Any:
-        return self.dtype if array.dtype.kind == "f" else np.int32
-
-    def _pad(
-        self, array: NDArray[Any], first: int, count: int, block: int, capacity: int
-    ) -> NDArray[Any]:
-        padded = np.empty((*array.shape[:-1], capacity), self._kernel_type(array))
-        padded[..., :count] = array[..., first : first + count]
-        # Copies of a real cell never keep a block's loop running longer than it would.
-        # Blocks that hold no cell are never read.
-        if count % block:
-            padded[..., count : count - count % block + block] = padded[..., count - 1 : count]
-        return padded
-
-    def _compile(self, call: _Call, arguments: Any) -> Any:
-        kernel, static = call.kernel, call.static
-        shapes = tuple((array.shape, array.dtype) for array in jax.tree.leaves(arguments))
-        identity = (self.program.digest, call.plan, call.block, shapes, *static.items())
+    def _compile(self, call: _Call) -> Any:
         with _registry_lock:
-            compiled = _compiled_kernel(self.device, kernel, *identity)
+            compiled = _compiled_kernel(self.program.digest, self.device, call)
         with compiled.lock:
             if compiled.executable is None:
-                function = self._over_blocks(call)
                 if self.program.is_opaque:  # only the lowered kernel tells it from another
-                    compile_ = partial(compile_cached, device=self.device)
-                    compiled.executable = self._build(function, arguments, compile_)
+                    compiled.executable = self._build(
+                        call, partial(compile_cached, device=self.device)
+                    )
                 else:
-                    name = f"{kernel.__module__}.{kernel.__name__} {identity}"
-                    build = partial(self._build, function, arguments, _compile_anew)
+                    kernel = f"{call.kernel.__module__}.{call.kernel.__name__}"
+                    name = f"{self.program.digest} {kernel} {call[1:]}"
+                    build = partial(self._build, call, _compile_anew)
                     compiled.executable = cached(name, self.device, build)
         return compiled.executable
 
-    def _build(self, function: Kernel, arguments: Any, compile_: Callable[..., Any]) -> Any:
-        sharding = jax.sharding.make_single_device_sharding(self.device)
-        shapes = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
-        )
-        compile_ = partial(compile_, options=self.plan.compiler_options)
+    def _build(self, call: _Call, compile_: Callable[..., Any]) -> Any:
+        function, shapes = self.function_for(call)
+        compile_ = partial(compile_, options=call.plan.compiler_options)
         whole = None
-        if self.plan.one_function and single_function.IS_NEEDED:
+        if call.plan.one_function and single_function.IS_NEEDED:
             whole = single_function.compile_whole(function, shapes, compile_)
         return whole or compile_(jax.jit(function).lower(*shapes))
 
-    def _over_blocks(self, call: _Call) -> Kernel:
-        """The function that is compiled: the kernel, over as many blocks as hold cells."""
-        kernel, block = partial(call.kernel, **call.static), call.block
+    def function_for(self, call: _Call) -> tuple[Kernel, list[jax.ShapeDtypeStruct]]:
+        """The kernel over as many blocks as hold cells, and the shapes of its arguments.
 
-        def function(blocks: Array, per_cell: list[Array], shared: list[Array]) -> Any:
+        Its result is a dict whose one key says how to unpack it, so that a cached executable does.
+        """
+        block = call.block
+
+        def function(packed: Array, shared: Array) -> dict[Any, Array]:
             @jax.jit
             def one_block(index: Array) -> Any:
-                parameters, *others = (
-                    lax.dynamic_slice_in_dim(array, index * block, block, axis=-1)
-                    for array in per_cell
-                )
-                return kernel(
-                    BlockMap(self.program, call.plan, tuple(parameters)), *others, *shared
-                )
-
-            def store(index: Array, results: Any) -> Any:
-                return jax.tree.map(
-                    lambda whole, part: lax.dynamic_update_slice_in_dim(
-                        whole, part, index * block, axis=-1
-                    ),
-                    results,
-                    one_block(index),
+                cells = lax.dynamic_slice_in_dim(packed, index * block, block, axis=1)
+                parameters, *others = unpack(cells, call.per_cell)
+                step = BlockMap(self.program, call.plan, tuple(parameters))
+                return call.kernel(
+                    step, *others, *unpack(shared[1:], call.shared), **dict(call.static)
                 )
 
-            empty = jax.tree.map(
-                lambda part: jnp.zeros((*part.shape[:-1], per_cell[0].shape[-1]), part.dtype),
-                one_block.eval_shape(blocks),
+            # XLA aborts the process if a kernel compiled whole has an argument that it never reads.
+            blocks = (shared[0].astype(np.int32) + hidden_zero(bits_of(packed[0, 0]))).astype(
+                np.int32
             )
-            return lax.fori_loop(jnp.zeros_like(blocks), blocks, store, empty)
+            shapes = one_block.eval_shape(blocks)
+            layout = layout_of(jax.tree.leaves(shapes), per_cell=True)
+
+            def store(index: Array, results: Array) -> Array:
+                for span, part in zip(
+                    spans(layout), jax.tree.leaves(one_block(index)), strict=True
+                ):
+                    rows = part.reshape(-1, block).astype(self.dtype)
+                    results = lax.dynamic_update_slice(
+                        results, rows, (np.int32(span.start), index * block)
+                    )
+                return results
+
+            empty = jnp.zeros((row_count(layout), call.capacity), self.dtype)
+            return {(isinstance(shapes, tuple), layout): repeat(blocks, store, empty)}
 
         function.__name__ = call.kernel.__name__
-        return function
+        sharding = jax.sharding.make_single_device_sharding(self.device)
+        sizes = ((row_count(call.per_cell), call.capacity), (1 + row_count(call.shared),))
+        return function, [jax.ShapeDtypeStruct(s, self.dtype, sharding=sharding) for s in sizes]
 
 
 def start_engines(model: Model, precision: str, kind: str, cells: int = 1) -> list[Engine]:

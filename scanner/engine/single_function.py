@@ -10,10 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-
-from scanner.compiler.fusion import bits_of, hidden_zero
 
 IS_NEEDED = jax.__version_info__ < (0, 11)
 
@@ -25,15 +22,8 @@ _NEEDS_RUNTIME = re.compile(
 def compile_whole(function: Callable[..., Any], shapes: Any, compile_: Callable[[Any], Any]) -> Any:
     """The executable, or None if the kernel holds something that only XLA's runtime can run."""
 
-    @jax.jit
-    def using_every_argument(blocks: Array, *others: Any) -> Any:
-        # XLA aborts the process if a marked function has an argument that it never reads.
-        for array in jax.tree.leaves(others):
-            blocks += hidden_zero(bits_of(array.ravel()[0])).astype(blocks.dtype)
-        return function(blocks, *others)
-
     def marked(*arguments: Any) -> Any:
-        results = using_every_argument(*arguments)
+        results = jax.jit(function)(*arguments)
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     marked.__name__ = function.__name__

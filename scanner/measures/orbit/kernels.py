@@ -71,7 +71,10 @@ def advance(
         state = step(state)
         apart = distance(step, state, anchor, per_size)
         closer = (2 * apart < gap) & (gap > enough)
-        lag, gap = jnp.where(closer, (index + 1).astype(lag.dtype), lag), jnp.where(closer, apart, gap)
+        lag, gap = (
+            jnp.where(closer, (index + 1).astype(lag.dtype), lag),
+            jnp.where(closer, apart, gap),
+        )
         return state, lag, gap, *widen(low, high, state)
 
     # The lag is a float, since a narrower integer would cost shuffles at every step.
