@@ -35,7 +35,9 @@ def classification(found: dict[str, Any], *, brief: bool = False) -> str:
             "rotation " + ("{}/{}".format(*locked) if locked else f"{found['rotation']:.6f}")
         )
     exponent = 0.0 if found["regime"] == "quasiperiodic" else found["lyapunov"]
-    return ", ".join([*parts, f"λ = {exponent:.3g}".replace("-", "−")])
+    error = found["lyapunov_error"]
+    doubt = f" ± {error:.1g}" if exponent and error > 0.03 * abs(exponent) else ""
+    return ", ".join([*parts, f"λ = {exponent:.{2 if doubt else 3}g}{doubt}".replace("-", "−")])
 
 
 def new_figure(series: int) -> tuple[Axes, Any]:

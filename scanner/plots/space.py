@@ -59,5 +59,7 @@ def draw_region(ax: Any, view: View, name: str, inside: NDArray[np.bool_]) -> No
     for letter, drawn, ends in zip("xyz", view.axes, edges, strict=True):
         label = rf"$\log_{{10}}$ {drawn.label}" if drawn.is_log else drawn.label
         ax.set(**{f"{letter}label": label, f"{letter}lim": ends[[0, -1]]})
-        getattr(ax, f"{letter}axis").set_major_locator(MaxNLocator(5))
+        getattr(ax, f"{letter}axis").set_major_locator(
+            MaxNLocator(5, steps=[1, 2, 5], prune="both")
+        )
     ax.set_box_aspect((1, 1, 0.85), zoom=0.88)

@@ -147,7 +147,7 @@ def _share_legends(figure: Figure, axes: list[Axes]) -> None:
         colours = []
     if below := colours + lines:
         widest = max(len(re.sub(r"[$^_{}]", "", entry.get_label())) for entry in below)
-        fitting = int(figure.get_figwidth() / (0.5 + 0.05 * widest))
+        fitting = int(figure.get_figwidth() / (0.55 + 0.05 * widest))
         rows = -(-len(below) // max(fitting, 1))
         columns = -(-len(below) // rows)
         figure.legend(handles=below, loc="outside lower center", ncols=columns, frameon=False)

@@ -1,4 +1,3 @@
-import dataclasses
 import os
 import subprocess
 from pathlib import Path
@@ -25,21 +24,6 @@ def test_solve_agrees_with_lapack(size):
     # Condition numbers here are below 1e4.
     np.testing.assert_allclose(
         np.moveaxis(found, -1, 0), np.linalg.solve(matrices, sides), rtol=1e-9
-    )
-
-
-def test_the_gpu_plan_gives_the_cpu_plans_answers(monkeypatch):
-    on_cpu = scanner.scan(**HENON, device="cpu")
-    narrow = dataclasses.replace(devices.GPU_PLAN, block=256, sparse_block=128)
-    monkeypatch.setattr(devices, "CPU_PLAN", narrow)
-    as_on_gpu = scanner.scan(**HENON, device="cpu")
-    # Unrolling changes the rounding, which a chaotic transient amplifies in a cell or two.
-    same = as_on_gpu["regime"] == on_cpu["regime"]
-    assert same.mean() > 0.99
-    periodic = same & (on_cpu["period"] > 0)
-    np.testing.assert_array_equal(as_on_gpu["period"][periodic], on_cpu["period"][periodic])
-    np.testing.assert_allclose(
-        as_on_gpu["lyapunov"][periodic], on_cpu["lyapunov"][periodic], atol=1e-7
     )
 
 

@@ -1,0 +1,111 @@
+"""The GPU plan: on the CPU, lowered for CUDA, and on a GPU where there is one."""
+
+import dataclasses
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+from helpers import HENON, assert_identical
+
+import scanner
+from scanner.engine import devices
+from scanner.engine.engine import Engine, start_engines
+
+EVERYTHING = HENON | {
+    "measure": ["rotation", "spectrum", "paradox", "coexistence", "trajectory"],
+    "paradox": {"of": "x", "dose": "a"},
+    "coexistence": {"starts": 3},
+    "trajectory": {"points": 4},
+}
+KERNELS = {
+    *("advance", "sample", "newton", "lap", "amplitude", "accumulate", "closest", "jump", "record"),
+    *("average", "damped_newton", "jacobian", "parameter_slope", "lift"),
+}
+OUT_OF_MEMORY = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+
+
+def assert_agree(one, other):
+    # Other rounding is amplified by a chaotic transient, in a cell or two.
+    same = one["regime"] == other["regime"]
+    assert same.mean() > 0.99
+    periodic = same & (other["period"] > 0)
+    np.testing.assert_array_equal(one["period"][periodic], other["period"][periodic])
+    for field in {"lyapunov", "rotation", "spectrum"} & set(one.fields):
+        np.testing.assert_allclose(one[field][periodic], other[field][periodic], atol=1e-7)
+    chaotic = same & (other["lyapunov"] > 0.05)
+    # The sampling error of 2,000 steps is about 0.02 in a cell.
+    assert abs(np.mean((one["lyapunov"] - other["lyapunov"])[chaotic])) < 0.02
+
+
+def test_the_gpu_plan_gives_the_cpu_plans_answers(monkeypatch):
+    job = HENON | {"measure": ["spectrum", "trajectory"]}
+    on_cpu = scanner.scan(job, device="cpu")
+    narrow = dataclasses.replace(devices.GPU_PLAN, block=256, sparse_block=128)
+    monkeypatch.setattr(devices, "CPU_PLAN", narrow)
+    assert_agree(scanner.scan(job, device="cpu"), on_cpu)
+
+
+def test_every_kernel_lowers_for_cuda(monkeypatch):
+    calls, compile_ = {}, Engine._compile
+    monkeypatch.setattr(Engine, "_compile", lambda e, c: calls.setdefault(c, e) and compile_(e, c))
+    scanner.scan(EVERYTHING, device="cpu")
+    scanner.scan(model="circle", measure="rotation", axes={"omega": [0.1592, 0.3, 0.5]})
+    assert {call.kernel.__name__ for call in calls} == KERNELS
+
+    plan = devices.GPU_PLAN
+    for call, engine in calls.items():
+        on_gpu = call._replace(plan=plan, block=plan.block, capacity=plan.block)
+        with jax.enable_x64(True):
+            function, shapes = engine.function_for(on_gpu)
+            text = jax.jit(function).trace(*shapes).lower(lowering_platforms=("cuda",)).as_text()
+        assert f"x{plan.block}xf64" in text and "callback" not in text
+
+
+def test_batches_fit_the_devices_memory():
+    def fitted(dimension, gigabytes):
+        return devices.GPU_PLAN.fitted_to(dimension, 10 * dimension, gigabytes * 2**30)
+
+    assert fitted(2, 40).block == devices.GPU_PLAN.block > fitted(2, 1).block
+    for dimension in (2, 16, 128):
+        plan = fitted(dimension, 8)
+        jacobians = plan.batch * dimension**2 * 8 * devices.THREADS_A_GPU
+        assert plan.sparse_block <= plan.block <= plan.batch and jacobians < 2**30
+
+
+def test_a_small_job_gets_a_narrow_block(monkeypatch):
+    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 40 * 2**30})
+    monkeypatch.setattr("scanner.engine.engine.find_devices", lambda _: [gpu, gpu])
+    model = scanner.list_models()["henon"]
+    for cells, block in ((100, 2**14), (2**16, 2**16), (10**7, 2**18)):
+        assert [e.plan.block for e in start_engines(model, "float64", "gpu", cells)] == [block] * 2
+
+
+def test_out_of_memory_halves_the_batch(monkeypatch, caplog):
+    job = {"model": "logistic", "axes": {"r": [2.5, 3.2]}}
+    wanted, compile_, most = scanner.scan(job), Engine._compile, [1100]
+
+    def limited(engine, call):
+        if call.capacity > most[0]:
+            raise OUT_OF_MEMORY
+        return compile_(engine, call)
+
+    monkeypatch.setattr(Engine, "_compile", limited)
+    assert_identical(scanner.scan(job), wanted)
+    assert caplog.text.count("ran out of memory") == 2
+    most[0] = 0
+    with pytest.raises(scanner.ScannerError, match="no memory left"):
+        scanner.scan(job)
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_real_gpu_agrees_with_the_cpu(precision):
+    if "gpu" not in devices.device_kinds():
+        pytest.skip("no GPU here")
+    on_gpu, on_cpu = (
+        scanner.scan(EVERYTHING, device=d, precision=precision) for d in ("gpu", "cpu")
+    )
+    if precision == "float64":
+        assert_agree(on_gpu, on_cpu)
+    assert (on_gpu["period"] == on_cpu["period"]).mean() > 0.98
+    assert_identical(scanner.scan(EVERYTHING, device="gpu", precision=precision, tile=7), on_gpu)
