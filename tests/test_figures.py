@@ -108,7 +108,8 @@ def test_computed_numbers_against_an_independent_recomputation(paper, wanted):
     found = {row["key"]: row["computed"] for row in compare_numbers(papers()[paper])}
     assert None not in found.values()
     # The references have six or seven digits.
-    assert {key: found[key] for key in wanted} == pytest.approx(wanted, rel=3e-6)
+    for key, value in wanted.items():
+        assert found[key] == (value if isinstance(value, str) else pytest.approx(value, rel=3e-6))
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from scanner.benching.machine import describe_machine
+from scanner.engine.building import compiling_anew
 from scanner.engine.devices import device_kinds
-from scanner.engine.engine import compiling_anew
 from scanner.job.job import Job
 from scanner.job.reading import JobSource
 from scanner.job.resolving import PRECISIONS

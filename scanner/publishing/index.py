@@ -122,10 +122,14 @@ def _row(row: Record) -> str:
     return f"<tr>{''.join(cells)}</tr>\n"
 
 
+def _facts(facts: list[str]) -> str:
+    return escape("; ".join(facts)).replace(" = ", "&nbsp;=&nbsp;")
+
+
 def _figure(record: Record) -> str:
     stem, title = quote(record["stem"]), escape(record["title"])
     notes = ["Drawn at low resolution."] * record["quick"] + record["notes"]
-    facts = (f"<dt>{k}</dt><dd>{escape('; '.join(v))}</dd>" for k, v in record["panels"].items())
+    facts = (f"<dt>{k}</dt><dd>{_facts(v)}</dd>" for k, v in record["panels"].items())
     return (
         f'<article><a href="{stem}.png"><img src="{stem}.png" alt="{title}"></a><div>'
         f"<h3>{title}</h3>{''.join(f'<p>{escape(note)}</p>' for note in notes)}"

@@ -66,6 +66,8 @@ def connect(scheduler: Any, job: Job, device: str) -> Iterator["DaskRunner"]:
     try:
         yield DaskRunner(client, job, device)
     finally:
+        if client.status != "running":  # Dask would log the tracebacks of its tries to reconnect
+            logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         with suppress(Exception):
             client.close(timeout=_POLL_SECONDS)
 

@@ -55,8 +55,7 @@ def scan(
         shard: "I/N" or (I, N), from 0: compute that share of the tiles and leave them for `merge`.
             The result then holds this shard's tiles alone.
         scheduler: A Dask scheduler's address or file, or a `distributed.Client`, to compute on.
-        **tables: Any key of a job file (model, axes, parameters, start, orbit, measure,
-            precision), merged over the job's own. `model` may also be a `Model`.
+        **tables: Any key of a job file, merged over the job's own. `model` may be a `Model`.
 
     Raises:
         InputError: The job, the device or the output cannot be used. Nothing was changed.
@@ -125,7 +124,7 @@ def _scan_to_file(runner: Runner, folder: TileFolder, output: Path, show_progres
     try:
         merge_folder(folder, output)
     except UnusableTilesError as error:
-        log.warning("%s", str(error).partition(". Run the scan")[0])
+        log.warning("computing some tiles again: %s.", error.problems)
         _compute(runner, folder, tiles, folder.finished(), "", show_progress)
         merge_folder(folder, output)
 

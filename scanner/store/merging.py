@@ -43,8 +43,9 @@ class UnusableTilesError(ScannerError):
         if missing.size:
             listed = as_ranges(missing, most=MOST_NAMED)
             named.insert(0, f"{missing.size} of {total} tiles are missing ({listed})")
+        self.problems = "; ".join(named)
         super().__init__(
-            f"cannot merge: {'; '.join(named)}. Run the scan, its shards or its submit again; "
+            f"cannot merge: {self.problems}. Run the scan, its shards or its submit again; "
             "that computes only those tiles."
         )
 

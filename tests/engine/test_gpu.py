@@ -9,8 +9,8 @@ import pytest
 from helpers import HENON, assert_identical
 
 import scanner
-from scanner.engine import devices
-from scanner.engine.engine import Engine, start_engines
+from scanner.engine import building, devices
+from scanner.engine.engine import start_engines
 
 EVERYTHING = HENON | {
     "measure": ["rotation", "spectrum", "paradox", "coexistence", "trajectory"],
@@ -47,17 +47,23 @@ def test_the_gpu_plan_gives_the_cpu_plans_answers(monkeypatch):
 
 
 def test_every_kernel_lowers_for_cuda(monkeypatch):
-    calls, compile_ = {}, Engine._compile
-    monkeypatch.setattr(Engine, "_compile", lambda e, c: calls.setdefault(c, e) and compile_(e, c))
+    calls = {}
+
+    def noting(program, device, call):
+        calls[call] = (program, device)
+        return building.executable_for(program, device, call)
+
+    monkeypatch.setattr("scanner.engine.engine.executable_for", noting)
     scanner.scan(EVERYTHING, device="cpu")
     scanner.scan(model="circle", measure="rotation", axes={"omega": [0.1592, 0.3, 0.5]})
     assert {call.kernel.__name__ for call in calls} == KERNELS
 
     plan = devices.GPU_PLAN
-    for call, engine in calls.items():
+    for call, (program, device) in calls.items():
         on_gpu = call._replace(plan=plan, block=plan.block, capacity=plan.block)
         with jax.enable_x64(True):
-            function, shapes = engine.function_for(on_gpu)
+            function = building.over_blocks(program, on_gpu)
+            shapes = building.argument_shapes(program, device, on_gpu)
             text = jax.jit(function).trace(*shapes).lower(lowering_platforms=("cuda",)).as_text()
         assert f"x{plan.block}xf64" in text and "callback" not in text
 
@@ -83,14 +89,14 @@ def test_a_small_job_gets_a_narrow_block(monkeypatch):
 
 def test_out_of_memory_halves_the_batch(monkeypatch, caplog):
     job = {"model": "logistic", "axes": {"r": [2.5, 3.2]}}
-    wanted, compile_, most = scanner.scan(job), Engine._compile, [1100]
+    wanted, most = scanner.scan(job), [1100]
 
-    def limited(engine, call):
+    def limited(program, device, call):
         if call.capacity > most[0]:
             raise OUT_OF_MEMORY
-        return compile_(engine, call)
+        return building.executable_for(program, device, call)
 
-    monkeypatch.setattr(Engine, "_compile", limited)
+    monkeypatch.setattr("scanner.engine.engine.executable_for", limited)
     assert_identical(scanner.scan(job), wanted)
     assert caplog.text.count("ran out of memory") == 2
     most[0] = 0
