@@ -18,10 +18,10 @@ TOLERANCE, ESCAPE, STRIDE = 1e-6, 1e100, 8
 C_FLAGS = "-O3 -march=native -ffast-math -mprefer-vector-width=512 -fopenmp-simd"
 
 
-def _function(workload, returned, exp, *, with_jacobian=False):
+def _function(workload, returned, library, *, with_jacobian=False):
     """A Python function of x, y and the two axes."""
     lines = [*workload.lines(with_jacobian=with_jacobian), f"return {returned}"]
-    names = {"exp": exp}
+    names = {"exp": library.exp, "expm1": library.expm1}
     exec(f"def f(x, y, {', '.join(workload.axes)}):\n    " + "\n    ".join(lines), names)
     return names["f"]
 
@@ -64,8 +64,8 @@ def numba_loop(workload):
     from numba import njit, prange
 
     fast = njit(fastmath={"contract", "reassoc", "arcp", "afn", "nsz"}, error_model="numpy")
-    step = fast(_function(workload, "next_x, next_y", math.exp))
-    both = fast(_function(workload, "next_x, next_y, xx, xy, yx, yy", math.exp, with_jacobian=True))
+    step = fast(_function(workload, "next_x, next_y", math))
+    both = fast(_function(workload, "next_x, next_y, xx, xy, yx, yy", math, with_jacobian=True))
     start = workload.start
 
     @fast
@@ -100,7 +100,7 @@ def numba_loop(workload):
 
 def plain_jax(workload):
     """jit(vmap(...)) of one cell's loops, renormalising the tangent at every step."""
-    function = _function(workload, "next_x, next_y", jnp.exp)
+    function = _function(workload, "next_x, next_y", jnp)
 
     def cell(first, second):
         def step(state):
@@ -138,8 +138,8 @@ def pynamicalsys(workload):
     from pynamicalsys import DiscreteDynamicalSystem
 
     inline = njit(inline="always", error_model="numpy")
-    step = inline(_function(workload, "next_x, next_y", math.exp))
-    entries = inline(_function(workload, "xx, xy, yx, yy", math.exp, with_jacobian=True))
+    step = inline(_function(workload, "next_x, next_y", math))
+    entries = inline(_function(workload, "xx, xy, yx, yy", math, with_jacobian=True))
 
     @njit(error_model="numpy")
     def mapping(state, parameters):

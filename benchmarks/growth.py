@@ -11,14 +11,14 @@ from workloads import WORKLOADS
 LEAST_ON_TWO_CORES, MOST_START_UP = 1.8, 2.0
 # Scans once for each side that it reads, and prints the seconds and its peak memory in MB.
 WORKER = """
-import os, resource, sys, time
+import os, re, sys, time
 os.sched_setaffinity(0, {cores})
 import scanner
 from workloads import WORKLOADS
 for line in sys.stdin:
     began = time.perf_counter()
     scanner.scan(WORKLOADS["reference"].job(int(line)), {output!r}, overwrite=True)
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+    memory = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024 / 1e6
     print(time.perf_counter() - began, memory, flush=True)
 """
 

@@ -48,7 +48,11 @@ _REFERENCE = Workload(
 
 WORKLOADS = {
     "reference": _REFERENCE,
-    "wide": _REFERENCE._replace(axes={"r": (0.02, 4), "b": (0.0001, 0.02)}),
+    # Here 1 - exp(-u) would round the parasitoid to 0, and give a fifth of the cells wrong periods.
+    "wide": _REFERENCE._replace(
+        axes={"r": (0.02, 4), "b": (0.0001, 0.02)},
+        step=_REFERENCE.step.replace("x*(1 - escape)", "-x*expm1(-by_y*y)"),
+    ),
     "budmoth": Workload(
         "budmoth-spray",
         {"theta": (0, 1), "q": (0, 1)},
