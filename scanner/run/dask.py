@@ -63,13 +63,24 @@ def connect(scheduler: Any, job: Job, device: str) -> Iterator["DaskRunner"]:
             f"no Dask scheduler answers at {address}. Start one with 'dask scheduler', "
             "and give the address that it prints."
         ) from None
+    # Dask logs a lost connection as a series of tracebacks, where one message says it all.
+    handlers = (
+        logging.getLogger("distributed").handlers + logging.getLogger("distributed.client").handlers
+    )
+    for handler in handlers:
+        handler.addFilter(_has_no_traceback)
     try:
         yield DaskRunner(client, job, device)
     finally:
-        if client.status != "running":  # Dask would log the tracebacks of its tries to reconnect
-            logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
+        is_lost = client.status != "running"
         with suppress(Exception):
             client.close(timeout=_POLL_SECONDS)
+        for handler in [] if is_lost else handlers:  # its tries to reconnect outlast the client
+            handler.removeFilter(_has_no_traceback)
+
+
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    return not record.exc_info
 
 
 class DaskRunner:

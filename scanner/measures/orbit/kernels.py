@@ -68,7 +68,8 @@ def advance(
 
     def look(index: Array, carry: Any) -> Any:
         state, lag, gap, low, high = carry
-        state = step(state)
+        # Repeated for each of its uses, a cheap step could be rounded unlike in different lanes.
+        state = each(computed_once, step(state))
         apart = distance(step, state, anchor, per_size)
         closer = (2 * apart < gap) & (gap > enough)
         lag, gap = (
