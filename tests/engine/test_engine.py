@@ -91,3 +91,15 @@ def test_maps_that_ignore_their_inputs_compile(equations, period):
         equations, {"x": [1]}, dict.fromkeys(set(equations) - {"x"}, 1), parameters={"a": 1}
     )
     assert result["period"].tolist() == [period]
+
+
+@pytest.mark.parametrize("model", ["logistic", "henon"])
+def test_every_lane_of_a_block_rounds_alike(model):
+    """A cheap step is the likeliest to be compiled differently for a block's first vector."""
+    axis, low, high = ("r", 2.8, 4) if model == "logistic" else ("a", 0.2, 1.4)
+    values = np.linspace(low, high, 200)
+    forwards, backwards = (
+        scanner.scan(model=model, axes={axis: v}) for v in (values, values[::-1])
+    )
+    for field in forwards:
+        np.testing.assert_array_equal(forwards[field], backwards[field][::-1], err_msg=field)

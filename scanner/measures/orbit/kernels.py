@@ -109,6 +109,7 @@ def sample(
     def take_step(_: Array, carry: Any) -> Any:
         state, tangent, total, low, high = carry
         state, tangent = jax.jvp(step, (state,), (tangent,))
+        state = each(computed_once, state)  # or the sum would repeat the step, rounded unevenly
         return state, tangent, each(jnp.add, total, state), *widen(low, high, state)
 
     def take_chunk(index: Array, carry: Any) -> Any:
