@@ -9,7 +9,7 @@ from scanner.benching import report
 from scanner.errors import InputError
 from scanner.job.reading import JobSource, read_job
 from scanner.plots.saving import save_picture
-from scanner.store.files import PathLike, prepare_output, replacing
+from scanner.store.files import PathLike, prepare_output, write_text
 from scanner.text.decoding import read_text
 from scanner.text.layout import aligned
 from scanner.text.tables import as_integer, as_text
@@ -47,8 +47,7 @@ def bench(
     text += f"\nAgreement is with {found['runs'][0]['agreement']['with']}.\n"
     if folder is not None:
         for name, content in (("bench.json", json.dumps(found)), ("bench.txt", text)):
-            with replacing(prepare_output(folder / name)) as temporary:
-                temporary.write_text(content, encoding="utf-8")
+            write_text(prepare_output(folder / name), content)
         save_picture(report.draw(found["runs"], found["model"]), folder / "bench.png", 200)
     return found | {"table": text}
 

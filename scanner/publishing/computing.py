@@ -10,7 +10,7 @@ from scanner.job.reading import merge_tables, read_job
 from scanner.plots.overlays import Found, if_any
 from scanner.publishing.reading import Panel
 from scanner.run.scan import scan
-from scanner.store.files import prepare_output, replacing
+from scanner.store.files import prepare_output, write_text
 from scanner.store.opening import open_result
 from scanner.store.result import Result
 
@@ -45,8 +45,7 @@ class Scans:
         path = self.folder / f"{read_job(tables, {}).fingerprint[:16]}-bifurcations.json"
         if not path.is_file():
             found = if_any(lambda: along_ranges(tables, {}))
-            with replacing(prepare_output(path)) as temporary:
-                temporary.write_text(json.dumps(found))
+            write_text(prepare_output(path), json.dumps(found))
         return [
             item
             for item in json.loads(path.read_text())

@@ -12,7 +12,7 @@ from scanner.pictures.data import write_csv
 from scanner.publishing.comparing import shown
 from scanner.publishing.library import Paper, papers
 from scanner.publishing.reading import FigureFile
-from scanner.store.files import prepare_output, replacing
+from scanner.store.files import prepare_output, write_text
 
 Record = dict[str, Any]
 
@@ -62,8 +62,7 @@ def describe_panels(file: FigureFile) -> dict[str, list[str]]:
 
 def keep_record(folder: Path, name: str, record: Any) -> None:
     """So that a run for one figure leaves the others on the page."""
-    with replacing(prepare_output(folder / "records" / f"{name}.json")) as temporary:
-        temporary.write_text(json.dumps(record, indent=1), encoding="utf-8")
+    write_text(prepare_output(folder / "records" / f"{name}.json"), json.dumps(record, indent=1))
 
 
 def write_index(folder: Path) -> Path:
@@ -93,8 +92,7 @@ def write_index(folder: Path) -> Path:
         f'<link rel="icon" href="data:,"><title>Figures</title><style>{_STYLE}</style></head>\n'
         f"<body><h1>Figures</h1><nav>{' '.join(links)}</nav>\n{''.join(sections)}</body></html>\n"
     )
-    with replacing(folder / "index.html") as temporary:
-        temporary.write_text(page, encoding="utf-8")
+    write_text(folder / "index.html", page)
     return folder / "index.html"
 
 

@@ -32,6 +32,11 @@ def replacing(path: Path, workspace: Path | None = None) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
 class SurvivingFile(io.FileIO):
     """A file for HDF5 to write, which keeps a failure until it is asked.
 

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from scanner.errors import InputError, ScannerError
 from scanner.measures.basins.attractors import Attractor
 from scanner.store import catalogue, chunks
-from scanner.store.files import replacing, temporary_name
+from scanner.store.files import replacing, temporary_name, write_text
 from scanner.store.header import Header
 from scanner.store.tiles import PackedTile, Tile, packed, unpacked
 
@@ -93,8 +93,7 @@ class TileFolder:
 
     def write_manifest(self) -> None:
         data = self.header.as_data() | {"replaces": self.replaces}
-        with replacing(self.path / _MANIFEST) as temporary:
-            temporary.write_text(json.dumps(data, indent=1), encoding="utf-8")
+        write_text(self.path / _MANIFEST, json.dumps(data, indent=1))
 
     def tile_path(self, tile: int) -> Path:
         return self.path / f"{tile // _TILES_A_FOLDER:05d}" / f"tile-{tile:08d}.h5"
