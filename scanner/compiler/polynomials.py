@@ -20,7 +20,7 @@ from scanner.compiler.fusion import bits_of, computed_once, hidden_zero
 LN2 = math.log(2)
 
 
-def _economised(series: list[float], terms: int, domain: tuple[float, float]) -> list[float]:
+def economised(series: list[float], terms: int, domain: tuple[float, float]) -> list[float]:
     """A power series cut to `terms`, with its tail folded in by Chebyshev's method."""
     tail = Polynomial([0] * terms + series[terms:])
     folded = tail.convert(domain=domain, kind=Chebyshev).truncate(terms).convert(kind=Polynomial)
@@ -29,7 +29,7 @@ def _economised(series: list[float], terms: int, domain: tuple[float, float]) ->
 
 def _by_precision(series: list[float], domain: tuple[float, float], *terms: int) -> dict[str, Any]:
     return {
-        precision: _economised(series, count, domain)
+        precision: economised(series, count, domain)
         for precision, count in zip(("float32", "float64"), terms, strict=True)
     }
 
@@ -92,33 +92,40 @@ def _reduce(x: Array) -> tuple[Array, Array]:
     return lax.bitcast_convert_type(bits << limits.nmant, x.dtype), x - twos * LN2
 
 
-@jax.custom_jvp
-def exp(x: Array) -> Array:
+# Native code knows this function and `_polynomial_expm1` by name, and may have a shorter way.
+@jax.jit
+def _polynomial_exp(x: Array) -> Array:
     half, r = _reduce(x)
     return computed_once(half * _polynomial([2, 2, *_EXP[x.dtype.name]], r))
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    return _polynomial_exp(x)
 
 
 exp.defjvps(lambda tangent, value, _: value * tangent)
 
 
-def _excess_and_scale(x: Array) -> tuple[Array, Array]:
-    """Two numbers that sum to exp(x), the second a power of two."""
+@jax.jit
+def _polynomial_expm1(x: Array) -> tuple[Array, Array]:
+    """The value and the slope."""
     half, r = _reduce(x)
+    excess = computed_once(half * (r * _polynomial([2, *_EXP[x.dtype.name]], r)))
     # The cap keeps the scale finite, where an infinite one could meet an excess of the other sign.
-    scale = _at_most(2 * half, float(jnp.finfo(x.dtype).max))
-    return half * (r * _polynomial([2, *_EXP[x.dtype.name]], r)), scale
+    scale = computed_once(_at_most(2 * half, float(jnp.finfo(x.dtype).max)))
+    return excess + (scale - 1), excess + scale
 
 
 @jax.custom_jvp
 def expm1(x: Array) -> Array:
-    excess, scale = _excess_and_scale(x)
-    return computed_once(excess + (scale - 1))
+    return _polynomial_expm1(x)[0]
 
 
 @expm1.defjvp
 def _expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    excess, scale = map(computed_once, _excess_and_scale(*primals))
-    return excess + (scale - 1), (excess + scale) * tangents[0]
+    value, slope = _polynomial_expm1(*primals)
+    return value, slope * tangents[0]
 
 
 def _sine(x: Array, offset: float) -> Array:
@@ -150,12 +157,16 @@ sin.defjvps(lambda tangent, _, x: cos(x) * tangent)
 cos.defjvps(lambda tangent, _, x: -sin(x) * tangent)
 
 
-def split_logarithm(x: Array) -> tuple[Array, Array]:
-    """(twos, rest) with log(x) = twos * log(2) + rest, for a positive, finite, normal x."""
+def split_logarithm(x: Array, excess: Array | None = None) -> tuple[Array, Array]:
+    """(twos, rest) with log(x) = twos * log(2) + rest, for a positive, finite, normal x.
+
+    `excess` is x - 1, if the caller knows it to more digits than x holds.
+    """
     bits, mantissa_bits = bits_of(x), jnp.finfo(x.dtype).nmant
     twos = (bits - np.array(math.sqrt(0.5), x.dtype).view(bits.dtype)) >> mantissa_bits
     near_one = lax.bitcast_convert_type(bits - (twos << mantissa_bits), x.dtype)
-    ratio = (near_one - 1) / (near_one + 1)
+    above_one = near_one - 1 if excess is None else jnp.where(twos == 0, excess, near_one - 1)
+    ratio = above_one / (near_one + 1)
     return twos, computed_once(ratio * _polynomial([2, *_LOG[x.dtype.name]], ratio * ratio))
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.compiler import derivatives, fusion, polynomials
+from scanner.compiler import composites, derivatives, fusion, polynomials
 from scanner.compiler.graph import ARITHMETIC, Node
 
 _LIBRARY: dict[str, Callable[..., Any]] = {
@@ -26,8 +26,10 @@ _LIBRARY: dict[str, Callable[..., Any]] = {
     "cos": lax.cos,
     "if_positive": lambda test, then, otherwise: jnp.where(test > 0, then, otherwise),
 }
+_COMPOSITES = "log log1p pow tan atan sinh cosh tanh asinh acosh atanh logistic"
 _POLYNOMIAL = _LIBRARY | {
-    name: getattr(polynomials, name) for name in ("exp", "expm1", "sin", "cos")
+    **{name: getattr(polynomials, name) for name in ("exp", "expm1", "sin", "cos")},
+    **{name: getattr(composites, name) for name in _COMPOSITES.split()},
 }
 
 
@@ -112,6 +114,10 @@ def _worth_storing(moving: list[Node], outputs: list[Node]) -> set[Node]:
     return stored
 
 
+def _is_real(equation: Any) -> bool:
+    return equation.outvars[0].aval.dtype.name in ("float32", "float64")
+
+
 def _compute(node: Node, values: dict[Node, Any], operations: dict[str, Callable[..., Any]]) -> Any:
     arguments = [values[argument] for argument in node.arguments]
     if node.operation == "output":
@@ -120,6 +126,8 @@ def _compute(node: Node, values: dict[Node, Any], operations: dict[str, Callable
         return lax.integer_pow(arguments[0], node.value)
     if node.operation == "traced":
         primitive = node.value.primitive
+        if primitive.name in operations.keys() - ARITHMETIC and _is_real(node.value):
+            return [operations[primitive.name](*map(jnp.asarray, arguments))]
         results = primitive.bind(*arguments, **primitive.get_bind_params(node.value.params))
         return results if primitive.multiple_results else [results]
     return operations[node.operation](*arguments)

@@ -52,7 +52,7 @@ class BlockMap:
     def displacement(self, point: State, origin: State) -> State:
         """point - origin, the short way round on a circle."""
         return self._on_circles(
-            lambda offset, length: offset - length * jnp.round(offset / length),
+            lambda offset, length: offset - length * jnp.round(offset * (1 / length)),
             each(jnp.subtract, point, origin),
         )
 
@@ -74,7 +74,7 @@ def _group(variables: Sequence[Array]) -> State:
 
 
 def _onto_circle(value: Array, length: float) -> Array:
-    wrapped = value - length * jnp.floor(value / length)
+    wrapped = value - length * jnp.floor(value * (1 / length))
     # Rounding can leave the result just outside [0, length), which means 0. The slope stays 1.
     outside = (wrapped < 0) | (wrapped >= length)
     return wrapped - jax.lax.stop_gradient(jnp.where(outside, wrapped, 0))

@@ -25,28 +25,42 @@ from scanner.store.files import replacing
 
 log = logging.getLogger(__name__)
 
-_KERNEL_SOURCES = ("compiler", "engine", "equations", "measures")
+_KERNEL_SOURCES = ("compiler", "engine", "equations", "measures", "native")
 
 
-def cached(identity: str, device: Any, build: Callable[[], Any]) -> Any:
-    """The executable that `build` compiles. `identity` must tell it from every other."""
+def cached(
+    identity: str,
+    build: Callable[[], Any],
+    store: Callable[[Any], Any] = lambda built: built,
+    restore: Callable[[Any], Any] = lambda stored: stored,
+) -> Any:
+    """What `build` makes. `identity` must tell it from all else, and `store` let it be pickled."""
     folder = _folder(os.environ.get("SCANNER_CACHE_DIR"))
     if folder is None:
         return build()
-    target = (device.id, device.device_kind, device.client.platform_version)
-    name = hashlib.sha256(f"{_toolchain()} {target} {identity}".encode()).hexdigest()
+    name = hashlib.sha256(f"{_toolchain()} {identity}".encode()).hexdigest()
     path = folder / f"{name[:40]}-cache"
     with suppress(Exception):  # absent or damaged; zlib checks the bytes before they are trusted
-        code, taken, returned = pickle.loads(zlib.decompress(path.read_bytes()))
-        return deserialize_and_load(code, taken, returned, device.client, [device])
-    executable = build()
+        return restore(pickle.loads(zlib.decompress(path.read_bytes())))
+    built = build()
     with suppress(Exception), replacing(path) as temporary:  # a full disk must not stop a scan
-        temporary.write_bytes(zlib.compress(pickle.dumps(serialize(executable)), 1))
-    return executable
+        temporary.write_bytes(zlib.compress(pickle.dumps(store(built)), 1))
+    return built
+
+
+def cached_executable(identity: str, device: Any, build: Callable[[], Any]) -> Any:
+    def restore(stored: Any) -> Any:
+        code, taken, returned = stored
+        return deserialize_and_load(code, taken, returned, device.client, [device])
+
+    target = (device.id, device.device_kind, device.client.platform_version)
+    return cached(f"{target} {identity}", build, serialize, restore)
 
 
 def compile_cached(lowered: Any, device: Any, options: dict[str, Any] | None = None) -> Any:
-    return cached(f"{options} {lowered.as_text()}", device, lambda: lowered.compile(options))
+    return cached_executable(
+        f"{options} {lowered.as_text()}", device, lambda: lowered.compile(options)
+    )
 
 
 @cache

@@ -28,6 +28,7 @@ class Plan:
     unroll: int
     turns: int  # of a loop, between the tests of its count that a GPU must leave to the host
     is_cpu: bool
+    is_native: bool  # try native code before XLA; it chooses its own, narrower blocks
     one_function: bool  # compile each kernel whole: faster to run, but slow to build when large
     compiler_options: dict[str, Any] = field(default_factory=dict, hash=False)
 
@@ -68,6 +69,7 @@ CPU_PLAN = Plan(
     unroll=1,
     turns=1,
     is_cpu=True,
+    is_native=True,
     one_function=True,
     compiler_options={"xla_cpu_prefer_vector_width": 512},
 )
@@ -80,6 +82,7 @@ GPU_PLAN = Plan(
     unroll=8,
     turns=16,
     is_cpu=False,
+    is_native=False,
     one_function=False,
 )
 

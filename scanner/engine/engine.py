@@ -9,7 +9,6 @@ which is why results do not depend on tile size or order.
 import logging
 import threading
 from collections.abc import Hashable, Sequence
-from concurrent.futures import CancelledError
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scanner.compiler import Program, trace
-from scanner.engine.building import Call, Kernel, executable_for
+from scanner.engine.building import executable_for
+from scanner.engine.calls import Call, Kernel
 from scanner.engine.devices import (
     LEAST_BLOCK,
     Plan,
@@ -27,7 +27,7 @@ from scanner.engine.devices import (
     memory_of,
     plan_for,
 )
-from scanner.engine.packing import layout_of, pack_cells, row_count, unpack
+from scanner.engine.packing import layout_of
 from scanner.errors import ScannerError
 from scanner.models.model import Model
 
@@ -60,16 +60,14 @@ class Engine:
             parameters = np.zeros((1, parameters.shape[-1]))
         arrays, constants = (parameters, *per_cell), [np.asarray(value) for value in shared]
         layouts = layout_of(arrays, per_cell=True), layout_of(constants, per_cell=False)
-        # The first place is for the count of blocks.
-        flat = np.concatenate([[0], *(value.ravel() for value in constants)]).astype(self.dtype)
         while True:
             plan = self.plan
             block = plan.sparse_block if sparse or single else plan.block
             capacity = block if single else block * plan.blocks
             call = Call(kernel, tuple(static.items()), plan, block, capacity, *layouts)
             try:
-                with jax.enable_x64(self.dtype == np.float64):
-                    return self._run(call, arrays, flat)
+                executable = executable_for(self.program, self.device, call)
+                return executable(arrays, constants, self.cancelled)
             except jax.errors.JaxRuntimeError as error:
                 if "RESOURCE_EXHAUSTED" not in str(error):
                     raise
@@ -85,22 +83,6 @@ class Engine:
         if self.plan is failed:  # or else another thread has done so
             self.plan = failed.at_most(cells)
             log.warning("the device ran out of memory; going on with %d cells at a time.", cells)
-
-    def _run(self, call: Call, arrays: Sequence[NDArray[Any]], shared: NDArray[Any]) -> Any:
-        cells, executable = arrays[0].shape[-1], executable_for(self.program, self.device, call)
-        packed = np.empty((row_count(call.per_cell), call.capacity), self.dtype)
-        for first in range(0, max(cells, 1), call.capacity):
-            if self.cancelled.is_set():
-                raise CancelledError
-            taken = slice(first, min(first + call.capacity, cells))
-            pack_cells(arrays, call.per_cell, taken, call.block, packed)
-            shared[0] = -((first - taken.stop) // call.block)
-            (((is_tuple, layout), results),) = executable(packed, shared).items()
-            if not first:
-                joined = np.empty((len(results), cells), self.dtype)
-            joined[:, taken] = np.asarray(results)[:, : taken.stop - first]
-        found = unpack(joined, layout)
-        return tuple(found) if is_tuple else found[0]
 
 
 def start_engines(model: Model, precision: str, kind: str, cells: int = 1) -> list[Engine]:

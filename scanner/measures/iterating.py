@@ -1,14 +1,11 @@
 """Plain iteration: a later state, or every state on the way."""
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from scanner.engine.block_map import BlockMap
 from scanner.engine.engine import Engine
-from scanner.engine.states import join, repeat, split
+from scanner.engine.states import join, split
 from scanner.measures.columns import Values
 from scanner.measures.orbit.kernels import iterate
 
@@ -24,13 +21,8 @@ def lift(step: BlockMap, start: Array) -> Array:
     return join(step.unwrapped(split(start)))
 
 
-def record(step: BlockMap, start: Array, count: Array) -> tuple[Array, Array]:
-    def take_step(index: Array, carry: Any) -> Any:
-        state, states = carry
-        return step(state), lax.dynamic_update_index_in_dim(states, join(state), index, 0)
-
-    blank = jnp.zeros((_STATES_A_CALL, *start.shape), start.dtype)
-    state, states = repeat(count, take_step, (split(start), blank))
+def record(step: BlockMap, start: Array) -> tuple[Array, Array]:
+    state, states = lax.scan(lambda s, _: (step(s), join(s)), split(start), length=_STATES_A_CALL)
     return join(state), states
 
 
@@ -48,6 +40,6 @@ def trajectories(engine: Engine, parameters: Values, state: Values, length: int)
     states = np.empty((length, *state.shape), engine.dtype)
     for first in range(0, length, _STATES_A_CALL):
         count = min(_STATES_A_CALL, length - first)
-        state, part = engine.run(record, parameters, (state,), (count,), single=True)
+        state, part = engine.run(record, parameters, (state,), single=True)
         states[first : first + count] = part[:count]
     return states

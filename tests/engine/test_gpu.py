@@ -9,7 +9,7 @@ import pytest
 from helpers import HENON, assert_identical
 
 import scanner
-from scanner.engine import building, devices
+from scanner.engine import building, devices, xla
 from scanner.engine.engine import start_engines
 
 EVERYTHING = HENON | {
@@ -62,8 +62,8 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     for call, (program, device) in calls.items():
         on_gpu = call._replace(plan=plan, block=plan.block, capacity=plan.block)
         with jax.enable_x64(True):
-            function = building.over_blocks(program, on_gpu)
-            shapes = building.argument_shapes(program, device, on_gpu)
+            function = xla.over_blocks(program, on_gpu)
+            shapes = xla.argument_shapes(program, device, on_gpu)
             text = jax.jit(function).trace(*shapes).lower(lowering_platforms=("cuda",)).as_text()
         assert f"x{plan.block}xf64" in text and "callback" not in text
 
