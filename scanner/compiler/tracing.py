@@ -2,7 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -27,8 +28,13 @@ def trace(model: Model, precision: str) -> Program:
     inputs = [graph.node("state", value=i) for i in range(len(model.variables))]
     inputs += [graph.node("parameter", value=i) for i in range(len(model.parameters))]
     with jax.enable_x64(precision == "float64"):
-        traced = _trace_step(model, graph.dtype)
+        step, scalars = _checked_step(model, graph.dtype), [graph.dtype.type()] * len(inputs)
+        with _explaining_failure(model):
+            traced = jax.make_jaxpr(step)(*scalars)
         outputs = _add_to_graph(graph, traced, inputs)
+        if any(node.operation == "traced" for node in graph.nodes):  # it may have no derivative
+            with _explaining_failure(model):
+                jax.eval_shape(lambda *inputs: jax.jvp(step, inputs, inputs), *scalars)
     circles = tuple(model._wrap.get(variable) for variable in model.variables)
     digest = hashlib.sha256(f"{precision} {circles} {len(inputs)}".encode())
     nodes = graph.leading_to(outputs)
@@ -37,12 +43,12 @@ def trace(model: Model, precision: str) -> Program:
         arguments = [place[argument] for argument in node.arguments]
         digest.update(f"{node.operation} {arguments} {_describe(node)};".encode())
     digest.update(str([place[output] for output in outputs]).encode())
-    traced = (_describe(node) for node in nodes if node.operation == "traced")
-    is_opaque = any(re.search("lambda|function", text) for text in traced)
+    described = (_describe(node) for node in nodes if node.operation == "traced")
+    is_opaque = any(re.search("lambda|function", text) for text in described)
     return Program(nodes, outputs, circles, graph.dtype, digest.hexdigest(), is_opaque)
 
 
-def _trace_step(model: Model, dtype: np.dtype[Any]) -> Any:
+def _checked_step(model: Model, dtype: np.dtype[Any]) -> Callable[..., Any]:
     dimension = len(model.variables)
 
     def step(*inputs: jax.Array) -> list[jax.Array]:
@@ -58,10 +64,13 @@ def _trace_step(model: Model, dtype: np.dtype[Any]) -> Any:
             )
         return [value.astype(dtype) for value in values]
 
-    scalars = [jax.ShapeDtypeStruct((), dtype)] * (dimension + len(model.parameters))
+    return step
+
+
+@contextmanager
+def _explaining_failure(model: Model) -> Iterator[None]:
     try:
-        jax.eval_shape(lambda *inputs: jax.jvp(step, inputs, inputs), *scalars)  # differentiable?
-        return jax.make_jaxpr(step)(*scalars)
+        yield
     except Exception as error:
         file = getattr(getattr(model.step, "__code__", None), "co_filename", "")
         raise InputError(

@@ -5,6 +5,8 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from scanner.text.tables import as_integer
 
 # Slurm, PBS Pro, Torque, Grid Engine and LSF. Not every site also confines a job to its cores.
@@ -26,6 +28,12 @@ def usable_cores() -> int:
         quota, period = map(int, _QUOTA.read_text().split())
         limits.append(math.ceil(quota / period))
     return max(1, min(limits))
+
+
+def keep_freed_memory() -> None:
+    """glibc hands back every freed array larger than any that it has seen, and the next one then
+    faults in page by page. Freeing one of 30 MB, never touched, stops that (see mallopt(3))."""
+    np.empty(30_000_000, np.uint8)
 
 
 def is_denied_gpus() -> bool:

@@ -18,7 +18,7 @@ class BlockMap:
         self._program, self._plan, self.parameters = program, plan, tuple(parameters)
         self.unroll = plan.unroll
         self.exp = polynomials.exp if plan.is_cpu else jnp.exp
-        self._circles = program.circles
+        self.circles = program.circles
         self._prepared = jax.vmap(program.prepare)(self.parameters)
         self._step = jax.vmap(partial(program.step, on_cpu=plan.is_cpu))
 
@@ -57,9 +57,9 @@ class BlockMap:
         )
 
     def _on_circles(self, function: Callable[[Array, float], Array], state: State) -> State:
-        if not any(self._circles):
+        if not any(self.circles):
             return state
-        pairs = zip(_variables(state), self._circles, strict=True)
+        pairs = zip(_variables(state), self.circles, strict=True)
         return _group([function(value, length) if length else value for value, length in pairs])
 
 

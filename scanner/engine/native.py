@@ -1,6 +1,7 @@
 """A kernel as native code, in which a block's cells are the lanes of a few vectors."""
 
 import logging
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -22,6 +23,9 @@ from scanner.native.entry import module_for
 
 log = logging.getLogger(__name__)
 
+# For a map of up to so many operations. A short step needs more vectors to fill its waits.
+_VECTORS = ((12, 6), (30, 4), (100, 2), (math.inf, 1))
+_SPARSE_VECTORS = 2
 _WHOLE = np.dtype(np.int32)
 
 
@@ -49,12 +53,11 @@ def native_executable(program: Program, call: Call) -> Executable | None:
 
 
 def _vectors(program: Program, call: Call, processor: machine.Processor) -> int:
-    """A short step needs more vectors to fill its waits, and has the registers to spare."""
     if call.capacity == call.block:  # a few long orbits
         return 1
-    most = 6 if processor.has_avx512 else 4
-    vectors = most if program.operations <= 30 else 2 if program.operations <= 100 else 1
-    return min(vectors, 2) if call.block < call.plan.block else vectors
+    vectors = next(count for most, count in _VECTORS if program.operations <= most)
+    vectors = vectors if processor.has_avx512 else min(vectors, 4)  # it has half the registers
+    return min(vectors, _SPARSE_VECTORS) if call.block < call.plan.block else vectors
 
 
 def _compile(program: Program, call: Call, processor: machine.Processor) -> _Compiled | None:

@@ -64,9 +64,12 @@ maximum, minimum = partial(_extreme, "gt"), partial(_extreme, "lt")
 def _divide(f: Function, a: Value, b: Value, *, remainder: bool = False) -> Value:
     if a.is_float:
         return _remainder(f, a, b) if remainder else f.binary("fdiv", a, b)
-    if not (b.is_constant and int(b.text) > 0):  # a processor traps on the other cases
-        raise UntranslatableError("division by a variable whole number")
-    return f.binary("srem" if remainder else "sdiv", a, b)
+    # A processor traps on a divisor of 0, and on -1 under the least integer.
+    by_zero, by_minus_one = f.compare("eq", b, 0), f.compare("eq", b, -1)
+    safe = f.select(f.binary("or", by_zero, by_minus_one), 1, b)
+    if remainder:
+        return f.select(by_zero, a, f.binary("srem", a, safe))
+    return f.select(by_zero, -1, f.select(by_minus_one, _negate(f, a), f.binary("sdiv", a, safe)))
 
 
 def _remainder(f: Function, a: Value, b: Value) -> Value:

@@ -12,7 +12,7 @@ from scanner.native.assembly import EACH
 
 _NAME = re.compile(rf"%v\d+(?:\.{EACH})?")
 # It has no effect but its result, and names no one vector.
-_MOVABLE = re.compile(r"  %v\S+ = (?!phi|load|alloca|call .*masked|.*%v\d+\.\d)")
+_MOVABLE = re.compile(r"  %v\S+ = (?!phi|alloca|call .*masked|.*%v\d+\.\d)")
 # These mostly vanish, or merge with the instruction after them.
 _FREE = re.compile(r"= (bitcast|fcmp|or|shl|fneg)")
 _STAGGER = 4.5  # links of the chain by which each vector follows the last

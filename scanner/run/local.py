@@ -11,7 +11,7 @@ import h5py
 import jax
 import numpy as np
 
-from scanner.engine.allocation import usable_cores
+from scanner.engine.allocation import keep_freed_memory, usable_cores
 from scanner.engine.devices import THREADS_A_GPU, describe_devices
 from scanner.engine.engine import Engine, start_engines
 from scanner.job.job import Job
@@ -31,6 +31,7 @@ class LocalRunner:
 
     def __init__(self, job: Job, device: str) -> None:
         self._job = job
+        keep_freed_memory()
         self._engines = start_engines(job.model, job.precision, device, job.size)
         self._plan, count = self._engines[0].plan, len(self._engines)
         self.threads = usable_cores() if self._plan.is_cpu else THREADS_A_GPU * count

@@ -7,7 +7,7 @@ import numpy as np
 from scanner.engine.engine import Engine
 from scanner.measures.columns import Columns, Places, Values, pick
 from scanner.measures.distances import distance
-from scanner.measures.multipliers import leading_multiplier
+from scanner.measures.multipliers import leading_growth, leading_multiplier
 from scanner.measures.orbit import kernels
 from scanner.measures.orbit.orbits import Orbits
 from scanner.measures.orbit.settings import TOLERANCES
@@ -68,7 +68,7 @@ def find_cycles(
     engine: Engine, orbits: Orbits, places: Places, period: Values, reach: Values | float = _FAR
 ) -> Cycles:
     """The cycles that Newton's method finds from these orbits; failures are left out."""
-    size = pick(orbits.strict_size(engine), places)
+    size = pick(orbits.strict_size, places)
     start = pick(orbits.state, places)
     reach = np.broadcast_to(reach, places.shape)
     return _solve(engine, orbits, _Search(places, start, period, size, reach))
@@ -178,7 +178,7 @@ def _solve(engine: Engine, orbits: Orbits, search: _Search) -> Cycles:
         size=found.size,
         uncertainty=uncertainty,
         growth=growth + log_factor,
-        growth_at_orbit=leading_multiplier(pick(at_orbit, is_solved))[0],
+        growth_at_orbit=leading_growth(pick(at_orbit, is_solved)),
         angle=angle,
         shorter=shorter,
         mean=mean,

@@ -41,7 +41,8 @@ class Findings:
     def record_cycles(self, orbits: Orbits, cycles: Cycles) -> None:
         cell = orbits.cell[cycles.orbit]
         rounding = 16 * cycles.uncertainty * cycles.size
-        collapsed = np.maximum(_COLLAPSE * pick(orbits.magnitude, cycles.orbit), rounding)
+        low, high = orbits.range_at(cycles.orbit)
+        collapsed = np.maximum(_COLLAPSE * np.maximum(-low, high), rounding)
         is_zero = np.zeros(cycles.point.shape, bool)
         rows = self.populations
         is_zero[rows] = (np.maximum(-cycles.low, cycles.high) <= collapsed)[rows]

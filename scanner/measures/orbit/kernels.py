@@ -23,6 +23,7 @@ from scanner.engine.states import (
     widen,
 )
 from scanner.measures.birkhoff import bump
+from scanner.measures.orbit.scales import Scales
 
 
 def generic_direction(dimension: int) -> np.ndarray[Any, Any]:
@@ -50,21 +51,21 @@ def iterate(step: BlockMap, state: State, steps: Array) -> State:
 def advance(
     step: BlockMap,
     start: Array,
-    size: Array,
-    headroom: Array,
+    peak: Array,
+    low: Array,
+    high: Array,
     steps: Array,
     window: Array,
     enough: Array,
 ) -> tuple[Array, ...]:
     """Take `steps`, then find the closest return within `window` more.
 
-    Gaps are in units of `size`, but of at most `headroom` times the value returned to. A longer
-    lag wins only if it halves the gap, and none does once the gap is below `enough`.
-    Returns the state, the lag, the gap, and each variable's least and greatest in the window.
+    `peak` is each variable's greatest magnitude so far; `low` and `high` bound the last window.
+    A longer lag wins only if it halves the gap, and none does once the gap is below `enough`.
+    Returns the first four brought up to date, the size, the strict size, the lag and the gap.
     """
     anchor = iterate(step, split(start), steps)
-    value = jnp.maximum(jnp.abs(join(anchor)), jnp.finfo(start.dtype).tiny)
-    per_size = split(1 / jnp.maximum(value, jnp.minimum(size, headroom * value)))
+    per_size = split(1 / Scales(step, peak, low, high).unit_of_gaps(join(anchor)))
 
     def look(index: Array, carry: Any) -> Any:
         state, lag, gap, low, high = carry
@@ -80,8 +81,11 @@ def advance(
 
     # The lag is a float, since a narrower integer would cost shuffles at every step.
     no_lag, no_gap = jnp.ones_like(start[0]), jnp.full_like(start[0], jnp.inf)
-    state, lag, gap, low, high = repeat(window, look, (anchor, no_lag, no_gap, anchor, anchor))
-    return join(state), lag.astype(jnp.int32), gap, join(low), join(high)
+    last, lag, gap, *seen = repeat(window, look, (anchor, no_lag, no_gap, anchor, anchor))
+    state, (low, high) = join(last), map(join, seen)
+    scales = Scales(step, peak, low, high)
+    sizes = scales.size, scales.strict_size(state)
+    return state, scales.peak, low, high, *sizes, lag.astype(jnp.int32), gap
 
 
 def sample(

@@ -118,7 +118,8 @@ def _take_round(
     move = _next_move(live, logs[2], rate)
     moved = cycles.point + offsets[2] * np.exp(move)
     # An orbit that swings close to 0 is no small ellipse, and rescaling could take it past 0.
-    keeps_sign = pick(orbits.keeps_sign, cycles.orbit)
+    low, high = orbits.range_at(cycles.orbit)
+    keeps_sign = (low > 0) | (high < 0)
     height = np.abs(cycles.point) / size
     swings_wide = cycles.rotates & (distance > _SMALL * height) & (height > _DYING)
     moves &= ~(keeps_sign & ((moved * live.state <= 0) | swings_wide)).any(axis=0)

@@ -74,7 +74,7 @@ class _Stages:
 
     def settle(self) -> Orbits:
         """Run the transient. Returns the orbits that have neither diverged nor reached a cycle."""
-        orbits = Orbits.starting(self.engine, self.parameters, self.start)
+        orbits = Orbits.starting(self.parameters, self.start)
         for steps in _stage_lengths(max(self.settings.transient, _LEAST_STEPS)):
             if not len(orbits):
                 break
