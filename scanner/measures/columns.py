@@ -1,6 +1,6 @@
 """Records of arrays that hold one cell in each place of their last axis."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -24,17 +24,17 @@ def put(rows: Values, places: Places, values: Values | float) -> None:
 @dataclass
 class Columns:
     def __len__(self) -> int:
-        return getattr(self, fields(self)[0].name).shape[-1]
+        return next(iter(vars(self).values())).shape[-1]
 
     def __getitem__(self, places: Places) -> Self:
         """A copy that holds only these cells, packed together."""
         indices = np.flatnonzero(places) if places.dtype == bool else places
-        return replace(self, **{name: pick(values, indices) for name, values in vars(self).items()})
+        return type(self)(**{name: pick(values, indices) for name, values in vars(self).items()})
 
     def resized(self, cells: int) -> Self:
         """An unfilled record like this one."""
         blank = {n: np.empty((*v.shape[:-1], cells), v.dtype) for n, v in vars(self).items()}
-        return replace(self, **blank)
+        return type(self)(**blank)
 
     def __setitem__(self, places: Places, other: Self) -> None:
         for name, values in vars(self).items():

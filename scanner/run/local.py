@@ -24,10 +24,11 @@ from scanner.store.tiles import Tile
 from scanner.version import __version__
 
 _LEAST_BATCH = 1024  # below this, a batch's fixed costs outweigh another core's help
+_LAST_PIECES = 4
 
 
 class LocalRunner:
-    """Threads suffice: JAX, NumPy and zlib all release the interpreter while they work."""
+    """Threads suffice: kernels, NumPy and zlib all release the interpreter while they work."""
 
     def __init__(self, job: Job, device: str) -> None:
         self._job = job
@@ -59,14 +60,17 @@ class LocalRunner:
         # One pool computes batches. The other splits tiles into them, and saves what comes back.
         with ThreadPoolExecutor(self.threads) as workers, ThreadPoolExecutor(at_once) as keepers:
 
-            def finish(tile: int) -> None:
+            def finish(tile: int, batch: int) -> None:
                 save(tile, self.compute(tiling.region(tile), batch, workers.map, progress.add))
 
             running: set[Future[None]] = set()
             try:
-                for tile in tiles:
+                for tile in map(int, tiles):
                     running = _wait_until(running, at_once - 1)
-                    running.add(keepers.submit(finish, int(tile)))
+                    # The last tiles come in smaller batches, so that the threads end together.
+                    share = max(-(-cells // self.threads), batch // _LAST_PIECES, _LEAST_BATCH)
+                    running.add(keepers.submit(finish, tile, min(batch, share)))
+                    cells -= tiling.cells(tile)
                 _wait_until(running, 0)
             except BaseException:
                 for engine in self._engines:

@@ -56,9 +56,13 @@ def encode(values: NDArray[Any], chunk: tuple[int, ...]) -> bytes:
 
 
 def _is_noise(plane: NDArray[np.uint8]) -> bool:
-    """Whether two of its bytes, taken at random, are hardly ever equal."""
-    counts = np.bincount(plane[:: len(plane) // _SAMPLED + 1 | 1])
-    return bool(counts @ counts < counts.sum() ** 2 / 32)
+    """Whether no byte fills most of it, and the others are hardly ever equal to each other.
+
+    The commonest byte is set apart, since it may only mark the cells that hold NaN.
+    """
+    counts = np.sort(np.bincount(plane[:: len(plane) // _SAMPLED + 1 | 1]))
+    commonest, others = counts[-1], counts[:-1]
+    return bool(commonest < 2 * others.sum() and others @ others < others.sum() ** 2 / 32)
 
 
 def decode(data: bytes, field: Field, chunk: tuple[int, ...]) -> NDArray[Any]:
