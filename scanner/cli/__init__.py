@@ -36,7 +36,7 @@ class _Scanner(click.Group):
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         # Python would spend half a second searching JAX's modules for garbage, as they load
         # and again at exit.
-        gc.set_threshold(200_000)
+        gc.set_threshold(1_000_000)
         atexit.register(gc.freeze)
         return super().__call__(*arguments, **options)
 

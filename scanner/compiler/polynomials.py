@@ -5,8 +5,8 @@ argument: the error is that of changing x by a unit or two in its last place.
 """
 
 import math
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
 from typing import Any
 
 import jax
@@ -27,11 +27,12 @@ def economised(series: list[float], terms: int, domain: tuple[float, float]) -> 
     return np.add(series[:terms], folded.coef).tolist()
 
 
-def _by_precision(series: list[float], domain: tuple[float, float], *terms: int) -> dict[str, Any]:
-    return {
-        precision: economised(series, count, domain)
-        for precision, count in zip(("float32", "float64"), terms, strict=True)
-    }
+def _by_precision(
+    series: list[float], domain: tuple[float, float], *terms: int
+) -> Callable[[Any], list[float]]:
+    """Worked out on first use, which a run with cached kernels never reaches."""
+    counts = dict(zip(("float32", "float64"), terms, strict=True))
+    return cache(lambda dtype: economised(series, counts[dtype.name], domain))
 
 
 # 2 (exp(r) - 1 - r) / r^2
@@ -96,7 +97,7 @@ def _reduce(x: Array) -> tuple[Array, Array]:
 @jax.jit
 def _polynomial_exp(x: Array) -> Array:
     half, r = _reduce(x)
-    return computed_once(half * _polynomial([2, 2, *_EXP[x.dtype.name]], r))
+    return computed_once(half * _polynomial([2, 2, *_EXP(x.dtype)], r))
 
 
 @jax.custom_jvp
@@ -111,7 +112,7 @@ exp.defjvps(lambda tangent, value, _: value * tangent)
 def _polynomial_expm1(x: Array) -> tuple[Array, Array]:
     """The value and the slope."""
     half, r = _reduce(x)
-    excess = computed_once(half * (r * _polynomial([2, *_EXP[x.dtype.name]], r)))
+    excess = computed_once(half * (r * _polynomial([2, *_EXP(x.dtype)], r)))
     # The cap keeps the scale finite, where an infinite one could meet an excess of the other sign.
     scale = computed_once(_at_most(2 * half, float(jnp.finfo(x.dtype).max)))
     return excess + (scale - 1), excess + scale
@@ -138,7 +139,7 @@ def _sine(x: Array, offset: float) -> Array:
         r = r - half_turns * piece
     # Only an x whose last place is coarser than a turn can exceed this; it must stay bounded.
     r = _clip(r, -1.58, 1.58)
-    value = _clip(r + r * (r * r) * _polynomial(_SIN[x.dtype.name], r * r), -1, 1)
+    value = _clip(r + r * (r * r) * _polynomial(_SIN(x.dtype), r * r), -1, 1)
     sign_bit = bits << (8 * x.dtype.itemsize - 1)
     return computed_once(lax.bitcast_convert_type(bits_of(value) ^ sign_bit, x.dtype))
 
@@ -167,7 +168,7 @@ def split_logarithm(x: Array, excess: Array | None = None) -> tuple[Array, Array
     near_one = lax.bitcast_convert_type(bits - (twos << mantissa_bits), x.dtype)
     above_one = near_one - 1 if excess is None else jnp.where(twos == 0, excess, near_one - 1)
     ratio = above_one / (near_one + 1)
-    return twos, computed_once(ratio * _polynomial([2, *_LOG[x.dtype.name]], ratio * ratio))
+    return twos, computed_once(ratio * _polynomial([2, *_LOG(x.dtype)], ratio * ratio))
 
 
 def log_magnitude(x: Array) -> Array:
@@ -184,7 +185,7 @@ def turns(y: Array, x: Array) -> Array:
     low, high = jnp.minimum(jnp.abs(x), jnp.abs(y)), jnp.maximum(jnp.abs(x), jnp.abs(y))
     is_steep = low > math.tan(math.pi / 8) * high
     ratio = jnp.where(is_steep, low - high, low) / jnp.where(is_steep, low + high, high)
-    angle = ratio * _polynomial(_ATAN[x.dtype.name], ratio * ratio) * (0.5 / math.pi)
+    angle = ratio * _polynomial(_ATAN(x.dtype), ratio * ratio) * (0.5 / math.pi)
     angle = jnp.where(is_steep, angle + 0.125, angle)
     angle = jnp.where(jnp.abs(y) > jnp.abs(x), 0.25 - angle, angle)
     return computed_once(jnp.copysign(jnp.where(x < 0, 0.5 - angle, angle), y))

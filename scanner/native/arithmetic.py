@@ -46,8 +46,8 @@ def _intrinsic(name: str) -> Rule:
     return lambda f, x, **_: f.intrinsic(name, x)
 
 
-add, multiply = _binary("fadd contract", "add"), _binary("fmul contract", "mul")
-_subtract = _binary("fsub contract", "sub")
+add, multiply = _binary("fadd", "add"), _binary("fmul", "mul")
+_subtract = _binary("fsub", "sub")
 
 
 def _extreme(side: str, f: Function, a: Value, b: Value) -> Value:

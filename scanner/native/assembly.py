@@ -1,6 +1,7 @@
 """Writing a function in LLVM's assembly language."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ MOST_INSTRUCTIONS = 12_000
 
 # A line that holds this mark is written out once for each vector of a block, with its number.
 EACH = "§"
+NAME = re.compile(rf"%v\w+(?:\.{EACH})?")  # of a value
 
 _TYPES = {"float64": "double", "float32": "float", "int64": "i64", "int32": "i32", "bool": "i1"}
 

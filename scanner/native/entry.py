@@ -15,10 +15,11 @@ from scanner.native import arrays
 from scanner.native.arithmetic import convert
 from scanner.native.arrays import CELLS, InMemory, Values
 from scanner.native.assembly import EACH, Function, Value, constant, element_of, vector
+from scanner.native.contraction import contracted
 from scanner.native.interleaving import interleaved
 from scanner.native.translation import Operand, translate
 
-NAME = "kernel"
+SYMBOL = "kernel"
 # As XLA does, treat subnormal numbers as 0: each one would cost a hundred cycles.
 _FLUSH_TO_ZERO = 0x8040
 
@@ -54,9 +55,10 @@ def module_for(traced: Any, lanes: int, vectors: int, has_avx512: bool) -> str:
 
     _set_control(f, control, usual)
     f.do("ret void")
-    head = f"define void @{NAME}({_ARRAYS}, {_CELLS}, {_FIRST}, {_STOP}) nounwind #0 {{"
+    body = list(interleaved(contracted(f), vectors))
+    head = f"define void @{SYMBOL}({_ARRAYS}, {_CELLS}, {_FIRST}, {_STOP}) nounwind #0 {{"
     marks = 'attributes #0 = { "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
-    return "\n".join([*f.declarations, head, *interleaved(f.lines, vectors), "}", marks])
+    return "\n".join([*f.declarations, head, *body, "}", marks])
 
 
 def _set_control(f: Function, control: Value, bits: Value) -> None:

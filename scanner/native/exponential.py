@@ -8,7 +8,7 @@ that a short polynomial serves (Tang 1989, doi:10.1145/63522.214389).
 import math
 from collections.abc import Callable, Sequence
 from decimal import Decimal
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from scanner.compiler.polynomials import LN2, economised
@@ -21,10 +21,6 @@ _EXACT = [Decimal(2) ** (Decimal(step) / _STEPS) for step in range(_STEPS)]
 _POWERS = [float(power) for power in _EXACT]
 _ROUNDED_OFF = [float(power / Decimal(float(power)) - 1) for power in _EXACT]
 _SHIFT = 1.5 * 2.0**52 / _STEPS  # added to k, it leaves 16 k in the low bits
-# (exp(r) - 1 - r) / r^2
-_SERIES = [1 / math.factorial(n + 2) for n in range(12)]
-_REACH = (-LN2 / _STEPS / 2, LN2 / _STEPS / 2)
-_FOR_EXP, _FOR_EXPM1 = economised(_SERIES, 5, _REACH), economised(_SERIES, 6, _REACH)
 _UNDERFLOWS, _LAST_STEP = -746.0, (1024 - 1 / _STEPS) * LN2
 
 
@@ -44,8 +40,7 @@ def _exp(f: Function, x: Value) -> Value:
     x = _above_underflow(f, x)
     k, index = _steps(f, x)
     r, power = f.intrinsic("fma", k, -LN2, x), _look_up(f, _POWERS, index)
-    growth = f.intrinsic("fma", _polynomial(f, _FOR_EXP, r), f.binary("fmul", r, r), r)
-    return _scaled(f, f.intrinsic("fma", power, growth, power), k)
+    return _scaled(f, f.intrinsic("fma", power, _growth(f, r, r, 5), power), k)
 
 
 def _scale_and_growth(f: Function, x: Value) -> tuple[Value, Value]:
@@ -53,9 +48,9 @@ def _scale_and_growth(f: Function, x: Value) -> tuple[Value, Value]:
     x = _above_underflow(f, x)
     k, index = _steps(f, f.select(f.compare("ogt", x, _LAST_STEP), _LAST_STEP, x))
     r = f.intrinsic("fma", k, -LN2, x)
+    # Next to 0, subtracting 1 would lay bare the table's own rounding.
     linear = f.binary("fadd", r, _look_up(f, _ROUNDED_OFF, index))
-    growth = f.intrinsic("fma", _polynomial(f, _FOR_EXPM1, r), f.binary("fmul", r, r), linear)
-    return _scaled(f, _look_up(f, _POWERS, index), k), growth
+    return _scaled(f, _look_up(f, _POWERS, index), k), _growth(f, r, linear, 6)
 
 
 def _expm1(f: Function, x: Value) -> Value:
@@ -78,11 +73,19 @@ def _steps(f: Function, x: Value) -> tuple[Value, Value]:
     return f.binary("fsub", shifted, _SHIFT), f.cast("bitcast", shifted, "i64")
 
 
-def _polynomial(f: Function, coefficients: Sequence[float], x: Value) -> Value:
-    total = constant(coefficients[-1], "double")
-    for coefficient in coefficients[-2::-1]:
-        total = f.intrinsic("fma", total, x, coefficient)
-    return total
+@cache
+def _coefficients(terms: int) -> list[float]:
+    reach = LN2 / _STEPS / 2
+    return economised([1 / math.factorial(n + 2) for n in range(12)], terms, (-reach, reach))
+
+
+def _growth(f: Function, r: Value, linear: Value, terms: int) -> Value:
+    """exp(r) - 1, with `linear` for its first term and so many more."""
+    *lower, highest = _coefficients(terms)
+    total = constant(highest, "double")
+    for coefficient in reversed(lower):
+        total = f.intrinsic("fma", total, r, coefficient)
+    return f.intrinsic("fma", total, f.binary("fmul", r, r), linear)
 
 
 def _look_up(f: Function, table: Sequence[float], index: Value) -> Value:

@@ -8,9 +8,8 @@ the divider at once, and then all hold their most values at once.
 import re
 from collections.abc import Iterable, Iterator
 
-from scanner.native.assembly import EACH
+from scanner.native.assembly import EACH, NAME
 
-_NAME = re.compile(rf"%v\d+(?:\.{EACH})?")
 # It has no effect but its result, and names no one vector.
 _MOVABLE = re.compile(r"  %v\S+ = (?!phi|alloca|call .*masked|.*%v\d+\.\d)")
 # These mostly vanish, or merge with the instruction after them.
@@ -37,7 +36,7 @@ def _staggered(run: list[str], vectors: int) -> Iterator[str]:
     ready: dict[str, int] = {}
     order = []
     for place, line in enumerate(run):
-        result, *operands = _NAME.findall(line)
+        result, *operands = NAME.findall(line)
         depth = max((ready.get(operand, 0) for operand in operands), default=0)
         depth = max(depth, place // _MOST_CHAINS)
         ready[result] = depth + (not _FREE.search(line))

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
-from scanner.native.entry import NAME
+from scanner.native.entry import SYMBOL
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 3)
 _lock = threading.Lock()
@@ -91,6 +91,6 @@ def load(code: bytes, processor: Processor) -> Callable[..., None]:
         linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(processor))
         linker.add_object_file(llvm.ObjectFileRef.from_data(code))
         linker.finalize_object()
-        function: Any = _SIGNATURE(linker.get_function_address(NAME))
+        function: Any = _SIGNATURE(linker.get_function_address(SYMBOL))
     function.linker = linker  # it owns the memory that the code is in
     return function

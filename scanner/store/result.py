@@ -118,7 +118,9 @@ class Result:
                 counts.update(dict(enumerate(np.bincount(block.ravel()).tolist())))
         return {value: count / counts.total() for value, count in counts.items() if count}
 
-    def _select(self, name: str, picks: Sequence[NDArray[np.intp]]) -> np.ma.MaskedArray[Any, Any]:
+    def _select(
+        self, name: str, picks: Sequence[NDArray[np.intp]]
+    ) -> "np.ma.MaskedArray[Any, Any]":
         """The field at these ascending positions along each axis. Memory follows the selection."""
         field = self._header.field(name)
         values = np.zeros(field.shape(tuple(pick.size for pick in picks)), field.dtype)
