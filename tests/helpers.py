@@ -20,6 +20,12 @@ def span(first, last, points):
 
 
 HENON = {"model": "henon", "axes": {"a": span(0, 2, 20), "b": span(-0.3, 0.3, 12)}}
+EVERYTHING = HENON | {
+    "measure": ["rotation", "spectrum", "paradox", "coexistence", "trajectory"],
+    "paradox": {"of": "x", "dose": "a"},
+    "coexistence": {"starts": 3},
+    "trajectory": {"points": 4},
+}
 HENON_OPTIONS = ["--model", "henon", "--axis", "a=0:2:20", "--axis", "b=-0.3:0.3:12"]
 
 
@@ -36,6 +42,19 @@ def assert_identical(one, other):
     assert one.complete and other.complete  # masked cells would compare as equal
     for field in one.fields:
         np.testing.assert_array_equal(one[field], other[field], err_msg=field, strict=True)
+
+
+def assert_agree(one, other):
+    # Other rounding is amplified by a chaotic transient, in a cell or two.
+    same = one["regime"] == other["regime"]
+    assert same.mean() > 0.99
+    periodic = same & (other["period"] > 0)
+    np.testing.assert_array_equal(one["period"][periodic], other["period"][periodic])
+    for field in {"lyapunov", "rotation", "spectrum"} & set(one.fields):
+        np.testing.assert_allclose(one[field][periodic], other[field][periodic], atol=1e-7)
+    chaotic = same & (other["lyapunov"] > 0.05)
+    # The sampling error of 2,000 steps is about 0.02 in a cell.
+    assert abs(np.mean((one["lyapunov"] - other["lyapunov"])[chaotic])) < 0.02
 
 
 def run(*arguments):

@@ -27,10 +27,11 @@ _LIBRARY: dict[str, Callable[..., Any]] = {
     "if_positive": lambda test, then, otherwise: jnp.where(test > 0, then, otherwise),
 }
 _COMPOSITES = "log log1p pow tan atan sinh cosh tanh asinh acosh atanh logistic"
-_POLYNOMIAL = _LIBRARY | {
+VECTORISED = {
     **{name: getattr(polynomials, name) for name in ("exp", "expm1", "sin", "cos")},
     **{name: getattr(composites, name) for name in _COMPOSITES.split()},
 }
+_POLYNOMIAL = _LIBRARY | VECTORISED
 
 
 class Program:
@@ -98,7 +99,9 @@ class Program:
                 values[node] = _compute(node, values, operations)
             if on_cpu and node in self._shared:
                 values[node] = fusion.shared(values[node])
-        return tuple(jnp.asarray(values[node], self.dtype) for node in self._outputs)
+        results = (jnp.asarray(values[node], self.dtype) for node in self._outputs)
+        # Repeated for each of its uses, a cheap step could be rounded unlike in different lanes.
+        return tuple(map(fusion.shared, results) if on_cpu else results)
 
 
 def _worth_storing(moving: list[Node], outputs: list[Node]) -> set[Node]:

@@ -21,7 +21,8 @@ def solve(matrix: Array, right_sides: Array) -> Array:
 
     def eliminate(column: Array, system: Array) -> Array:
         entries = system[:, column]
-        pivot_at = jnp.argmax(jnp.where(row >= column, jnp.abs(entries), -1), axis=0)
+        heights = jnp.where(row >= column, jnp.abs(entries), -1)
+        pivot_at = jnp.where(heights == heights.max(axis=0)[None], row, size).min(axis=0)
         is_pivot = (row == pivot_at[None])[:, None]
         pivot_row = jnp.sum(jnp.where(is_pivot, system, 0), axis=0)
         system = jnp.where(is_pivot, system[column][None], system)

@@ -18,7 +18,6 @@ from scanner.engine.calls import Arrays, Call, Executable
 from scanner.engine.packing import Layout, layout_of
 from scanner.native import machine
 from scanner.native.arrays import CELLS
-from scanner.native.assembly import UntranslatableError
 from scanner.native.entry import module_for
 
 log = logging.getLogger(__name__)
@@ -71,18 +70,20 @@ def _compile(program: Program, call: Call, processor: machine.Processor) -> _Com
         for shape, is_whole in layout
     ]
     traced, results = jax.make_jaxpr(one_block, return_shape=True)(*shapes)
+    # The results' arrays are made on these terms, and the code writes to them unchecked.
+    for aval in traced.out_avals:
+        if aval.shape[-1:] != (CELLS,) or (aval.dtype.kind == "f" and aval.dtype != program.dtype):
+            raise TypeError("a kernel's results need the cells last, and the map's precision")
     lanes = processor.vector_bytes // program.dtype.itemsize
     vectors = _vectors(program, call, processor)
     try:
         assembly = module_for(traced, lanes, vectors, processor.has_avx512)
-    except UntranslatableError as reason:
-        log.debug("XLA compiles %s, which has %s.", call.kernel.__name__, reason)
+        build = partial(machine.compile_, assembly, processor)
+        code = cached(f"{processor} {assembly}", build) if program.is_opaque else build()
+    except Exception as reason:  # a user's function, or a later JAX, can trace to anything
+        log.debug("XLA compiles %s, because of %r.", call.kernel.__name__, reason)
         return None
-    if any(aval.dtype.kind == "f" and aval.dtype != program.dtype for aval in traced.out_avals):
-        raise TypeError("a kernel's floats must all have the map's precision")
     layout = layout_of(traced.out_avals, per_cell=True)
-    build = partial(machine.compile_, assembly, processor)
-    code = cached(f"{processor} {assembly}", build) if program.is_opaque else build()
     return _Compiled(code, lanes * vectors, layout, isinstance(results, tuple))
 
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from scanner.engine.block_map import BlockMap
 from scanner.engine.engine import Engine
-from scanner.engine.states import State, join, repeat, split, widen
+from scanner.engine.states import State, join, repeat, split, where, widen
 from scanner.measures import birkhoff
 from scanner.measures.columns import Columns, Values, pick
 from scanner.measures.orbit.fates import Fates
@@ -51,7 +51,8 @@ def accumulate(
 
     def take_step(index: Array, carry: Any) -> Any:
         state, memory, sums, low, high = carry
-        state, memory, values = observe(step, state, memory)
+        *moved, values = observe(step, state, memory)
+        state, memory = where(index < steps, tuple(moved), (state, memory))
         weight = lax.dynamic_index_in_dim(weights, index, keepdims=False)
         sums += weight[:, None, None] * jnp.where((index < steps)[None], values, 0)[None]
         seen = jnp.where((index < steps)[None], values, jnp.nan)

@@ -139,6 +139,23 @@ def _reduction(name: str, f: Function, equation: Any, x: Values) -> Values:
     return filled(equation.outvars[0].aval.shape, total)
 
 
+def _dot(f: Function, equation: Any, *operands: Values) -> Values:
+    (summed, batched), shape = equation.params["dimension_numbers"], equation.outvars[0].aval.shape
+    sides = []
+    for atom, x, inner, batch in zip(equation.invars, operands, summed, batched, strict=True):
+        _spare_lanes(atom.aval.shape, inner)
+        free = [axis for axis in range(x.ndim) if axis not in (*inner, *batch)]
+        sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, free, inner)]
+        sides.append(x.transpose([*batch, *free, *inner]).reshape(sizes))
+    left, right = sides
+
+    def entry(at: tuple[int, ...]) -> Value:
+        terms = map(partial(arithmetic.multiply, f), left[at[0], at[1]], right[at[0], at[2]])
+        return reduce(partial(arithmetic.add, f), terms)
+
+    return filled((*left.shape[:2], right.shape[1]), entry).reshape(held_shape(shape))
+
+
 def _corner(f: Function, starts: Sequence[Values], room: Sequence[int]) -> list[Value]:
     """Moved, as XLA moves it, until the window fits."""
     wide = [arithmetic.convert(f, start[()], "i64") for start in starts]
@@ -193,6 +210,7 @@ STRUCTURAL: dict[str, Callable[..., Any]] = {
     "unstack": _along(
         "axis", lambda x, axis: [np.moveaxis(x, axis, 0)[i, ...] for i in range(x.shape[axis])]
     ),
+    "dot_general": _dot,
     "iota": _iota,
     "pad": _pad,
     "dynamic_slice": _dynamic_slice,

@@ -78,6 +78,7 @@ class Function:
         self.lanes, self.vectors, self.has_avx512 = lanes, vectors, has_avx512
         self.declarations: dict[str, None] = {}
         self.lines = ["entry:"]
+        self.depth = 0  # of the loops around the next instruction
         self._block = "entry"
         self._numbers = itertools.count()
 
@@ -167,7 +168,9 @@ class Function:
         self.do(f"br {goes_on(carried)}, label %{body}, label %{end}")
         self._begin(body)
         following: list[Value] = []
+        self.depth += 1
         yield carried, following
+        self.depth -= 1
         for line, (start, after) in enumerate(zip(first, following, strict=True), place):
             after = self.spread(after, start.lanes)
             sources = f"[{start.text}, %{before}], [{after.text}, %{self._block}]"

@@ -29,8 +29,6 @@ _CELLS, _FIRST, _STOP = (Value(f"%{name}", "i64") for name in ("cells", "first",
 
 def module_for(traced: Any, lanes: int, vectors: int, has_avx512: bool) -> str:
     """Results that are not floats are stored as 32-bit integers."""
-    if any(aval.shape[-1:] != (CELLS,) for aval in traced.out_avals):
-        raise ValueError("each result of a kernel must have its cells on the last axis")
     f = Function(lanes, vectors, has_avx512)
     avals = [*traced.in_avals, *traced.out_avals]
     pointers = [f.load(_ARRAYS, "ptr", place) for place in range(len(avals))]

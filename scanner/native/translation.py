@@ -6,12 +6,15 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from scanner.compiler.program import VECTORISED
 from scanner.native import arrays, exponential
 from scanner.native.arithmetic import ELEMENTWISE
-from scanner.native.arrays import CELLS, STRUCTURAL, InMemory, Values
-from scanner.native.assembly import Function, UntranslatableError, Value, constant
+from scanner.native.arrays import CELLS, STRUCTURAL, InMemory, Values, held_shape
+from scanner.native.assembly import Function, UntranslatableError, Value, constant, element_of
 
 Operand = Values | InMemory
 Writer = Callable[[Values, Value], None]  # takes a row and its number
@@ -42,8 +45,17 @@ def translate(
             results = _scan(f, equation, operands, writer_of)
         else:
             results = _apply(f, equation, operands)
-        known.update(zip(equation.outvars, results, strict=True))
+        for variable, values in zip(equation.outvars, results, strict=True):
+            known[variable] = _checked(values, variable.aval)
     return [_held(f, read(atom)) for atom in jaxpr.outvars]
+
+
+def _checked(values: Values, aval: Any) -> Values:
+    """A parameter that a rule does not know of could have changed the primitive's result."""
+    elements = {value.element for value in values.flat}
+    if elements and (values.shape, elements) != (held_shape(aval.shape), {element_of(aval.dtype)}):
+        raise UntranslatableError(f"an unforeseen result, {aval}")
+    return values
 
 
 def _held(f: Function, operand: Operand) -> Values:
@@ -56,6 +68,9 @@ def _apply(f: Function, equation: Any, operands: list[Operand]) -> list[Values]:
         return rule(_held(f, operands[0]))
     if name in _CALLS:
         return translate(f, given[_CALLS[name]], operands)
+    if name in VECTORISED and f.depth > 1 and CELLS in equation.outvars[0].aval.shape:
+        # As in a user's own loop, or on an array. Once a block, the C library is fast enough.
+        return translate(f, _vectorised(equation), operands)
     if name == "while":
         return _while(f, equation, operands)
     kept = name == "dynamic_slice"  # it loads only the part that it needs
@@ -66,6 +81,16 @@ def _apply(f: Function, equation: Any, operands: list[Operand]) -> list[Values]:
         raise UntranslatableError(f"the primitive {name}")
     results = STRUCTURAL[name](f, equation, *held)
     return results if equation.primitive.multiple_results else [results]
+
+
+def _vectorised(equation: Any) -> Any:
+    result, function = equation.outvars[0].aval, VECTORISED[equation.primitive.name]
+
+    def call(*operands: Any) -> Any:
+        return function(*(jnp.broadcast_to(x.astype(result.dtype), result.shape) for x in operands))
+
+    avals = (atom.aval for atom in equation.invars)
+    return jax.make_jaxpr(call)(*(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals))
 
 
 def _while(f: Function, equation: Any, operands: list[Operand]) -> list[Values]:

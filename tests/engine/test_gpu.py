@@ -4,38 +4,18 @@ import dataclasses
 from types import SimpleNamespace
 
 import jax
-import numpy as np
 import pytest
-from helpers import HENON, assert_identical
+from helpers import EVERYTHING, HENON, assert_agree, assert_identical
 
 import scanner
 from scanner.engine import building, devices, xla
 from scanner.engine.engine import start_engines
 
-EVERYTHING = HENON | {
-    "measure": ["rotation", "spectrum", "paradox", "coexistence", "trajectory"],
-    "paradox": {"of": "x", "dose": "a"},
-    "coexistence": {"starts": 3},
-    "trajectory": {"points": 4},
-}
 KERNELS = {
     *("advance", "sample", "newton", "lap", "amplitude", "accumulate", "closest", "jump", "record"),
     *("average", "damped_newton", "jacobian", "parameter_slope", "lift"),
 }
 OUT_OF_MEMORY = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-
-
-def assert_agree(one, other):
-    # Other rounding is amplified by a chaotic transient, in a cell or two.
-    same = one["regime"] == other["regime"]
-    assert same.mean() > 0.99
-    periodic = same & (other["period"] > 0)
-    np.testing.assert_array_equal(one["period"][periodic], other["period"][periodic])
-    for field in {"lyapunov", "rotation", "spectrum"} & set(one.fields):
-        np.testing.assert_allclose(one[field][periodic], other[field][periodic], atol=1e-7)
-    chaotic = same & (other["lyapunov"] > 0.05)
-    # The sampling error of 2,000 steps is about 0.02 in a cell.
-    assert abs(np.mean((one["lyapunov"] - other["lyapunov"])[chaotic])) < 0.02
 
 
 def test_the_gpu_plan_gives_the_cpu_plans_answers(monkeypatch):

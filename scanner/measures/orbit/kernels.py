@@ -69,8 +69,7 @@ def advance(
 
     def look(index: Array, carry: Any) -> Any:
         state, lag, gap, low, high = carry
-        # Repeated for each of its uses, a cheap step could be rounded unlike in different lanes.
-        state = each(computed_once, step(state))
+        state = step(state)
         apart = distance(step, state, anchor, per_size)
         closer = (2 * apart < gap) & (gap > enough)
         lag, gap = (
@@ -113,7 +112,6 @@ def sample(
     def take_step(_: Array, carry: Any) -> Any:
         state, tangent, total, low, high = carry
         state, tangent = jax.jvp(step, (state,), (tangent,))
-        state = each(computed_once, state)  # or the sum would repeat the step, rounded unevenly
         return state, tangent, each(jnp.add, total, state), *widen(low, high, state)
 
     def take_chunk(index: Array, carry: Any) -> Any:

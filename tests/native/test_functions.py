@@ -1,0 +1,87 @@
+"""The compiler's elementary functions as native code runs them, against long doubles."""
+
+import jax
+import numpy as np
+import pytest
+
+from scanner.compiler import composites, polynomials
+
+# name: (the function, its slope)
+TRUTH = {
+    "exp": (np.exp, np.exp),
+    "expm1": (np.expm1, np.exp),
+    "sin": (np.sin, np.cos),
+    "cos": (np.cos, lambda x: -np.sin(x)),
+    "log": (np.log, lambda x: 1 / x),
+    "log1p": (np.log1p, lambda x: 1 / (1 + x)),
+    "tan": (np.tan, lambda x: np.cos(x) ** -2),
+    "atan": (np.arctan, lambda x: 1 / (1 + x * x)),
+    "sinh": (np.sinh, np.cosh),
+    "cosh": (np.cosh, np.sinh),
+    "tanh": (np.tanh, lambda x: np.cosh(x) ** -2),
+    "asinh": (np.arcsinh, lambda x: 1 / np.hypot(x, 1)),
+    "acosh": (np.arccosh, lambda x: 1 / np.sqrt((x - 1) * (x + 1))),
+    "atanh": (np.arctanh, lambda x: 1 / ((1 - x) * (1 + x))),
+    "logistic": (lambda x: 1 / (1 + np.exp(-x)), lambda x: 0.25 / np.cosh(x / 2) ** 2),
+}
+EDGES = [np.nan, np.inf, -np.inf, 0, 1, -1, 709.5, 709.77, 709.78, 711, -750, 1e300, -1e300]
+PRECISIONS = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+
+
+def value_and_slope(name):
+    function = getattr(polynomials, name, None) or getattr(composites, name)
+    return lambda x: (function(x), *jax.jvp(function, (x,), (jax.numpy.ones_like(x),)))
+
+
+@PRECISIONS
+@pytest.mark.parametrize("name", TRUTH)
+def test_values_and_slopes_are_as_accurate_as_the_argument(natively, name, dtype):
+    random, (function, slope) = np.random.default_rng(0), TRUTH[name]
+    ranges = [(-s, s) for s in (1e-20, 1e-3, 0.1, 1, 30)] + [(0.999, 1.001)]
+    x = np.concatenate([random.uniform(*bounds, 3000) for bounds in ranges]).astype(dtype)
+    with np.errstate(all="ignore"):
+        x = x[np.isfinite(function(x))]
+    exact = x.astype(np.longdouble)
+    # Three roundings in a polynomial, two more in what is built from it, and one in the argument.
+    tolerance = np.finfo(dtype).eps * (3 + 2 * (not hasattr(polynomials, name)) + np.abs(x))
+    wanted = (function(exact), function(exact), slope(exact))
+    for found, truth in zip(natively(value_and_slope(name), x), wanted, strict=True):
+        assert (np.abs(found - truth) <= tolerance * np.abs(truth)).all()
+
+
+@pytest.mark.parametrize("name", [name for name in TRUTH if name not in ("sin", "cos", "tan")])
+def test_the_edges(natively, name):
+    x = np.array(EDGES)
+    with np.errstate(all="ignore"):
+        wanted = TRUTH[name][0](x)
+    for found in natively(value_and_slope(name), x)[:2]:
+        np.testing.assert_allclose(found, wanted, rtol=712 * np.finfo(float).eps)
+
+
+@PRECISIONS
+def test_powers_and_their_slopes(natively, dtype):
+    def function(x, y):
+        one = (jax.numpy.ones_like(x),)
+        value, by_base = jax.jvp(lambda x: composites.pow(x, y), (x,), one)
+        return value, by_base, jax.jvp(lambda y: composites.pow(x, y), (y,), one)[1]
+
+    random = np.random.default_rng(0)
+    x, y = np.array([10 ** random.uniform(-1.5, 1.5, 9000), random.uniform(-20, 20, 9000)], dtype)
+    base, exponent = np.array([x, y], np.longdouble)
+    power = base**exponent
+    wanted = (power, exponent * power / base, power * np.log(base))
+    # A rounding in each argument moves the result by |y| + |y log x| roundings.
+    tolerance = np.finfo(dtype).eps * (5 + np.abs(y) + np.abs(y * np.log(x)))
+    for found, truth in zip(natively(function, x, y), wanted, strict=True):
+        assert (np.abs(found - truth) <= tolerance * np.abs(truth)).all()
+
+
+def test_whole_powers_are_exact_and_the_edges_are_the_c_librarys(natively):
+    bases = [0, 1, -1, 2, -2, 3, -3, 7, 10, np.inf, np.nan]
+    x, y = np.array(np.meshgrid(bases, [*range(16), -1, -2, np.inf, -np.inf, np.nan])).reshape(
+        2, -1
+    )
+    odd_ones = [[0, 0, 1, -2, np.inf, np.inf, -np.inf], [0.5, -0.5, 0.3, 0.5, 2.5, -2.5, 3]]
+    x, y = np.concatenate([[x, y], odd_ones], axis=1)
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(natively(composites.pow, x, y)[0], x**y)
