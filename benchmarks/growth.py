@@ -9,6 +9,7 @@ import numpy as np
 from workloads import WORKLOADS
 
 LEAST_ON_TWO_CORES, MOST_START_UP = 1.8, 2.0
+FULL_SIDE = 1024  # as in jobs/reference-plane.toml
 # Scans once for each side that it reads, and prints the seconds and its peak memory in MB.
 WORKER = """
 import os, re, sys, time
@@ -67,14 +68,13 @@ def report(folder, cores, rounds):
     print(f"\n256 x 256 as a command, beyond its compute: {_spread(start_up)} s")
     is_met = np.median(start_up) < MOST_START_UP
 
-    seconds = np.array(
-        [[worker.scan(512)[0] for worker in workers.values()] for _ in range(rounds)]
-    )
-    for count, ratios in zip(counts[1:], (seconds[:, :1] / seconds[:, 1:]).T, strict=True):
-        print(f"{count} cores over one, at 512 x 512: {_spread(ratios)}")
-        is_met &= count != 2 or np.median(ratios) >= LEAST_ON_TWO_CORES
+    for side in (512, FULL_SIDE):
+        seconds = np.array([[w.scan(side)[0] for w in workers.values()] for _ in range(rounds)])
+        for count, ratios in zip(counts[1:], (seconds[:, :1] / seconds[:, 1:]).T, strict=True):
+            print(f"{count} cores over one, at {side} x {side}: {_spread(ratios)}")
+            is_met &= (count, side) != (2, FULL_SIDE) or np.median(ratios) >= LEAST_ON_TWO_CORES
     workers[0] = Worker(folder, cores)
-    for side in (64, 256, 1024):
+    for side in (64, 256, FULL_SIDE):
         taken, memory = workers[0].scan(side)
         print(f"{side} x {side} on all cores: {side**2 / taken:,.0f} cells/s, {memory:.0f} MB")
     for worker in workers.values():

@@ -1,12 +1,13 @@
 """The scanner against four other ways to scan, on one core; then its growth and its start-up.
 
-    python benchmarks/speed.py [--rounds N] [--workload NAME] [--no-growth]
+    python benchmarks/speed.py [--rounds N] [--workload NAME] [--side N] [--no-native] [--no-growth]
 
 The contenders take turns, so each round's ratios share the machine's state. Compile time is
 given apart. The scanner's time includes confirming cycles and writing the result file.
 """
 
 import argparse
+import dataclasses
 import os
 import sys
 import tempfile
@@ -25,8 +26,8 @@ from workloads import WORKLOADS
 
 import scanner
 from scanner.benching.machine import describe_machine
+from scanner.engine import devices
 
-SIDE = 256
 # Each with the cells that it takes in a round, and the ratio wanted on the reference plane.
 CONTENDERS = {
     "C in lockstep": (baselines.lockstep_c, 16384, 1),
@@ -63,15 +64,15 @@ def fastest_batching(function, values):
     return in_batches(function, min(seconds, key=seconds.get))
 
 
-def compare(name, folder, rounds):
+def compare(name, folder, rounds, side):
     """Prints the workload's table. Returns whether its answers agree and its targets are met."""
     workload = WORKLOADS[name]
 
     def scan():
-        return scanner.scan(workload.job(SIDE), folder / "plane.h5", overwrite=True)
+        return scanner.scan(workload.job(side), folder / "plane.h5", overwrite=True)
 
     first_scan, result = timed(scan)
-    places = np.random.default_rng(0).integers(0, SIDE, (2, 16384))
+    places = np.random.default_rng(0).integers(0, side, (2, 16384))
     values = [result[axis][place] for axis, place in zip(workload.axes, places, strict=True)]
     period, exponent = (result[field][*places] for field in ("period", "lyapunov"))
     runs, compiling = {}, {}
@@ -84,14 +85,14 @@ def compare(name, folder, rounds):
 
     own, costs, answers = [], {label: [] for label in runs}, {}
     for _ in range(rounds):
-        own.append(timed(scan)[0] / SIDE**2)
+        own.append(timed(scan)[0] / side**2)
         for label, (function, taken) in runs.items():
             seconds, answers[label] = timed(function, *taken)
             costs[label].append(seconds / taken[0].size)
 
     print(f"\n{name}: cells/s, µs a cell, compile s, scanner's speed over it, same period, |Δλ|")
     usual = np.median(own)
-    print(f"  {'scanner':16}{1 / usual:9,.0f}{usual * 1e6:8.1f}{first_scan - usual * SIDE**2:6.1f}")
+    print(f"  {'scanner':16}{1 / usual:9,.0f}{usual * 1e6:8.1f}{first_scan - usual * side**2:6.1f}")
     is_met = True
     for label, (periods, exponents) in answers.items():
         ratios, cost, target = (
@@ -118,13 +119,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--workload", choices=WORKLOADS, action="append")
+    parser.add_argument("--side", type=int, default=256, help="of the plane that the scanner takes")
+    parser.add_argument("--native", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument("--growth", action=argparse.BooleanOptionalAction, default=True)
     given = parser.parse_args()
+    devices.CPU_PLAN = dataclasses.replace(devices.CPU_PLAN, is_native=given.native)
     print(", ".join(f"{key} {value}" for key, value in describe_machine().items()))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         os.environ["SCANNER_CACHE_DIR"] = str(folder / "cache")
-        met = [compare(workload, folder, given.rounds) for workload in given.workload or WORKLOADS]
+        met = [
+            compare(workload, folder, given.rounds, given.side)
+            for workload in given.workload or WORKLOADS
+        ]
         if given.growth:
             met.append(growth.report(folder, CORES, given.rounds))
     return 0 if all(met) else 1

@@ -1,7 +1,7 @@
 """Feeding a kernel any number of cells.
 
 A kernel is a pure JAX function `kernel(step, *per_cell, *shared)` of one block of cells, which
-lie along the last axis of every per-cell array. Each kernel is compiled for one shape only, and
+lie along the last axis of every per-cell array. Each kernel is compiled for one width of block, and
 short input is padded. Every cell therefore meets the same machine code whatever its company,
 which is why results do not depend on tile size or order.
 """

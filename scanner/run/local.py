@@ -16,6 +16,7 @@ from scanner.engine.devices import THREADS_A_GPU, describe_devices
 from scanner.engine.engine import Engine, start_engines
 from scanner.job.job import Job
 from scanner.job.tiles import Region, Tiling
+from scanner.native import machine
 from scanner.run.progress import Progress
 from scanner.run.runner import Save
 from scanner.run.tile import Work, compute_tile
@@ -50,6 +51,8 @@ class LocalRunner:
             "h5py": h5py.__version__,
             "python": platform.python_version(),
         }
+        if self._plan.is_native and (processor := machine.this_processor()):
+            self.provenance["instructions"] = "AVX-512" if processor.has_avx512 else "AVX2"
 
     def run(
         self, tiling: Tiling, tiles: Iterable[int], cells: int, save: Save, progress: Progress

@@ -1,8 +1,10 @@
 """Whole scans in native code: against XLA's, in every lane, and where XLA must take over."""
 
 import dataclasses
+import json
 import logging
 
+import h5py
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -34,8 +36,11 @@ def use_xla(monkeypatch):
     monkeypatch.setattr(devices, "CPU_PLAN", dataclasses.replace(devices.CPU_PLAN, is_native=False))
 
 
-def test_xla_gives_the_same_answers(on_processor, monkeypatch):
-    found = scanner.scan(PLANE, device="cpu")
+def test_xla_gives_the_same_answers(on_processor, processor, monkeypatch):
+    found = scanner.scan(PLANE, "native.h5", device="cpu")
+    with h5py.File("native.h5") as file:
+        recorded = json.loads(file.attrs["versions"])["instructions"]
+    assert recorded == ("AVX-512" if processor.has_avx512 else "AVX2")
     use_xla(monkeypatch)
     assert_agree(found, scanner.scan(PLANE, device="cpu"))
 
