@@ -3,6 +3,7 @@
 import math
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,7 @@ def usable_cores() -> int:
     return max(1, min(limits))
 
 
+@cache
 def keep_freed_memory() -> None:
     """glibc hands back every freed array larger than any that it has seen, and the next one then
     faults in page by page. Freeing one of 30 MB, never touched, stops that (see mallopt(3))."""

@@ -35,7 +35,7 @@ def this_processor() -> Processor | None:
         return None
     try:
         llvm = _llvm()
-    except (ImportError, OSError):
+    except (ImportError, OSError, RuntimeError):
         return None
     features = llvm.get_host_cpu_features()
     if not (features.get("avx2") and features.get("fma")):
@@ -49,13 +49,15 @@ def _llvm() -> Any:
 
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
+    binding.load_library_permanently("libm.so.6")
     return binding
 
 
 def _target(processor: Processor) -> Any:
     target = _llvm().Target.from_triple(_llvm().get_process_triple())
+    # The linker can put code and constants over 2 GB apart, which only the large model reaches.
     return target.create_target_machine(
-        processor.name, processor.features, opt=2, reloc="pic", codemodel="small", jit=True
+        processor.name, processor.features, opt=2, reloc="static", codemodel="large", jit=True
     )
 
 

@@ -61,6 +61,20 @@ def test_even_one_tile_is_shared_among_all_cores(monkeypatch):
     assert sorted(arrivals) == [0, 1, 2, 3]
 
 
+@pytest.mark.parametrize(("cores", "batches"), [(1, [4096] * 3), (2, [2048, 2048, 4096, 4096])])
+def test_the_last_tile_is_shared_among_the_cores(monkeypatch, cores, batches):
+    counts, compute = [], OrbitMeasure.compute
+
+    def counting(measure, engine, cells, known):
+        counts.append(cells.count)
+        return compute(measure, engine, cells, known)
+
+    monkeypatch.setattr(local, "usable_cores", lambda: cores)
+    monkeypatch.setattr(OrbitMeasure, "compute", counting)
+    scanner.scan(model="henon", axes={"a": span(0, 2, 192), "b": span(0, 0.3, 64)}, tile=64)
+    assert sorted(counts) == batches
+
+
 def test_memory_does_not_grow_with_the_plane(monkeypatch):
     monkeypatch.setattr(local, "usable_cores", lambda: 1)
 
