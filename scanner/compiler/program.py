@@ -131,6 +131,9 @@ def _compute(node: Node, values: dict[Node, Any], operations: dict[str, Callable
         primitive = node.value.primitive
         if primitive.name in operations.keys() - ARITHMETIC and _is_real(node.value):
             return [operations[primitive.name](*map(jnp.asarray, arguments))]
+        moves = [argument.moves for argument in node.arguments]
+        if primitive.name in ("max", "min") and sum(moves) == 1 and _is_real(node.value):
+            return [derivatives.bounded(primitive.name, *arguments[:: 1 if moves[0] else -1])]
         results = primitive.bind(*arguments, **primitive.get_bind_params(node.value.params))
         return results if primitive.multiple_results else [results]
     return operations[node.operation](*arguments)

@@ -34,6 +34,20 @@ def test_henons_fixed_point_across_a_whole_plane():
     assert (np.array(classes(result)) == "none").tolist() == np.isnan(x).tolist()
 
 
+def test_an_equilibrium_on_a_cut_off_at_zero():
+    """Without the predator the prey rests at 1/2, where the multipliers are 0 and c/2."""
+    equations = {"x": "max(0, 2*x*(1 - x) - x*y)", "y": "max(0, c*x*y)"}
+    axes, start = {"c": span(0.1, 1.9, 91)}, {"x": 0.3, "y": 0.1}
+    result = scan_map(equations, axes, start, measure="equilibrium")
+    assert (result["equilibrium_y"] == 0).all()
+    np.testing.assert_allclose(result["spectral_radius"], result["c"] / 2, rtol=1e-14)
+
+
+def test_a_tiny_equilibrium_is_not_taken_for_zero():
+    result = scan_map({"x": "x/2 - c"}, {"c": [1e-18]}, {"x": 1}, measure="equilibrium")
+    np.testing.assert_allclose(result["equilibrium_x"], -2e-18, rtol=1e-12)
+
+
 def test_every_class():
     result = scan_map(
         {"x": "a*x + 1", "y": "b*y", "z": "b*z"},

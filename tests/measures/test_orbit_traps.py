@@ -220,3 +220,37 @@ def test_a_wide_orbit_round_a_weak_focus_is_never_moved_past_zero():
     axes = {"r": span(0.02, 0.06, 40), "b": span(0.0038, 0.0042, 40)}
     result = scanner.scan(model="host-parasitoid", axes=axes)
     assert (result["min_y"] >= 0).all()
+
+
+CUT_OFF = ["max(0, r*x*(1 - x))", "max(r*x*(1 - x), 0)", "-min(0, r*x*(x - 1))"]
+
+
+@pytest.mark.parametrize("equation", CUT_OFF)
+def test_dying_out_onto_a_cut_off_at_zero(equation):
+    result = scan_map({"x": equation}, {"r": span(0.02, 0.98, 97)}, {"x": 0.3})
+    assert (result["period"] == 1).all()
+    assert (result["mean_x"] >= 0).all()
+    # The multiplier is r, to a few roundings.
+    np.testing.assert_allclose(result["lyapunov"], np.log(result["r"]), rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize("equation", CUT_OFF)
+def test_a_cut_off_does_not_make_extinction_stable(equation):
+    """Half of the slope at 0 would be below 1."""
+    result = scan_map({"x": equation}, {"r": [1.1, 1.5, 1.9]}, {"x": 0})
+    assert regimes(result) == ["undecided"] * 3
+    np.testing.assert_allclose(result["lyapunov"], np.log(result["r"]), rtol=0, atol=1e-12)
+
+
+def test_a_predator_that_dies_out_onto_a_cut_off():
+    """At the prey's equilibrium, 1/2, the multipliers are 0 and c/2."""
+    equations = {"x": "max(0, 2*x*(1 - x) - x*y)", "y": "max(0, c*x*y)"}
+    result = scan_map(equations, {"c": span(0.1, 1.9, 91)}, {"x": 0.3, "y": 0.1})
+    assert (result["period"] == 1).all()
+    np.testing.assert_allclose(result["lyapunov"], np.log(result["c"] / 2), rtol=0, atol=1e-14)
+
+
+def test_a_cut_off_does_not_hide_an_undefined_value():
+    axes = {"r": [-1, 0.25]}
+    for equation in ("max(0, sqrt(r*x))", "max(x/2, sqrt(r))"):
+        assert regimes(scan_map({"x": equation}, axes, {"x": 0.3})) == ["divergent", "periodic"]

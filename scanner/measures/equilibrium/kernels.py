@@ -90,7 +90,10 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, positive: Array) -> 
     _, _, solved, point, _ = lax.while_loop(
         lambda carry: (carry[0] < _ITERATIONS) & carry[1].any(), improve, carry
     )
-    return jnp.where(solved, point, jnp.nan)
+    # A variable that cannot leave 0 is put right on it, since the map may be cut off just beyond.
+    is_tiny = ~is_positive & (jnp.abs(point) <= 4 * rounding * size)
+    stays = join(step(split(jnp.where(is_tiny, 0, point)))) == 0
+    return jnp.where(solved, jnp.where(is_tiny & stays, 0, point), jnp.nan)
 
 
 def parameter_slope(

@@ -209,7 +209,10 @@ def newton(
         residual = join(step.displacement(image, split(point))) / size
         solution = solve(identity - jacobian, jnp.stack([residual, probe], axis=1))
         new_length, new_gain = jnp.abs(solution).max(axis=0)
-        moved = join(step.wrap(split(point + solution[:, 0] * size)))
+        moved = point + solution[:, 0] * size
+        # Rounding must not carry a variable past 0, where a map may be cut off or undefined.
+        is_past = (jnp.sign(moved) != jnp.sign(start)) & (jnp.abs(moved) <= 4 * rounding * size)
+        moved = join(step.wrap(split(jnp.where(is_past, 0, moved))))
         # The first few steps may grow on their way into the root's neighbourhood.
         improving = (new_length < 0.9 * length) | ((count < 2) & (new_length > jnp.sqrt(rounding)))
         updated = where(going, (moved, new_length, new_gain), (point, length, gain))
