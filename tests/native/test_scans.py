@@ -55,6 +55,21 @@ def test_no_kernel_of_a_built_in_model_is_left_to_xla(monkeypatch):
         scanner.scan(model=name, axes={model.variables[0]: [0.3, 0.4]}, device="cpu")
 
 
+@pytest.mark.skipif(machine.this_processor() is None, reason="no native code here")
+def test_kernels_compile_for_avx512_on_any_processor(monkeypatch):
+    other = machine.this_processor()._replace(name="skylake-avx512", features="+avx512dq")
+    code = {}
+
+    def compile_for_both(program, call):
+        code[call.kernel.__name__] = native._compile(program, call, other).code
+        return native.native_executable(program, call)
+
+    building._slot.cache_clear()
+    monkeypatch.setattr(building, "native_executable", compile_for_both)
+    scanner.scan(PLANE, device="cpu")
+    assert all(code[name].startswith(b"\x7fELF") for name in ("advance", "sample", "newton", "lap"))
+
+
 def assert_lanes_alike(monkeypatch, *jobs):
     """Every call is repeated with its cells moved to other lanes and other vectors."""
     run, kernels = Engine.run, set()
