@@ -15,7 +15,7 @@ from scanner.text.tables import as_integer
 
 Region = tuple[slice, ...]
 
-# A default tile is a few seconds' work for a core: little to lose, and few files.
+# A default tile is about a second's work for a core: little to lose, and few files.
 _DEFAULT_STEPS = 2**28
 _DEFAULT_CELLS = (2**10, 2**16)
 _DEFAULT_BYTES = 2**26
