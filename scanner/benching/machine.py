@@ -5,7 +5,7 @@ from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 
-from scanner.engine.allocation import usable_cores
+from scanner.backend.allocation import usable_cores
 from scanner.version import __version__
 
 

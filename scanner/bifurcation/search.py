@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from scanner.backend.choosing import cpu_engine
+from scanner.backend.xla import runtime
 from scanner.bifurcation import conditions, normal_forms
 from scanner.bifurcation.conditions import FLIP, FOLD, NEIMARK_SACKER, TURNING
 from scanner.bifurcation.continuation import Vector
 from scanner.bifurcation.curves import CRITICALITY, trace_curves
 from scanner.bifurcation.points import Sweep
 from scanner.bifurcation.system import System
-from scanner.engine.engine import start_engines
 from scanner.errors import InputError
 from scanner.job.job import Job
 from scanner.measures.cells import Cells
@@ -31,7 +32,7 @@ def _spread(count: int) -> Vector:
 
 
 def find_bifurcations(job: Job, search: Search, turning: bool) -> list[dict[str, Any]]:
-    engine = start_engines(job.model, "float64", "cpu")[0]
+    engine = cpu_engine(job.model, "float64")
     axes = len(job.axes)
     lines = [(0, 0.0)] if axes == 1 else [(a, held) for a in (0, 1) for held in _spread(_LINES)]
     along = _spread(_SEEDS[axes])
@@ -43,12 +44,12 @@ def find_bifurcations(job: Job, search: Search, turning: bool) -> list[dict[str,
     )
     kinds = [FOLD, FLIP, *[NEIMARK_SACKER] * (len(job.model.variables) > 1), *[TURNING] * turning]
 
-    with np.errstate(all="ignore"), jax.enable_x64(True), jax.default_device(engine.device):
+    with np.errstate(all="ignore"), jax.enable_x64(True), jax.default_device(runtime.cpu()):
         coordinates = {axis.name: axis.at(places[:, a].ravel()) for a, axis in enumerate(job.axes)}
         cells = Cells(job.model, job.definitions, coordinates, "float64")
         roots = every_equilibrium(engine, cells, search)
         positive = np.isin(job.model.variables, job.model.populations) & search.positive
-        system = System(job, engine, _scale(job, roots, search.guess_for(cells)), positive)
+        system = System(job, engine.program, _scale(job, roots, search.guess_for(cells)), positive)
         found = []
         for (axis, held), on_line in zip(lines, np.split(roots, len(lines), axis=-1), strict=True):
             sweep = Sweep(system, axis, np.full(axes, held), _RESOLUTION[axes])

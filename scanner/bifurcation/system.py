@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scanner.backend.cache import compile_cached
+from scanner.backend.xla import runtime
 from scanner.bifurcation.continuation import Vector
-from scanner.engine.cache import compile_cached
-from scanner.engine.engine import Engine
+from scanner.compiler import Program
 from scanner.equations import evaluate_all
 from scanner.job.job import Job
 
@@ -40,14 +41,14 @@ class Linearisation:
         return np.full(len(self.jacobian), np.nan + 0j)
 
 
-def _compiled(function: Callable[..., Any], engine: Engine) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like `jax.jit`, through the kernel cache."""
     executables: dict[Any, Any] = {}
 
     def call(*arguments: Vector) -> Any:
         shapes = tuple(argument.shape for argument in arguments)
         if shapes not in executables:
-            executables[shapes] = compile_cached(jax.jit(function).lower(*arguments), engine.device)
+            executables[shapes] = compile_cached(jax.jit(function).lower(*arguments), runtime.cpu())
         return executables[shapes](*arguments)
 
     return call
@@ -56,14 +57,13 @@ def _compiled(function: Callable[..., Any], engine: Engine) -> Callable[..., Any
 class System:
     """Control moves no equilibrium, so it enters the Jacobian and the normal forms alone."""
 
-    def __init__(self, job: Job, engine: Engine, scale: Vector, positive: Vector) -> None:
-        program = engine.program
+    def __init__(self, job: Job, program: Program, scale: Vector, positive: Vector) -> None:
         self.job, self._program, self.positive = job, program, positive
         self.dimension = len(scale)
         self._is_circle = np.array([length is not None for length in program.circles])
         self._scale = np.array([n or s for n, s in zip(program.circles, scale, strict=True)])
-        self._linearise = _compiled(self._traced_linearisation, engine)
-        self._forms = _compiled(jax.vmap(self._traced_forms, in_axes=(None, 0)), engine)
+        self._linearise = _compiled(self._traced_linearisation)
+        self._forms = _compiled(jax.vmap(self._traced_forms, in_axes=(None, 0)))
         self._recent: dict[bytes, Linearisation] = {}
 
     def unknowns(self, state: Vector, places: Vector) -> Vector:
@@ -119,7 +119,7 @@ class System:
         held |= {} if controlled else model._neutral
         values = evaluate_all(self.job.definitions, self.coordinates(point, jnp) | held, jnp)
         prepared = self._program.prepare([jnp.float64(values[name]) for name in model.parameters])
-        return lambda x: jnp.stack(self._program.step(tuple(x), prepared, on_cpu=False))
+        return lambda x: jnp.stack(self._program.step(tuple(x), prepared, polynomials=False))
 
     def _residual(self, point: Any, least: float) -> Any:
         """For a population f/x - 1, which stays regular where its branch meets extinction."""

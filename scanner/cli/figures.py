@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import scanner
-from scanner.cli.options import device_option
+from scanner.cli.options import device_options
 
 _MOST_PROCESSES = 4  # each scan takes every core anyway
 
@@ -26,14 +26,14 @@ _MOST_PROCESSES = 4  # each scan takes every core anyway
     help="Check the printed numbers. [default: unless --figure]",
 )
 @click.option("--dpi", type=int, help="[default: 300, or 120 with --quick]")
-@device_option
+@device_options
 @click.option("--list", "only_list", is_flag=True, help="List the papers' figures, and build none.")
 def figures(files: tuple[Path, ...], output: Path, only_list: bool, **options: Any) -> None:
     """Rebuild the figures of four papers and check their numbers, or build your own FILES."""
     if only_list:
         _print_list(options["papers"])
         return
-    from scanner.engine.allocation import usable_cores
+    from scanner.backend.allocation import usable_cores
 
     processes = min(usable_cores(), _MOST_PROCESSES)
     built = scanner.figures(output, files, progress=True, processes=processes, **options)

@@ -58,8 +58,16 @@ picture_options = _together(
 
 
 result_argument = click.argument("result", type=click.Path(path_type=Path))
-device_option = click.option(
-    "--device", default="auto", metavar="[auto|cpu|gpu]", show_default=True
+backend_option = click.option(
+    "--backend",
+    default="auto",
+    metavar="[auto|native|opencl|xla]",
+    show_default=True,
+    help="How to compute on the device.",
+)
+device_options = _together(
+    click.option("--device", default="auto", metavar="[auto|cpu|gpu]", show_default=True),
+    backend_option,
 )
 
 

@@ -8,7 +8,7 @@ import click
 import scanner
 from scanner.cli.options import (
     default_result,
-    device_option,
+    device_options,
     job_options,
     job_tables,
     picture_options,
@@ -25,7 +25,7 @@ _file = click.Path(path_type=Path)
 @click.option("--data", type=_file, help="Also save the points, as .csv or .h5.")
 @click.option("--bifurcations/--no-bifurcations", default=True, help="Mark them. [default: yes]")
 @click.option("--overwrite", is_flag=True, help="Replace what a .h5 data file holds.")
-@device_option
+@device_options
 @picture_options
 def diagram(
     job: Path | None,

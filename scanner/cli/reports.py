@@ -25,9 +25,10 @@ def describe(info: dict[str, Any]) -> list[str]:
         for key in ("parameters", "start", "control", *job["measure"])
         if job.get(key)
     ]
+    backend = f" with {info['backend']}" if info["backend"] else ""
     rows += [
         ("Fields", ", ".join(info["fields"])),
-        ("Computed", f"in {job['precision']} on {info['device'] or 'no device yet'}"),
+        ("Computed", f"in {job['precision']} on {info['device'] or 'no device yet'}{backend}"),
         (
             "Progress",
             f"{'complete' if info['complete'] else 'unfinished'}: "

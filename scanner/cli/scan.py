@@ -9,14 +9,20 @@ from typing import Any
 import click
 
 import scanner
-from scanner.cli.options import default_result, device_option, job_options, job_tables, scan_options
+from scanner.cli.options import (
+    default_result,
+    device_options,
+    job_options,
+    job_tables,
+    scan_options,
+)
 from scanner.cli.reports import advice, share_lines
 
 
 @click.command()
 @job_options
 @scan_options
-@device_option
+@device_options
 @click.option("--shard", metavar="I/N", help="Compute one share of the tiles; I counts from 0.")
 @click.option("--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster.")
 @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")

@@ -7,7 +7,13 @@ from typing import Any
 import click
 
 import scanner
-from scanner.cli.options import default_result, job_options, job_tables, scan_options
+from scanner.cli.options import (
+    backend_option,
+    default_result,
+    job_options,
+    job_tables,
+    scan_options,
+)
 
 
 @click.command()
@@ -24,6 +30,7 @@ from scanner.cli.options import default_result, job_options, job_tables, scan_op
 @click.option("--sbatch", multiple=True, metavar="OPTION", help="Such as --sbatch=--qos=long.")
 @click.option("--merge-sbatch", multiple=True, metavar="OPTION", help="For the merge alone.")
 @click.option("--device", metavar="[auto|cpu|gpu]", help="[default: gpu with --gpus, else auto]")
+@backend_option
 @click.option("--dry-run", is_flag=True, help="Print the script, and send nothing.")
 def submit(
     job: Path | None,

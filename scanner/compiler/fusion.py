@@ -20,6 +20,8 @@ def hidden_zero(bits: Array) -> Array:
     return (bits << most) << most
 
 
+# The translator knows this function by name, and leaves it out.
+@jax.jit
 def computed_once(x: Array) -> Array:
     """x itself. XLA never repeats a division, so this divides by a hidden 1."""
     zero = hidden_zero(bits_of(x))

@@ -84,12 +84,17 @@ class Program:
         return [values[node] for node in self._hoisted], reciprocals
 
     def step(
-        self, state: Sequence[Array], prepared: tuple[list[Array], list[Array]], *, on_cpu: bool
+        self,
+        state: Sequence[Array],
+        prepared: tuple[list[Array], list[Array]],
+        *,
+        polynomials: bool,
     ) -> tuple[Array, ...]:
-        """The next state, before any wrapping."""
+        """The next state, before any wrapping. Without `polynomials`, it is left to XLA to
+        compute functions, and to choose which values to keep."""
         values = self._constants | dict(zip(self._hoisted, prepared[0], strict=True))
         reciprocals = dict(zip(self._divisors, prepared[1], strict=True))
-        operations = _POLYNOMIAL if on_cpu else _LIBRARY
+        operations = _POLYNOMIAL if polynomials else _LIBRARY
         for node in self._moving:
             if node.operation == "state":
                 values[node] = state[node.value]
@@ -97,11 +102,11 @@ class Program:
                 values[node] = values[node.arguments[0]] * reciprocals[node.arguments[1]]
             else:
                 values[node] = _compute(node, values, operations)
-            if on_cpu and node in self._shared:
+            if polynomials and node in self._shared:
                 values[node] = fusion.shared(values[node])
         results = (jnp.asarray(values[node], self.dtype) for node in self._outputs)
         # Repeated for each of its uses, a cheap step could be rounded unlike in different lanes.
-        return tuple(map(fusion.shared, results) if on_cpu else results)
+        return tuple(map(fusion.shared, results) if polynomials else results)
 
 
 def _worth_storing(moving: list[Node], outputs: list[Node]) -> set[Node]:

@@ -3,13 +3,14 @@
 import hashlib
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scanner.backend.xla import runtime
 from scanner.compiler import cancellation
 from scanner.compiler.graph import ARITHMETIC, Graph, Node
 from scanner.compiler.program import Program
@@ -24,10 +25,18 @@ class _Parameters(dict[str, Any]):
 
 
 def trace(model: Model, precision: str) -> Program:
+    # Left to choose, a recent GPU would round the factors of a float32 matrix product to ten bits.
+    # In float64 the setting would change nothing but the digest, which fingerprints hold.
+    with jax.default_matmul_precision("highest") if precision == "float32" else nullcontext():
+        return _trace(model, precision)
+
+
+def _trace(model: Model, precision: str) -> Program:
     graph = Graph(np.dtype(precision))
     inputs = [graph.node("state", value=i) for i in range(len(model.variables))]
     inputs += [graph.node("parameter", value=i) for i in range(len(model.parameters))]
-    with jax.enable_x64(precision == "float64"):
+    # A step may make arrays of its own as it is traced. They must not start a GPU.
+    with jax.enable_x64(precision == "float64"), jax.default_device(runtime.cpu()):
         step, scalars = _checked_step(model, graph.dtype), [graph.dtype.type()] * len(inputs)
         with _explaining_failure(model):
             traced = jax.make_jaxpr(step)(*scalars)

@@ -48,6 +48,12 @@ class Job:
         coordinates = [axis.values[i] for axis, i in zip(self.axes, indices, strict=True)]
         return Cells(self.model, self.definitions, self._named(coordinates), self.precision)
 
+    def cells_of(self, region: Sequence[slice], chosen: range) -> Cells:
+        """The cells of a region that have these flat indices within it."""
+        lines = [axis.values[part] for axis, part in zip(self.axes, region, strict=True)]
+        coordinates = self._named(np.ix_(*lines))
+        return Cells(self.model, self.definitions, coordinates, self.precision, chosen)
+
     def _named(self, coordinates: Sequence[NDArray[np.float64]]) -> dict[str, Any]:
         return {axis.name: value for axis, value in zip(self.axes, coordinates, strict=True)}
 

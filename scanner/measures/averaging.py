@@ -1,124 +1,116 @@
 """Averaging any observable over attractors: exactly on a cycle, and otherwise with weights."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from enum import IntEnum
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.engine.block_map import BlockMap
-from scanner.engine.engine import Engine
-from scanner.engine.states import State, join, repeat, split, where, widen
+from scanner.backend.block_map import BlockMap
+from scanner.backend.engine import DONE, Flow
+from scanner.backend.kernels import Load
+from scanner.backend.states import State, first_of, join, split, where, widen
 from scanner.measures import birkhoff
-from scanner.measures.columns import Columns, Values, pick
-from scanner.measures.orbit.fates import Fates
+from scanner.measures.columns import Values
 
-_STEPS_A_CALL = 1024
 LEAST_STEPS = 32
+_UNWEIGHTED = np.ones((birkhoff.PIECE, birkhoff.SUMS))
 
 
 class Observable(Hashable, Protocol):
     """Takes one step. It is compiled in, so it must be hashable."""
-
-    @property
-    def count(self) -> int: ...
 
     def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
         """The next state, the memory to carry on, and values of shape (count, cells)."""
         ...
 
 
-@dataclass
-class Averages(Columns):
-    mean: Values  # like the others, of shape (value, cell)
-    error: Values
-    low: Values
-    high: Values
+class _Stage(IntEnum):
+    LAPPING = 1
+    SAMPLING = 2
 
 
-def accumulate(
-    step: BlockMap,
-    start: Array,
-    memory: Array,
-    steps: Array,
-    weights: Array,
-    *,
-    observe: Observable,
-) -> tuple[Array, ...]:
-    """Each cell's weighted sums and range, over its own count of `steps`."""
+class Walk(NamedTuple):
+    """A cell's record. The last four hold the answer, with shape (value, cell), or else NaN."""
 
-    def take_step(index: Array, carry: Any) -> Any:
-        state, memory, sums, low, high = carry
-        *moved, values = observe(step, state, memory)
-        state, memory = where(index < steps, tuple(moved), (state, memory))
-        weight = lax.dynamic_index_in_dim(weights, index, keepdims=False)
-        sums += weight[:, None, None] * jnp.where((index < steps)[None], values, 0)[None]
-        seen = jnp.where((index < steps)[None], values, jnp.nan)
-        return state, memory, sums, *widen(low, high, (seen,))
-
-    zeros = jnp.zeros((observe.count, start.shape[-1]), start.dtype)
-    sums = jnp.zeros((weights.shape[1], *zeros.shape), start.dtype)
-    carry = (split(start), memory, sums, (zeros + jnp.inf,), (zeros - jnp.inf,))
-    state, memory, sums, low, high = repeat(steps.max(), take_step, carry)
-    return join(state), memory, sums, low[0], high[0]
+    stage: Array
+    rank: Array  # the steps of its lap that are left
+    period: Array
+    state: Array
+    memory: Array
+    sums: Array
+    mean: Array
+    error: Array
+    low: Array
+    high: Array
 
 
-def average(
-    engine: Engine,
-    observe: Observable,
-    fates: Fates,
-    memory: Values,
-    samples: int,
-    warm_up: int = 0,
-) -> Averages:
+def walk_from(point: Array, period: Array, memory: Array, is_wanted: Array, count: int) -> Walk:
+    """For a kernel that starts the flow of an observable with `count` values."""
+    stage = first_of((~is_wanted, DONE), (period > 0, _Stage.LAPPING), otherwise=_Stage.SAMPLING)
+    unknown = jnp.full((count, period.size), jnp.nan, point.dtype)
+    sums = jnp.zeros((birkhoff.SUMS, *unknown.shape), point.dtype)
+    return Walk(stage.astype(jnp.int8), period, period, point, memory, sums, *[unknown] * 4)
+
+
+class _Piece(NamedTuple):
+    weights: Values
+    steps: int  # for a cell with no period
+    is_first: bool
+    is_last: bool
+    totals: birkhoff.Totals
+
+
+def average(flow: Flow[Walk], observe: Observable, samples: int, warm_up: int = 0) -> Walk:
     """Over one lap where there is a period. Elsewhere over `samples` steps, after `warm_up`."""
-    found = Averages(*np.full((4, observe.count, len(fates)), np.nan))
-    cycles = np.flatnonzero(fates.period > 0)
-    cycles = cycles[np.argsort(fates.period[cycles], kind="stable")]
-    for places in (cycles, np.flatnonzero(fates.period == 0)):
-        if places.size:
-            walk = _Walk(engine, observe, fates[places], pick(memory, places))
-            if places is cycles:
-                found[places] = walk.take(fates.period[places], is_weighted=False)
-                continue
-            if warm_up:
-                walk.take(np.full(places.size, warm_up), is_weighted=False)
-            steps = np.full(places.size, max(samples, LEAST_STEPS))
-            found[places] = walk.take(steps, is_weighted=True)
-    return found
+    samples, most = max(samples, LEAST_STEPS), birkhoff.PIECE
+    totals = birkhoff.totals(samples)
+    # A kernel is compiled for one load, and a large frame of tangents suits narrow blocks.
+    load = Load.UNEVEN if len(flow.engine.program.circles) > 2 else Load.EVEN
 
-
-class _Walk:
-    def __init__(self, engine: Engine, observe: Observable, fates: Fates, memory: Values) -> None:
-        self.engine, self.observe, self.parameters = engine, observe, fates.parameters
-        self.state, self.memory = fates.point, memory
-
-    def take(self, steps: Values, *, is_weighted: bool) -> Averages:
-        longest = int(steps.max())
-        sums = np.zeros((birkhoff.SUMS, self.observe.count, steps.size))
-        totals, squares = np.zeros((2, birkhoff.SUMS))
-        low, high = np.full(sums.shape[1:], np.inf), np.full(sums.shape[1:], -np.inf)
-        for first in range(0, longest, _STEPS_A_CALL):
-            count = min(_STEPS_A_CALL, longest - first)
-            weights = np.ones((_STEPS_A_CALL, birkhoff.SUMS), self.engine.dtype)
-            if is_weighted:
-                weights[:count] = birkhoff.weights((first + 0.5 + np.arange(count)) / longest)
-            self.state, self.memory, part, least, greatest = self.engine.run(
-                accumulate,
-                self.parameters,
-                (self.state, self.memory, np.clip(steps - first, 0, count)),
-                (weights,),
-                sparse=len(self.state) > 2,
-                observe=self.observe,
-            )
-            sums += part
-            totals += weights[:count].sum(axis=0, dtype=np.float64)
-            squares += np.square(weights[:count]).sum(axis=0, dtype=np.float64)
-            low, high = np.minimum(low, least), np.maximum(high, greatest)
-        if not is_weighted:
-            return Averages(sums[0] / steps, np.zeros(low.shape), low, high)
-        return Averages(
-            sums[0] / totals[0], birkhoff.error(sums, totals, squares) / totals[0], low, high
+    def run(stage: _Stage, piece: _Piece) -> int:
+        return flow.run(
+            stage,
+            accumulate,
+            piece,
+            steps=most,
+            load=load,
+            is_ranked=stage == _Stage.LAPPING,
+            observe=observe,
         )
+
+    while run(_Stage.LAPPING, _Piece(_UNWEIGHTED, 0, False, False, totals)):
+        pass
+    for first in range(0, warm_up, most):
+        run(_Stage.SAMPLING, _Piece(_UNWEIGHTED, min(most, warm_up - first), True, False, totals))
+    for first, count, weights in birkhoff.pieces(samples):
+        if not run(
+            _Stage.SAMPLING, _Piece(weights, count, not first, first + count == samples, totals)
+        ):
+            break
+    return flow.record
+
+
+def accumulate(step: BlockMap, walk: Walk, piece: _Piece, *, observe: Observable) -> Walk:
+    is_cycle = walk.period > 0
+    steps = jnp.where(is_cycle, jnp.minimum(walk.rank, birkhoff.PIECE), piece.steps)
+
+    def take_step(
+        index: Array, carry: tuple[State, Array, Array, State, State]
+    ) -> tuple[State, Array, Array, State, State]:
+        state, memory, sums, low, high = carry
+        state, memory, values = observe(step, state, memory)
+        weight = lax.dynamic_index_in_dim(piece.weights, index, keepdims=False)
+        return state, memory, sums + weight[:, None, None] * values, *widen(low, high, (values,))
+
+    is_first = jnp.where(is_cycle, walk.rank == walk.period, piece.is_first)
+    sums, low, high = where(is_first, (0, jnp.inf, -jnp.inf), (walk.sums, walk.low, walk.high))
+    first = (split(walk.state), walk.memory, jnp.zeros_like(sums), (low,), (high,))
+    state, memory, more, (low,), (high,) = step.each_for(steps, take_step, first)
+    sums, left = sums + more, jnp.maximum(walk.rank - steps, 0)
+    exact = (sums[0] / walk.period.astype(sums.dtype), 0)
+    mean, error = where(is_cycle, exact, birkhoff.estimate(sums, piece.totals))
+    stage = jnp.where(jnp.where(is_cycle, left == 0, piece.is_last), DONE, walk.stage)
+    return Walk(stage, left, walk.period, join(state), memory, sums, mean, error, low, high)

@@ -11,7 +11,7 @@ from scanner.models.model import Model
 from scanner.text.names import canonical_name
 
 if TYPE_CHECKING:
-    from scanner.engine.engine import Engine
+    from scanner.backend.engine import Engine
 
 # Arrays by field name. Under other keys, a measure may pass records on to later ones.
 Fields = dict[str, Any]
@@ -60,7 +60,7 @@ class Field:
 
 def as_fields(fields: tuple[Field, ...], values: Fields) -> Fields:
     """Each field in its own type, with cells moved from the last axis to the first."""
-    return {field.name: values[field.name].T.astype(field.dtype) for field in fields}
+    return {field.name: values[field.name].T.astype(field.dtype, copy=False) for field in fields}
 
 
 class Measure(Protocol):

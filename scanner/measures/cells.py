@@ -1,17 +1,26 @@
-"""A batch of cells: the value of every name in each."""
+"""A batch of cells: the value of every name in each, on the host or on a device."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scanner.equations import Expression, evaluate_all
+from scanner.equations import Expression, evaluate_all, needed_names
 from scanner.measures.columns import Places, Values
 from scanner.models.model import Model
 
+if TYPE_CHECKING:
+    from scanner.backend.device import Column
+    from scanner.backend.engine import Engine
+
 
 class Cells:
-    """`parameters` and `start` have a row for each name and a column for each cell."""
+    """The `coordinates` broadcast to a grid, of which these are the `chosen` flat indices.
+
+    `parameters` and `start` have a row for each name and a column for each cell.
+    """
 
     def __init__(
         self,
@@ -19,30 +28,88 @@ class Cells:
         definitions: Mapping[str, Expression],
         coordinates: Mapping[str, Any],
         precision: str,
+        chosen: range | None = None,
     ) -> None:
         self.model, self.definitions, self.precision = model, definitions, precision
         self._coordinates = dict(coordinates)
-        self.count = np.broadcast(*coordinates.values()).size
-        self.values = evaluate_all(definitions, coordinates)
-        self.parameters = self.stack(self.values[name] for name in model.parameters)
-        self.start = self.stack(self.values[name] for name in model.variables)
+        self._grid = np.broadcast_shapes((1,), *map(np.shape, coordinates.values()))
+        self._chosen = range(math.prod(self._grid)) if chosen is None else chosen
+        self.count = len(self._chosen)
+
+    @cached_property
+    def values(self) -> dict[str, Any]:
+        return evaluate_all(self.definitions, self._each_cells_coordinates)
+
+    @cached_property
+    def parameters(self) -> Values:
+        return self.stack(self.values[name] for name in self.model.parameters)
+
+    @cached_property
+    def start(self) -> Values:
+        return self.stack(self.values[name] for name in self.model.variables)
+
+    @cached_property
+    def _each_cells_coordinates(self) -> dict[str, Values]:
+        cells = slice(self._chosen.start, self._chosen.stop, self._chosen.step)
+        pairs = self._coordinates.items()
+        return {name: np.broadcast_to(value, self._grid).ravel()[cells] for name, value in pairs}
+
+    def defines(self, name: str) -> bool:
+        return name in self._coordinates or name in self.definitions
 
     def stack(self, values: Iterable[Any]) -> Values:
         rows = [np.broadcast_to(value, self.count) for value in values]
         with np.errstate(over="ignore"):
             return np.array(rows, self.precision).reshape(len(rows), self.count)
 
-    def with_values(self, values: Mapping[str, Any]) -> "Cells":
+    def with_values(self, values: Mapping[str, float]) -> "Cells":
         """The same cells with these names held, and every expression of them following."""
-        held = {name: np.broadcast_to(value, self.count) for name, value in values.items()}
-        return Cells(self.model, self.definitions, self._coordinates | held, self.precision)
+        held = self._coordinates | {n: np.broadcast_to(v, (1,)) for n, v in values.items()}
+        cells = Cells(self.model, self.definitions, held, self.precision, self._chosen)
+        cells._grid = self._grid
+        return cells
 
     def subset(self, places: Places) -> "Cells":
-        coordinates = {
-            n: np.broadcast_to(v, self.count)[places] for n, v in self._coordinates.items()
-        }
+        coordinates = {name: v[places] for name, v in self._each_cells_coordinates.items()}
         return Cells(self.model, self.definitions, coordinates, self.precision)
 
     def uncontrolled(self) -> "Cells":
         """With any control switched off, which moves no equilibrium."""
         return self.with_values(self.model._neutral) if self.model._neutral else self
+
+    def load(self, engine: "Engine", wanted: Sequence[str | Expression]) -> "Column":
+        """A row for each name or expression, filled in on the device from each cell's index.
+
+        What depends on one axis at most is worked out here, along that axis alone. The rest is too
+        on a CPU, and in float32, where the device could lose digits to cancellation.
+        """
+        from scanner.measures.evaluating import evaluate
+
+        extra = {f"row {i}": given for i, given in enumerate(wanted) if not isinstance(given, str)}
+        rows = tuple(
+            given if isinstance(given, str) else f"row {i}" for i, given in enumerate(wanted)
+        )
+        definitions = {
+            n: v for n, v in self.definitions.items() if n not in self._coordinates
+        } | extra
+        needed, known = needed_names(rows, definitions), dict(self._coordinates)
+        can_defer = engine.device.is_remote and self.precision == "float64"
+        deferred: dict[str, Expression] = {}
+        for name in filter(needed.__contains__, definitions):
+            used = definitions[name].names
+            shape = np.broadcast_shapes(*(np.shape(known[n]) for n in used if n in known))
+            if deferred.keys() & used or (can_defer and sum(n > 1 for n in shape) > 1):
+                deferred[name] = definitions[name]
+            else:
+                known[name] = definitions[name].evaluate(known)
+        given = tuple(name for name in known if name in needed) if deferred else rows
+        with np.errstate(over="ignore"):
+            # A map without parameters still needs a row.
+            tables = [np.array(known[name], self.precision) for name in given] or [
+                np.zeros((), self.precision)
+            ]
+        column = engine.device.spread(tables, self._grid, self._chosen)
+        if not deferred:
+            return column
+        static = {"given": given, "definitions": tuple(deferred.items()), "wanted": rows}
+        return engine.compute(evaluate, None, (column,), **static)  # type: ignore[arg-type]

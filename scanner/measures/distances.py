@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scanner.engine.engine import Engine
+from scanner.backend.engine import Engine
 from scanner.measures.columns import Values
 
 
@@ -13,7 +13,3 @@ def displacement(engine: Engine, point: Values, origin: Values) -> Values:
         if length is not None:
             row -= length * np.round(row / length)
     return offset
-
-
-def distance(engine: Engine, point: Values, origin: Values, size: Values) -> Values:
-    return np.abs(displacement(engine, point, origin) / size).max(axis=0)

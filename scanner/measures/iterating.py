@@ -3,22 +3,18 @@
 import numpy as np
 from jax import Array, lax
 
-from scanner.engine.block_map import BlockMap
-from scanner.engine.engine import Engine
-from scanner.engine.states import join, split
+from scanner.backend.block_map import BlockMap
+from scanner.backend.engine import Engine
+from scanner.backend.kernels import Load
+from scanner.backend.states import join, split
 from scanner.measures.columns import Values
-from scanner.measures.orbit.kernels import iterate
 
 _STATES_A_CALL = 256
-_STEPS_A_CALL = 2**16
+_STEPS_A_CALL = 2**14
 
 
 def jump(step: BlockMap, start: Array, steps: Array) -> Array:
-    return join(iterate(step, split(start), steps))
-
-
-def lift(step: BlockMap, start: Array) -> Array:
-    return join(step.unwrapped(split(start)))
+    return join(step.iterate(split(start), steps))
 
 
 def record(step: BlockMap, start: Array) -> tuple[Array, Array]:
@@ -27,19 +23,23 @@ def record(step: BlockMap, start: Array) -> tuple[Array, Array]:
 
 
 def later(
-    engine: Engine, parameters: Values, state: Values, steps: int, *, single: bool = False
+    engine: Engine, parameters: Values, state: Values, steps: int, load: Load = Load.EVEN
 ) -> Values:
     for first in range(0, steps, _STEPS_A_CALL):
         count = min(_STEPS_A_CALL, steps - first)
-        state = engine.run(jump, parameters, (state,), (count,), single=single)
+        state = engine.run(jump, parameters, (state,), (count,), steps=count, load=load)
     return state
 
 
 def trajectories(engine: Engine, parameters: Values, state: Values, length: int) -> Values:
     """The state and those that follow it, with shape (length, variable, cell)."""
     states = np.empty((length, *state.shape), engine.dtype)
-    for first in range(0, length, _STATES_A_CALL):
-        count = min(_STATES_A_CALL, length - first)
-        state, part = engine.run(record, parameters, (state,), single=True)
-        states[first : first + count] = part[:count]
+    # A cell's results are many, so few cells are taken at a time.
+    for cells in engine.batches(state.shape[-1], weight=_STATES_A_CALL // 64):
+        held, latest = engine.upload(parameters[:, cells]), engine.upload(state[:, cells])
+        for first in range(0, length, _STATES_A_CALL):
+            latest, part = engine.compute(
+                record, held, (latest,), steps=_STATES_A_CALL, load=Load.FEW
+            )
+            states[first : first + _STATES_A_CALL, :, cells] = engine.fetch(part)[: length - first]
     return states

@@ -3,17 +3,17 @@
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from scanner.errors import InputError
 from scanner.measures.base import Context, Field, Fields
 from scanner.measures.cells import Cells
-from scanner.measures.equilibrium import Stability, equilibrium_of
+from scanner.measures.equilibrium import POINT, STABILITY, Stability
 from scanner.measures.equilibrium.settings import read_search
 from scanner.text.tables import as_table
 
 if TYPE_CHECKING:
-    from scanner.engine.engine import Engine
+    from jax import Array
+
+    from scanner.backend.engine import Engine
 
 
 class Paradox(IntEnum):
@@ -52,22 +52,26 @@ class ParadoxMeasure:
         from scanner.measures.equilibrium import responses, solving
 
         row, dose = cells.model.variables.index(self.settings["of"]), self.settings["dose"]
-        point = equilibrium_of(cells, known)
-        with np.errstate(all="ignore"):
-            sensitivity = responses.parameter_slopes(engine, cells, point, dose)[1][row]
-            undosed = solving.find_equilibria(engine, cells.with_values({dose: 0.0}), self._search)
-            hormesis = point[row] / undosed[row]
-        paradox = np.select(
-            [
-                np.isnan(point[row]) | (point[row] == 0),
-                known["stability"] != Stability.SINK,
-                sensitivity > 0,
-            ],
-            [Paradox.EXTINCT, Paradox.UNSTABLE, Paradox.STABLE_PARADOX],
-            Paradox.STABLE_NO_PARADOX,
-        )
-        sensitivity, hormesis = (
-            np.where(np.isfinite(v), v, np.nan) for v in (sensitivity, hormesis)
-        )
-        values = zip(self.fields, (paradox, sensitivity, hormesis), strict=True)
-        return {field.name: found.astype(field.dtype) for field, found in values}
+        slopes = responses.parameter_slopes(engine, cells, known[POINT], dose)
+        undosed = solving.find_equilibria(engine, cells.with_values({dose: 0.0}), self._search)
+        given = (known[POINT], known[STABILITY], slopes.shift, undosed)
+        found = engine.fetch(engine.compute(dose_response, None, given, row=row))
+        return {field.name: values for field, values in zip(self.fields, found, strict=True)}
+
+
+def dose_response(
+    step: None, point: "Array", stability: "Array", shift: "Array", undosed: "Array", *, row: int
+) -> tuple["Array", ...]:
+    """The kernel that gives the three fields, for the variable in this row."""
+    import jax.numpy as jnp
+
+    from scanner.backend.states import first_of
+
+    paradox = first_of(
+        (jnp.isnan(point[row]) | (point[row] == 0), Paradox.EXTINCT),
+        (stability != Stability.SINK, Paradox.UNSTABLE),
+        (shift[row] > 0, Paradox.STABLE_PARADOX),
+        otherwise=Paradox.STABLE_NO_PARADOX,
+    )
+    numbers = (shift[row], point[row] / undosed[row])
+    return paradox.astype(jnp.int8), *(jnp.where(jnp.isfinite(x), x, jnp.nan) for x in numbers)

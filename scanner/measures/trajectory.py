@@ -8,10 +8,11 @@ from scanner import limits
 from scanner.measures.base import Context, Field, Fields, as_fields
 from scanner.measures.cells import Cells
 from scanner.measures.orbit.fates import FATES
+from scanner.measures.orbit.settings import Regime
 from scanner.text.tables import as_integer, as_table
 
 if TYPE_CHECKING:
-    from scanner.engine.engine import Engine
+    from scanner.backend.engine import Engine
 
 
 class TrajectoryMeasure:
@@ -39,6 +40,7 @@ class TrajectoryMeasure:
         from scanner.measures.iterating import trajectories
 
         fates = known[FATES]
-        states = trajectories(engine, fates.parameters, fates.point, self.steps)
-        states[..., ~fates.is_bounded] = np.nan
+        parameters, point = engine.fetch((fates.parameters, fates.point))
+        states = trajectories(engine, parameters, point, self.steps)
+        states[..., known["regime"] == Regime.DIVERGENT] = np.nan
         return as_fields(self.fields, {f.name: states[:, i] for i, f in enumerate(self.fields)})

@@ -65,6 +65,8 @@ def _from_python(path: Path, attribute: str) -> Model:
     """The one place where a user's code runs."""
     import jax
 
+    from scanner.backend.xla import runtime
+
     code = read_text(path)
     specification = importlib.util.spec_from_file_location(f"scanner_model_{path.stem}", path)
     assert specification is not None
@@ -74,8 +76,8 @@ def _from_python(path: Path, attribute: str) -> Model:
     folder = str(path.parent.resolve())
     sys.path.insert(0, folder)
     try:
-        # Without this, JAX would round the file's own constants to float32.
-        with jax.enable_x64(True):
+        # Without these, the file's own arrays would be rounded to float32, and would start a GPU.
+        with jax.enable_x64(True), jax.default_device(runtime.cpu()):
             exec(compile(code, str(path), "exec"), vars(module))
     except (Exception, SystemExit) as error:
         raise InputError(f"{path} failed to load: {describe_failure(error, str(path))}") from error

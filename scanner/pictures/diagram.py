@@ -24,6 +24,7 @@ def diagram(
     title: str | None = None,
     dpi: int = 300,
     device: str = "auto",
+    backend: str = "auto",
     overwrite: bool = False,
     **tables: Any,
 ) -> Result:
@@ -37,6 +38,7 @@ def diagram(
         title: Shown as plain text. The default names the model.
         dpi: The resolution of the written file.
         device: "auto", "cpu" or "gpu".
+        backend: "auto", "native", "opencl" or "xla".
         overwrite: Allow replacing a .h5 file that holds something else.
         **tables: Any key of a job file, merged over the job's own.
     """
@@ -59,7 +61,7 @@ def diagram(
     measures = ["trajectory", *["spectrum"] * bool(given.measure("spectrum"))]
     stored = data if suffix == ".h5" else None
     tables["measure"] = measures
-    result = scan(job, stored, device=device, overwrite=overwrite, **tables)
+    result = scan(job, stored, device=device, backend=backend, overwrite=overwrite, **tables)
     if data is not None and suffix == ".csv":
         names = [ranges[0].name, "regime", "period", "lyapunov", *given.model.variables]
         write_csv(data, names, _rows(result, ranges[0].name))

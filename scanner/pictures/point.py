@@ -5,18 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from scanner.engine.engine import start_engines
+from scanner.backend.choosing import cpu_engine
 from scanner.equations import as_expression
 from scanner.job.job import Job
 from scanner.measures.base import Fields
 from scanner.measures.basins.labelling import describe_attractor
 from scanner.measures.columns import Values
 from scanner.measures.distances import displacement
-from scanner.measures.equilibrium import Stability, classify, equilibrium_of
-from scanner.measures.equilibrium.kernels import jacobian
+from scanner.measures.equilibrium import POINT, Stability
+from scanner.measures.equilibrium.responses import linearise
 from scanner.measures.equilibrium.solving import every_equilibrium
 from scanner.measures.iterating import later, trajectories
-from scanner.measures.multipliers import multipliers
 from scanner.measures.orbit.fates import FATES
 from scanner.measures.orbit.settings import TOLERANCES, Regime
 from scanner.plots.portrait import Flow
@@ -30,12 +29,12 @@ _FURTHEST = 30  # that a portrait follows an escaping orbit, as a multiple of it
 class Point:
     def __init__(self, job: Job) -> None:
         self.job, self.variables = job, job.model.variables
-        self.engine = start_engines(job.model, job.precision, "cpu")[0]
+        self.engine = cpu_engine(job.model, job.precision)
         self.cells = job.cells([np.zeros(1, np.intp)] * len(job.axes))
         self.known: Fields = {}
         for measure in job.measures:
             self.known |= measure.compute(self.engine, self.cells, self.known)
-        self.fate = self.known[FATES]
+        self.fate = self.engine.fetch(self.known[FATES])
 
     def describe(self, steps: int) -> dict[str, Any]:
         fate, known, cells = self.fate, self.known, self.cells
@@ -102,16 +101,16 @@ class Point:
             return [self._linearised(root) for root in sorted(distinct, key=np.ndarray.tolist)]
 
     def _linearised(self, root: Values) -> dict[str, Any]:
-        found = multipliers(self.engine.run(jacobian, self.fate.parameters, (root,)))
+        found = self.engine.run(linearise, self.fate.parameters, (root,))
         return {
             "state": self._named(root[:, 0].tolist()),
-            "stability": Stability(classify(np.abs(found), self.job.precision)[0]).name.lower(),
-            "multipliers": [[m.real, m.imag] for m in found[:, 0].tolist()],
+            "stability": Stability(found.stability[0]).name.lower(),
+            "multipliers": np.hstack([found.real, found.imaginary]).tolist(),
         }
 
     def flow(self, found: dict[str, Any], names: list[str]) -> Flow:
         """Variables that are not drawn are held at the equilibrium, or else at the start."""
-        centre = equilibrium_of(self.cells, self.known)
+        centre = self.engine.fetch(self.known[POINT])
         held = self.cells.start if np.isnan(centre).any() else centre
         rows = [self.variables.index(name) for name in names]
         grid = [np.linspace(*self._window(found, row, held[row, 0]), _GRID) for row in rows]

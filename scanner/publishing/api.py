@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, cast
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from scanner.backend.options import Hardware
 from scanner.errors import InputError
 from scanner.plots.saving import check_picture, save_picture
 from scanner.publishing import index
@@ -23,7 +24,7 @@ from scanner.publishing.library import select_figures, select_papers
 from scanner.publishing.parallel import as_finished
 from scanner.publishing.reading import read_figure
 from scanner.store.files import PathLike, prepare_output, replacing
-from scanner.text.tables import as_choice, as_integer
+from scanner.text.tables import as_integer
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +46,7 @@ def figures(
     compare: bool | None = None,
     dpi: int | None = None,
     device: str = "auto",
+    backend: str = "auto",
     progress: bool = False,
     processes: int = 1,
 ) -> dict[str, Any]:
@@ -59,6 +61,7 @@ def figures(
         compare: Whether to check the printed numbers; by default, unless `numbers` is given.
         dpi: The resolution; by default 300, or 120 if quick.
         device: "auto", "cpu" or "gpu".
+        backend: "auto", "native", "opencl" or "xla".
         progress: Report each scan's progress on standard error.
         processes: Figures to build at once. Above 1, a script needs the usual `__main__` guard.
 
@@ -68,7 +71,7 @@ def figures(
     """
     dpi = dpi if dpi is not None else 120 if quick else 300
     check_picture(None, dpi)
-    as_choice(device, "device", ("auto", "cpu", "gpu"))
+    hardware = Hardware.read(device, backend)
     chosen = select_papers(_listed(papers)) if papers or numbers or not files else []
     tasks = [_Task(Path(file), Path(file).stem, "", [str(file)]) for file in _listed(files)]
     for paper, number in select_figures(chosen, _listed(numbers)):
@@ -81,7 +84,7 @@ def figures(
     processes = as_integer(processes, "processes", 1, 256)
     folder = prepare_output(Path(output, "index.html")).parent
 
-    scans = Scans(folder / "scans", device, progress and min(processes, len(tasks)) == 1)
+    scans = Scans(folder / "scans", hardware, progress and min(processes, len(tasks)) == 1)
     ending = [*["--quick"] * quick, "-o", str(output)]
     # Figures of one paper share kernels and scans, so they are kept apart in time.
     work: dict[str, Callable[[], Any]] = {

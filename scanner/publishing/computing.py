@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from scanner.backend.options import Hardware
 from scanner.bifurcation.api import along_ranges
 from scanner.job.reading import merge_tables, read_job
 from scanner.plots.overlays import Found, if_any
@@ -18,7 +19,7 @@ from scanner.store.result import Result
 @dataclass(frozen=True)
 class Scans:
     folder: Path
-    device: str
+    hardware: Hardware
     progress: bool
 
     def result(self, panel: Panel) -> Result:
@@ -26,7 +27,7 @@ class Scans:
         path = self.folder / f"{panel.job.fingerprint[:16]}.h5"
         if path.is_file():
             return open_result(path)
-        return scan(panel.tables, path, device=self.device, progress=self.progress)
+        return scan(panel.tables, path, progress=self.progress, **self.hardware._asdict())
 
     def bifurcations(self, panel: Panel) -> Found:
         """Of the kinds that the panel asks for, over the axes that it draws."""

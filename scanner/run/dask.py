@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
+from scanner.backend.options import Hardware
 from scanner.errors import InputError, ScannerError, shorten
 from scanner.job.job import Job
 from scanner.job.reading import read_job
@@ -33,7 +34,7 @@ _worker_lock = threading.Lock()
 
 
 @contextmanager
-def connect(scheduler: Any, job: Job, device: str) -> Iterator["DaskRunner"]:
+def connect(scheduler: Any, job: Job, hardware: Hardware) -> Iterator["DaskRunner"]:
     """`scheduler` is an address, a scheduler file, or a client that stays open."""
     try:
         import distributed
@@ -42,7 +43,7 @@ def connect(scheduler: Any, job: Job, device: str) -> Iterator["DaskRunner"]:
             "--scheduler needs Dask. Install the package's 'dask' extra, or 'distributed'."
         ) from None
     if isinstance(scheduler, distributed.Client):
-        yield DaskRunner(scheduler, job, device)
+        yield DaskRunner(scheduler, job, hardware)
         return
     address = str(getattr(scheduler, "scheduler_address", scheduler)).strip()
     where: Any = {"scheduler_file": address} if address.endswith(".json") else {"address": address}
@@ -70,7 +71,7 @@ def connect(scheduler: Any, job: Job, device: str) -> Iterator["DaskRunner"]:
     for handler in handlers:
         handler.addFilter(_has_no_traceback)
     try:
-        yield DaskRunner(client, job, device)
+        yield DaskRunner(client, job, hardware)
     finally:
         is_lost = client.status != "running"
         with suppress(Exception):
@@ -84,14 +85,14 @@ def _has_no_traceback(record: logging.LogRecord) -> bool:
 
 
 class DaskRunner:
-    def __init__(self, client: Any, job: Job, device: str) -> None:
+    def __init__(self, client: Any, job: Job, hardware: Hardware) -> None:
         self._client, self.place = client, f"the Dask cluster at {client.scheduler.address}"
-        self.is_on_gpu = device == "gpu"
+        self.is_on_gpu = hardware.device == "gpu"
         tables = job.describe()
         if "equations" not in tables["model"]:
             tables["model"] = job.model._uncontrolled
         # Bytes, so that the scheduler never needs to import the model.
-        self._order = (__version__, travelling_copy(tables, job.model), job.fingerprint, device)
+        self._order = (__version__, travelling_copy(tables, job.model), job.fingerprint, hardware)
 
     def run(
         self, tiling: Tiling, tiles: Iterable[int], cells: int, save: Save, progress: Progress
@@ -166,19 +167,19 @@ def _collect(future: Any, tile: int, attempt: int) -> PackedTile | None:
 
 
 def compute_on_worker(
-    version: str, tables: bytes, fingerprint: str, device: str, tiling: Tiling, tile: int
+    version: str, tables: bytes, fingerprint: str, hardware: Hardware, tiling: Tiling, tile: int
 ) -> PackedTile:
     if version != __version__:
         raise ScannerError(
             f"a Dask worker has scanner {__version__}, and this is {version}. Install the same."
         )
     with _worker_lock:
-        runner = _worker_runner(tables, fingerprint, device)
+        runner = _worker_runner(tables, fingerprint, hardware)
     return packed(runner.compute(tiling.region(tile)), tiling.tile_shape)
 
 
 @lru_cache(maxsize=4)
-def _worker_runner(tables: bytes, fingerprint: str, device: str) -> Any:
+def _worker_runner(tables: bytes, fingerprint: str, hardware: Hardware) -> Any:
     import jax
 
     from scanner.run.local import LocalRunner
@@ -190,4 +191,4 @@ def _worker_runner(tables: bytes, fingerprint: str, device: str) -> Any:
             "a Dask worker reads the model differently. Give the workers this version of JAX, "
             "and of every module that the model imports."
         )
-    return LocalRunner(job, device)
+    return LocalRunner(job, hardware)

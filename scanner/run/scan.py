@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from scanner.backend.options import Hardware
 from scanner.errors import InputError, ScannerError
 from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
@@ -21,7 +22,6 @@ from scanner.store.merging import UnusableTilesError, merge_folder
 from scanner.store.result import Result
 from scanner.store.sources import FileSource, MemorySource, TileSource
 from scanner.store.tile_folder import TileFolder
-from scanner.text.tables import as_choice
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +33,7 @@ def scan(
     output: PathLike | None = None,
     *,
     device: str = "auto",
+    backend: str = "auto",
     tile: int | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -49,6 +50,7 @@ def scan(
         output: The HDF5 file to write. Calling again resumes an interrupted scan, and returns a
             finished one at once. With no output, the result is kept in memory.
         device: "auto", "cpu" or "gpu". "gpu" never falls back to the CPU.
+        backend: How to compute there: "auto", "native", "opencl" or "xla".
         tile: Cells along a tile's side. It does not affect the results.
         overwrite: Allow replacing an output that holds something else, or a finished result.
         progress: Report progress on standard error.
@@ -60,7 +62,7 @@ def scan(
     Raises:
         InputError: The job, the device or the output cannot be used. Nothing was changed.
     """
-    device = as_choice(device, "device", ("auto", "cpu", "gpu"))
+    hardware = Hardware.read(device, backend)
     part = None if shard is None else Shard.read(shard)
     resolved = read_job(job, tables)
     shares = (part.total if part else 1) * (1 if scheduler is None else _DASK_SHARES)
@@ -72,7 +74,7 @@ def scan(
     else:
         _require_memory(header)
 
-    with _runner(resolved, device, scheduler) as runner:
+    with _runner(resolved, hardware, scheduler) as runner:
         if runner.is_on_gpu:
             header = Header.of(resolved, tile, shares, for_gpu=True)
         if output is None:
@@ -98,15 +100,15 @@ def scan(
     return Result(FileSource(path))
 
 
-def _runner(job: Job, device: str, scheduler: Any) -> AbstractContextManager[Runner]:
+def _runner(job: Job, hardware: Hardware, scheduler: Any) -> AbstractContextManager[Runner]:
     # JAX and Dask each take a second to load.
     if scheduler is not None:
         from scanner.run.dask import connect
 
-        return connect(scheduler, job, device)
+        return connect(scheduler, job, hardware)
     from scanner.run.local import LocalRunner
 
-    return nullcontext(LocalRunner(job, device))
+    return nullcontext(LocalRunner(job, hardware))
 
 
 def _scan_in_memory(runner: Runner, header: Header, show_progress: bool) -> Result:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from scanner import limits
+from scanner.backend.options import Hardware
 from scanner.errors import ScannerError
 from scanner.job.reading import JobSource, read_job
 from scanner.job.shards import owners
@@ -22,7 +23,7 @@ from scanner.store.files import PathLike, prepare_output
 from scanner.store.header import Header
 from scanner.store.tile_folder import TileFolder
 from scanner.text.layout import as_ranges
-from scanner.text.tables import as_choice, as_integer
+from scanner.text.tables import as_integer
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +45,7 @@ def submit(
     sbatch: Sequence[str] = (),
     merge_sbatch: Sequence[str] = (),
     device: str | None = None,
+    backend: str = "auto",
     tile: int | None = None,
     overwrite: bool = False,
     dry_run: bool = False,
@@ -64,6 +66,7 @@ def submit(
         sbatch: Further options, such as "--qos=long". The merge gets those not about GPUs or cores.
         merge_sbatch: Options for the merge alone.
         device: "auto", "cpu" or "gpu". The default is "gpu" if `gpus` is given.
+        backend: "auto", "native", "opencl" or "xla".
         tile: Cells along a tile's side.
         overwrite: Allow replacing an output that holds something else, or a finished result.
         dry_run: Only return the scripts; nothing is written or sent.
@@ -76,7 +79,7 @@ def submit(
     shards = as_integer(shards, "--shards", 1, limits.SHARDS)
     throttle = "" if at_once is None else f"%{as_integer(at_once, '--at-once', 1, limits.SHARDS)}"
     gres = None if gpus in (None, 0, "0") else f"gpu:{gpus}"
-    device = as_choice(device or ("gpu" if gres else "auto"), "device", ("auto", "cpu", "gpu"))
+    device, backend = Hardware.read(device or ("gpu" if gres else "auto"), backend)
     named = {"--partition": partition, "--time": time, "--mem": memory, "--account": account}
     options = read_options(named | {"--cpus-per-task": cpus, "--gres": gres}, sbatch)
     merge_options = read_options({}, merge_sbatch)
@@ -105,6 +108,7 @@ def submit(
             sent["jobs"].append(_sbatch(script, logs, name, sent["jobs"]))
 
     arguments = ["--output", str(path), "--tile", str(header.tile), "--device", device]
+    arguments += ["--backend", backend] * (backend != "auto")
     left = np.array(sent["shards"], int)
     for first in np.unique(left // _ARRAY_SIZE * _ARRAY_SIZE).tolist():
         array = as_ranges(left[(left >= first) & (left < first + _ARRAY_SIZE)] - first, ",")

@@ -15,7 +15,7 @@ from scanner.measures.base import Field
 
 FORMAT_VERSION = 1
 
-# Where tiles were computed: the device, and the versions of the libraries.
+# Where tiles were computed: the device, the back end, and the versions of the libraries.
 Provenance = dict[str, str]
 
 
@@ -97,6 +97,6 @@ def combine(records: list[Provenance]) -> Provenance:
     """One record for a scan whose tiles may have come from several machines."""
     keys = dict.fromkeys(key for record in records for key in record)
     return {
-        key: ", ".join(dict.fromkeys(record[key] for record in records if key in record))
+        key: ", ".join(dict.fromkeys(x for r in records if key in r for x in r[key].split(", ")))
         for key in keys
     }

@@ -100,6 +100,7 @@ class Result:
             "periods": {str(p): share for p, share in sorted(self._shares("period").items()) if p},
             **self._coexistence(),
             "device": versions.pop("device", None),
+            "backend": versions.pop("backend", None),
             "versions": versions,
         }
 

@@ -15,6 +15,8 @@ from scanner.measures.base import Field
 from scanner.store import chunks
 from scanner.store.header import FORMAT_VERSION, Header, Provenance, check_version
 
+_PLACES = ("device", "backend")  # an older result does not name its back end
+
 
 def lay_out(file: h5py.File, header: Header) -> None:
     """Create the axes and the empty fields."""
@@ -42,7 +44,8 @@ def lay_out(file: h5py.File, header: Header) -> None:
 
 def write_provenance(file: h5py.File, provenance: Provenance) -> None:
     versions = dict(provenance)
-    file.attrs.update(device=versions.pop("device"), versions=json.dumps(versions))
+    places = {key: versions.pop(key) for key in _PLACES if key in versions}
+    file.attrs.update(places, versions=json.dumps(versions))
 
 
 def _attributes(field: Field) -> dict[str, Any]:
@@ -83,7 +86,8 @@ def read_header(path: Path) -> tuple[Header, Provenance]:
             if name not in job["axes"] and "long_name" in dataset.attrs
         )
         header = Header(job, str(file.attrs["fingerprint"]), fields, int(file.attrs["tile"]))
-        return header, {"device": str(file.attrs["device"]), **json.loads(file.attrs["versions"])}
+        places = {key: str(file.attrs[key]) for key in _PLACES if key in file.attrs}
+        return header, places | json.loads(file.attrs["versions"])
 
 
 def _field(name: str, dataset: h5py.Dataset, axes: int) -> Field:

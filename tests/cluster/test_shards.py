@@ -99,7 +99,7 @@ def test_basins_get_one_set_of_labels_and_spare_shards_do_no_harm():
 
 def test_several_devices(job, reference):
     script = (
-        "import sys, scanner; from scanner.engine.engine import Engine\n"
+        "import sys, scanner; from scanner.backend.engine import Engine\n"
         "used, run = set(), Engine.run\n"
         "Engine.run = lambda self, *a, **k: used.add(self.device.id) or run(self, *a, **k)\n"
         "scanner.scan(sys.argv[1], 'out.h5', tile=40, device='cpu'); print(sorted(used))"

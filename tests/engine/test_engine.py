@@ -9,7 +9,7 @@ from helpers import COMMAND, HENON, HENON_OPTIONS, scan_map
 
 import scanner
 from scanner.engine import allocation, devices
-from scanner.engine.linear import solve
+from scanner.backend.linear import solve
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 7])

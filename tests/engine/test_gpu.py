@@ -9,7 +9,7 @@ from helpers import EVERYTHING, HENON, assert_agree, assert_identical
 
 import scanner
 from scanner.engine import building, devices, xla
-from scanner.engine.engine import start_engines
+from scanner.backend.engine import start_engines
 
 KERNELS = {
     *("advance", "sample", "newton", "lap", "amplitude", "accumulate", "closest", "jump", "record"),
@@ -33,7 +33,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
         calls[call] = (program, device)
         return building.executable_for(program, device, call)
 
-    monkeypatch.setattr("scanner.engine.engine.executable_for", noting)
+    monkeypatch.setattr("scanner.backend.engine.executable_for", noting)
     scanner.scan(EVERYTHING, device="cpu")
     scanner.scan(model="circle", measure="rotation", axes={"omega": [0.1592, 0.3, 0.5]})
     assert {call.kernel.__name__ for call in calls} == KERNELS
@@ -61,7 +61,7 @@ def test_batches_fit_the_devices_memory():
 
 def test_a_small_job_gets_a_narrow_block(monkeypatch):
     gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 40 * 2**30})
-    monkeypatch.setattr("scanner.engine.engine.find_devices", lambda _: [gpu, gpu])
+    monkeypatch.setattr("scanner.backend.engine.find_devices", lambda _: [gpu, gpu])
     model = scanner.list_models()["henon"]
     for cells, block in ((100, 2**14), (2**16, 2**16), (10**7, 2**18)):
         assert [e.plan.block for e in start_engines(model, "float64", "gpu", cells)] == [block] * 2
@@ -76,7 +76,7 @@ def test_out_of_memory_halves_the_batch(monkeypatch, caplog):
             raise OUT_OF_MEMORY
         return building.executable_for(program, device, call)
 
-    monkeypatch.setattr("scanner.engine.engine.executable_for", limited)
+    monkeypatch.setattr("scanner.backend.engine.executable_for", limited)
     assert_identical(scanner.scan(job), wanted)
     assert caplog.text.count("ran out of memory") == 2
     most[0] = 0

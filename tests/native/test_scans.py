@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import scanner
 from scanner.compiler import trace
 from scanner.engine import building, devices, native
-from scanner.engine.engine import Engine
+from scanner.backend.engine import Engine
 from scanner.equations import as_expression
 from scanner.measures.iterating import lift
 from scanner.models.equation_model import EquationModel

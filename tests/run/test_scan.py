@@ -11,7 +11,7 @@ import pytest
 from helpers import COMMAND, HENON, HENON_OPTIONS, assert_identical, span
 
 import scanner
-from scanner.engine.engine import Engine
+from scanner.backend.engine import Engine
 from scanner.measures.orbit import OrbitMeasure
 from scanner.run import local
 

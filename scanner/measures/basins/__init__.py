@@ -12,7 +12,7 @@ from scanner.measures.orbit.settings import read_settings, read_table
 from scanner.text.tables import as_table
 
 if TYPE_CHECKING:
-    from scanner.engine.engine import Engine
+    from scanner.backend.engine import Engine
 
 
 def is_basin_scan(context: Context) -> bool:

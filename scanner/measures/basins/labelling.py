@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from scanner.engine.engine import Engine
+from scanner.backend.engine import Engine
 from scanner.measures.basins.attractors import ESCAPE, OUTCOMES, UNDECIDED, Attractor, has_room
 from scanner.measures.columns import Values, pick
-from scanner.measures.equilibrium.kernels import jacobian
+from scanner.measures.equilibrium.responses import jacobian
 from scanner.measures.iterating import later, trajectories
 from scanner.measures.orbit.fates import Fates
+from scanner.measures.orbit.schedule import classify_orbits
 from scanner.measures.orbit.settings import TOLERANCES, Regime, Settings
-from scanner.measures.orbit.stages import classify_orbits
 
 _OPEN = -1
 _POINTS = 8192  # that stand for an aperiodic attractor

@@ -13,7 +13,7 @@ from scanner.measures.orbit.settings import Regime, read_settings
 from scanner.text.tables import as_integer, as_table
 
 if TYPE_CHECKING:
-    from scanner.engine.engine import Engine
+    from scanner.backend.engine import Engine
 
 _MOST_LISTED = 8
 
@@ -47,11 +47,11 @@ class CoexistenceMeasure:
     def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
         from scanner.measures.coexistence.counting import count_attractors
 
-        own, parts = known[FATES], []
+        own, parts = engine.fetch(known[FATES]), []
         with np.errstate(all="ignore"):
             for places in np.array_split(
                 np.arange(cells.count),
-                min(cells.count, -(-cells.count * self._starts // engine.plan.batch)),
+                min(cells.count, -(-cells.count * self._starts // engine.batch)),
             ):
                 starts = scatter_starts(
                     cells.subset(places), own[places], self._box, self._starts - 1, self._seed

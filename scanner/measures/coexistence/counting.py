@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from scanner.engine.block_map import BlockMap
-from scanner.engine.engine import Engine
-from scanner.engine.states import join, repeat, split
+from scanner.backend.block_map import BlockMap
+from scanner.backend.engine import Engine
+from scanner.backend.states import join, split
 from scanner.measures.columns import Values
 from scanner.measures.iterating import later
 from scanner.measures.orbit.fates import Fates
-from scanner.measures.orbit.kernels import distance
+from scanner.measures.orbit.returns import distance
+from scanner.measures.orbit.schedule import classify_orbits
 from scanner.measures.orbit.settings import TOLERANCES, Settings
-from scanner.measures.orbit.stages import classify_orbits
 
 _PROBES, _PROBE_SPACING = 4, 37
 _PASSES = 1024  # steps in which an orbit may come close to a probe
@@ -26,18 +26,18 @@ def closest(step: BlockMap, start: Array, size: Array, targets: Array, steps: Ar
     """How close the orbit comes to each target, of shape (target, variable, cell)."""
     per_size = split(1 / size)
 
-    def take_step(index: Array, carry: Any) -> Any:
+    def take_step(_: Array, carry: Any) -> Any:
         state, gaps = carry
         state = step(state)
         gaps = [
-            jnp.where((index < steps) & (apart < gap), apart, gap)
+            jnp.where(apart < gap, apart, gap)
             for target, gap in zip(targets, gaps, strict=True)
             for apart in [distance(step, state, split(target), per_size)]
         ]
         return state, gaps
 
     far = [jnp.full_like(start[0], jnp.inf)] * len(targets)
-    return join(tuple(gap[None] for gap in repeat(steps.max(), take_step, (split(start), far))[1]))
+    return join(tuple(gap[None] for gap in step.each_for(steps, take_step, (split(start), far))[1]))
 
 
 def count_attractors(
@@ -112,7 +112,7 @@ def _same_set(engine: Engine, one: Fates, other: Fates, passes: int) -> Values:
     for fates, mine, theirs in zip(pair, probes, probes[::-1], strict=True):
         targets = np.concatenate([mine[:-1], theirs[:-1]])
         per_cell = (mine[-1], fates.extent, targets, np.full(len(one), passes))
-        gaps = engine.run(closest, fates.parameters, per_cell)
+        gaps = engine.run(closest, fates.parameters, per_cell, steps=passes)
         allowed = np.maximum(_GAP * gaps[:_PROBES].max(axis=0), _LEAST_GAP)
         is_same &= gaps[_PROBES:].min(axis=0) <= allowed
     return is_same

@@ -3,19 +3,16 @@
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from scanner.measures.base import Context, Field, Fields, as_fields
 from scanner.measures.cells import Cells
-from scanner.measures.columns import Values
 from scanner.measures.equilibrium.settings import read_search, read_table
-from scanner.measures.multipliers import multipliers
 
 if TYPE_CHECKING:
-    from scanner.engine.engine import Engine
+    from scanner.backend.device import Column
+    from scanner.backend.engine import Engine
 
-# A multiplier this close to the unit circle is on it.
-_ON_THE_CIRCLE = {"float64": 1e-9, "float32": 1e-5}
+# What it hands on to later measures, as columns on the device.
+POINT, STABILITY = "equilibrium point", "equilibrium stability"
 
 
 class Stability(IntEnum):
@@ -56,46 +53,25 @@ class EquilibriumMeasure:
     def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
         from scanner.measures.equilibrium import responses, solving
 
-        with np.errstate(all="ignore"):
-            point = solving.find_equilibria(engine, cells, self.search)
-            values = {
-                f"equilibrium_{v}": x for v, x in zip(cells.model.variables, point, strict=True)
-            }
-            found = multipliers(responses.jacobians(engine, aimed(cells, values), point))
-            moduli = np.hypot(found.real.copy(), found.imag.copy())
-            values |= {
-                "stability": classify(moduli, cells.precision),
-                "spectral_radius": moduli[0],
-            }
-            for i, multiplier in enumerate(found, 1):
-                imaginary = np.where(np.isnan(moduli[0]), np.nan, multiplier.imag)
-                values |= {f"multiplier{i}_real": multiplier.real, f"multiplier{i}_imag": imaginary}
-            if "ogy" in self.settings:
-                values["ogy_rank"] = responses.ogy_rank(engine, cells, point, self.settings["ogy"])
-            return as_fields(self.fields, values)
+        point = solving.find_equilibria(engine, cells, self.search)
+        linear = engine.compute(responses.linearise, aimed(engine, cells, {POINT: point}), (point,))
+        state, (stability, radius, real, imaginary) = engine.fetch((point, linear))
+        values = {"stability": stability, "spectral_radius": radius}
+        for row, name in enumerate(cells.model.variables):
+            values[f"equilibrium_{name}"] = state[row]
+            values[f"multiplier{row + 1}_real"] = real[row]
+            values[f"multiplier{row + 1}_imag"] = imaginary[row]
+        if "ogy" in self.settings:
+            rank = responses.ogy_rank(engine, cells, point, self.settings["ogy"])
+            values["ogy_rank"] = engine.fetch(rank)
+        return as_fields(self.fields, values) | {POINT: point, STABILITY: linear.stability}
 
 
-def equilibrium_of(cells: Cells, known: Fields) -> Values:
-    return np.stack([known[f"equilibrium_{name}"] for name in cells.model.variables])
+def aimed(engine: "Engine", cells: Cells, known: Fields) -> "Column":
+    """The parameters, with exponential control (if any) aimed at each cell's own equilibrium."""
+    from scanner.measures.evaluating import with_last_rows
 
-
-def aimed(cells: Cells, known: Fields) -> Cells:
-    """The cells, with exponential control (if any) aimed at each one's own equilibrium."""
+    parameters = cells.load(engine, cells.model.parameters)
     if not cells.model._targets:
-        return cells
-    return cells.with_values(
-        dict(zip(cells.model._targets, equilibrium_of(cells, known), strict=True))
-    )
-
-
-def classify(moduli: Values, precision: str) -> Values:
-    return np.select(
-        [
-            np.isnan(moduli).any(axis=0),
-            (np.abs(moduli - 1) <= _ON_THE_CIRCLE[precision]).any(axis=0),
-            moduli[0] < 1,
-            moduli[-1] > 1,
-        ],
-        [Stability.NONE, Stability.NONHYPERBOLIC, Stability.SINK, Stability.SOURCE],
-        Stability.SADDLE,
-    )
+        return parameters
+    return engine.compute(with_last_rows, None, (parameters, known[POINT]))

@@ -1,77 +1,147 @@
 """How an equilibrium responds to a nudge of the state or of a parameter."""
 
-import numpy as np
+from typing import NamedTuple
 
-from scanner.engine.engine import Engine
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from scanner.backend.block_map import BlockMap
+from scanner.backend.device import Column
+from scanner.backend.eigenvalues import eigenvalues
+from scanner.backend.engine import Engine
+from scanner.backend.linear import solve
+from scanner.backend.states import first_of, identity_like, join, split
+from scanner.equations import Expression
 from scanner.measures.cells import Cells
-from scanner.measures.columns import Values
-from scanner.measures.equilibrium import kernels
+from scanner.measures.equilibrium import Stability
+from scanner.measures.equilibrium.newton import with_jacobian
+
+# A multiplier this close to the unit circle is on it.
+_ON_THE_CIRCLE = {"float64": 1e-9, "float32": 1e-5}
 
 
-def jacobians(engine: Engine, cells: Cells, point: Values) -> Values:
-    found = engine.run(kernels.jacobian, cells.parameters, (point,))
-    return np.where(np.isnan(point[0]), np.nan, found)
+class Linearisation(NamedTuple):
+    stability: Array
+    radius: Array
+    real: Array  # parts of the multipliers
+    imaginary: Array
 
 
-def parameter_slopes(engine: Engine, cells: Cells, point: Values, name: str) -> tuple[Values, ...]:
-    """The uncontrolled step's derivative by a name of the job, and the equilibrium's.
+class Slopes(NamedTuple):
+    """By a parameter."""
 
-    The second follows from the first by implicit differentiation. Parameters that are
-    expressions of the name move with it.
-    """
+    push: Array  # of the uncontrolled step
+    shift: Array  # of the equilibrium
+
+
+def jacobian(step: BlockMap, point: Array) -> Array:
+    found = with_jacobian(lambda x: join(step(split(x))), point, jnp.ones_like(point))[1]
+    return jnp.where(jnp.isnan(point[0]), jnp.nan, found)
+
+
+def linearise(step: BlockMap, point: Array) -> Linearisation:
+    real, imaginary, moduli = eigenvalues(jacobian(step, point))
+    is_on_circle = jnp.abs(moduli - 1) <= _ON_THE_CIRCLE[point.dtype.name]
+    stability = first_of(
+        (jnp.isnan(moduli).any(axis=0), Stability.NONE),
+        (is_on_circle.any(axis=0), Stability.NONHYPERBOLIC),
+        (moduli[0] < 1, Stability.SINK),
+        (moduli[-1] > 1, Stability.SOURCE),
+        otherwise=Stability.SADDLE,
+    )
+    return Linearisation(stability.astype(jnp.int8), moduli[0], real, imaginary)
+
+
+def parameter_slopes(engine: Engine, cells: Cells, point: Column, name: str) -> Slopes:
+    """By any name of the job. Parameters that are expressions of the name move with it."""
     cells = cells.uncontrolled()
     changing, followers = {name}, []
     for other, expression in cells.definitions.items():
         if other not in (name, *cells.model._neutral) and changing.intersection(expression.names):
             changing.add(other)
             followers.append((other, expression))
-    used = (n for _, expression in followers for n in expression.names if n in cells.values)
-    names = tuple(dict.fromkeys([name, *used]))
-    values = cells.stack(cells.values[n] for n in names)
-    push, shift = engine.run(
-        kernels.parameter_slope,
-        cells.parameters,
-        (point, values),
-        names=names,
-        rows=cells.model.parameters,
-        followers=tuple(followers),
+    used = (n for _, expression in followers for n in expression.names if cells.defines(n))
+    names, rows = tuple(dict.fromkeys([name, *used])), cells.model.parameters
+    given = (point, cells.load(engine, names))
+    return engine.compute(
+        slopes, cells.load(engine, rows), given, names=names, rows=rows, followers=tuple(followers)
     )
+
+
+def slopes(
+    step: BlockMap,
+    point: Array,
+    values: Array,
+    *,
+    names: tuple[str, ...],
+    rows: tuple[str, ...],
+    followers: tuple[tuple[str, Expression], ...],
+) -> Slopes:
+    """By the first of `names`. The equilibrium's follows by implicit differentiation.
+
+    `values` has a row for each of `names`. `followers` define what changes with the first,
+    and `rows` names the step's parameters.
+    """
+
+    def image(chosen: Array) -> Array:
+        changed = {names[0]: chosen}
+        for name, expression in followers:
+            changed[name] = expression.evaluate(
+                dict(zip(names, values, strict=True)) | changed, jnp
+            )
+        moved = [changed.get(name, row) for name, row in zip(rows, step.parameters, strict=True)]
+        return join(step.with_parameters(moved)(split(point)))
+
+    push, matrix = (
+        jax.jvp(image, (values[0],), (jnp.ones_like(values[0]),))[1],
+        jacobian(step, point),
+    )
+    shift = solve(identity_like(point) - matrix, push[:, None])[:, 0]
     # A parameter that only scales a term which vanishes at the equilibrium leaves rounding error.
-    noise = 64 * np.finfo(engine.dtype).eps * np.abs(point)
-    is_idle = (np.abs(push * values[0]) <= noise * _amplification(engine, cells, point)).all(axis=0)
-    is_idle &= values[0] != 0
-    return tuple(
-        np.where(np.isnan(point[0]), np.nan, np.where(is_idle, 0, slope)) for slope in (push, shift)
+    # The Jacobian shows how much larger than the step's result its terms are.
+    terms = jnp.where(point != 0, jnp.abs(point) + jnp.abs(matrix * point).sum(axis=1), 0)
+    is_noise = jnp.abs(push * values[0]) <= 64 * jnp.finfo(point.dtype).eps * terms
+    is_idle = is_noise.all(axis=0) & (values[0] != 0)
+    return Slopes(
+        *(
+            first_of((jnp.isnan(point[0]), jnp.nan), (is_idle, 0), otherwise=x)
+            for x in (push, shift)
+        )
     )
 
 
-def _amplification(engine: Engine, cells: Cells, point: Values) -> Values:
-    """How many times larger than the step's result its terms are, judged by its Jacobian."""
-    terms = sum(np.swapaxes(np.abs(jacobians(engine, cells, point) * point), 0, 1))
-    return 1 + np.where(point != 0, terms / np.abs(point), 0)
+def ogy_rank(engine: Engine, cells: Cells, point: Column, name: str) -> Column:
+    push = parameter_slopes(engine, cells, point, name).push
+    parameters = cells.uncontrolled().load(engine, cells.model.parameters)
+    return engine.compute(controllable_rank, parameters, (point, push))
 
 
-def ogy_rank(engine: Engine, cells: Cells, point: Values, name: str) -> Values:
+def controllable_rank(step: BlockMap, point: Array, push: Array) -> Array:
     """The rank of [B, AB, A²B, ...], for Ott, Grebogi and Yorke's control through a parameter.
 
     It is the dimension of the space that those vectors span, found by Arnoldi's method, since
     the matrix itself is too ill-conditioned for a tolerance to judge.
     """
-    unit = np.where(point != 0, np.abs(point), 1).astype(np.float64)
-    matrix = jacobians(engine, cells.uncontrolled(), point) * unit / unit[:, None]
-    columns = np.swapaxes(matrix, 0, 1)
-    vector = parameter_slopes(engine, cells, point, name)[0] / unit
-    is_defined = np.isfinite(vector).all(axis=0) & np.isfinite(matrix).all(axis=(0, 1))
-    least, rank = np.zeros(cells.count), np.zeros(cells.count)
-    spans = np.ones(cells.count, bool)
-    basis: list[Values] = []
-    for _ in point:
-        for known in basis * 2:  # twice, which makes Gram-Schmidt accurate
-            vector = vector - known * sum(known * vector)
-        length = np.sqrt(sum(vector**2))
-        spans &= length > least
-        rank += spans
-        basis.append(vector / length)
-        vector = sum(columns * basis[-1][:, None], np.zeros_like(vector))
-        least = np.finfo(engine.dtype).eps ** 0.6 * np.abs(matrix).max(axis=(0, 1))
-    return np.where(is_defined, rank, np.nan)
+    unit = jnp.where(point != 0, jnp.abs(point), 1)
+    matrix, first = jacobian(step, point) * unit / unit[:, None], push / unit
+    least = jnp.finfo(point.dtype).eps ** 0.6 * jnp.abs(matrix).max(axis=(0, 1))
+
+    def add_vector(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        basis, vector, rank = carry
+        for _ in range(2):  # twice, which makes Gram-Schmidt accurate
+            vector -= (basis * (basis * vector).sum(axis=1, keepdims=True)).sum(axis=0)
+        length = jnp.sqrt((vector**2).sum(axis=0))
+        spans = (rank == index) & (length > jnp.where(index > 0, least, 0))
+        basis = lax.dynamic_update_index_in_dim(basis, vector / length, index, 0)
+        return basis, (matrix * (vector / length)).sum(axis=1), rank + spans
+
+    # Only the first vector's direction matters, and its square could underflow.
+    greatest = jnp.abs(first).max(axis=0)
+    carry = (
+        jnp.zeros_like(matrix),
+        first / jnp.where(greatest > 0, greatest, 1),
+        jnp.zeros_like(least),
+    )
+    is_defined = jnp.isfinite(greatest) & jnp.isfinite(least)
+    return jnp.where(is_defined, lax.fori_loop(0, len(point), add_vector, carry)[2], jnp.nan)

@@ -17,10 +17,14 @@ class Search:
     guess: dict[str, Expression]
     positive: bool
 
+    def guesses(self, cells: Cells) -> list[str | Expression]:
+        """For each variable, its guess or else its start."""
+        return [self.guess.get(name, name) for name in cells.model.variables]
+
     def guess_for(self, cells: Cells) -> Values:
         return cells.stack(
-            self.guess[name].evaluate(cells.values) if name in self.guess else cells.values[name]
-            for name in cells.model.variables
+            cells.values[given] if isinstance(given, str) else given.evaluate(cells.values)
+            for given in self.guesses(cells)
         )
 
 

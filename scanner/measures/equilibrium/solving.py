@@ -1,137 +1,219 @@
 """Finding a cell's equilibria from a fixed set of seeds, and choosing one."""
 
-from collections.abc import Iterator
+from enum import IntEnum
+from functools import lru_cache
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from scanner.engine.engine import Engine
+from scanner.backend.block_map import BlockMap
+from scanner.backend.device import Column
+from scanner.backend.engine import DONE, Engine, Flow
+from scanner.backend.kernels import Load
+from scanner.backend.states import State, each, first_of, join, split, where
 from scanner.measures.cells import Cells
-from scanner.measures.columns import Values, pick
-from scanner.measures.distances import displacement
-from scanner.measures.equilibrium import kernels
+from scanner.measures.columns import Values
+from scanner.measures.equilibrium.newton import ITERATIONS, damped_newton
 from scanner.measures.equilibrium.settings import Search
+from scanner.models.model import Model
 
 _ORBIT_STEPS = 64
 _NEAR_SEEDS, _FAR_SEEDS = 4, 24
 _FAR_DECADES = 6
+_FROM_STATE, _FROM_MEAN = 1, 2  # the numbers of the two seeds that the guess's orbit gives
 
 
-def find_equilibria(
-    engine: Engine, cells: Cells, search: Search, near: tuple[Values, Values] | None = None
-) -> Values:
+class _Stage(IntEnum):
+    NEAR = 1
+    FAR = 2  # for a cell in which no near seed led anywhere
+
+
+_GROUPS = {
+    _Stage.NEAR: (0, 3 + _NEAR_SEEDS),
+    _Stage.FAR: (3 + _NEAR_SEEDS, 3 + _NEAR_SEEDS + 2 * _FAR_SEEDS),
+}
+
+
+class Hunt(NamedTuple):
+    stage: Array
+    guess: Array
+    size: Array
+    later: Array  # the state of the guess's orbit after a few steps
+    mean: Array  # of that orbit
+    is_apparent: (
+        Array  # each variable starts positive and cannot leave 0, and is still held to that
+    )
+    best: Array
+
+
+class _Rules(NamedTuple):
+    declared: Values  # whether each variable must be positive
+    suspected: Values  # whether it is to be tried as a population that was not declared
+    judged: Values  # whether it counts in the distance from the guess
+
+    @classmethod
+    def of(cls, model: Model, search: Search) -> "_Rules":
+        names, may_suspect = model.variables, search.positive and not model.populations
+        return cls(
+            np.array([[search.positive and name in model.populations] for name in names]),
+            np.array([[may_suspect and name not in model._wrap] for name in names]),
+            np.array([[name in (search.guess or names)] for name in names]),
+        )
+
+
+def find_equilibria(engine: Engine, cells: Cells, search: Search) -> Column:
     """In each cell, the equilibrium nearest the guess among those found; NaN if there is none.
 
     Declared populations must be positive. So must any other variable that starts positive and
-    cannot leave 0, unless no such equilibrium is found. `near` replaces the guess with a point
-    and each variable's size there.
+    cannot leave 0, unless no such equilibrium is found.
     """
-    hunt = _Hunt(engine, cells, search, near)
-    best = np.full(hunt.guess.shape, np.nan, engine.dtype)
-    for positive, eligible in hunt.demands():
-        for seeds in (hunt.near_seeds, hunt.far_seeds):
-            places = np.flatnonzero(eligible & np.isnan(best[0]))
-            if places.size:
-                best[:, places] = hunt.nearest(places, hunt.roots(places, seeds(places), positive))
-    return best
+    guess = cells.load(engine, search.guesses(cells))
+    return _hunt(engine, cells, search, (guess, guess, None))
+
+
+def find_nearest(
+    engine: Engine, cells: Cells, point: Column, size: Column, is_wanted: Column
+) -> Column:
+    """The same, with a point in place of the guess and each variable's size there."""
+    return _hunt(engine, cells, Search({}, positive=True), (point, size, is_wanted))
+
+
+def _start(
+    engine: Engine, cells: Cells, rules: _Rules, given: tuple[Column | None, ...]
+) -> Flow[Hunt]:
+    parameters = cells.uncontrolled().load(engine, cells.model.parameters)
+    return engine.start(begin_hunt, parameters, given, (rules,), steps=_ORBIT_STEPS)
+
+
+def _hunt(engine: Engine, cells: Cells, search: Search, given: tuple[Column | None, ...]) -> Column:
+    rules = _Rules.of(cells.model, search)
+    flow, seeds = _start(engine, cells, rules, given), _seeds(engine.program.circles)
+    for stage in [_Stage.NEAR, _Stage.FAR] * 2:  # the second time without apparent populations
+        first, stop = _GROUPS[stage]
+        steps = (stop - first) * ITERATIONS
+        flow.run(
+            stage,
+            try_seeds,
+            rules,
+            seeds,
+            first,
+            stop,
+            steps=steps,
+            load=Load.UNEVEN,
+            is_ranked=False,
+        )
+    return flow.record.best
 
 
 def every_equilibrium(engine: Engine, cells: Cells, search: Search) -> Values:
     """Whatever any seed leads to, with shape (seed, variable, cell); NaN where one failed."""
-    hunt = _Hunt(engine, cells, search)
-    places = np.arange(cells.count)
-    return np.array(
-        [
-            root
-            for positive, _ in hunt.demands()
-            for seeds in (hunt.near_seeds, hunt.far_seeds)
-            for root in hunt.roots(places, seeds(places), positive)
-        ]
+    rules, seeds = _Rules.of(cells.model, search), _seeds(engine.program.circles)
+    guess = cells.load(engine, search.guesses(cells))
+    flow = _start(engine, cells, rules, (guess, guess, None))
+    hunts, apparent = [flow.record], engine.fetch(flow.record.is_apparent)
+    if apparent.any():
+        hunts.append(flow.record._replace(is_apparent=engine.upload(np.zeros_like(apparent))))
+    found = (
+        engine.compute(
+            try_seeds, flow.parameters, (hunt,), (rules, seeds, seed, seed + 1), load=Load.UNEVEN
+        )
+        for hunt in hunts
+        for seed in range(len(seeds))
+    )
+    return np.array([engine.fetch(hunt.best) for hunt in found])
+
+
+def begin_hunt(
+    step: BlockMap, guess: Array, scale: Array, is_wanted: Array | None, rules: _Rules
+) -> Hunt:
+    magnitude = jnp.abs(scale)
+    largest = magnitude.max(axis=0)
+    circles = jnp.array([[length or 0] for length in step.circles], guess.dtype)
+    size = first_of(
+        (circles > 0, circles), (magnitude > 0, magnitude), (largest > 0, largest), otherwise=1
+    )
+    rows = jnp.arange(len(guess))[:, None]
+
+    def try_without(row: Array, stays: Array) -> Array:
+        image = join(step(split(jnp.where(rows == row, 0, guess))))
+        return stays | ((rows == row) & (image == 0))
+
+    def take_step(_: Array, carry: tuple[State, State]) -> tuple[State, State]:
+        state = step(carry[0])
+        return state, each(jnp.add, carry[1], state)
+
+    stays = lax.fori_loop(0, len(guess), try_without, jnp.zeros_like(guess, bool))
+    state, total = lax.fori_loop(
+        0, _ORBIT_STEPS, take_step, (split(guess), split(jnp.zeros_like(guess)))
+    )
+    stage = jnp.full_like(largest, _Stage.NEAR, jnp.int8)
+    return Hunt(
+        stage=stage if is_wanted is None else jnp.where(is_wanted, stage, DONE),
+        guess=guess,
+        size=size,
+        later=join(state),
+        mean=join(total) / _ORBIT_STEPS,
+        is_apparent=rules.suspected & stays & (guess > 0),
+        best=jnp.full_like(guess, jnp.nan),
     )
 
 
-class _Hunt:
-    def __init__(
-        self,
-        engine: Engine,
-        cells: Cells,
-        search: Search,
-        near: tuple[Values, Values] | None = None,
-    ) -> None:
-        self.engine, self.search, self.model = engine, search, cells.model
-        self.parameters = cells.uncontrolled().parameters
-        self.guess = near[0] if near else search.guess_for(cells)
-        magnitude = near[1] if near else np.abs(self.guess)
-        largest = magnitude.max(axis=0)
-        self.size = np.where(magnitude > 0, magnitude, np.where(largest > 0, largest, 1))
-        self.on_circle = np.array([[length is not None] for length in engine.program.circles])
-        for row, length in zip(self.size, engine.program.circles, strict=True):
-            row[:] = length or row
+def try_seeds(
+    step: BlockMap, hunt: Hunt, rules: _Rules, seeds: Array, first: Array, stop: Array
+) -> Hunt:
+    guess, size, is_positive = hunt.guess, hunt.size, hunt.is_apparent | rules.declared
 
-    def demands(self) -> Iterator[tuple[Values, Values]]:
-        """Which variables to keep positive, and in which cells to try that; strictest first."""
-        declared: Values = np.zeros(self.guess.shape, bool)
-        everywhere = np.ones(declared.shape[-1], bool)
-        if not self.search.positive:
-            yield declared, everywhere
-            return
-        apparent = declared.copy()
-        for row, name in enumerate(self.model.variables):
-            declared[row] = name in self.model.populations
-            if not self.model.populations and not self.on_circle[row]:
-                without = self.guess.copy()
-                without[row] = 0
-                image = self.engine.run(kernels.average, self.parameters, (without,), (1,))[0]
-                apparent[row] = (image[row] == 0) & (self.guess[row] > 0)
-        if apparent.any():
-            yield apparent, np.logical_or.reduce(apparent)
-        yield declared, everywhere
-
-    def near_seeds(self, places: Values) -> Iterator[tuple[Values, Values]]:
-        """The guess, its orbit and its surroundings, each for a free and a positive variable."""
-        guess, size = pick(self.guess, places), pick(self.size, places)
-        yield guess, size
-        parameters = pick(self.parameters, places)
-        for seed in self.engine.run(kernels.average, parameters, (guess,), (_ORBIT_STEPS,)):
-            yield seed, seed
-        for offsets in _scatter(len(guess), _NEAR_SEEDS, self.engine.dtype):
-            yield guess + np.where(self.on_circle, 0.5, 4) * offsets * size, size * 30**offsets
-
-    def far_seeds(self, places: Values) -> Iterator[tuple[Values, Values]]:
-        guess, size = pick(self.guess, places), pick(self.size, places)
-        for offsets in _scatter(len(guess), _FAR_SEEDS, self.engine.dtype):
-            # Half of the seeds keep the guess's proportions, for a map of another scale.
-            for power in (offsets, offsets[:1]):
-                factor = 10 ** (_FAR_DECADES * power * np.abs(power))
-                away = np.where(self.on_circle, offsets / 2, np.sign(offsets) * factor)
-                yield np.where(power is offsets, guess + away * size, guess * factor), size * factor
-
-    def roots(
-        self, places: Values, seeds: Iterator[tuple[Values, Values]], positive: Values
-    ) -> Iterator[Values]:
-        parameters, size, positive = (
-            pick(v, places) for v in (self.parameters, self.size, positive)
+    def try_seed(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        best, least = carry
+        scale, away, factor = lax.dynamic_index_in_dim(seeds, index, keepdims=False)
+        seed = first_of(
+            (index == _FROM_STATE, hunt.later),
+            (index == _FROM_MEAN, hunt.mean),
+            (is_positive, size * factor),
+            otherwise=guess * scale + away * size,
         )
-        for free, above_zero in seeds:
-            per_cell = (np.where(positive, above_zero, free), size, positive)
-            yield self.engine.run(kernels.damped_newton, parameters, per_cell)
+        root = damped_newton(step, seed, size, is_positive)
+        offset = jnp.where(rules.judged, step.offset(root, guess) / size, 0)
+        distance = jnp.sqrt((offset**2).sum(axis=0))
+        # Rounding must not choose between two roots at one distance, such as a mirror pair.
+        is_tied = jnp.abs(distance - least) <= 1e-6 * distance
+        is_closer = jnp.where(is_tied, ((root - best) / size).sum(axis=0) > 1e-6, distance < least)
+        return where(is_closer, (root, distance), carry)
 
-    def nearest(self, places: Values, roots: Iterator[Values]) -> Values:
-        guess, size = pick(self.guess, places), pick(self.size, places)
-        best, least = np.full_like(guess, np.nan), np.full(places.size, np.inf)
-        named = self.search.guess or self.model.variables
-        rows = [row for row, name in enumerate(self.model.variables) if name in named]
-        for root in roots:
-            distance = np.sqrt(sum((displacement(self.engine, root, guess) / size)[rows] ** 2))
-            # Rounding must not choose between two roots at one distance, such as a mirror pair.
-            is_tied = np.abs(distance - least) <= 1e-6 * distance
-            closer = np.where(is_tied, sum((root - best) / size) > 1e-6, distance < least)
-            best, least = np.where(closer, root, best), np.where(closer, distance, least)
-        return best
+    nothing = (jnp.full_like(guess, jnp.nan), jnp.full_like(guess[0], jnp.inf))
+    best, _ = lax.fori_loop(first, stop, try_seed, nothing)
+    was_near = hunt.stage == _Stage.NEAR
+    stage = first_of(
+        (~jnp.isnan(best[0]), DONE),
+        (was_near, _Stage.FAR),
+        (hunt.is_apparent.any(axis=0), _Stage.NEAR),
+        otherwise=DONE,
+    )
+    return hunt._replace(stage=stage, is_apparent=hunt.is_apparent & was_near, best=best)
 
 
-def _scatter(dimension: int, count: int, dtype: np.dtype) -> Values:
+@lru_cache(maxsize=8)
+def _seeds(circles: tuple[float | None, ...]) -> Values:
+    """Three columns for each seed. A free variable starts at the first times the guess, plus the
+    second times its size. A positive one starts at the third times its size."""
+    on_circle = np.array([[length is not None] for length in circles])
+    one, zero = np.ones(on_circle.shape), np.zeros(on_circle.shape)
+    seeds = [(one, zero, one)] * 3  # the guess, and the two of its orbit
+    for offsets in _scatter(len(circles), _NEAR_SEEDS):
+        seeds.append((one, np.where(on_circle, 0.5, 4) * offsets, 30**offsets))
+    for offsets in _scatter(len(circles), _FAR_SEEDS):
+        factor = 10 ** (_FAR_DECADES * offsets * np.abs(offsets))
+        seeds.append((one, np.where(on_circle, offsets / 2, np.sign(offsets) * factor), factor))
+        # Half of the seeds keep the guess's proportions, for a map of another scale.
+        seeds.append((one * factor[0], zero, one * factor[0]))
+    return np.array(seeds)
+
+
+def _scatter(dimension: int, count: int) -> Values:
     """Points spread evenly through [-1, 1]^dimension, in opposite pairs, as columns."""
     primes = [n for n in range(2, 730) if all(n % k for k in range(2, int(n**0.5) + 1))]
     points = 2 * (np.arange(1, count // 2 + 1)[:, None] * np.sqrt(primes[:dimension]) % 1) - 1
     points[0] = 1
-    return np.stack([points, -points], axis=1).reshape(count, dimension, 1).astype(dtype)
+    return np.stack([points, -points], axis=1).reshape(count, dimension, 1)

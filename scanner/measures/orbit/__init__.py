@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 from scanner.measures.base import Context, Field, Fields, as_fields
 from scanner.measures.cells import Cells
 from scanner.measures.equilibrium import aimed
-from scanner.measures.orbit.fates import FATES
+from scanner.measures.orbit.fates import EXTINCT_BITS, FATES
 from scanner.measures.orbit.settings import Regime, read_following, read_settings, read_table
 from scanner.text.tables import as_boolean
 
 if TYPE_CHECKING:
-    from scanner.engine.engine import Engine
+    from scanner.backend.engine import Engine
 
 FOLLOWED_START = "followed start"  # if known, it replaces the job's start
 
@@ -49,21 +49,23 @@ class OrbitMeasure:
         self.fields: tuple[Field, ...] = tuple(fields)
 
     def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
-        from scanner.measures.orbit.stages import classify_orbits
+        from scanner.measures.orbit.schedule import classify
 
-        variables, parameters = self._model.variables, aimed(cells, known).parameters
-        start = known.get(FOLLOWED_START, cells.start)
-        found = classify_orbits(engine, parameters, start, self._settings, self._model._living)
-        values: Fields = {
-            "regime": found.regime,
-            "period": found.period,
-            "lyapunov": found.exponent,
-            "lyapunov_error": found.error,
-            "extinct": found.extinct,
-        }
-        for prefix, rows in zip(_STATISTICS, (found.mean, found.low, found.high), strict=True):
-            values |= {f"{prefix}_{name}": row for name, row in zip(variables, rows, strict=True)}
-        return as_fields(self.fields, values) | {FATES: found}
+        model, followed = self._model, known.get(FOLLOWED_START)
+        start = cells.load(engine, model.variables) if followed is None else engine.upload(followed)
+        fates = classify(engine, aimed(engine, cells, known), start, self._settings, model._living)
+        wanted = {"regime": fates.regime, "period": fates.period}
+        values = engine.fetch(wanted | {"lyapunov": fates.exponent, "lyapunov_error": fates.error})
+        if self._settings.statistics:
+            statistics = engine.fetch((fates.mean, fates.low, fates.high))
+            for prefix, rows in zip(_STATISTICS, statistics, strict=True):
+                values |= {
+                    f"{prefix}_{v}": row for v, row in zip(model.variables, rows, strict=True)
+                }
+        if model.populations:
+            words = enumerate(engine.fetch(fates.extinct).astype(self.fields[-1].dtype))
+            values["extinct"] = sum(word << EXTINCT_BITS * place for place, word in words)
+        return as_fields(self.fields, values) | {FATES: fates}
 
 
 def _extinction_field(populations: tuple[str, ...]) -> Field:

@@ -1,195 +1,175 @@
-"""Finding the cycles near orbits by Newton's method, and testing whether orbits reached them."""
+"""Solving for the cycle near a point by Newton's method, and its multipliers."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
+from jax import Array, lax
 
-from scanner.engine.engine import Engine
-from scanner.measures.columns import Columns, Places, Values, pick
-from scanner.measures.distances import distance
-from scanner.measures.multipliers import leading_growth, leading_multiplier
-from scanner.measures.orbit import kernels
-from scanner.measures.orbit.orbits import Orbits
+from scanner.backend.block_map import BlockMap
+from scanner.backend.eigenvalues import eigenvalues
+from scanner.backend.linear import solve
+from scanner.backend.states import State, each, identity_like, join, largest, split, where, widen
+from scanner.compiler.composites import log
+from scanner.compiler.fusion import computed_once
+from scanner.compiler.polynomials import LN2, power_of_two, split_logarithm, turns
+from scanner.measures.orbit.records import Cycle
+from scanner.measures.orbit.returns import distance
+from scanner.measures.orbit.sampling import generic_direction
 from scanner.measures.orbit.settings import TOLERANCES
 
-# At the orbit, the leading multiplier may differ from the cycle's by this share of its
-# distance from the unit circle. Within that, the map contracts all the way to the cycle.
-_LINEARITY = 0.01
-# Newton's method gives up at a step this long, in units of size.
-_FAR, _CLOSE_BY = 4.0, 0.1
-_NEWTON_ITERATIONS = 40  # next to a bifurcation it converges only linearly
-# No orbit stays near a cycle that grows offsets this much in a step.
-_CLEARLY_REPELLING = 0.005
+ITERATIONS = 41  # next to a bifurcation, Newton's method converges only linearly
 
 
-@dataclass
-class _Search(Columns):
-    orbit: Values
-    point: Values
-    period: Values
-    size: Values
-    reach: Values
+class Solution(NamedTuple):
+    cycle: Cycle
+    is_found: Array
+    modulus_at_start: Array  # of the leading multiplier, for a lap from where the search began
 
 
-@dataclass
-class Cycles(Columns):
-    orbit: Values  # the place, among the orbits searched, of the one that led here
-    point: Values
-    period: Values
-    size: Values
-    uncertainty: Values  # of the point, in units of size
-    growth: Values  # logarithm of the leading multiplier's modulus, for one lap
-    growth_at_orbit: Values  # the same, for a lap that starts where the orbit is
-    angle: Values  # of the leading multiplier, from 0 to pi
-    shorter: Values  # a lag at which the cycle may already have closed
-    mean: Values
-    low: Values
-    high: Values
-
-    @property
-    def growth_error(self) -> Values:
-        return 16 * (self.uncertainty + np.finfo(self.point.dtype).eps * self.period)
-
-    @property
-    def rotates(self) -> Values:
-        return (self.angle > 0) & (self.angle < np.pi)
-
-    @property
-    def is_centre(self) -> Values:
-        """Neither attracting nor repelling, like the elliptic cycles of a conservative map."""
-        return self.rotates & (np.abs(self.growth) <= self.growth_error)
-
-    @property
-    def is_stable(self) -> Values:
-        return self.growth < -self.growth_error
-
-
-def find_cycles(
-    engine: Engine, orbits: Orbits, places: Places, period: Values, reach: Values | float = _FAR
-) -> Cycles:
-    """The cycles that Newton's method finds from these orbits; failures are left out."""
-    size = pick(orbits.strict_size, places)
-    start = pick(orbits.state, places)
-    reach = np.broadcast_to(reach, places.shape)
-    return _solve(engine, orbits, _Search(places, start, period, size, reach))
-
-
-def nearest_cycles(engine: Engine, orbits: Orbits, places: Places, is_spread: Values) -> Cycles:
-    """At most one cycle for each orbit: the shortest stable one, or else the shortest that
-    repels only mildly.
-
-    A slow spiral returns closest after many turns, so each divisor of that lag is tried. An orbit
-    that `is_spread` over a torus could only be governed by a fixed point or a cycle close by.
-    """
-    lags, which = np.unique(orbits.lag[places], return_inverse=True)
-    periods = np.arange(1, lags.max(initial=1) + 1, dtype=np.int32)
-    divides = [places[row[which]] for row in lags % periods[:, None] == 0]
-    periods = np.repeat(periods, [found.size for found in divides])
-    places = np.concatenate(divides)
-    reach = np.where(is_spread[places] & (periods > 1), _CLOSE_BY, _FAR)
-    cycles = find_cycles(engine, orbits, places, periods, reach)
-    cycles = cycles[cycles.growth < _CLEARLY_REPELLING * cycles.period]
-    cycles = cycles[np.lexsort((cycles.period, ~cycles.is_stable, cycles.orbit))]
-    return cycles[np.unique(cycles.orbit, return_index=True)[1]]
-
-
-def have_arrived(engine: Engine, orbits: Orbits, cycles: Cycles) -> Values:
-    """Whether each cycle attracts, and its orbit is where the map is linear about it."""
-    state, size = pick(orbits.state, cycles.orbit), pick(orbits.size, cycles.orbit)
-    is_near = distance(engine, state, cycles.point, size) <= TOLERANCES[engine.dtype].near
-    return cycles.is_stable & is_near & _has_same_multiplier(cycles.growth_at_orbit, cycles)
-
-
-def _has_same_multiplier(growth: Values, cycles: Cycles) -> Values:
-    modulus = np.exp(cycles.growth)
-    return np.abs(np.exp(growth) - modulus) <= _LINEARITY * (1 - modulus) + cycles.growth_error
-
-
-def _same_point(engine: Engine, uncertainty: Values) -> Values:
-    """Points of a cycle this close may be one point, visited twice with different rounding."""
-    return np.maximum(1000 * uncertainty, TOLERANCES[engine.dtype].near)
-
-
-def with_least_period(engine: Engine, orbits: Orbits, cycles: Cycles) -> Cycles:
-    """Replace each stable cycle that is a shorter one repeated.
-
-    No distance can tell a repeat from a cycle that has only just doubled, but stability can:
-    after a doubling the shorter cycle repels.
-    """
-    cycles = cycles[np.arange(len(cycles))]
-    while (doubtful := np.flatnonzero(cycles.shorter < cycles.period)).size:
-        longer = cycles[doubtful]
-        reach = np.full(len(longer), _FAR)
-        size = pick(orbits.size, longer.orbit)
-        solved = _solve(
-            engine, orbits, _Search(longer.orbit, longer.point, longer.shorter, size, reach)
-        )
-        order = np.argsort(longer.orbit)
-        source = order[np.searchsorted(longer.orbit, solved.orbit, sorter=order)]
-        original = longer[source]
-        moved = distance(engine, solved.point, original.point, solved.size)
-        repeated = solved.growth * original.period / solved.period
-        is_same = (
-            solved.is_stable
-            & (moved <= _same_point(engine, original.uncertainty))
-            & _has_same_multiplier(repeated, original)
-        )
-        cycles[doubtful[source[is_same]]] = solved[is_same]
-
-        rejected = np.delete(doubtful, source[is_same])
-        if rejected.size:
-            kept = cycles[rejected]
-            cycles.shorter[rejected] = _lap(engine, orbits, kept, kept.uncertainty, kept.shorter)[
-                -1
-            ]
-    return cycles
-
-
-def _solve(engine: Engine, orbits: Orbits, search: _Search) -> Cycles:
-    tolerances = TOLERANCES[engine.dtype]
-
-    def improve(search: _Search, iterations: int) -> tuple[Values, ...]:
-        per_cell = (search.point, search.size, search.period, search.reach)
-        parameters = pick(orbits.parameters, search.orbit)
-        search.point, *progress = engine.run(
-            kernels.newton, parameters, per_cell, (iterations,), sparse=True
-        )
-        return tuple(progress)
-
-    # A block runs as long as its slowest cell, so like periods go together, and the hopeless
-    # searches are dropped after one step.
-    search = search[np.argsort(search.period, kind="stable")]
-    first_step, _, at_orbit = improve(search, 1)
-    is_hopeful = first_step < search.reach
-    search, at_orbit = search[is_hopeful], pick(at_orbit, is_hopeful)
-    last_step, gain, _ = improve(search, _NEWTON_ITERATIONS)
-
-    uncertainty = np.maximum(last_step, tolerances.rounding * np.maximum(gain, 1))
-    is_solved = (last_step <= tolerances.solved) & np.isfinite(uncertainty)
-    found, uncertainty = search[is_solved], uncertainty[is_solved]
-    jacobian, log_factor, mean, low, high, shorter = _lap(
-        engine, orbits, found, uncertainty, np.zeros_like(found.period)
+def solve_cycle(
+    step: BlockMap, start: Array, size: Array, lap_size: Array, period: Array, reach: Array
+) -> Solution:
+    """`size` is the unit of Newton's steps, and one longer than `reach` ends the search.
+    `lap_size` is the unit in which two of the cycle's points are told apart."""
+    tolerances = TOLERANCES[start.dtype]
+    root = _newton(step, start, size, period, reach)
+    uncertainty = jnp.maximum(root.length, tolerances.rounding * jnp.maximum(root.gain, 1))
+    is_found = (root.length <= tolerances.solved) & jnp.isfinite(uncertainty)
+    round_trip = lap(
+        step, root.point, lap_size, jnp.where(is_found, period, 0), same_point(uncertainty)
     )
-    growth, angle = leading_multiplier(jacobian)
-    return Cycles(
-        orbit=found.orbit,
-        point=found.point,
-        period=found.period,
-        size=found.size,
+    matrices = jnp.where(is_found, jnp.stack([root.first_jacobian, round_trip.jacobian]), 0)
+    (at_start, _), (modulus, turn) = _leading_multipliers(matrices)
+    cycle = Cycle(
+        point=root.point,
+        period=period,
+        size=size,
         uncertainty=uncertainty,
-        growth=growth + log_factor,
-        growth_at_orbit=leading_growth(pick(at_orbit, is_solved)),
-        angle=angle,
-        shorter=shorter,
-        mean=mean,
-        low=low,
-        high=high,
+        growth=log(modulus) + round_trip.log_factor,
+        turn=turn,
+        shorter=round_trip.lag,
+        mean=round_trip.mean,
+        low=round_trip.low,
+        high=round_trip.high,
+    )
+    return Solution(cycle, is_found, at_start)
+
+
+def same_point(uncertainty: Array) -> Array:
+    """Points of a cycle this close may be one point, visited twice with different rounding."""
+    return jnp.maximum(1000 * uncertainty, TOLERANCES[uncertainty.dtype].near)
+
+
+def _leading_multipliers(matrices: Array) -> Array:
+    """Each matrix's modulus and turn, from a loop so that the solver is compiled once."""
+
+    def add(index: Array, found: Array) -> Array:
+        real, imaginary, modulus = (part[0] for part in eigenvalues(matrices[index]))
+        leading = jnp.stack([modulus, turns(jnp.abs(imaginary), real)])
+        return lax.dynamic_update_index_in_dim(found, leading, index, 0)
+
+    blank = jnp.zeros((len(matrices), 2, matrices.shape[-1]), matrices.dtype)
+    return lax.fori_loop(0, len(matrices), add, blank)
+
+
+def _jacobian(tangents: State, size: Array) -> Array:
+    """The matrix whose columns are those tangents, in units of `size`."""
+    return jnp.swapaxes(join(tangents) / size, 0, 1)
+
+
+class _Root(NamedTuple):
+    """All but the point are in units of size. M is the Jacobian of a lap."""
+
+    point: Array
+    length: Array  # of the last step
+    gain: Array  # an estimate of the norm of (M - I)^-1
+    first_jacobian: Array  # M at the start
+    side: Array  # of 0, on which each variable lay after the first step
+
+
+def _newton(step: BlockMap, start: Array, size: Array, period: Array, reach: Array) -> _Root:
+    """Solve f^period(x) = x, until the steps stop shrinking or one is longer than `reach`."""
+    identity, probe, rounding = (
+        identity_like(start),
+        generic_direction(start),
+        jnp.finfo(start.dtype).eps,
     )
 
+    def improve(carry: tuple[Array, Array, _Root]) -> tuple[Array, Array, _Root]:
+        count, going, root = carry
+        image, tangents = step.each_for(
+            jnp.where(going, period, 0),
+            lambda _, lap: step.push(*lap),
+            (split(root.point), split(identity * size)),
+        )
+        jacobian = _jacobian(tangents, size)
+        residual = step.offset(join(image), root.point) / size
+        solution = solve(identity - jacobian, jnp.stack([residual, probe], axis=1))
+        length, gain = jnp.abs(solution).max(axis=0)
+        moved = root.point + solution[:, 0] * size
+        # Rounding must not carry a variable past 0, where a map may be cut off or undefined.
+        is_past = (jnp.sign(moved) != root.side) & (jnp.abs(moved) <= 4 * rounding * size)
+        moved = join(step.wrap(split(jnp.where(is_past, 0, moved))))
+        first = where(count == 0, (jacobian, jnp.sign(moved)), (root.first_jacobian, root.side))
+        # The first few steps may grow on their way into the root's neighbourhood.
+        may_grow = (count < 2) | ((count < 3) & (length > jnp.sqrt(rounding)))
+        goes_on = (may_grow | (length < 0.9 * root.length)) & (length > 4 * rounding)
+        found = where(going, _Root(moved, length, gain, *first), root)
+        return count + 1, going & goes_on & (length < reach), found
 
-def _lap(
-    engine: Engine, orbits: Orbits, cycles: _Search | Cycles, uncertainty: Values, tried: Values
-) -> tuple[Values, ...]:
-    size = pick(orbits.size, cycles.orbit)
-    per_cell = (cycles.point, size, cycles.period, _same_point(engine, uncertainty), tried)
-    return engine.run(kernels.lap, pick(orbits.parameters, cycles.orbit), per_cell, sparse=True)
+    unknown = jnp.full_like(start[0], jnp.inf)
+    first = (jnp.int32(0), period > 0, _Root(start, unknown, unknown, identity, jnp.sign(start)))
+    return lax.while_loop(lambda c: (c[0] < ITERATIONS) & c[1].any(), improve, first)[2]
+
+
+class Lap(NamedTuple):
+    jacobian: Array  # in units of size, and divided by a factor that keeps long products in range
+    log_factor: Array
+    mean: Array
+    low: Array
+    high: Array
+    lag: Array  # the first divisor of the period at which it returns to within the tolerance
+
+
+class _Lapping(NamedTuple):
+    state: State
+    tangents: State
+    twos: Array  # by which the tangents have been scaled down
+    total: State
+    low: State
+    high: State
+    lag: Array
+
+
+def lap(step: BlockMap, start: Array, size: Array, period: Array, tolerance: Array) -> Lap:
+    """Go once round a cycle."""
+    origin, length, per_size = split(start), period.astype(start.dtype), split(1 / size)
+
+    def take_step(index: Array, so_far: _Lapping) -> _Lapping:
+        state, tangents = step.push(so_far.state, so_far.tangents)
+        factor = largest(each(jnp.multiply, tangents, per_size))
+        twos = split_logarithm(computed_once(jnp.where(factor > 0, factor, 1)))[0]
+        shrink = computed_once(power_of_two(-twos, start.dtype))
+        taken = (index + 1).astype(start.dtype)
+        divides = jnp.round(length * (1 / taken)) * taken == length
+        returns = divides & (distance(step, state, origin, per_size) <= tolerance)
+        return _Lapping(
+            state,
+            tuple(tangent * shrink for tangent in tangents),
+            so_far.twos + twos.astype(jnp.int32).astype(start.dtype),
+            each(jnp.add, so_far.total, so_far.state),
+            *widen(so_far.low, so_far.high, so_far.state),
+            jnp.where(returns & (taken < so_far.lag), taken, so_far.lag),
+        )
+
+    tangents, zeros = split(identity_like(start) * size), each(jnp.zeros_like, origin)
+    first = _Lapping(origin, tangents, jnp.zeros_like(length), zeros, origin, origin, length)
+    found = step.each_for(period, take_step, first)
+    return Lap(
+        _jacobian(found.tangents, size),
+        found.twos * LN2,
+        join(found.total) / length,
+        join(found.low),
+        join(found.high),
+        found.lag.astype(jnp.int32),
+    )

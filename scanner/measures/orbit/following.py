@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from scanner.engine.engine import Engine
+from scanner.backend.engine import Engine
+from scanner.backend.kernels import Load
 from scanner.measures.columns import Values
 from scanner.measures.iterating import later
 from scanner.measures.orbit.settings import TOLERANCES
@@ -29,5 +30,5 @@ def hand_on(
             # Unmoved, the orbit would stay on a cycle or an axis that has just become unstable.
             moved = state + nudge * (own - state)
             starts[:, place] = np.where(np.abs(state).max(axis=0) <= escape, moved, own)
-            state = later(engine, parameters[:, place], starts[:, place], steps, single=True)
+            state = later(engine, parameters[:, place], starts[:, place], steps, Load.FEW)
     return starts, state

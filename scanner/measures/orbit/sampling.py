@@ -1,116 +1,204 @@
 """The largest Lyapunov exponent and the orbit's range, by weighted Birkhoff averages."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from scanner.engine.engine import Engine
+from scanner.backend.block_map import BlockMap
+from scanner.backend.states import (
+    State,
+    each,
+    first_of,
+    join,
+    largest,
+    split,
+    squared_length,
+    where,
+    widen,
+)
+from scanner.compiler.fusion import computed_once
+from scanner.compiler.polynomials import LN2, exp, power_of_two, split_logarithm
 from scanner.measures import birkhoff
-from scanner.measures.columns import Columns, Values
-from scanner.measures.orbit import kernels
-from scanner.measures.orbit.orbits import Orbits
+from scanner.measures.columns import Values
+from scanner.measures.orbit.records import Cell, Samples, Stage, Tangent
 from scanner.measures.orbit.settings import TOLERANCES
 
 STRIDE = 8  # steps between renormalisations of the tangent
-_CHUNKS_A_CALL = 1024
-_VANISHED, _UNDEFINED = 1, 2
 
 
-@dataclass
-class Samples(Columns):
-    state: Values
-    direction: Values  # of the tangent, in units of the metric
-    exponent: Values
-    error: Values
-    mean: Values
-    low: Values  # (half of the window, variable, cell)
-    high: Values
-    fault: Values
+class Fault(IntEnum):
+    """Of the tangent."""
 
-    @property
-    def magnitudes(self) -> Values:
-        return np.maximum(-self.low, self.high)
-
-    @property
-    def is_smooth(self) -> Values:
-        return self.fault != _UNDEFINED
+    NONE = 0
+    VANISHED = 1
+    UNDEFINED = 2  # or it overflowed
 
 
-def tangent_metric(engine: Engine, orbits: Orbits) -> Values:
-    """Units in which the attractor is about as wide in every variable.
+class Piece(NamedTuple):
+    """The part of a window that one launch takes, in chunks of a stride."""
+
+    weights: Values  # a row for each chunk
+    ends: Values  # the piece's chunks in the window's two halves lie between these three
+    is_first: bool
+    is_past_middle: bool  # the second half began in an earlier piece
+    is_last: bool
+    totals: birkhoff.Totals  # of the whole window's weights
+
+
+def pieces(chunks: int) -> Iterator[Piece]:
+    for first, count, weights in birkhoff.pieces(chunks):
+        ends = np.array([0, min(max(chunks // 2 - first, 0), count), count])
+        places = (first == 0, first > chunks // 2, first + count == chunks)
+        yield Piece(weights, ends, *places, birkhoff.totals(chunks))
+
+
+def generic_direction(like: Array) -> Array:
+    """A unit vector that lies along no axis or diagonal, which a map might leave invariant."""
+    direction = 0.3 + (np.arange(1, len(like) + 1) * 0.7548776662466927) % 1
+    direction /= np.linalg.norm(direction)
+    return jnp.broadcast_to(jnp.asarray(direction[:, None], like.dtype), like.shape)
+
+
+def aim_tangent(step: BlockMap, cell: Cell) -> Cell:
+    """Its metric has units in which the attractor is about as wide in every variable.
 
     The exponent does not depend on them, but a weighted average converges fast only if the
     tangent's length varies smoothly, which it does not when one variable dwarfs the others.
     """
-    tolerances = TOLERANCES[engine.dtype]
-    magnitude = orbits.magnitude
-    floor = np.maximum(tolerances.near * magnitude, 1e-3 * (orbits.peak - magnitude))
-    metric = np.maximum(orbits.high - orbits.low, floor)
-    widest = np.where(metric.max(axis=0) > tolerances.least_size, metric.max(axis=0), 1)
+    orbit, tolerances = cell.orbit, TOLERANCES[cell.far.dtype]
+    floor = jnp.maximum(tolerances.near * orbit.magnitude, 1e-3 * (orbit.peak - orbit.magnitude))
+    width = jnp.maximum(orbit.high - orbit.low, floor)
     # Only ratios matter. A variable that has always been 0 has no scale of its own.
-    return np.where(metric > tolerances.least_size, metric / widest, 1).astype(engine.dtype)
+    metric = jnp.where(width > tolerances.least_size, width / width.max(axis=0), 1)
+    return cell._replace(tangent=Tangent(generic_direction(metric), metric))
 
 
-def take_samples(
-    engine: Engine, orbits: Orbits, direction: Values, metric: Values, steps: int
-) -> Samples:
-    """Sample for `steps`, a multiple of twice the stride."""
-    per_cell = (orbits.parameters, orbits.state, direction, metric)
-    samples = _sample(engine, *per_cell, steps, STRIDE)
-    # Where the tangent left the floating-point range, it needs renormalising at every step.
-    again = np.flatnonzero((samples.fault > 0) & np.isfinite(samples.state).all(axis=0))
-    if again.size:
-        parameters, state, direction, metric = (values[:, again] for values in per_cell)
-        samples[again] = _sample(engine, parameters, state, direction, metric, steps, 1)
-    superstable = samples.fault == _VANISHED
-    samples.exponent[superstable], samples.error[superstable] = -np.inf, 0
-    samples.error[samples.fault == _UNDEFINED] = np.inf
-    return samples
+class _Sampling(NamedTuple):
+    state: State
+    tangent: State
+    carried: Array  # the logarithm of the tangent's length
+    growths: Array
+    means: State
+    low: State
+    high: State
+    extremes: tuple[State, State]  # the least and the greatest that the tangent's square has been
 
 
-def _sample(
-    engine: Engine,
-    parameters: Values,
-    state: Values,
-    direction: Values,
-    metric: Values,
-    steps: int,
-    stride: int,
-) -> Samples:
-    chunks = steps // stride
-    totals, squares = np.zeros((2, birkhoff.SUMS))
-    for first in range(0, chunks, _CHUNKS_A_CALL):
-        count = min(_CHUNKS_A_CALL, chunks - first)
-        weights = np.zeros((_CHUNKS_A_CALL, birkhoff.SUMS), engine.dtype)
-        weights[:count] = birkhoff.weights((np.arange(first, first + count) + 0.5) / chunks)
-        middle = min(max(chunks // 2 - first, 0), count)
-        state, direction, growth, mean, least, greatest, faults = engine.run(
-            kernels.sample,
-            parameters,
-            (state, direction, metric),
-            (weights, [0, middle, count]),
-            stride=stride,
-        )
-        totals += weights.sum(axis=0, dtype=np.float64)
-        squares += np.square(weights).sum(axis=0, dtype=np.float64)
-        if not first:
-            growths, means = np.asarray(growth, float), np.asarray(mean, float)
-            low, high, fault = least, greatest, faults
-            continue
-        growths, means, fault = growths + growth, means + mean, np.maximum(fault, faults)
-        if first <= chunks // 2:  # the second half has not begun before this call
-            low[0], high[0] = np.minimum(low[0], least[0]), np.maximum(high[0], greatest[0])
-            low[1], high[1] = least[1], greatest[1]
-        else:
-            low[1], high[1] = np.minimum(low[1], least[1]), np.maximum(high[1], greatest[1])
-    per_step = 1 / (totals[0] * stride)
-    return Samples(
-        state=state,
+def sample(step: BlockMap, cell: Cell, piece: Piece, *, stride: int) -> Cell:
+    """Follow the orbit and a tangent through a piece of a window, renormalising after each chunk.
+
+    A cell whose tangent left the floating-point range is sent to do the window again, with a
+    stride of 1.
+    """
+    old, metric = cell.samples, cell.tangent.metric
+    state = split(jnp.where(piece.is_first, cell.orbit.state, old.state))
+    tangent = split(jnp.where(piece.is_first, cell.tangent.direction, old.direction) * metric)
+    zero, zeros = jnp.zeros_like(cell.far), each(jnp.zeros_like, state)
+    growths, one = jnp.zeros_like(old.growths), (zero + 1,)
+    take_chunk = _chunk_taker(step, metric, piece.weights, stride)
+
+    def take_half(half: Any, carry: tuple[_Sampling, Array]) -> tuple[_Sampling, Array]:
+        so_far, ranges = carry
+        so_far = so_far._replace(low=so_far.state, high=so_far.state)
+        so_far = step.loop(piece.ends[half], piece.ends[half + 1], take_chunk, so_far)
+        found = jnp.stack([join(so_far.low), join(so_far.high)])
+        return so_far, lax.dynamic_update_index_in_dim(ranges, found, half, 1)
+
+    first = _Sampling(state, tangent, zero, growths, zeros, state, state, (one, one))
+    last, (low, high) = lax.fori_loop(
+        0, 2, take_half, (first, jnp.zeros((2, *old.low.shape), zero.dtype))
+    )
+
+    direction, limits = join(last.tangent) / metric * exp(-last.carried), jnp.finfo(zero.dtype)
+    (least,), (greatest,) = last.extremes
+    fault = first_of(
+        (~((greatest <= limits.max / 4) & jnp.isfinite(direction).all(axis=0)), Fault.UNDEFINED),
+        (least < limits.tiny, Fault.VANISHED),
+        otherwise=Fault.NONE,
+    )
+    samples = old._replace(
+        state=join(last.state),
         direction=direction,
-        exponent=growths[0] * per_step,
-        error=birkhoff.error(growths, totals, squares) * per_step,
-        mean=means * per_step,
-        low=low,
-        high=high,
-        fault=fault,
+        growths=last.growths + jnp.where(piece.is_first, 0, old.growths),
+        mean=join(last.means) * (piece.totals.per_weight / stride)
+        + jnp.where(piece.is_first, 0, old.mean),
+        low=_joined(jnp.minimum, old.low, low, piece),
+        high=_joined(jnp.maximum, old.high, high, piece),
+        fault=jnp.maximum(fault, jnp.where(piece.is_first, 0, old.fault)),
+    )
+    samples = _with_exponent(samples, piece.totals, stride)
+    needs_care = (stride > 1) & (samples.fault > 0) & jnp.isfinite(samples.state).all(axis=0)
+    following = jnp.where(needs_care, Stage.RESAMPLING, Stage.SAMPLED)
+    return cell._replace(stage=jnp.where(piece.is_last, following, cell.stage), samples=samples)
+
+
+def _chunk_taker(step: BlockMap, metric: Array, weights: Values, stride: int) -> Any:
+    per_metric, dtype = split(1 / metric), metric.dtype
+    fresh, limits = split(generic_direction(metric) * metric), jnp.finfo(dtype)
+
+    def take_step(_: Array, carry: tuple[State, ...]) -> tuple[State, ...]:
+        state, tangent, total, low, high = carry
+        state, tangent = jax.jvp(step, (state,), (tangent,))
+        return state, tangent, each(jnp.add, total, state), *widen(low, high, state)
+
+    def take_chunk(index: Array, so_far: _Sampling) -> _Sampling:
+        first = (so_far.state, so_far.tangent, each(jnp.zeros_like, so_far.state))
+        state, tangent, total, low, high = lax.fori_loop(
+            0,
+            stride,
+            take_step,
+            (*first, so_far.low, so_far.high),
+            unroll=min(stride, step.style.unroll),
+        )
+        extremes, carried = so_far.extremes, so_far.carried
+        if stride == 1:  # the careful variant: its square must stay in range too
+            length = largest(each(jnp.multiply, tangent, per_metric))
+            extremes = widen(*extremes, (jnp.where(jnp.isnan(length), jnp.inf, length),))
+            is_sound = (length >= limits.tiny) & (length <= limits.max / 4)
+            length, tangent = where(is_sound, (length, tangent), (1, fresh))
+            twos = split_logarithm(length)[0]
+            tangent = tuple(v * power_of_two(-twos, dtype) for v in tangent)
+            carried -= twos.astype(dtype) * LN2
+        square = computed_once(squared_length(each(jnp.multiply, tangent, per_metric)))
+        # Rescaling by a power of two needs no root or division; what it leaves over is carried.
+        twos, rest = split_logarithm(square)
+        shrink = computed_once(power_of_two(-(twos >> 1), dtype))
+        growth = computed_once(0.5 * (twos.astype(dtype) * LN2 + rest) - carried)
+        weight = lax.dynamic_index_in_dim(weights, index, keepdims=False)
+        return _Sampling(
+            state=state,
+            tangent=tuple(v * shrink for v in tangent),
+            carried=0.5 * ((twos & 1).astype(dtype) * LN2 + rest),
+            growths=so_far.growths + weight[:, None] * growth[None],
+            means=each(lambda mean, part: mean + weight[0] * part, so_far.means, total),
+            low=low,
+            high=high,
+            extremes=widen(*extremes, (square,)),
+        )
+
+    return take_chunk
+
+
+def _joined(extreme: Any, before: Array, found: Array, piece: Piece) -> Array:
+    """The bounds of the window's two halves, from those of the pieces before and of this one."""
+    both = extreme(before, found)
+    earlier = first_of(
+        (piece.is_first, found[0]), (piece.is_past_middle, before[0]), otherwise=both[0]
+    )
+    return jnp.stack([earlier, jnp.where(piece.is_past_middle, both[1], found[1])])
+
+
+def _with_exponent(samples: Samples, totals: birkhoff.Totals, stride: int) -> Samples:
+    exponent, error = (value / stride for value in birkhoff.estimate(samples.growths, totals))
+    is_superstable = samples.fault == Fault.VANISHED
+    return samples._replace(
+        exponent=jnp.where(is_superstable, -jnp.inf, exponent),
+        error=first_of(
+            (is_superstable, 0), (samples.fault == Fault.UNDEFINED, jnp.inf), otherwise=error
+        ),
     )

@@ -7,17 +7,21 @@ a little at first, further as the trend is borne out, and never past the distanc
 measured rates would vanish, since an attractor may lie there.
 """
 
-from dataclasses import dataclass
-from enum import IntEnum
+import math
+from functools import reduce
+from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
+from jax import Array, lax
 
-from scanner.engine.engine import Engine
-from scanner.measures.columns import Columns, Values, pick
-from scanner.measures.distances import displacement
-from scanner.measures.orbit import kernels
-from scanner.measures.orbit.cycles import Cycles
-from scanner.measures.orbit.orbits import Orbits
+from scanner.backend.block_map import BlockMap
+from scanner.backend.states import State, each, join, split, squared_length, where
+from scanner.compiler.composites import log
+from scanner.compiler.polynomials import exp
+from scanner.measures.birkhoff import bump
+from scanner.measures.orbit.records import Approach, Cell, Cycle, Stage
+from scanner.measures.orbit.settings import Regime
+from scanner.measures.orbit.verdicts import with_cycle
 
 _WEAK = 1e-3  # the greatest growth in a step, of either sign, for which an orbit may be moved
 _FEWEST_LAPS = 32
@@ -33,133 +37,164 @@ _SMALL = 0.5  # the widest ellipse that is moved, as a share of its centre's dis
 _OFF_RESONANCE = 50  # the phase turns this many times faster than the distance changes
 
 
-class Outcome(IntEnum):
-    UNCLEAR = 0
-    ARRIVES = 1  # the orbit tends to the cycle
-    STAYS = 2  # it keeps its distance, on some other attractor
+def longest_round(max_period: int) -> int:
+    return 3 * max(_MOST_WINDOW_STEPS, _FEWEST_LAPS * max_period)
 
 
-@dataclass
-class Approaches(Columns):
-    state: Values
-    outcome: Values
-    travel: Values  # the sum of all moves
-    laps: Values  # in a window
-    log_distance: Values  # before the last move
-    rate: Values  # of that logarithm in a lap, before the last move
-    last_move: Values
-    linear_from: Values  # the log distance since which the rate has been the cycle's own
+def begin(cell: Cell) -> Cell:
+    """After the search for the nearest cycle: follow the orbit if that cycle may govern it."""
+    cycle, regime, has_cycle = cell.cycle, cell.verdict.regime, cell.search.has_cycle
+    # An exponent far closer to zero than the cycle's belongs to a settled torus.
+    bound = (jnp.abs(cell.samples.exponent) + cell.samples.error) * cycle.steps
+    is_torus = (regime == Regime.QUASIPERIODIC) & (bound < 0.02 * jnp.abs(cycle.growth))
+    is_signed = (regime == Regime.CHAOTIC) | (regime == Regime.LONG_PERIOD)
+    may_hold = _is_weak(cycle) & ~is_signed & ~cycle.is_centre
+    is_followed = has_cycle & (cycle.is_stable | may_hold) & ~is_torus
 
-    @property
-    def was_moved(self) -> Values:
-        return np.abs(self.travel) > _SLIGHT_MOVE
-
-
-def is_weak(cycles: Cycles) -> Values:
-    """Whether plain steps would take too long to show what the cycle does to an orbit."""
-    return np.abs(cycles.growth) < _WEAK * cycles.period
-
-
-def follow(engine: Engine, orbits: Orbits, cycles: Cycles, is_regular: Values) -> Approaches:
-    """Find out where each cycle's orbit is going. One that is not regular is only watched."""
-    count = len(cycles)
     # The distance wobbles twice a turn, and a window must hold many wobbles to average them out.
-    wobble_laps = np.where(cycles.rotates, 200 / _detuning(cycles, 2), 0)
-    most_laps = np.maximum(_MOST_WINDOW_STEPS // cycles.period, _FEWEST_LAPS)
-    approaches = Approaches(
-        state=pick(orbits.state, cycles.orbit),
-        outcome=np.full(count, Outcome.UNCLEAR),
-        travel=np.zeros(count),
-        laps=np.clip(wobble_laps, _FEWEST_LAPS, most_laps).astype(int) // 2 * 2,
-        log_distance=np.full(count, np.nan),
-        rate=np.full(count, np.nan),
-        last_move=np.zeros(count),
-        linear_from=np.full(count, np.nan),
+    wobble_laps = jnp.where(cycle.rotates, 200 / _detuning(cycle, 2), 0)
+    most_laps = jnp.maximum(jnp.floor((_MOST_WINDOW_STEPS + 0.5) / cycle.steps), _FEWEST_LAPS)
+    laps = 2 * jnp.floor(0.5 * jnp.clip(wobble_laps, _FEWEST_LAPS, most_laps))
+    zero, unknown = jnp.zeros_like(laps), jnp.full_like(laps, jnp.nan)
+    rounds = jnp.zeros_like(cell.approach.rounds)
+    return cell._replace(
+        stage=jnp.where(is_followed, Stage.APPROACHING, Stage.CONCLUDING),
+        rank=_rank(laps, cycle),
+        approach=Approach(cell.orbit.state, rounds, laps, zero, zero, unknown, unknown, unknown),
+        verdict=cell.verdict._replace(is_circling=has_cycle & is_torus & cycle.rotates),
     )
-    going = np.arange(count)
-    for _ in range(_MOST_ROUNDS):
-        if not going.size:
-            break
-        going = going[np.lexsort((approaches.laps[going], cycles.period[going]))]
-        live = approaches[going]
-        goes_on = _take_round(engine, orbits, cycles[going], live, is_regular[going])
-        approaches[going] = live
-        going = going[goes_on]
-    return approaches
 
 
-def _take_round(
-    engine: Engine, orbits: Orbits, cycles: Cycles, live: Approaches, is_regular: Values
-) -> Values:
-    """Measure three windows and act on them. Returns which orbits need another round."""
-    parameters, size = pick(orbits.parameters, cycles.orbit), pick(orbits.size, cycles.orbit)
-    logs, offsets = [], []
-    for _ in range(3):
-        per_cell = (live.state, cycles.point, size, cycles.period, live.laps)
-        live.state, distance = engine.run(kernels.amplitude, parameters, per_cell, sparse=True)
-        logs.append(np.log(distance.astype(np.float64)))
-        offsets.append(displacement(engine, live.state, cycles.point))
+def approach(step: BlockMap, cell: Cell) -> Cell:
+    """One round: measure three windows and act on them. A chaotic orbit is only watched."""
+    cycle, size, live = cell.cycle, cell.orbit.size, cell.approach
+    is_regular = cell.verdict.regime != Regime.CHAOTIC
+    seen = _three_windows(step, cell)
+    logs, offset = log(seen.distances), step.offset(seen.state, cycle.point)
     earlier, rate = (logs[1] - logs[0]) / live.laps, (logs[2] - logs[1]) / live.laps
 
-    own = cycles.growth
-    is_on_cycle = np.abs(offsets[2] / cycles.size).max(axis=0) <= 16 * cycles.uncertainty
-    still = np.maximum(_STILL * np.minimum(np.abs(own), _WEAK * cycles.period), cycles.growth_error)
-    is_still = (np.maximum(np.abs(earlier), np.abs(rate)) <= still) & ~is_on_cycle
-    is_steady = np.abs(rate - earlier) <= _STEADY * np.abs(rate)
-    is_linear = is_steady & (np.abs(rate - own) <= _LINEAR * np.abs(own))
-    live.linear_from = np.where(is_linear, np.fmax(live.linear_from, logs[1]), np.nan)
+    own = cycle.growth
+    is_on_cycle = jnp.abs(offset / cycle.size).max(axis=0) <= 16 * cycle.uncertainty
+    still = jnp.maximum(_STILL * jnp.minimum(jnp.abs(own), _WEAK * cycle.steps), cycle.growth_error)
+    is_still = (jnp.maximum(jnp.abs(earlier), jnp.abs(rate)) <= still) & ~is_on_cycle
+    is_steady = jnp.abs(rate - earlier) <= _STEADY * jnp.abs(rate)
+    is_linear = is_steady & (jnp.abs(rate - own) <= _LINEAR * jnp.abs(own))
+    linear_from = jnp.where(is_linear, jnp.fmax(live.linear_from, logs[1]), jnp.nan)
     # A rate that stays the cycle's own while the distance falls fourfold is no coincidence.
-    arrives = cycles.is_stable & (is_on_cycle | (logs[2] <= live.linear_from - np.log(4)))
-    live.outcome = np.select([arrives, is_still], [Outcome.ARRIVES, Outcome.STAYS])
-    is_open = (live.outcome == Outcome.UNCLEAR) & ~is_on_cycle & np.isfinite(rate)
+    arrives = cycle.is_stable & (is_on_cycle | (logs[2] <= linear_from - math.log(4)))
+    is_open = ~arrives & ~is_still & ~is_on_cycle & jnp.isfinite(rate)
 
-    is_flow = _is_one_dimensional(cycles, rate, offsets[1] / size, offsets[2] / size)
-    moves = is_open & is_regular & is_weak(cycles) & is_steady & is_flow
+    before = step.offset(seen.state_before, cycle.point)
+    is_flow = _is_one_dimensional(cycle, rate, before / size, offset / size)
     move = _next_move(live, logs[2], rate)
-    moved = cycles.point + offsets[2] * np.exp(move)
+    moved = cycle.point + offset * exp(move)
     # An orbit that swings close to 0 is no small ellipse, and rescaling could take it past 0.
-    low, high = orbits.range_at(cycles.orbit)
-    keeps_sign = (low > 0) | (high < 0)
-    height = np.abs(cycles.point) / size
-    swings_wide = cycles.rotates & (distance > _SMALL * height) & (height > _DYING)
-    moves &= ~(keeps_sign & ((moved * live.state <= 0) | swings_wide)).any(axis=0)
-    move = np.where(moves, move, 0)
-    live.state = np.where(moves, moved, live.state).astype(engine.dtype)
-    live.travel += move
-    live.last_move = np.where(moves, move, live.last_move)
-    live.log_distance = np.where(moves, logs[2], live.log_distance)
-    live.rate = np.where(moves, rate, live.rate)
+    keeps_sign, height = (cell.orbit.low > 0) | (cell.orbit.high < 0), jnp.abs(cycle.point) / size
+    swings_wide = cycle.rotates & (seen.distances[2] > _SMALL * height) & (height > _DYING)
+    is_risky = (keeps_sign & ((moved * seen.state <= 0) | swings_wide)).any(axis=0)
+    moves = is_open & is_regular & _is_weak(cycle) & is_steady & is_flow & ~is_risky
 
-    live.laps = np.where(moves, live.laps, 2 * live.laps)
-    can_wait = (is_regular | is_steady) & (live.laps * cycles.period <= _MOST_WINDOW_STEPS)
-    return is_open & (moves | can_wait)
+    live = live._replace(rounds=live.rounds + 1, linear_from=linear_from)
+    live = where(
+        moves,
+        live._replace(
+            state=moved, travel=live.travel + move, last_move=move, log_distance=logs[2], rate=rate
+        ),
+        live._replace(state=seen.state, laps=2 * live.laps),
+    )
+    can_wait = (is_regular | is_steady) & (live.laps * cycle.steps <= _MOST_WINDOW_STEPS)
+    goes_on = is_open & (moves | can_wait) & (live.rounds < _MOST_ROUNDS)
+
+    was_moved = jnp.abs(live.travel) > _SLIGHT_MOVE
+    was_settled = is_still & ~was_moved  # it keeps its distance, on some other attractor
+    cell = cell._replace(
+        stage=jnp.where(goes_on, Stage.APPROACHING, Stage.CONCLUDING),
+        rank=_rank(live.laps, cycle),
+        approach=live,
+        verdict=cell.verdict._replace(
+            is_unsettled=~was_settled,
+            is_circling=was_settled & cycle.rotates & ~cycle.is_stable,
+            was_moved=was_moved & jnp.isfinite(live.state).all(axis=0),
+        ),
+    )
+    return where(arrives, with_cycle(cell, cycle), cell)
 
 
-def _detuning(cycles: Cycles, order: int) -> Values:
+class _Windows(NamedTuple):
+    state: Array
+    state_before: Array  # the last window
+    distances: Array  # in each window
+
+
+class _Window(NamedTuple):
+    state: State
+    phase: Array  # steps into the lap
+    laps: Array
+    total: Array
+    weight: Array
+
+
+def _three_windows(step: BlockMap, cell: Cell) -> _Windows:
+    """A window's distance is the weighted root mean square of those after each of its laps.
+
+    It is one loop over steps, so that cells of unlike periods do not wait for each other's laps.
+    """
+    cycle, laps = cell.cycle, cell.approach.laps
+    centre, per_size, per_lap = split(cycle.point), split(1 / cell.orbit.size), 1 / (laps + 1)
+
+    def take_step(_: Array, so_far: _Window) -> _Window:
+        state, phase = step(so_far.state), so_far.phase + 1
+        square = squared_length(each(jnp.multiply, step.displacement(state, centre), per_size))
+        weight = bump((so_far.laps + 1) * per_lap)
+        sums = (so_far.laps + 1, so_far.total + weight * square, so_far.weight + weight)
+        return _Window(state, *where(phase == cycle.steps, (0, *sums), (phase, *so_far[2:])))
+
+    def take_window(index: Array, seen: _Windows) -> _Windows:
+        first = _Window(split(seen.state), *[jnp.zeros_like(laps)] * 4)
+        last = step.each_for((laps * cycle.steps).astype(jnp.int32), take_step, first)
+        distance = jnp.sqrt(last.total / last.weight)
+        distances = lax.dynamic_update_index_in_dim(seen.distances, distance, index, 0)
+        return _Windows(join(last.state), seen.state, distances)
+
+    state = cell.approach.state
+    return lax.fori_loop(0, 3, take_window, _Windows(state, state, jnp.stack([laps] * 3)))
+
+
+def _rank(laps: Array, cycle: Cycle) -> Array:
+    return (laps * cycle.steps * (1 / 16)).astype(jnp.int32)
+
+
+def _is_weak(cycle: Cycle) -> Array:
+    """Whether plain steps would take too long to show what the cycle does to an orbit."""
+    return jnp.abs(cycle.growth) < _WEAK * cycle.steps
+
+
+def _detuning(cycle: Cycle, order: int) -> Array:
     """The angle by which `order` laps miss a whole number of turns."""
-    return np.abs((order * cycles.angle + np.pi) % (2 * np.pi) - np.pi)
+    return 2 * math.pi * jnp.abs(order * cycle.turn - jnp.round(order * cycle.turn))
 
 
-def _is_one_dimensional(cycles: Cycles, rate: Values, before: Values, after: Values) -> Values:
+def _is_one_dimensional(cycle: Cycle, rate: Array, before: Array, after: Array) -> Array:
     """Whether distance alone decides the orbit's fate, so that moving it changes nothing else.
 
     With a real multiplier the orbit must travel along its offset. With a complex one it must be
     clear of the strong resonances, where its phase picks between coexisting attractors.
     """
     velocity = after - before
-    # Python's sum adds rows in one order for any number of cells; NumPy's does not.
-    is_radial = sum(velocity * after) ** 2 >= 0.8 * sum(velocity**2) * sum(after**2)
-    detuning = np.min([_detuning(cycles, order) for order in range(1, 5)], axis=0)
-    is_averaged = detuning >= _OFF_RESONANCE * np.maximum(np.abs(rate), np.abs(cycles.growth))
-    return np.where(cycles.rotates, is_averaged, is_radial)
+    along, speed, length = (
+        (a * b).sum(axis=0) for a, b in ((velocity, after), (velocity, velocity), (after, after))
+    )
+    detuning = reduce(jnp.minimum, [_detuning(cycle, order) for order in range(1, 5)])
+    is_averaged = detuning >= _OFF_RESONANCE * jnp.maximum(jnp.abs(rate), jnp.abs(cycle.growth))
+    return jnp.where(cycle.rotates, is_averaged, along**2 >= 0.8 * speed * length)
 
 
-def _next_move(live: Approaches, log_distance: Values, rate: Values) -> Values:
+def _next_move(live: Approach, log_distance: Array, rate: Array) -> Array:
     """How far to go, in the logarithm of the distance, the way that the orbit is going."""
-    trusted = 4 * np.maximum(np.abs(live.last_move), np.abs(rate) * live.laps)
+    trusted = 4 * jnp.maximum(jnp.abs(live.last_move), jnp.abs(rate) * live.laps)
     # By the normal form the rate is linear in the squared distance; find where it vanishes.
-    previous_square = np.exp(2 * (live.log_distance - log_distance))
+    previous_square = exp(2 * (live.log_distance - log_distance))
     square_at_rest = 1 - rate * (1 - previous_square) / (rate - live.rate)
-    to_rest = 0.5 * np.log(square_at_rest) * np.sign(rate)
-    limit = np.where(to_rest > 0, to_rest, np.inf)
-    return np.sign(rate) * np.minimum(np.minimum(trusted, _LONGEST_MOVE), limit)
+    to_rest = 0.5 * log(square_at_rest) * jnp.sign(rate)
+    limit = jnp.where(to_rest > 0, to_rest, jnp.inf)
+    return jnp.sign(rate) * jnp.minimum(jnp.minimum(trusted, _LONGEST_MOVE), limit)

@@ -1,11 +1,25 @@
-"""What a window of samples says about an orbit that has reached no cycle."""
+"""What a window of samples says about an orbit, and where its cell goes next."""
 
-import numpy as np
+from typing import NamedTuple, Self
 
-from scanner.engine.engine import Engine
-from scanner.measures.columns import Values
-from scanner.measures.orbit.orbits import Orbits
-from scanner.measures.orbit.sampling import Samples
+import jax.numpy as jnp
+from jax import Array
+
+from scanner.backend.block_map import BlockMap
+from scanner.backend.states import first_of, where
+from scanner.compiler.composites import log
+from scanner.measures.orbit.records import (
+    Cell,
+    Cycle,
+    Orbit,
+    Purpose,
+    Samples,
+    Search,
+    Stage,
+    Verdict,
+)
+from scanner.measures.orbit.returns import closest_return, is_bounded
+from scanner.measures.orbit.sampling import Fault
 from scanner.measures.orbit.settings import TOLERANCES, Regime
 
 # A signed exponent must stretch or shrink a tangent by this many e-folds over the window, which
@@ -21,82 +35,161 @@ _FLAT_ERROR_E_FOLDS = 0.5
 _LARGEST_ZERO = 3e-4
 # The two halves of a window on a torus span the same range, to this share of it.
 _SAME_RANGE = 0.2
+# An orbit that looked chaotic but ends with a return this close may just have been captured.
+_PROMISING_GAP = 1e-3
 
 
-def judge(engine: Engine, orbits: Orbits, samples: Samples, steps: int, age: int | None) -> Values:
-    """Each orbit's regime after a window of `steps`.
+class Round(NamedTuple):
+    """A window of samples, and what counts as zero in it."""
 
-    In the last round `age` is the tangent's age at the window's middle. Shear makes a tangent on
-    a torus grow like its age, so an exponent of about 1/age then counts as zero too.
-    """
-    exponent, error = samples.exponent, samples.error
-    significant = least_signed(error, steps)
-    zero, small = (
-        min(e_folds / steps if age is None else 1.5 / age, _LARGEST_ZERO)
-        for e_folds in (_FLAT_E_FOLDS, _FLAT_ERROR_E_FOLDS)
+    steps: float
+    zero: float  # an exponent below this is 0,
+    small: float  # if its error is below this
+    is_last: bool
+
+    @classmethod
+    def of(cls, steps: int, age: int, *, is_last: bool) -> Self:
+        """`age` is the tangent's at the window's middle. Shear makes a tangent on a torus grow
+        like its age, so in the last round an exponent of about 1/age counts as zero too."""
+        zero, small = (
+            min(1.5 / age if is_last else e_folds / steps, _LARGEST_ZERO)
+            for e_folds in (_FLAT_E_FOLDS, _FLAT_ERROR_E_FOLDS)
+        )
+        return cls(float(steps), zero, small, is_last)
+
+
+def judge(step: BlockMap, cell: Cell, this: Round, max_period: Array, escape: Array) -> Cell:
+    """The stage after a window: look for a return, and give the regime that the samples show."""
+    samples, tolerances = cell.samples, TOLERANCES[cell.far.dtype]
+    peak = jnp.maximum(cell.orbit.peak, samples.magnitudes.max(axis=0))
+    orbit = cell.orbit._replace(state=samples.state, peak=peak)
+    orbit = closest_return(step, orbit, max_period, 4 * tolerances.rounding)
+    diverges = ~is_bounded(orbit, escape) | (
+        this.is_last & _is_running_away(orbit, samples, cell.far)
     )
-    # An orbit that leaves a saddle, or escapes, has a positive exponent that its own range shows.
-    widths = samples.high - samples.low
-    spreading = np.log(widths[1] / widths[0])
-    spreading = np.where(np.isfinite(spreading), spreading, 0).max(axis=0, initial=0) * 2 / steps
-    is_stationary = _is_stationary(engine, orbits, samples)
-    faint_but_sure = np.maximum(_SURE_ERRORS * error, 2 / steps)
-    regime = np.select(
-        [
-            _is_on_a_cycle(engine, orbits, samples) | ~samples.is_smooth,
-            (exponent > significant) & (exponent > 2 * spreading),
-            (exponent < -significant) | (is_stationary & (exponent < -faint_but_sure)),
-            (np.abs(exponent) < zero) & (error < small) & is_stationary,
-        ],
-        [Regime.UNDECIDED, Regime.CHAOTIC, Regime.LONG_PERIOD, Regime.QUASIPERIODIC],
-        Regime.UNDECIDED,
+    regime = jnp.where(diverges, Regime.DIVERGENT, _regime(orbit, samples, this))
+    not_yet = jnp.zeros_like(diverges)
+    verdict = Verdict(regime, _is_lingering(orbit, samples, this), not_yet, not_yet, not_yet)
+    cell = look_nearby(cell._replace(orbit=orbit, verdict=verdict))
+    confirming = _searching(cell, Purpose.CONFIRM, orbit.lag)
+    cell = where(orbit.gap <= tolerances.near, confirming, cell)
+    return cell._replace(stage=jnp.where(diverges, Stage.DONE, cell.stage))
+
+
+def look_nearby(cell: Cell) -> Cell:
+    """For an orbit that has reached no cycle. Unless it is plainly chaotic, one may govern it."""
+    may_be_held = (cell.verdict.regime != Regime.CHAOTIC) | (cell.orbit.gap <= _PROMISING_GAP)
+    cell = _searching(cell, Purpose.NEAREST, jnp.ones_like(cell.orbit.lag))
+    return cell._replace(stage=jnp.where(may_be_held, Stage.SEARCHING, Stage.CONCLUDING))
+
+
+def with_cycle(cell: Cell, cycle: Cycle) -> Cell:
+    """For an orbit that tends to this cycle. It is done once no shorter period is possible."""
+    cell = _searching(cell, Purpose.SHORTEN, cycle.shorter)
+    return cell._replace(
+        stage=jnp.where(cycle.shorter < cycle.period, Stage.SEARCHING, Stage.DONE),
+        cycle=cycle,
+        verdict=cell.verdict._replace(regime=jnp.full_like(cell.verdict.regime, Regime.PERIODIC)),
     )
-    return regime.astype(np.int8)
 
 
-def least_signed(error: Values, steps: int) -> Values:
+def _searching(cell: Cell, purpose: Purpose, period: Array) -> Cell:
+    search = Search(jnp.full_like(period, purpose), period, jnp.zeros_like(period, bool))
+    return cell._replace(stage=jnp.full_like(period, Stage.SEARCHING), rank=period, search=search)
+
+
+def conclude(step: BlockMap, cell: Cell, this: Round, *, populations: tuple[int, ...]) -> Cell:
+    """The last stage of a round: the best answer so far, and whether to sample again."""
+    orbit, samples, verdict = cell.orbit, cell.samples, cell.verdict
+    is_creeping = (verdict.regime == Regime.QUASIPERIODIC) & verdict.is_lingering
+    in_doubt = verdict.is_unsettled | (is_creeping & ~verdict.is_circling)
+    regime = jnp.where(
+        in_doubt & (verdict.regime != Regime.CHAOTIC), Regime.UNDECIDED, verdict.regime
+    )
+    # On a newborn invariant circle the tangent aligns too slowly for a sharp zero.
+    could_be_zero = jnp.abs(samples.exponent) + samples.error < _E_FOLDS / this.steps
+    is_circle = this.is_last & verdict.is_circling & could_be_zero & (regime == Regime.UNDECIDED)
+    regime = jnp.where(is_circle, Regime.QUASIPERIODIC, regime)
+
+    is_open, (_, is_fading) = (
+        in_doubt | (regime == Regime.UNDECIDED),
+        population_trends(orbit, samples),
+    )
+    for row in populations:
+        is_open |= is_fading[row]
+    can_change = orbit.gap > 0  # an orbit that repeats bit for bit will do so for ever
+    return cell._replace(
+        stage=jnp.where(is_open & can_change & ~this.is_last, Stage.RUNNING, Stage.DONE),
+        # The tangent belongs to the last sample, and is carried on from there.
+        orbit=orbit._replace(
+            state=jnp.where(verdict.was_moved, cell.approach.state, samples.state)
+        ),
+        tangent=cell.tangent._replace(direction=samples.direction),
+        verdict=verdict._replace(regime=regime),
+    )
+
+
+def least_signed(error: Array, steps: Array | float) -> Array:
     """The least magnitude at which an exponent's sign can be trusted."""
-    return np.maximum(_ERRORS * error, _E_FOLDS / steps)
+    return jnp.maximum(_ERRORS * error, _E_FOLDS / steps)
 
 
-def could_be_zero(samples: Samples, steps: int) -> Values:
-    return np.abs(samples.exponent) + samples.error < _E_FOLDS / steps
-
-
-def is_lingering(orbits: Orbits, samples: Samples, steps: int) -> Values:
-    """Whether the orbit creeps so slowly past a cycle that the window cannot show a torus."""
-    return orbits.gap * steps < _width(orbits, samples)
-
-
-def is_running_away(orbits: Orbits, samples: Samples, start: Values) -> Values:
-    """Still growing fast, and already far beyond anything that its start suggests."""
-    earlier, later = samples.magnitudes
-    far = 1e12 * np.maximum(1, np.abs(start).max(axis=0))
-    return ((later > 10 * earlier) & (later > far) & (orbits.magnitude >= later)).any(axis=0)
-
-
-def population_trends(engine: Engine, orbits: Orbits, samples: Samples) -> tuple[Values, Values]:
+def population_trends(orbit: Orbit, samples: Samples) -> tuple[Array, Array]:
     """For each variable: whether it has died out, and whether it may be about to."""
     earlier, later = samples.magnitudes
-    is_falling = (later <= earlier / 2) & (orbits.magnitude <= later)
-    has_died = is_falling & (later <= TOLERANCES[engine.dtype].solved * orbits.peak)
+    is_falling = (later <= earlier / 2) & (orbit.magnitude <= later)
+    has_died = is_falling & (later <= TOLERANCES[later.dtype].solved * orbit.peak)
     return has_died, is_falling & ~has_died & (later <= earlier / 10)
 
 
-def _width(orbits: Orbits, samples: Samples) -> Values:
-    return ((samples.high[1] - samples.low[1]) / orbits.size).max(axis=0)
+def _regime(orbit: Orbit, samples: Samples, this: Round) -> Array:
+    exponent, error = samples.exponent, samples.error
+    significant = least_signed(error, this.steps)
+    # An orbit that leaves a saddle, or escapes, has a positive exponent that its own range shows.
+    widths = samples.high - samples.low
+    widening = widths[1] / widths[0]
+    widening = jnp.where((widening > 1) & (widening < jnp.inf), widening, 1).max(axis=0)
+    spreading = log(widening) * 2 / this.steps
+    is_stationary = _is_stationary(orbit, samples)
+    faint_but_sure = jnp.maximum(_SURE_ERRORS * error, 2 / this.steps)
+    return first_of(
+        (_is_on_a_cycle(orbit, samples) | (samples.fault == Fault.UNDEFINED), Regime.UNDECIDED),
+        ((exponent > significant) & (exponent > 2 * spreading), Regime.CHAOTIC),
+        (exponent < -significant, Regime.LONG_PERIOD),
+        (is_stationary & (exponent < -faint_but_sure), Regime.LONG_PERIOD),
+        (
+            is_stationary & (jnp.abs(exponent) < this.zero) & (error < this.small),
+            Regime.QUASIPERIODIC,
+        ),
+        otherwise=Regime.UNDECIDED,
+    )
 
 
-def _is_on_a_cycle(engine: Engine, orbits: Orbits, samples: Samples) -> Values:
+def _is_lingering(orbit: Orbit, samples: Samples, this: Round) -> Array:
+    """Whether the orbit creeps so slowly past a cycle that the window cannot show a torus."""
+    return orbit.gap * this.steps < _width(orbit, samples)
+
+
+def _is_running_away(orbit: Orbit, samples: Samples, far: Array) -> Array:
+    """Still growing fast, and already far."""
+    earlier, later = samples.magnitudes
+    return ((later > 10 * earlier) & (later > far) & (orbit.magnitude >= later)).any(axis=0)
+
+
+def _width(orbit: Orbit, samples: Samples) -> Array:
+    return ((samples.high[1] - samples.low[1]) / orbit.size).max(axis=0)
+
+
+def _is_on_a_cycle(orbit: Orbit, samples: Samples) -> Array:
     """Whether the orbit repeats, and is not merely lying low between outbreaks."""
-    tolerances = TOLERANCES[engine.dtype]
-    repeats = orbits.gap <= tolerances.solved * np.maximum(_width(orbits, samples), tolerances.near)
-    hidden = (samples.magnitudes[1] - orbits.magnitude) / orbits.peak
+    tolerances = TOLERANCES[orbit.gap.dtype]
+    repeats = orbit.gap <= tolerances.solved * jnp.maximum(_width(orbit, samples), tolerances.near)
+    hidden = (samples.magnitudes[1] - orbit.magnitude) / orbit.peak
     return repeats & ~(hidden > _SAME_RANGE).any(axis=0)
 
 
-def _is_stationary(engine: Engine, orbits: Orbits, samples: Samples) -> Values:
+def _is_stationary(orbit: Orbit, samples: Samples) -> Array:
     (low, later_low), (high, later_high) = samples.low, samples.high
-    shift = np.maximum(np.abs(later_low - low), np.abs(later_high - high))
-    allowed = _SAME_RANGE * (later_high - later_low) + TOLERANCES[engine.dtype].near * orbits.peak
+    shift = jnp.maximum(jnp.abs(later_low - low), jnp.abs(later_high - high))
+    allowed = _SAME_RANGE * (later_high - later_low) + TOLERANCES[low.dtype].near * orbit.peak
     return (shift <= allowed).all(axis=0)

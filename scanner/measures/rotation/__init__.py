@@ -2,22 +2,16 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from scanner.errors import InputError
-from scanner.measures.base import Context, Field, Fields, as_fields
+from scanner.measures.base import Context, Field, Fields
 from scanner.measures.cells import Cells
 from scanner.measures.orbit.fates import FATES
-from scanner.measures.orbit.settings import Regime, read_settings
+from scanner.measures.orbit.settings import read_settings
 from scanner.models.model import Model
 from scanner.text.tables import as_table, as_texts
 
 if TYPE_CHECKING:
-    from scanner.engine.engine import Engine
-
-# Unless the orbit is known to be a torus, its count of turns must be this certain.
-_DOUBTFUL_TURNS = 2
-_SLIGHT = 1e-4
+    from scanner.backend.engine import Engine
 
 
 def can_rotate(model: Model) -> bool:
@@ -53,40 +47,9 @@ class RotationMeasure:
         from scanner.measures.rotation import turning
 
         fates = known[FATES]
-        rows = [cells.model.variables.index(name) for name in self.settings["variables"]]
-        places = np.flatnonzero(fates.is_bounded & (fates.regime != Regime.CHAOTIC))
-        turns, error = np.full((2, cells.count), np.nan)
-        with np.errstate(all="ignore"):
-            if places.size and len(rows) == 1:
-                found = turning.along_circle(engine, fates[places], rows[0], self.steps)
-                turns[places], error[places] = found
-            elif places.size:
-                chosen = (cells.subset(places), fates[places])
-                found = turning.round_equilibrium(engine, *chosen, rows, self.steps)
-                turns[places], error[places] = found
-            is_sure = (fates.regime == Regime.QUASIPERIODIC) | (
-                error * self.steps <= _DOUBTFUL_TURNS
-            )
-            return as_fields(
-                self.fields,
-                _in_lowest_terms(np.where(is_sure, turns, np.nan), error, fates.period, cells),
-            )
-
-
-def _in_lowest_terms(turns: Any, error: Any, period: Any, cells: Cells) -> Fields:
-    is_locked = (period > 0) & np.isfinite(turns)
-    laps = np.where(is_locked, period, 1)
-    whole_turns = np.where(is_locked, np.round(turns * laps) % laps, 0).astype(int)
-    common = np.gcd(whole_turns, laps)
-    p, q = whole_turns // common, np.where(is_locked, laps // common, 0)
-    rotation = np.where(is_locked, p / q, turns % 1).astype(cells.precision)
-    # Just below a whole turn, within a few errors, is 0.
-    rotation[
-        1 - rotation <= np.minimum(10 * error, _SLIGHT) + 4 * np.finfo(cells.precision).eps
-    ] = 0
-    return {
-        "rotation": rotation,
-        "rotation_error": np.where(np.isnan(rotation), np.nan, error),
-        "rotation_p": p,
-        "rotation_q": q,
-    }
+        rows = tuple(cells.model.variables.index(name) for name in self.settings["variables"])
+        if len(rows) == 1:
+            found = turning.along_circle(engine, fates, rows[0], self.steps)
+        else:
+            found = turning.round_equilibrium(engine, cells, fates, rows, self.steps)
+        return dict(zip((field.name for field in self.fields), engine.fetch(found), strict=True))

@@ -1,26 +1,36 @@
 """The mean turn of a step, and its error."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from scanner.backend.block_map import BlockMap
+from scanner.backend.engine import Engine
+from scanner.backend.states import State, join, split, where
 from scanner.compiler.polynomials import turns
-from scanner.engine.block_map import BlockMap
-from scanner.engine.engine import Engine
-from scanner.engine.states import State, join, split
-from scanner.measures.averaging import average
+from scanner.measures.averaging import Walk, average, walk_from
 from scanner.measures.cells import Cells
-from scanner.measures.columns import Values, pick
-from scanner.measures.equilibrium.settings import Search
-from scanner.measures.equilibrium.solving import find_equilibria
-from scanner.measures.iterating import lift
+from scanner.measures.equilibrium.solving import find_nearest
 from scanner.measures.orbit.fates import Fates
-from scanner.measures.orbit.settings import TOLERANCES
+from scanner.measures.orbit.settings import TOLERANCES, Regime
 
 _PROBES = 32  # places round a circle at which a map that is no lift is tried
 _WIDEST_SPREAD = 0.95  # of a torus's steps, in turns; more, and it passes over its centre
+# Unless the orbit is known to be a torus, its count of turns must be this certain.
+_DOUBTFUL_TURNS = 2
+_SLIGHT = 1e-4
+_EUCLID_TURNS = 18  # enough for any two numbers below 4,181, by Lamé's theorem
+
+
+class Rotation(NamedTuple):
+    """The measure's fields, in order."""
+
+    number: Array
+    error: Array
+    numerator: Array
+    denominator: Array
 
 
 def _near(turn: Array, middle: Array) -> Array:
@@ -34,7 +44,6 @@ class _Lifted:
 
     row: int
     length: float
-    count = 1
 
     def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
         image = step.unwrapped(state)
@@ -47,7 +56,6 @@ class _Angle:
     """Memory: the centre, the two variables' reciprocal widths, and the step to count from."""
 
     rows: tuple[int, ...]
-    count = 1
 
     def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
         def offset(point: State) -> list[Array]:
@@ -59,63 +67,115 @@ class _Angle:
         return image, memory, _near(turns(x * v - y * u, x * u + y * v), memory[-1])[None]
 
 
-def along_circle(engine: Engine, fates: Fates, row: int, samples: int) -> tuple[Values, Values]:
+def along_circle(engine: Engine, fates: Fates, row: int, samples: int) -> Rotation:
     length = engine.program.circles[row]
     assert length is not None
+    flow = engine.start(start_on_circle, fates.parameters, (fates,), steps=_PROBES, row=row)
+    walk = average(flow, _Lifted(row, length), samples)
+    return engine.compute(finish_on_circle, None, (fates, walk), (float(samples),))
 
-    def image(shifted: int, by: float) -> Values:
-        point = fates.point.copy()
-        point[shifted] += by
-        return engine.run(lift, fates.parameters, (point,))[row] / length
 
-    # The equations give a lift unless they hold a mod, or lean on another wrapped variable.
-    here, is_lift = image(row, 0), np.ones(len(fates), bool)
-    for other, circle in enumerate(engine.program.circles):
-        if circle is not None:
-            is_lift &= np.abs(image(other, circle) - here - (other == row)) < 1e-3
-    middle = np.full(len(fates), np.nan)
-    has_degree_one = is_lift
-    if not is_lift.all():
-        shifts = np.arange(_PROBES + 1) / _PROBES
-        steps = np.array([image(row, shift * length) - shift for shift in shifts])
-        steps = np.unwrap(steps - fates.point[row] / length, period=1, axis=0)
-        middle = np.where(is_lift, np.nan, (steps.min(axis=0) + steps.max(axis=0)) / 2)
-        has_degree_one = is_lift | ((np.abs(steps[-1] - steps[0]) < 0.5) & (np.ptp(steps, 0) < 1))
-    found = average(engine, _Lifted(row, length), fates, middle[None], samples)
-    return np.where(has_degree_one, found.mean[0], np.nan), found.error[0]
+def _can_turn(fates: Fates) -> Array:
+    return fates.is_bounded & (fates.regime != Regime.CHAOTIC)
+
+
+def start_on_circle(step: BlockMap, fates: Fates, *, row: int) -> Walk:
+    """The equations give a lift unless they hold a mod, or lean on another wrapped variable.
+    Then the steps are probed all round the circle, and counted from the middle of their range."""
+    point, length, rows = fates.point, step.circles[row] or 1, jnp.arange(len(fates.point))[:, None]
+
+    def turn(shifted: int, share: Array | float) -> Array:
+        """With that variable moved by a share of its circle."""
+        moved = point + jnp.where(rows == shifted, share * (step.circles[shifted] or 0), 0)
+        return (join(step.unwrapped(split(moved)))[row] - moved[row]) / length
+
+    here = turn(row, 0)
+    circles = (other for other, circle in enumerate(step.circles) if circle)
+    is_lift = (jnp.abs(jnp.stack([turn(other, 1) for other in circles]) - here) < 1e-3).all(axis=0)
+
+    def probe(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        last, low, high = carry
+        this = _near(turn(row, (index + 1).astype(point.dtype) / _PROBES), last)
+        return this, jnp.minimum(low, this), jnp.maximum(high, this)
+
+    last, low, high = step.each_for(jnp.where(is_lift, 0, jnp.int32(_PROBES)), probe, (here,) * 3)
+    has_degree_one = is_lift | ((jnp.abs(last - here) < 0.5) & (high - low < 1))
+    middle = jnp.where(is_lift, jnp.nan, (low + high) / 2)
+    return walk_from(point, fates.period, middle[None], _can_turn(fates) & has_degree_one, 1)
+
+
+def finish_on_circle(step: None, fates: Fates, walk: Walk, samples: Array) -> Rotation:
+    return _in_lowest_terms(walk.mean[0], walk.error[0], fates, samples)
 
 
 def round_equilibrium(
-    engine: Engine, cells: Cells, fates: Fates, rows: list[int], samples: int
-) -> tuple[Values, Values]:
+    engine: Engine, cells: Cells, fates: Fates, rows: tuple[int, ...], samples: int
+) -> Rotation:
     """Anticlockwise, about the equilibrium nearest the attractor's mean."""
-    mean, error = np.full((2, len(fates)), np.nan)
-    width = (fates.high - fates.low)[rows]
-    moves = (width > TOLERANCES[engine.dtype].solved * fates.size[rows]).all(axis=0)
-    places = np.flatnonzero(moves)
-    if not places.size:
-        return mean, error
-    fates = fates[places]
-    near = (fates.mean.astype(engine.dtype), np.maximum(np.abs(fates.mean), fates.extent / 2))
-    centre = find_equilibria(engine, cells.subset(places), Search({}, positive=True), near)
-    memory = np.vstack([centre, 1 / pick(width, places), np.full(places.size, 0.5)])
-    found = average(engine, _Angle(tuple(rows)), fates, memory, samples)
+    size, moves = engine.compute(size_up, None, (fates,), rows=rows)
+    centre = find_nearest(engine, cells, fates.mean, size, moves)
+    flow = engine.start(start_forwards, fates.parameters, (fates, centre, moves), rows=rows)
+    forwards = average(flow, _Angle(rows), samples)
+    flow = engine.start(start_signed, fates.parameters, (fates, forwards))
+    signed = average(flow, _Angle(rows), samples)
+    return engine.compute(finish_round, None, (fates, forwards, signed), (float(samples),))
 
-    # An orbit that also takes short steps backwards needs them counted as negative.
-    both_ways = np.flatnonzero((found.low[0] < 0.25) & (found.high[0] > 0.75))
-    if both_ways.size:
-        memory[-1] = 0
-        signed = average(
-            engine, _Angle(tuple(rows)), fates[both_ways], pick(memory, both_ways), samples
-        )
-        is_better = np.where(
-            fates.period[both_ways] > 0,
-            np.maximum(-signed.low, signed.high)[0] < 0.25,
-            (signed.high - signed.low)[0] < (found.high - found.low)[0, both_ways],
-        )
-        stays_aside = np.abs(signed.mean) <= 10 * signed.error + TOLERANCES[engine.dtype].solved
-        signed.mean[stays_aside] = np.nan
-        found[both_ways[is_better]] = signed[is_better]
-    is_clear = (fates.period > 0) | ((found.high - found.low)[0] < _WIDEST_SPREAD)
-    mean[places], error[places] = np.where(is_clear, found.mean[0], np.nan), found.error[0]
-    return mean, error
+
+def size_up(step: None, fates: Fates, *, rows: tuple[int, ...]) -> tuple[Array, Array]:
+    """Each variable's size about the attractor's mean, and whether the orbit moves in both rows."""
+    is_wide = fates.high - fates.low > TOLERANCES[fates.size.dtype].solved * fates.size
+    moves = _can_turn(fates) & is_wide[rows[0]] & is_wide[rows[1]]
+    return jnp.maximum(jnp.abs(fates.mean), fates.extent / 2), moves
+
+
+def start_forwards(
+    step: BlockMap, fates: Fates, centre: Array, moves: Array, *, rows: tuple[int, ...]
+) -> Walk:
+    per_width = [1 / (fates.high[row] - fates.low[row]) for row in rows]
+    memory = jnp.stack([*centre, *per_width, jnp.full_like(centre[0], 0.5)])
+    return walk_from(fates.point, fates.period, memory, moves, 1)
+
+
+def _goes_both_ways(forwards: Walk) -> Array:
+    return (forwards.low[0] < 0.25) & (forwards.high[0] > 0.75)
+
+
+def start_signed(step: BlockMap, fates: Fates, forwards: Walk) -> Walk:
+    """An orbit that also takes short steps backwards needs them counted as negative."""
+    memory = jnp.stack([*forwards.memory[:-1], jnp.zeros_like(fates.exponent)])
+    return walk_from(fates.point, fates.period, memory, _goes_both_ways(forwards), 1)
+
+
+def finish_round(
+    step: None, fates: Fates, forwards: Walk, signed: Walk, samples: Array
+) -> Rotation:
+    is_better = _goes_both_ways(forwards) & jnp.where(
+        fates.period > 0,
+        jnp.maximum(-signed.low, signed.high) < 0.25,
+        signed.high - signed.low < forwards.high - forwards.low,
+    )
+    stays_aside = jnp.abs(signed.mean) <= 10 * signed.error + TOLERANCES[signed.mean.dtype].solved
+    signed = signed._replace(mean=jnp.where(stays_aside, jnp.nan, signed.mean))
+    (mean,), (error,), (low,), (high,) = where(is_better, signed[-4:], forwards[-4:])
+    is_clear = (fates.period > 0) | (high - low < _WIDEST_SPREAD)
+    return _in_lowest_terms(jnp.where(is_clear, mean, jnp.nan), error, fates, samples)
+
+
+def _in_lowest_terms(mean: Array, error: Array, fates: Fates, samples: Array) -> Rotation:
+    is_sure = (fates.regime == Regime.QUASIPERIODIC) | (error * samples <= _DOUBTFUL_TURNS)
+    mean = jnp.where(is_sure, mean, jnp.nan)
+    is_locked = (fates.period > 0) & jnp.isfinite(mean)
+    laps = jnp.where(is_locked, fates.period, 1).astype(mean.dtype)
+    whole_turns = jnp.where(is_locked, jnp.round(mean * laps) % laps, 0)
+    common, _ = lax.fori_loop(
+        0,
+        _EUCLID_TURNS,
+        lambda _, pair: where(pair[1] > 0, (pair[1], lax.rem(*pair)), pair),
+        (laps, whole_turns),
+    )
+    p, q = jnp.round(whole_turns / common), jnp.where(is_locked, jnp.round(laps / common), 0)
+    number = jnp.where(is_locked, p / q, mean % 1)
+    # Just below a whole turn, within a few errors, is 0.
+    is_whole = 1 - number <= jnp.minimum(10 * error, _SLIGHT) + 4 * jnp.finfo(mean.dtype).eps
+    error = jnp.where(jnp.isnan(number), jnp.nan, error)
+    return Rotation(jnp.where(is_whole, 0, number), error, p.astype(jnp.int16), q.astype(jnp.int16))

@@ -1,31 +1,42 @@
 """All the Lyapunov exponents of bounded orbits."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from scanner.backend.block_map import BlockMap
+from scanner.backend.eigenvalues import eigenvalues
+from scanner.backend.engine import Engine
+from scanner.backend.kernels import Load
+from scanner.backend.states import State, descending, first_of, identity_like, join, split
+from scanner.compiler.composites import log
 from scanner.compiler.polynomials import log_magnitude
-from scanner.engine.block_map import BlockMap
-from scanner.engine.engine import Engine
-from scanner.engine.states import State, join, split
-from scanner.measures.averaging import Averages, average
-from scanner.measures.columns import Values, pick
-from scanner.measures.multipliers import multipliers
-from scanner.measures.orbit import kernels
+from scanner.measures.averaging import Walk, average, walk_from
+from scanner.measures.orbit.cycles import lap
 from scanner.measures.orbit.fates import Fates
+from scanner.measures.orbit.settings import Regime
+from scanner.measures.orbit.verdicts import least_signed
+from scanner.measures.spectrum import Chaos
+
+
+class Spectrum(NamedTuple):
+    """The measure's fields."""
+
+    spectrum: Array
+    kaplan_yorke: Array
+    hyperchaos: Array
 
 
 @dataclass(frozen=True)
 class _Area:
     """The logarithm of a planar map's Jacobian determinant."""
 
-    count = 1
-
     def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
-        state, tangents = kernels.push(step, state, split(kernels.identity_like(join(state))))
+        state, tangents = step.push(state, split(identity_like(join(state))))
         (a, c), (b, d) = tangents
         return state, memory, log_magnitude(a * d - b * c)
 
@@ -37,11 +48,9 @@ class _Frame:
     Memory: the vectors, then the units that they are measured in.
     """
 
-    count: int
-
     def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
         units = memory[-1:]
-        state, tangents = kernels.push(step, state, split(memory[:-1] * units))
+        state, tangents = step.push(state, split(memory[:-1] * units))
         frame, lengths = _orthonormalise(join(tangents) / units)
         return state, jnp.concatenate([frame, units]), log_magnitude(lengths)
 
@@ -67,54 +76,96 @@ def _orthonormalise(vectors: Array) -> tuple[Array, Array]:
     return lax.fori_loop(0, len(vectors), add_vector, (blank, blank[0]))
 
 
-def all_exponents(engine: Engine, fates: Fates, samples: int) -> tuple[Values, Values]:
-    """In descending order, with their errors."""
-    if len(fates.point) == 1:
-        return fates.exponent[None], fates.error[None]
-    if len(fates.point) == 2:  # the two sum to the mean growth of areas
-        area = average(engine, _Area(), fates, np.zeros((1, len(fates))), samples)
-        second = np.where(
-            fates.exponent == -np.inf, -np.inf, _growth(engine, area) - fates.exponent
-        )
-        exponents = np.vstack([fates.exponent, second])
-        errors = np.vstack([fates.error, np.hypot(fates.error, area.error)])
-    else:
-        exponents, errors = _of_many_variables(engine, fates, samples)
-    order = np.argsort(-exponents, axis=0, kind="stable")
-    return np.take_along_axis(exponents, order, 0), np.take_along_axis(errors, order, 0)
+def all_exponents(engine: Engine, fates: Fates, samples: int) -> Spectrum:
+    dimension, shared = len(engine.program.circles), (float(samples),)
+    if dimension == 1:
+        return engine.compute(of_one_variable, None, (fates,), shared)
+    if dimension == 2:
+        walk = average(engine.start(start_area, fates.parameters, (fates,)), _Area(), samples)
+        return engine.compute(of_two_variables, None, (fates, walk), shared)
+    exact = engine.compute(from_multipliers, fates.parameters, (fates,), steps=64, load=Load.UNEVEN)
+    flow = engine.start(start_frame, fates.parameters, (fates, exact))
+    walk = average(flow, _Frame(), samples, warm_up=samples // 4)
+    return engine.compute(of_many_variables, None, (fates, exact, walk), shared)
 
 
-def _growth(engine: Engine, found: Averages) -> Values:
-    has_vanished = found.low < np.log(np.finfo(engine.dtype).tiny) + 1
-    return np.where(has_vanished, -np.inf, found.mean)
+def of_one_variable(step: None, fates: Fates, samples: Array) -> Spectrum:
+    return _described(fates.exponent[None], fates.error[None], fates, samples)
 
 
-def _of_many_variables(engine: Engine, fates: Fates, samples: int) -> tuple[Values, Values]:
+def start_area(step: BlockMap, fates: Fates) -> Walk:
+    return walk_from(
+        fates.point, fates.period, jnp.zeros_like(fates.point[:1]), fates.is_bounded, 1
+    )
+
+
+def of_two_variables(step: None, fates: Fates, area: Walk, samples: Array) -> Spectrum:
+    """The two exponents sum to the mean growth of areas."""
+    second = jnp.where(fates.exponent == -jnp.inf, -jnp.inf, _growth(area)[0] - fates.exponent)
+    errors = jnp.stack([fates.error, jnp.sqrt(fates.error**2 + area.error[0] ** 2)])
+    return _described(jnp.stack([fates.exponent, second]), errors, fates, samples)
+
+
+def from_multipliers(step: BlockMap, fates: Fates) -> Array:
     """A cycle's multipliers give its exponents exactly, but for those lost in their rounding."""
-    dimension = len(fates.point)
-    exponents, errors = np.full(fates.point.shape, np.nan), np.zeros(fates.point.shape)
-    is_cycle = fates.period > 0
-    if is_cycle.any():
-        exponents[:, is_cycle] = _from_multipliers(engine, fates[is_cycle])
-    places = np.flatnonzero(np.isnan(exponents[-1]))
-    if places.size:
-        rest = replace(fates[places], period=np.zeros(places.size, int))
-        frame = np.linalg.qr(np.cos(np.arange(dimension**2) ** 2).reshape(dimension, -1))[0]
-        widths = rest.extent / rest.extent.max(axis=0)
-        units = np.where(widths > np.finfo(engine.dtype).eps, widths, 1)
-        memory = np.concatenate([frame[..., None] * np.ones(places.size), units[None]])
-        found = average(engine, _Frame(dimension), rest, memory, samples, warm_up=samples // 4)
-        sampled = -np.sort(-_growth(engine, found), axis=0)
-        exact = pick(exponents, places)
-        exponents[:, places] = np.where(np.isnan(exact), sampled, exact)
-        errors[:, places] = found.error
-    return exponents, errors
+    period, is_cycle = fates.period.astype(jnp.int32), fates.period > 0
+    found = lap(step, fates.point, fates.size, period, jnp.zeros_like(fates.exponent))
+    moduli = eigenvalues(jnp.where(is_cycle, found.jacobian, 0)).modulus
+    is_resolved = moduli > jnp.finfo(moduli.dtype).eps ** 0.4  # the matrix's entries are near 1
+    return jnp.where(
+        is_resolved, (log(moduli) + found.log_factor) / period.astype(moduli.dtype), jnp.nan
+    )
 
 
-def _from_multipliers(engine: Engine, cycles: Fates) -> Values:
-    none = np.zeros(len(cycles))
-    per_cell = (cycles.point, cycles.size, cycles.period, none, cycles.period)
-    jacobian, log_factor, *_ = engine.run(kernels.lap, cycles.parameters, per_cell, sparse=True)
-    moduli = np.abs(multipliers(jacobian))
-    is_resolved = moduli > np.finfo(engine.dtype).eps ** 0.4  # the matrix's entries are near 1
-    return np.where(is_resolved, (np.log(moduli) + log_factor) / cycles.period, np.nan)
+def start_frame(step: BlockMap, fates: Fates, exact: Array) -> Walk:
+    dimension, dtype = len(exact), exact.dtype
+    frame = np.linalg.qr(np.cos(np.arange(dimension**2) ** 2).reshape(dimension, -1))[0]
+    widths = fates.extent / fates.extent.max(axis=0)
+    units = jnp.where(widths > jnp.finfo(dtype).eps, widths, 1)
+    vectors = jnp.broadcast_to(jnp.asarray(frame[..., None], dtype), (dimension, *exact.shape))
+    memory, is_wanted = (
+        jnp.concatenate([vectors, units[None]]),
+        fates.is_bounded & jnp.isnan(exact[-1]),
+    )
+    return walk_from(fates.point, jnp.zeros_like(fates.period), memory, is_wanted, dimension)
+
+
+def of_many_variables(
+    step: None, fates: Fates, exact: Array, frame: Walk, samples: Array
+) -> Spectrum:
+    growths = _growth(frame)
+    exponents = jnp.where(jnp.isnan(exact), descending([growths], growths)[0], exact)
+    return _described(exponents, jnp.where(jnp.isnan(exact[-1]), frame.error, 0), fates, samples)
+
+
+def _growth(walk: Walk) -> Array:
+    has_vanished = walk.low < math.log(jnp.finfo(walk.low.dtype).tiny) + 1
+    return jnp.where(has_vanished, -jnp.inf, walk.mean)
+
+
+def _described(exponents: Array, errors: Array, fates: Fates, samples: Array) -> Spectrum:
+    spectrum, errors = descending([exponents], exponents, errors)
+    regime = fates.regime
+    # On a torus the sign of a zero exponent is noise, and the dimension would jump with it.
+    noise = jnp.maximum(3 * errors, 2 * jnp.abs(spectrum[0]))
+    is_zero = (regime == Regime.QUASIPERIODIC) & (spectrum >= -noise)
+    dimension = first_of(
+        ((regime == Regime.PERIODIC) | (regime == Regime.LONG_PERIOD), 0),
+        (regime == Regime.UNDECIDED, jnp.nan),
+        otherwise=kaplan_yorke(jnp.where(is_zero, 0, spectrum)),
+    )
+    chaos = first_of(
+        (~fates.is_bounded, Chaos.DIVERGENT),
+        (regime != Regime.CHAOTIC, Chaos.NOT_CHAOTIC),
+        ((spectrum > least_signed(errors, samples)).sum(axis=0) > 1, Chaos.HYPERCHAOTIC),
+        otherwise=Chaos.CHAOTIC,
+    )
+    return Spectrum(spectrum, dimension, chaos.astype(jnp.int8))
+
+
+def kaplan_yorke(spectrum: Array) -> Array:
+    """Where the running sum of the descending exponents passes through 0."""
+    row = jnp.arange(len(spectrum))
+    before = jnp.where((row < row[:, None])[..., None], spectrum, 0).sum(axis=1)
+    shares = jnp.where(spectrum >= 0, 1, jnp.clip(before / -spectrum, 0, 1))
+    return jnp.where(before < 0, 0, shares).sum(axis=0)

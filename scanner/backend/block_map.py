@@ -1,0 +1,142 @@
+"""The map as a kernel sees it: applied to a block of cells in lockstep."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from scanner.backend.states import MOST_SEPARATE_VARIABLES, State, each, join, repeat, split, where
+from scanner.compiler import Program
+
+Carry = TypeVar("Carry")
+
+_MASKED_RUN = 8
+
+
+class Style(NamedTuple):
+    """What a kernel must know of the back end that it is traced for."""
+
+    polynomials: bool  # the map uses the compiler's own elementary functions
+    flushes: bool  # the device itself takes subnormal numbers for 0
+    in_lockstep: bool  # or else each cell has a thread, which leaves a loop when it is done
+    run: int = 1  # turns of a loop between the tests of its count, which XLA leaves to the host
+    unroll: int = 1
+
+
+@lru_cache(maxsize=8)
+def _vectorised(program: Program, polynomials: bool) -> Callable[..., Any]:
+    """Jitted, so that the map and its derivative are traced once for all kernels."""
+
+    def map_step(state: Sequence[Array], prepared: Any) -> tuple[Array, ...]:
+        return jax.vmap(partial(program.step, polynomials=polynomials))(state, prepared)
+
+    return jax.jit(map_step)
+
+
+class BlockMap:
+    def __init__(self, program: Program, style: Style, parameters: Sequence[Array]) -> None:
+        self._program, self.style, self.parameters = program, style, tuple(parameters)
+        self.circles = program.circles
+        self._prepared = jax.vmap(program.prepare)(self.parameters)
+        self._step = _vectorised(program, style.polynomials)
+
+    def with_parameters(self, parameters: Sequence[Array]) -> "BlockMap":
+        return BlockMap(self._program, self.style, parameters)
+
+    def __call__(self, state: State) -> State:
+        return self.wrap(self.unwrapped(state))
+
+    def unwrapped(self, state: State) -> State:
+        """The next state as the equations give it, which is the lift of a map on a circle."""
+        image = _group(self._step(_variables(state), self._prepared))
+        return image if self.style.flushes else each(_flushed, image)
+
+    def push(self, state: State, tangents: State) -> tuple[State, State]:
+        """One step of the state, and of several tangents along their first axis."""
+        return jax.vmap(lambda t: jax.jvp(self, (state,), (t,)), out_axes=(None, 0))(tangents)
+
+    def iterate(self, state: State, steps: Array) -> State:
+        unroll = self.style.unroll
+        if unroll > 1:
+            state = self.loop(
+                jnp.int32(0),
+                steps // unroll,
+                lambda _, s: lax.fori_loop(0, unroll, lambda _, s: self(s), s, unroll=True),
+                state,
+            )
+            steps = steps % unroll
+        return repeat(steps, lambda _, s: self(s), state)
+
+    def loop(
+        self, first: Array, last: Array, body: Callable[[Array, Carry], Carry], carry: Carry
+    ) -> Carry:
+        """A long loop, alike for all cells."""
+        if (run := self.style.run) > 1:
+            runs = (last - first) // run
+            carry = repeat(runs, lambda i, c: _run(first + i * run, run, body, c), carry)
+            first += runs * run
+        return lax.fori_loop(first, last, body, carry)
+
+    def each_for(self, turns: Array, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+        """A loop that each cell takes for its own number of turns."""
+
+        def masked(index: Array, carry: Carry) -> Carry:
+            return where(index < turns, body(index, carry), carry)
+
+        if self.style.run > 1:
+            runs = (turns.max() + (_MASKED_RUN - 1)) // _MASKED_RUN
+            return repeat(runs, lambda i, c: _run(i * _MASKED_RUN, _MASKED_RUN, masked, c), carry)
+        return repeat(turns.max(), masked if self.style.in_lockstep else body, carry)
+
+    def offset(self, point: Array, origin: Array) -> Array:
+        """`displacement`, for whole arrays."""
+        return join(self.displacement(split(point), split(origin)))
+
+    def wrap(self, state: State) -> State:
+        return self._on_circles(_onto_circle, state)
+
+    def displacement(self, point: State, origin: State) -> State:
+        """point - origin, the short way round on a circle."""
+        return self._on_circles(
+            lambda offset, length: offset - length * jnp.round(offset * (1 / length)),
+            each(jnp.subtract, point, origin),
+        )
+
+    def _on_circles(self, function: Callable[[Array, float], Array], state: State) -> State:
+        if not any(self.circles):
+            return state
+        pairs = zip(_variables(state), self.circles, strict=True)
+        return _group([function(value, length) if length else value for value, length in pairs])
+
+
+def _run(first: Array, turns: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    return lax.fori_loop(0, turns, lambda i, c: body(first + jnp.int32(i), c), carry)
+
+
+@jax.custom_jvp
+def _flushed(value: Array) -> Array:
+    """A GPU keeps subnormal numbers, among which a dying population would stall for ever."""
+    return jnp.where(jnp.abs(value) < jnp.finfo(value.dtype).tiny, 0, value)
+
+
+_flushed.defjvps(lambda tangent, *_: tangent)
+
+
+def _variables(state: State) -> list[Array]:
+    return [variable for group in state for variable in group]
+
+
+def _group(variables: Sequence[Array]) -> State:
+    if len(variables) > MOST_SEPARATE_VARIABLES:
+        return (jnp.stack(variables),)
+    return tuple(variable[None] for variable in variables)
+
+
+def _onto_circle(value: Array, length: float) -> Array:
+    wrapped = value - length * jnp.floor(value * (1 / length))
+    # Rounding can leave the result just outside [0, length), which means 0. The slope stays 1.
+    outside = (wrapped < 0) | (wrapped >= length)
+    return wrapped - jax.lax.stop_gradient(jnp.where(outside, wrapped, 0))

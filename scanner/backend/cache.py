@@ -1,0 +1,130 @@
+"""Keeping compiled kernels between runs, in the user's own cache folder.
+
+JAX's own cache would still trace every kernel on every run, and a kill can leave one of its
+entries half written. Entries here are renamed into place, so many tasks can share a folder.
+"""
+
+import hashlib
+import logging
+import os
+import pickle
+import platform
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from platformdirs import user_cache_path
+
+from scanner.store.files import replacing
+
+log = logging.getLogger(__name__)
+
+_KERNEL_SOURCES = ("backend", "compiler", "equations", "measures")
+
+
+def cached(
+    identity: str,
+    build: Callable[[], Any],
+    store: Callable[[Any], Any] = lambda built: built,
+    restore: Callable[[Any], Any] = lambda stored: stored,
+) -> Any:
+    """What `build` makes. `identity` must tell it from all else, and `store` let it be pickled."""
+    with suppress(Exception):  # absent or damaged
+        return restore(recall(identity))
+    built = build()
+    with suppress(Exception):
+        keep(identity, store(built))
+    return built
+
+
+def recall(identity: str) -> Any:
+    """Raises LookupError if the entry is absent or damaged."""
+    try:
+        # zlib checks the bytes before they are trusted.
+        return pickle.loads(zlib.decompress(_path(identity).read_bytes()))
+    except Exception:
+        raise LookupError(identity) from None
+
+
+def keep(identity: str, value: Any) -> None:
+    # A full disk must not stop a scan.
+    with suppress(LookupError, OSError), replacing(_path(identity)) as temporary:
+        temporary.write_bytes(zlib.compress(pickle.dumps(value), 1))
+
+
+def _path(identity: str) -> Path:
+    folder = _folder(os.environ.get("SCANNER_CACHE_DIR"))
+    if folder is None:
+        raise LookupError(identity)
+    name = hashlib.sha256(f"{_toolchain()} {identity}".encode()).hexdigest()
+    return folder / f"{name[:40]}-cache"
+
+
+@contextmanager
+def cache_in(folder: Path) -> Iterator[None]:
+    usual = os.environ.get("SCANNER_CACHE_DIR", "")
+    os.environ["SCANNER_CACHE_DIR"] = str(folder)
+    try:
+        yield
+    finally:
+        os.environ["SCANNER_CACHE_DIR"] = usual
+
+
+def cached_executable(identity: str, device: Any, build: Callable[[], Any]) -> Any:
+    def restore(stored: Any) -> Any:
+        code, taken, returned = stored
+        return deserialize_and_load(code, taken, returned, device.client, [device])
+
+    target = (device.id, device.device_kind, device.client.platform_version)
+    return cached(f"{target} {identity}", build, serialize, restore)
+
+
+def compile_cached(lowered: Any, device: Any, options: dict[str, Any] | None = None) -> Any:
+    return cached_executable(
+        f"{options} {lowered.as_text()}", device, lambda: lowered.compile(options)
+    )
+
+
+@cache
+def _toolchain() -> str:
+    package, digest = Path(__file__).parents[1], hashlib.sha256()
+    for path in sorted(p for name in _KERNEL_SOURCES for p in (package / name).rglob("*.py")):
+        digest.update(path.read_bytes())
+    versions = (jax.__version__, jaxlib.__version__, platform.python_version())
+    return f"{digest.hexdigest()} {versions} {os.environ.get('XLA_FLAGS')}"
+
+
+@cache
+def _folder(chosen: str | None) -> Path | None:
+    folder = Path(chosen or user_cache_path("scanner")) / f"kernels-{_processor_tag()}"
+    with suppress(OSError):
+        # Cached kernels are machine code, so nobody else may write here.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+        is_private = not hasattr(os, "getuid") or (
+            status.st_uid == os.getuid() and not status.st_mode & 0o022
+        )
+        if is_private and os.access(folder, os.W_OK):
+            return folder
+    log.warning(
+        "cannot keep compiled kernels in %s, so each run compiles anew. "
+        "Set SCANNER_CACHE_DIR to a folder that only you can write to.",
+        folder,
+    )
+    return None
+
+
+def _processor_tag() -> str:
+    """Cluster nodes share a home folder but not an instruction set."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    except OSError:
+        lines = []
+    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return hashlib.sha256(f"{platform.machine()} {features}".encode()).hexdigest()[:12]

@@ -1,0 +1,162 @@
+"""What an engine needs of a place to compute."""
+
+import logging
+import threading
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple, Protocol
+
+from numpy.typing import NDArray
+
+from scanner.backend.kernels import Call, Layout, Results
+from scanner.compiler import Program
+
+log = logging.getLogger(__name__)
+
+THREADS_A_GPU = 3  # while one waits for its kernel, the others launch theirs or copy results
+LEAST_BATCH = 64
+_GPU_BATCH = 2**20
+_MEMORY_SHARE = 0.5
+
+
+class OutOfMemoryError(Exception):
+    """A smaller batch may fit."""
+
+
+class UnfitError(Exception):
+    """This back end cannot run this map on this device. The message says why."""
+
+
+class TranslatorWarning(RuntimeWarning):
+    """A fault of the scanner's own, which another back end works round."""
+
+
+def report_fault(call: Call, error: Exception) -> str:
+    """The reason to give for falling back. Where warnings are errors, as in tests, it raises."""
+    reason = f"translating the kernel '{call.name}' failed"
+    warnings.warn(f"{reason}: {error!r:.2000}", TranslatorWarning, stacklevel=2)
+    return reason
+
+
+@dataclass(eq=False, slots=True)
+class Column:
+    """An array on a device, with the same numbers for each of `count` cells."""
+
+    layout: Layout
+    count: int
+    data: Any  # in the device's own form
+
+
+class Chosen(NamedTuple):
+    """Some of a batch's cells."""
+
+    number: int
+    places: Any = None  # in the device's own form; None for all of them
+
+
+class Queues(Protocol):
+    """The cells of one batch, by the stage that each is waiting for."""
+
+    def take(self, stage: int, stages: Column, ranks: Column | None) -> Chosen:
+        """Those waiting for this stage. In order of rank, if the device gains by it."""
+        ...
+
+
+class Launch(NamedTuple):
+    inputs: Sequence[Column]
+    shared: Sequence[NDArray[Any]]
+    outputs: Sequence[Column]
+    cells: Chosen
+    steps: int  # of the map, at most, for one cell
+    cancelled: threading.Event
+    queues: Queues | None = None
+    repeats: int | None = None  # a cell left in this stage may be taken again at once
+
+    def stop_if_cancelled(self) -> None:
+        if self.cancelled.is_set():
+            raise CancelledError
+
+
+class Executable(Protocol):
+    @property
+    def results(self) -> Results: ...
+
+    def __call__(self, launch: Launch) -> None:
+        """Returns when the outputs are written."""
+        ...
+
+
+class Device(ABC):
+    """Holds columns, and compiles and runs kernels on them. Several threads may use one at once."""
+
+    name: str  # for messages and the result's attributes
+    backend: str
+    identity: str  # tells it from every device that compiles or performs differently
+    threads: int  # that keep it busy
+    is_gpu: bool
+    is_remote = True  # its columns are not the host's own arrays
+    memory: int  # in bytes
+
+    @abstractmethod
+    def empty(self, layout: Layout, count: int) -> Column: ...
+
+    @abstractmethod
+    def upload(self, array: NDArray[Any]) -> Column: ...
+
+    @abstractmethod
+    def download(self, column: Column) -> NDArray[Any]: ...
+
+    @abstractmethod
+    def spread(self, tables: Sequence[NDArray[Any]], grid: tuple[int, ...], cells: range) -> Column:
+        """A row for each table: its values, broadcast over the grid, at these flat indices."""
+
+    @abstractmethod
+    def queues(self, count: int) -> Queues: ...
+
+    @abstractmethod
+    def compile(self, program: Program, call: Call) -> Executable: ...
+
+    def executable(self, program: Program, call: Call) -> Executable:
+        """Compiled once, however many threads ask."""
+        with _registry_lock:
+            slot = _slot(program.digest, self.identity, call)
+        with slot.lock:
+            if slot.executable is None:
+                slot.executable = self.compile(program, call)
+        return slot.executable
+
+    def batch(self, program: Program) -> int:
+        """The most cells that one thread takes through a measure at once."""
+        # A cell's records; and under XLA the map's own terms, with their tangents.
+        dimension, terms = len(program.circles), program.operations * (self.backend == "xla")
+        numbers = 64 + 48 * dimension + 8 * dimension**2 + 2 * terms * (1 + dimension)
+        fitting = int(_MEMORY_SHARE * self.memory) // (8 * numbers * self.threads)
+        return min(_GPU_BATCH, 1 << max(fitting, LEAST_BATCH).bit_length() - 1)
+
+    def provenance(self, program: Program) -> dict[str, str]:
+        return {"backend": self.backend}
+
+    def release(self) -> None:  # noqa: B027 - most devices keep nothing
+        """Give back memory that was kept for reuse."""
+
+
+class _Slot:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.executable: Executable | None = None
+
+
+_registry_lock = threading.Lock()
+
+
+@lru_cache(maxsize=256)
+def _slot(*identity: Hashable) -> _Slot:
+    return _Slot()
+
+
+def forget_executables() -> None:
+    _slot.cache_clear()

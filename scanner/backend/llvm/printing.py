@@ -1,0 +1,304 @@
+"""Printing a kernel in LLVM's assembly language, as
+
+    void kernel(char *rows, void **shared, int64 cells)
+
+`rows` holds a row of PITCH bytes for each number that the kernel reads of a cell, and then one for
+each that it writes. `cells` is a whole number of blocks. `driver.py` fills and empties the rows.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import count
+
+import numpy as np
+
+from scanner.backend.ir.form import Loop, Statement, Store, Value, bits_of, used_by, walk
+from scanner.backend.llvm.driver import PITCH
+from scanner.backend.llvm.interleaving import interleaved
+
+SYMBOL = "kernel"
+
+_TYPES = {"float64": "double", "float32": "float"}
+_ON_FLOATS = {
+    **{name: f"f{name}" for name in ("add", "sub", "mul", "div")},
+    **{name: f"fcmp o{name}" for name in ("lt", "le", "gt", "ge", "eq")},
+    "ne": "fcmp une",
+}
+_ON_INTEGERS = {
+    **{name: name for name in ("add", "sub", "mul", "and", "or", "xor", "shl", "ashr", "lshr")},
+    **{name: f"icmp s{name}" for name in ("lt", "le", "gt", "ge")},
+    **{"eq": "icmp eq", "ne": "icmp ne", "div": "sdiv", "rem": "srem"},
+}
+_INTRINSICS = {"abs": "fabs", "min": "smin", "max": "smax"}  # the others keep their names
+_MARKS = 'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
+
+# A function of C's library, a lane at a time. It stands apart so that the caller saves its
+# registers once, and not for each lane.
+_LANEWISE = """define internal {vector} @each.{name}({given}) noinline willreturn memory(none) #0 {{
+entry:
+  br label %next
+next:
+  %lane = phi i32 [0, %entry], [%following, %next]
+  %before = phi {vector} [poison, %entry], [%after, %next]
+  {extractions}
+  %found = call {scalar} @{name}({arguments})
+  %after = insertelement {vector} %before, {scalar} %found, i32 %lane
+  %following = add i32 %lane, 1
+  %more = icmp ult i32 %following, {lanes}
+  br i1 %more, label %next, label %done
+done:
+  ret {vector} %after
+}}"""
+
+
+def print_module(
+    body: list[Statement],
+    read_rows: Mapping[tuple[int, int], int],
+    first_rows: Sequence[int],
+    lanes: int,
+    vectors: int,
+) -> str:
+    """`read_rows` gives the row of each argument's each number, and `first_rows` each result's."""
+    printer = _Printer(body, read_rows, first_rows, lanes, vectors)
+    printer.print(body)
+    return "\n".join(
+        [
+            *printer.declarations,
+            f"define void @{SYMBOL}(ptr noalias %rows, ptr noalias %shared, i64 %cells) #0 {{",
+            "entry:",
+            # Without one such slot, LLVM would spill registers across cache lines.
+            "%aligned = alloca i8, align 64",
+            "store volatile i8 0, ptr %aligned",
+            "br label %block",
+            "block:",
+            "%first = phi i64 [0, %entry], [%next, %stored]",
+            *printer.lines,
+            "br label %stored",
+            "stored:",
+            f"%next = add i64 %first, {lanes * vectors}",
+            "%more = icmp slt i64 %next, %cells",
+            "br i1 %more, label %block, label %done",
+            "done:",
+            "ret void",
+            "}",
+            _MARKS,
+        ]
+    )
+
+
+def _scalar(element: str) -> str:
+    return _TYPES.get(element) or f"i{bits_of(element)}"
+
+
+def _number(number: float, element: str) -> str:
+    if element in _TYPES:  # both are written as the bits of a double
+        return f"0x{int(np.float64(number).view(np.uint64)):016X}"
+    return str(int(number))
+
+
+class _Printer:
+    """Operations on what all cells share stay scalar, and are copied to every lane on demand."""
+
+    def __init__(
+        self,
+        body: list[Statement],
+        read_rows: Mapping[tuple[int, int], int],
+        first_rows: Sequence[int],
+        lanes: int,
+        vectors: int,
+    ) -> None:
+        self.lines: list[str] = []
+        self.declarations: dict[str, None] = {}
+        self._read_rows, self._first_rows = read_rows, first_rows
+        self._lanes, self._vectors = lanes, vectors
+        self._numbers, self._label = count(), "block"
+        self._names: dict[tuple[Value, int | None], str] = {}  # by vector, or None as a scalar
+        self._meets_vectors = {
+            value
+            for statement in walk(body)
+            if not isinstance(statement, Value) or statement.varies
+            for value in used_by(statement)
+        }
+
+    def print(self, body: list[Statement]) -> None:
+        run: list[Value] = []
+        for statement in [*body, None]:
+            if isinstance(statement, Value) and statement.operation != "across":
+                run.append(statement)
+                continue
+            for value, vector in interleaved(run, self._vectors):
+                place = vector if value.varies else None
+                self._define(value, place, self._compute(value, place))
+            run = []
+            if isinstance(statement, Loop):
+                self._loop(statement)
+            elif isinstance(statement, Store):
+                self._store(statement)
+            elif statement is not None:
+                self._define(statement, None, self._across(statement))
+
+    def _type(self, element: str, vector: int | None) -> str:
+        return _scalar(element) if vector is None else f"<{self._lanes} x {_scalar(element)}>"
+
+    def _suffix(self, element: str, vector: int | None) -> str:
+        """How the name of an intrinsic spells a type."""
+        lanes = "" if vector is None else f"v{self._lanes}"
+        return f"{lanes}{'f' if element in _TYPES else 'i'}{bits_of(element)}"
+
+    def _name(self, value: Value, vector: int | None) -> str:
+        if value.is_constant:
+            number = _number(value.detail, value.element)
+            return number if vector is None else f"splat ({_scalar(value.element)} {number})"
+        return self._names[value, vector]
+
+    def _typed(self, value: Value, vector: int | None) -> str:
+        return f"{self._type(value.element, vector)} {self._name(value, vector)}"
+
+    def _do(self, instruction: str) -> str:
+        name = f"%v{next(self._numbers)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def _call(self, result: str, name: str, arguments: Sequence[tuple[str, str]]) -> str:
+        self.declarations[f"declare {result} @{name}({', '.join(a[0] for a in arguments)})"] = None
+        return self._do(f"call {result} @{name}({', '.join(map(' '.join, arguments))})")
+
+    def _define(self, value: Value, vector: int | None, name: str) -> None:
+        self._names[value, vector] = name
+        if vector is None and value in self._meets_vectors:
+            kind = self._type(value.element, 0)
+            one = self._do(f"insertelement {kind} poison, {self._typed(value, None)}, i32 0")
+            order = f"{self._type('int32', 0)} zeroinitializer"
+            spread = self._do(f"shufflevector {kind} {one}, {kind} poison, {order}")
+            self._names |= {(value, each): spread for each in range(self._vectors)}
+
+    def _compute(self, value: Value, vector: int | None) -> str:
+        operation, kind = value.operation, self._type(value.element, vector)
+        given = [(self._type(x.element, vector), self._name(x, vector)) for x in value.operands]
+        typed = list(map(" ".join, given))
+        if operation == "cell":
+            address = self._address(str(self._read_rows[value.detail]), value.element, vector or 0)
+            return self._do(f"load {kind}, ptr {address}, align 1")
+        if operation == "shared":
+            entry = self._do(f"getelementptr ptr, ptr %shared, i64 {value.detail}")
+            array = self._do(f"load ptr, ptr {entry}")
+            address = self._do(f"getelementptr {kind}, ptr {array}, {typed[0]}")
+            return self._do(f"load {kind}, ptr {address}")
+        binary = (_ON_FLOATS if value.operands[0].is_float else _ON_INTEGERS).get(operation)
+        if binary:
+            return self._do(f"{binary} {typed[0]}, {given[1][1]}")
+        match operation:
+            case "rounded":
+                return given[0][1]
+            case "neg" if value.is_float:
+                return self._do(f"fneg {typed[0]}")
+            case "neg":
+                return self._do(f"sub {kind} zeroinitializer, {given[0][1]}")
+            case "select":
+                return self._do(f"select {', '.join(typed)}")
+            case "bitcast":
+                return self._do(f"bitcast {typed[0]} to {kind}")
+            case "convert":
+                return self._convert(value, vector, given[0])
+            case "library":
+                return self._from_library(value, vector, given)
+            case "look_up":  # this and the next are AVX-512's; see exponential.py
+                low, high = (
+                    (kind, f"<{', '.join(f'double {_number(x, value.element)}' for x in half)}>")
+                    for half in np.split(np.array(value.detail), 2)
+                )
+                return self._call(kind, "llvm.x86.avx512.vpermi2var.pd.512", [low, *given, high])
+            case "scale":
+                options = [given[0], ("i8", "-1"), ("i32", "4")]  # all lanes, the usual rounding
+                return self._call(kind, "llvm.x86.avx512.mask.scalef.pd.512", given + options)
+        name = f"llvm.{_INTRINSICS.get(operation, operation)}.{self._suffix(value.element, vector)}"
+        return self._call(kind, name, given)
+
+    def _convert(self, value: Value, vector: int | None, given: tuple[str, str]) -> str:
+        source, kind = value.operands[0], self._type(value.element, vector)
+        if source.is_float and not value.is_float:
+            suffixes = (self._suffix(x.element, vector) for x in (value, source))
+            return self._call(kind, f"llvm.fptosi.sat.{'.'.join(suffixes)}", [given])
+        widens = bits_of(value.element) > bits_of(source.element)
+        if source.is_float:
+            cast = "fpext" if widens else "fptrunc"
+        else:
+            cast = "sitofp" if value.is_float else "sext" if widens else "trunc"
+        return self._do(f"{cast} {' '.join(given)} to {kind}")
+
+    def _from_library(self, value: Value, vector: int | None, given: list[tuple[str, str]]) -> str:
+        name, scalar = value.detail + "f" * (value.element == "float32"), _scalar(value.element)
+        if vector is None:
+            return self._call(scalar, name, given)
+        kind, places = given[0][0], range(len(given))
+        lanewise = _LANEWISE.format(
+            name=name,
+            scalar=scalar,
+            vector=kind,
+            lanes=self._lanes,
+            given=", ".join(f"{kind} %all{i}" for i in places),
+            extractions="\n".join(
+                f"%one{i} = extractelement {kind} %all{i}, i32 %lane" for i in places
+            ),
+            arguments=", ".join(f"{scalar} %one{i}" for i in places),
+        )
+        declaration = f"declare {scalar} @{name}({', '.join([scalar] * len(given))})"
+        self.declarations |= dict.fromkeys([declaration, lanewise])
+        return self._do(f"call {kind} @each.{name}({', '.join(map(' '.join, given))})")
+
+    def _across(self, value: Value) -> str:
+        kind, suffix = self._type(value.element, 0), self._suffix(value.element, 0)
+        operation = _INTRINSICS.get(value.detail, value.detail)
+        total, *others = (self._name(value.operands[0], each) for each in range(self._vectors))
+        for other in others:
+            if value.element == "bool":
+                total = self._do(f"{operation} {kind} {total}, {other}")
+            else:
+                pair = [(kind, total), (kind, other)]
+                total = self._call(kind, f"llvm.{operation}.{suffix}", pair)
+        name = f"llvm.vector.reduce.{operation}.{suffix}"
+        return self._call(_scalar(value.element), name, [(kind, total)])
+
+    def _address(self, row: str, element: str, vector: int) -> str:
+        block = self._do(f"getelementptr {_scalar(element)}, ptr %rows, i64 %first")
+        start = self._do(f"getelementptr [{PITCH} x i8], ptr {block}, i32 {row}")
+        return self._do(
+            f"getelementptr {_scalar(element)}, ptr {start}, i64 {vector * self._lanes}"
+        )
+
+    def _store(self, store: Store) -> None:
+        place, value = store.operands
+        row = self._do(f"add {self._typed(place, None)}, {self._first_rows[store.result]}")
+        for vector in range(self._vectors):
+            address = self._address(row, value.element, vector)
+            self.lines.append(f"store {self._typed(value, vector)}, ptr {address}, align 1")
+
+    def _loop(self, loop: Loop) -> None:
+        head, body, end = (f"{part}{next(self._numbers)}" for part in ("head", "body", "end"))
+        before = self._label
+        self.lines.append(f"br label %{head}")
+        self._begin(head)
+        place = len(self.lines)
+        phis = [
+            (self._do("phi"), carried, first, following, vector)
+            for carried, first, following in zip(
+                loop.carried, loop.first, loop.following, strict=True
+            )
+            for vector in (range(self._vectors) if carried.varies else [None])
+        ]
+        for name, carried, _, _, vector in phis:
+            self._define(carried, vector, name)
+        self.print(loop.test)
+        self.lines.append(f"br {self._typed(loop.goes_on, None)}, label %{body}, label %{end}")
+        self._begin(body)
+        self.print(loop.body)
+        for line, (_, carried, first, following, vector) in enumerate(phis, place):
+            self.lines[line] += (
+                f" {self._type(carried.element, vector)} [{self._name(first, vector)}, %{before}],"
+                f" [{self._name(following, vector)}, %{self._label}]"
+            )
+        self.lines.append(f"br label %{head}")
+        self._begin(end)
+
+    def _begin(self, label: str) -> None:
+        self.lines.append(f"{label}:")
+        self._label = label

@@ -1,0 +1,146 @@
+"""Building a kernel for an OpenCL device, and launching it."""
+
+import hashlib
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scanner.backend import meter
+from scanner.backend.block_map import Style
+from scanner.backend.cache import cached, keep, recall
+from scanner.backend.device import Launch, UnfitError, report_fault
+from scanner.backend.ir.arrays import CELLS
+from scanner.backend.ir.form import UntranslatableError
+from scanner.backend.ir.translation import translate
+from scanner.backend.kernels import Call, trace_kernel
+from scanner.backend.opencl.checking import Check
+from scanner.backend.opencl.discovery import opencl
+from scanner.backend.opencl.pacing import Pace
+from scanner.backend.opencl.printing import Source, print_kernel
+from scanner.backend.packing import row_count
+from scanner.compiler import Program
+
+if TYPE_CHECKING:
+    from scanner.backend.opencl.device import OpenClDevice
+
+STYLE = Style(polynomials=True, flushes=False, in_lockstep=False)
+
+_GROUP = 64  # threads: two of NVIDIA's warps, or one of AMD's
+
+
+def source_for(program: Program, call: Call) -> Source | str:
+    """Or else the reason why there is none."""
+    traced, results = trace_kernel(program, call, STYLE, CELLS)
+    try:
+        return print_kernel(translate(traced), call, results, program.dtype.name)
+    except UntranslatableError as error:
+        return f"its kernels have no form for {error}"
+
+
+class Built:
+    """A kernel as the driver compiled it."""
+
+    def __init__(self, device: "OpenClDevice", text: str, name: str, options: list[str]) -> None:
+        cl, self._device, self._lock = opencl(), device, threading.Lock()
+        self.identity = hashlib.sha256(f"{device.model} {options} {text}".encode()).hexdigest()
+        self._kernel = cl.Kernel(self._build(text, options), name)
+        most = cl.kernel_work_group_info.WORK_GROUP_SIZE
+        self._group = min(_GROUP, self._kernel.get_work_group_info(most, device.cl_device))
+
+    def _build(self, text: str, options: list[str]) -> Any:
+        cl, device = opencl(), self._device
+        # Drivers write harmless notes to the build log, which pyopencl would turn into warnings.
+        warnings.filterwarnings("ignore", category=cl.CompilerWarning)
+        with suppress(LookupError, cl.Error):
+            binary = recall(self.identity)
+            return cl.Program(device.context, [device.cl_device], [binary]).build(options)
+        built = cl.Program(device.context, text).build(options)
+        if device.is_gpu:  # not every GPU's driver keeps its own work
+            keep(self.identity, built.binaries[0])
+        return built
+
+    def run(self, threads: int, *arguments: Any) -> None:
+        device, rounded = self._device, -(-threads // self._group) * self._group
+        with device.explaining(), meter.launching(device.identity):
+            with self._lock:  # a kernel object holds one set of arguments
+                self._kernel.set_args(*arguments)
+                launch = opencl().enqueue_nd_range_kernel
+                event = launch(device.queue, self._kernel, (rounded,), (self._group,))
+            event.wait()
+
+
+class OpenClKernel:
+    def __init__(self, device: "OpenClDevice", program: Program, call: Call) -> None:
+        self._device, self._call, self._dtype = device, call, program.dtype
+        translated = partial(source_for, program, call)
+        try:
+            # An opaque map's digest does not tell it from another, so only its source can.
+            identity = f"opencl {call.identity(program)}"
+            source = translated() if program.is_opaque else cached(identity, translated)
+            if not isinstance(source, str):
+                self._built = Built(device, source.text, source.name, self._options())
+        except Exception as error:  # a later JAX can trace to anything, and a driver can be wrong
+            source = report_fault(call, error)
+        if isinstance(source, str):
+            raise UnfitError(source)
+        self.source, self.results = source, source.results
+        self._pace = Pace(program, device.cl_device.max_compute_units, has_watchdog=device.is_gpu)
+        self._check = Check(program, call, source, self._built.identity)
+
+    def _options(self) -> list[str]:
+        exact = opencl().device_fp_config.CORRECTLY_ROUNDED_DIVIDE_SQRT
+        can_round = self._device.cl_device.single_fp_config & exact
+        options = [
+            "-cl-denorms-are-zero",
+            *["-cl-fp32-correctly-rounded-divide-sqrt"] * bool(can_round),
+        ]
+        return options if self._dtype == np.float32 else []
+
+    def __call__(self, launch: Launch) -> None:
+        if not self._check.is_due(launch.cells.number):
+            self._launch(launch, 0)
+        else:
+            self._check.make(launch, partial(self._witnessed, launch))
+
+    def _witnessed(self, launch: Launch, witnesses: int) -> NDArray[Any]:
+        """Launch, and return what so many cells read and then wrote."""
+        shape = (row_count(self._check.layouts), witnesses)
+        witness = self._device.allocate(shape[0] * witnesses * self._dtype.itemsize)
+        self._launch(launch, witnesses, witness)
+        return self._device.get(witness, shape, self._dtype)
+
+    def _launch(self, launch: Launch, witnesses: int, witness: Any = None) -> None:
+        rings: Any = launch.queues
+        count, (queue, head) = launch.cells.number, launch.cells.places or (-1, 0)
+        columns = launch.inputs if self._call.updates else (*launch.inputs, *launch.outputs)
+        turns = 1 if launch.repeats is None else self._pace.turns(launch.steps)
+        table: Callable[[bytes], Any] = self._device.table
+        fixed = [
+            *(np.int32(queue), np.uint32(head), np.int32(turns)),
+            *((np.uint32(rings.length), rings.cells, rings.tails) if rings else _NO_RINGS),
+            *(np.uint32(witnesses), np.uint32(count // max(witnesses, 1)), witness),
+            *(columns[place].data for place in self.source.columns),
+            *(
+                table(value.tobytes()) if value.shape else value.tobytes()
+                for value in launch.shared
+            ),
+        ]
+        first, steps = 0, turns * launch.steps
+        while first < count:
+            launch.stop_if_cancelled()
+            size, began = min(count - first, self._pace.cells(steps)), time.perf_counter()
+            self._built.run(size, *map(np.uint32, (columns[0].count, first, first + size)), *fixed)
+            self._pace.record(size * steps, time.perf_counter() - began)
+            first += size
+        if rings:
+            rings.have_changed = True
+
+
+_NO_RINGS = (np.uint32(0), None, None)

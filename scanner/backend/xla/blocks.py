@@ -1,0 +1,138 @@
+"""A kernel as one XLA function, from packed cells to their packed results."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+from numpy.typing import NDArray
+
+from scanner.backend.block_map import Style
+from scanner.backend.cache import cached, cached_executable, compile_cached
+from scanner.backend.device import OutOfMemoryError
+from scanner.backend.eigenvalues import MOST_WITHOUT_LAPACK
+from scanner.backend.kernels import Call, Layout, Results, trace_kernel
+from scanner.backend.packing import row_count, spans, unpack
+from scanner.backend.states import repeat
+from scanner.backend.xla import single_function
+from scanner.compiler import Program
+from scanner.compiler.fusion import bits_of, hidden_zero
+
+
+class Plan(NamedTuple):
+    style: Style
+    block: int  # cells that step in lockstep
+    blocks: int = 1  # in one call
+    one_function: bool = False  # compile it whole: faster to run, but slow to build when large
+    options: tuple[tuple[str, Any], ...] = ()  # of the compiler
+
+
+class Blocks:
+    """Short input is padded to a whole block, so every cell meets the same machine code."""
+
+    def __init__(self, program: Program, call: Call, device: Any, plan: Plan) -> None:
+        self._program, self._call, self._device, self.plan = program, call, device, plan
+        self._traced: Any = None
+        identity = f"{plan} {call.identity(program)}"
+        with self.context():
+            # An opaque map's digest does not tell it from another, so only the lowered kernel can.
+            described = self._describe() if program.is_opaque else cached(identity, self._describe)
+            self.reads: tuple[int, ...] = described[0]
+            self.results: Results = described[1]
+            self.read = [call.per_cell[place] for place in self.reads]
+            self.written = [self.results.layouts[place] for place in self.results.written]
+            options = dict(plan.options)
+            if len(program.circles) > MOST_WITHOUT_LAPACK:
+                # JAX loads LAPACK when it lowers a call of it, which a cached kernel skips.
+                jax.jit(jnp.linalg.eigvals).lower(np.eye(2))
+            if program.is_opaque:
+                self._compiled = self._build(
+                    partial(compile_cached, device=device, options=options)
+                )
+            else:
+                anew = partial(self._build, lambda lowered: lowered.compile(options))
+                self._compiled = cached_executable(identity, device, anew)
+        self._traced = None
+
+    def __call__(self, packed: Any, shared: Sequence[NDArray[Any]], cells: int) -> Array:
+        parts = [[-(-cells // self.plan.block)], *(value.ravel() for value in shared)]
+        return self._compiled(packed, np.concatenate(parts).astype(self._program.dtype))
+
+    @contextmanager
+    def context(self) -> Iterator[None]:
+        with on_device(self._device), jax.enable_x64(self._program.dtype == np.float64):
+            yield
+
+    def _trace(self) -> Any:
+        if self._traced is None:
+            self._traced = trace_kernel(self._program, self._call, self.plan.style, self.plan.block)
+        return self._traced
+
+    def _describe(self) -> tuple[tuple[int, ...], Results]:
+        traced, results = self._trace()
+        jaxpr = traced.jaxpr
+        used = {id(v) for v in jaxpr.outvars} | {id(v) for e in jaxpr.eqns for v in e.invars}
+        per_cell = jaxpr.invars[: len(self._call.per_cell)]
+        return tuple(at for at, v in enumerate(per_cell) if id(v) in used) or (0,), results
+
+    def _build(self, compile_: Callable[[Any], Any]) -> Any:
+        function, shapes, whole = self.function(), self.shapes(), None
+        if self.plan.one_function and single_function.IS_NEEDED:
+            whole = single_function.compile_whole(function, shapes, compile_)
+        return whole or compile_(jax.jit(function).lower(*shapes))
+
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """The cells; and the count of blocks, followed by what all cells share."""
+        sharding = jax.sharding.make_single_device_sharding(self._device)
+        cells = (row_count(self.read), self.plan.block * self.plan.blocks)
+        sizes = (cells, (1 + row_count(self._call.shared),))
+        return [jax.ShapeDtypeStruct(s, self._program.dtype, sharding=sharding) for s in sizes]
+
+    def function(self) -> Callable[[Array, Array], Array]:
+        """The kernel over as many blocks as hold cells."""
+        call, block, kernel = self._call, self.plan.block, jaxpr_as_fun(self._trace()[0])
+
+        def one_block(cells: Array, shared: Array) -> list[Array]:
+            given = [_zeros(layout, block) for layout in call.per_cell]
+            for place, array in zip(self.reads, unpack(cells, self.read), strict=True):
+                given[place] = array
+            found = kernel(*given, *unpack(shared[1:], call.shared))
+            return [part.reshape(-1, block).astype(cells.dtype) for part in found]
+
+        def function(packed: Array, shared: Array) -> Array:
+            def store(index: Array, results: Array) -> Array:
+                cells = lax.dynamic_slice_in_dim(packed, index * block, block, axis=1)
+                for span, rows in zip(spans(self.written), one_block(cells, shared), strict=True):
+                    corner = (np.int32(span.start), index * block)
+                    results = lax.dynamic_update_slice(results, rows, corner)
+                return results
+
+            if self.plan.blocks == 1 and not self.plan.one_function:
+                return jnp.concatenate(one_block(packed, shared))
+            # XLA aborts the process if a kernel compiled whole has an argument that it never reads.
+            zero = hidden_zero(bits_of(packed[0, 0])).astype(np.int32)
+            empty = jnp.zeros((row_count(self.written), packed.shape[1]), packed.dtype)
+            return repeat(shared[0].astype(np.int32) + zero, store, empty)
+
+        function.__name__ = call.name
+        return function
+
+
+def _zeros(layout: Layout, cells: int) -> Array:
+    return jnp.zeros((*layout.shape, cells), layout.dtype)
+
+
+@contextmanager
+def on_device(device: Any) -> Iterator[None]:
+    try:
+        with jax.default_device(device):
+            yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # the second after a first call
+        if "RESOURCE_EXHAUSTED" in str(error):
+            raise OutOfMemoryError from None
+        raise

@@ -1,0 +1,215 @@
+"""A GPU through XLA, for machines without OpenCL and for maps that cannot be translated.
+
+XLA launches a few small kernels for every step of a loop, and waits for the host at every turn of
+a loop whose length is not compiled in. So blocks are wide, loops go in runs of a fixed length, and
+the few cells that need very long loops are handed to the CPU.
+"""
+
+import math
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from scanner.backend import meter
+from scanner.backend.block_map import Style
+from scanner.backend.device import THREADS_A_GPU, Chosen, Column, Device, Executable, Launch
+from scanner.backend.host import Host
+from scanner.backend.kernels import Call, Layout, Load
+from scanner.backend.packing import unpack
+from scanner.backend.xla.blocks import Blocks, Plan, on_device
+from scanner.compiler import Program
+
+STYLE = Style(polynomials=False, flushes=False, in_lockstep=True, run=16, unroll=8)
+# Each width is compiled when it is first needed, so there are few.
+WIDTHS = (2**8, 2**10, 2**12, 2**14, 2**16, 2**18)
+_WIDEST_UNEVEN = 2**14  # a block lasts as long as its slowest cell
+_MOST_PADDING = 0.5  # as a share of a launch's live cells
+_ASSUMED_MEMORY = 2**33
+
+
+def cover(count: int, widest: int) -> Iterator[tuple[int, int]]:
+    """The first place and the width of each block: as few as hold the cells with little padding."""
+    widths, first = [width for width in WIDTHS if width <= widest], 0
+    while first < count:
+        room = max(count - first + _MOST_PADDING * count, widths[0])
+        fitting = [width for width in widths if width <= room]
+        width = next((width for width in fitting if width >= count - first), fitting[-1])
+        yield first, width
+        first += width
+
+
+def _capacity(count: int) -> int:
+    """Of a column. Every new shape costs a compile."""
+    return max(WIDTHS[0], 1 << (count - 1).bit_length())
+
+
+class XlaDevice(Device):
+    backend, is_gpu, threads = "xla", True, THREADS_A_GPU
+
+    def __init__(self, device: Any) -> None:
+        self.jax_device, self.name = device, f"{device.platform} ({device.device_kind})"
+        self.identity = f"xla {self.name} {device.id} {device.client.platform_version}"
+        self.memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
+
+    @contextmanager
+    def context(self) -> Iterator[None]:
+        with on_device(self.jax_device), jax.enable_x64(True):
+            yield
+
+    def empty(self, layout: Layout, count: int) -> Column:
+        with self.context():
+            shape = (*layout.shape, _capacity(count))
+            return Column(layout, count, jnp.zeros(shape, layout.dtype, device=self.jax_device))
+
+    def upload(self, array: NDArray[Any]) -> Column:
+        *shape, count = array.shape
+        padded = np.pad(array, [(0, 0)] * len(shape) + [(0, _capacity(count) - count)])
+        return Column(Layout(tuple(shape), array.dtype.name), count, self.put(padded))
+
+    def download(self, column: Column) -> NDArray[Any]:
+        with self.context():
+            is_padded = column.data.shape[-1] > column.count
+            return self.get(column.data[..., : column.count] if is_padded else column.data)
+
+    def put(self, array: NDArray[Any]) -> Array:
+        meter.moved(array.nbytes)
+        with self.context():
+            return jax.device_put(array, self.jax_device)
+
+    def get(self, array: Array) -> NDArray[Any]:
+        meter.moved(array.nbytes)
+        with self.context():
+            return np.array(array)
+
+    def spread(self, tables: Sequence[NDArray[Any]], grid: tuple[int, ...], cells: range) -> Column:
+        with self.context():
+            given = list(map(self.put, tables))
+            rows = _spread(given, cells.start, cells.step, grid, _capacity(len(cells)))
+        return Column(Layout((len(tables),), tables[0].dtype.name), len(cells), rows)
+
+    def queues(self, count: int) -> "_Queues":
+        return _Queues(self)
+
+    def compile(self, program: Program, call: Call) -> Executable:
+        return (_OnCpu if call.load is Load.SLOW else _InBlocks)(self, program, call)
+
+
+@partial(jax.jit, static_argnames=("grid", "capacity"))
+def _spread(tables: list[Array], first: int, stride: int, grid: Any, capacity: int) -> Array:
+    flat = jnp.minimum(first + stride * jnp.arange(capacity), math.prod(grid) - 1)
+    return jnp.stack([jnp.broadcast_to(table, grid).ravel()[flat] for table in tables])
+
+
+class _Queues:
+    def __init__(self, device: XlaDevice) -> None:
+        self._device = device
+
+    def take(self, stage: int, stages: Column, ranks: Column | None) -> Chosen:
+        with self._device.context():
+            count, order = _waiting(stages.data, ranks and ranks.data, int(stage), stages.count)
+            return Chosen(int(self._device.get(count)), order)
+
+
+@jax.jit
+def _waiting(stages: Array, ranks: Array | None, stage: int, count: int) -> tuple[Array, Array]:
+    waits = (stages == stage) & (jnp.arange(stages.size) < count)
+    keys = jnp.where(waits, 0 if ranks is None else ranks.astype(jnp.int32), 2**30)
+    return waits.sum(dtype=jnp.int32), jnp.argsort(keys).astype(jnp.int32)
+
+
+def _places(order: Array | None, first: int, count: int, width: int) -> tuple[Array, Array]:
+    """Of a block's cells, with copies of the last as padding; and which are no padding."""
+    ahead = first + jnp.arange(width)
+    held = jnp.minimum(ahead, count - 1)
+    return held if order is None else order[held], ahead < count
+
+
+@partial(jax.jit, static_argnames=("width", "dtype"))
+def _gather(
+    arrays: list[Array], order: Array | None, first: int, count: int, width: int, dtype: Any
+) -> Array:
+    places, _ = _places(order, first, count, width)
+    return jnp.concatenate([a[..., places].reshape(-1, width).astype(dtype) for a in arrays])
+
+
+@partial(jax.jit, donate_argnames="arrays")
+def _scatter(
+    arrays: list[Array], packed: Array, order: Array | None, first: int, count: int
+) -> list[Array]:
+    places, is_cell = _places(order, first, count, packed.shape[1])
+    places = jnp.where(is_cell, places, arrays[0].shape[-1])
+    parts = unpack(packed, [Layout(array.shape[:-1], array.dtype.name) for array in arrays])
+    return [a.at[..., places].set(part, mode="drop") for a, part in zip(arrays, parts, strict=True)]
+
+
+def _write(columns: Sequence[Column], packed: Array, cells: Chosen, first: int) -> None:
+    found = _scatter([c.data for c in columns], packed, cells.places, first, cells.number)
+    for column, array in zip(columns, jax.block_until_ready(found), strict=True):
+        column.data = array
+
+
+class _InBlocks:
+    def __init__(self, device: XlaDevice, program: Program, call: Call) -> None:
+        self._device, self._dtype = device, program.dtype
+        self._build = partial(Blocks, program, call, device.jax_device)
+        self._widest = WIDTHS[-1] if call.load is Load.EVEN else _WIDEST_UNEVEN
+        self._by_width: dict[int, Blocks] = {}
+        self._lock = threading.Lock()
+        self.results = self.blocks(WIDTHS[0]).results
+
+    def blocks(self, width: int) -> Blocks:
+        with self._lock:
+            if width not in self._by_width:
+                self._by_width[width] = self._build(Plan(STYLE, width))
+        return self._by_width[width]
+
+    def __call__(self, launch: Launch) -> None:
+        (count, order), device = launch.cells, self._device
+        written = [launch.outputs[place] for place in self.results.written]
+        for first, width in cover(count, self._widest):
+            launch.stop_if_cancelled()
+            blocks = self.blocks(width)
+            meter.moved(self._dtype.itemsize * sum(value.size for value in launch.shared))
+            with device.context(), meter.launching(device.identity):
+                read = [launch.inputs[place].data for place in blocks.reads]
+                packed = _gather(read, order, first, count, width, self._dtype)
+                with blocks.context():
+                    found = blocks(packed, launch.shared, width)
+                _write(written, found, launch.cells, first)
+
+
+class _OnCpu:
+    """Which stages go to the CPU is fixed, so a cell's result does not depend on their number."""
+
+    def __init__(self, device: XlaDevice, program: Program, call: Call) -> None:
+        self._device, self._dtype, self._host = device, program.dtype, Host()
+        self._executable = self._host.executable(program, call)
+        self.results = self._executable.results
+
+    def __call__(self, launch: Launch) -> None:
+        (count, order), device, host = launch.cells, self._device, self._host
+        blocks, layouts = list(cover(count, WIDTHS[-1])), [c.layout for c in launch.inputs]
+        with device.context():
+            arrays = [column.data for column in launch.inputs]
+            parts = [_gather(arrays, order, at, count, width, self._dtype) for at, width in blocks]
+            packed = np.concatenate(list(map(device.get, parts)), axis=1)
+        columns = list(map(host.upload, unpack(packed[:, :count], layouts)))
+        _, stages, ranks, *_ = columns
+        while (cells := host.queues(count).take(launch.repeats or 0, stages, ranks)).number:
+            self._executable(launch._replace(inputs=columns, outputs=columns[1:], cells=cells))
+        rows = [columns[1 + place].data.reshape(-1, count) for place in self.results.written]
+        found = np.pad(
+            np.concatenate(rows, dtype=self._dtype), [(0, 0), (0, packed.shape[1] - count)]
+        )
+        written = [launch.outputs[place] for place in self.results.written]
+        with device.context():
+            for first, width in blocks:
+                _write(written, device.put(found[:, first : first + width]), launch.cells, first)

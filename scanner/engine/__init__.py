@@ -1,1 +1,0 @@
-"""Running kernels over many cells on a device."""

@@ -1,0 +1,112 @@
+"""Running an orbit on, and finding how closely it returns to where it was."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from scanner.backend.block_map import BlockMap
+from scanner.backend.states import State, each, first_of, join, largest, split, widen
+from scanner.compiler.fusion import computed_once
+from scanner.measures.orbit.records import Cell, Orbit, Purpose, Stage
+from scanner.measures.orbit.settings import TOLERANCES
+
+# A variable that tends to 0 has no size of its own, and borrows this share of its past peak.
+_BORROWED_SIZE = 1e-4
+_HEADROOM = 1e3
+
+
+class Scales:
+    """The units of distance, after a window in which each variable kept from `low` to `high`."""
+
+    def __init__(self, step: BlockMap, past_peak: Array, low: Array, high: Array) -> None:
+        self._tolerances = TOLERANCES[low.dtype]
+        self._circles = jnp.array([[length or 0] for length in step.circles], low.dtype)
+        self._magnitude = jnp.maximum(-low, high)
+        self.peak = jnp.maximum(past_peak, self._magnitude)
+        borrowed = jnp.maximum(_BORROWED_SIZE * self.peak, self._tolerances.least_size)
+        self.size = self._with_circles(jnp.maximum(self._magnitude, borrowed))
+        # A population that crashes to 1e-100 and recovers has not stood still in between. So a
+        # variable that keeps its sign, and is not dying away, is also held to its own value.
+        is_held = ((low > 0) | (high < 0)) & (self._circles == 0) & (self._magnitude >= self.size)
+        self._headroom = jnp.where(is_held, _HEADROOM, jnp.inf).astype(low.dtype)
+
+    def unit_of_gaps(self, state: Array) -> Array:
+        """For returns to this state."""
+        value = jnp.maximum(jnp.abs(state), jnp.finfo(state.dtype).tiny)
+        return jnp.maximum(value, jnp.minimum(self.size, self._headroom * value))
+
+    def strict_size(self, state: Array) -> Array:
+        """Each variable's own magnitude, unless that may be no more than rounding error."""
+        floor = jnp.maximum(self._tolerances.vanished * self.peak, self._tolerances.least_size)
+        here = jnp.fmin(self._magnitude, self._headroom * jnp.abs(state))
+        return self._with_circles(jnp.where(self._magnitude > floor, here, self.size))
+
+    def _with_circles(self, size: Array) -> Array:
+        return jnp.where(self._circles > 0, self._circles, size)
+
+
+def distance(step: BlockMap, point: State, origin: State, per_size: State) -> Array:
+    return computed_once(largest(each(jnp.multiply, step.displacement(point, origin), per_size)))
+
+
+class _Looking(NamedTuple):
+    state: State
+    lag: Array  # a float, since a narrower integer would cost shuffles at every step
+    gap: Array
+    low: State
+    high: State
+
+
+def closest_return(step: BlockMap, orbit: Orbit, window: Array, enough: float) -> Orbit:
+    """The orbit after `window` more steps, with its closest return within them.
+
+    A longer lag wins only if it halves the gap, and none does once the gap is below `enough`.
+    """
+    anchor = split(orbit.state)
+    per_size = split(1 / Scales(step, orbit.peak, orbit.low, orbit.high).unit_of_gaps(orbit.state))
+
+    def look(index: Array, seen: _Looking) -> _Looking:
+        state = step(seen.state)
+        apart = distance(step, state, anchor, per_size)
+        closer = (2 * apart < seen.gap) & (seen.gap > enough)
+        lag = jnp.where(closer, (index + 1).astype(apart.dtype), seen.lag)
+        return _Looking(
+            state, lag, jnp.where(closer, apart, seen.gap), *widen(seen.low, seen.high, state)
+        )
+
+    one = jnp.ones_like(orbit.gap)
+    seen = step.loop(
+        jnp.int32(0), window, look, _Looking(anchor, one, jnp.inf * one, anchor, anchor)
+    )
+    state, low, high = join(seen.state), join(seen.low), join(seen.high)
+    scales = Scales(step, orbit.peak, low, high)
+    sizes = scales.size, scales.strict_size(state)
+    return Orbit(state, scales.peak, low, high, *sizes, seen.lag.astype(jnp.int32), seen.gap)
+
+
+def is_bounded(orbit: Orbit, escape: Array) -> Array:
+    return ((orbit.peak <= escape) & (jnp.abs(orbit.state) <= escape)).all(axis=0)
+
+
+def skip(step: BlockMap, cell: Cell, steps: Array) -> Cell:
+    state = join(step.iterate(split(cell.orbit.state), steps))
+    return cell._replace(orbit=cell.orbit._replace(state=state))
+
+
+def advance(step: BlockMap, cell: Cell, steps: Array, window: Array, escape: Array) -> Cell:
+    """A part of the transient. An orbit that then returns closely is tested as a cycle."""
+    returned = TOLERANCES[cell.far.dtype].returned
+    orbit = closest_return(step, skip(step, cell, steps).orbit, window, returned)
+    return cell._replace(
+        stage=first_of(
+            (~is_bounded(orbit, escape), Stage.DONE),
+            (orbit.gap <= returned, Stage.SEARCHING),
+            otherwise=Stage.RUNNING,
+        ),
+        rank=orbit.lag,
+        orbit=orbit,
+        search=cell.search._replace(
+            purpose=jnp.full_like(orbit.lag, Purpose.SETTLE), period=orbit.lag
+        ),
+    )

@@ -1,0 +1,191 @@
+"""The order of the orbit measure's stages: settle, sample, and sample again if in doubt.
+
+Every decision about a cell is made in a kernel, which names the cell's next stage. Here the stages
+are only launched in turn, each on the cells that wait for it. `records.py` has their diagram.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from scanner.backend.block_map import BlockMap
+from scanner.backend.device import Column
+from scanner.backend.engine import Engine, Flow, joined
+from scanner.backend.kernels import Load, unset
+from scanner.backend.states import where
+from scanner.measures import birkhoff
+from scanner.measures.columns import Values
+from scanner.measures.orbit import cycles, returns, sampling, slow_approach, verdicts
+from scanner.measures.orbit.fates import EXTINCT_BITS, Fates
+from scanner.measures.orbit.records import (
+    Approach,
+    Cell,
+    Cycle,
+    Orbit,
+    Samples,
+    Search,
+    Stage,
+    Tangent,
+    Verdict,
+)
+from scanner.measures.orbit.sampling import STRIDE
+from scanner.measures.orbit.searching import search
+from scanner.measures.orbit.settings import Regime, Settings
+
+_FIRST_CHECK = 64
+_LEAST_STEPS = 4 * STRIDE
+_MOST_STEPS_A_LAUNCH = 2**14
+_FAR = 1e12  # times the start, or 1
+# Newton's method takes a dying population this far below the orbit's own value, or further.
+_COLLAPSE = 1e-6
+
+jax.tree_util.register_dataclass(Fates)
+
+
+def classify(
+    engine: Engine, parameters: Column, start: Column, settings: Settings, populations: list[int]
+) -> Fates:
+    """Each cell's fate, which stays on the device."""
+    flow: Flow[Cell] = engine.start(begin, parameters, (start,))
+    _settle(flow, settings)
+    _sample(flow, settings, tuple(populations))
+    fates = engine.compute(finish, None, (flow.record,), populations=tuple(populations))
+    return replace(fates, parameters=parameters)
+
+
+def classify_orbits(
+    engine: Engine, parameters: Values, start: Values, settings: Settings, populations: list[int]
+) -> Fates:
+    """`classify` from NumPy arrays to NumPy arrays, for any number of cells."""
+    parts = []
+    for cells in engine.batches(start.shape[-1]):
+        given = engine.upload(parameters[:, cells]), engine.upload(start[:, cells])
+        parts.append(engine.fetch(classify(engine, *given, settings, populations)))
+    return joined(parts)
+
+
+def _settle(flow: Flow[Cell], settings: Settings) -> None:
+    """The transient. The cells that neither diverge nor reach a cycle are left RUNNING."""
+    for steps in _transient_parts(max(settings.transient, _LEAST_STEPS)):
+        while steps > _MOST_STEPS_A_LAUNCH + settings.max_period:
+            if not flow.run(
+                Stage.RUNNING, returns.skip, _MOST_STEPS_A_LAUNCH, steps=_MOST_STEPS_A_LAUNCH
+            ):
+                return
+            steps -= _MOST_STEPS_A_LAUNCH
+        window = min(steps, settings.max_period)
+        if not flow.run(
+            Stage.RUNNING, returns.advance, steps - window, window, settings.escape, steps=steps
+        ):
+            return
+        _search(flow, settings)
+
+
+def _transient_parts(transient: int) -> Iterator[int]:
+    """Parts that end at steps 64, 128, 256, ... and at the transient's end."""
+    done, end = 0, _FIRST_CHECK
+    while end * 1.5 <= transient:
+        yield end - done
+        done, end = end, 2 * end
+    yield transient - done
+
+
+def _search(flow: Flow[Cell], settings: Settings) -> None:
+    steps = (cycles.ITERATIONS + 1) * settings.max_period
+    flow.drain(Stage.SEARCHING, search, steps=steps, load=Load.UNEVEN)
+
+
+def _sample(flow: Flow[Cell], settings: Settings, populations: tuple[int, ...]) -> None:
+    """Each retry is twice as long as the round before, and carries its tangent on."""
+    steps, age = max(-(-settings.samples // (2 * STRIDE)) * 2 * STRIDE, _LEAST_STEPS), 0
+    period = settings.max_period
+    flow.run(Stage.RUNNING, sampling.aim_tangent)
+    for retry in range(settings.retries + 1):
+        if not _take_window(flow, Stage.RUNNING, steps, STRIDE):
+            return
+        _take_window(flow, Stage.RESAMPLING, steps, 1)
+        this = verdicts.Round.of(steps, age + steps // 2, is_last=retry == settings.retries)
+        flow.run(Stage.SAMPLED, verdicts.judge, this, period, settings.escape, steps=period)
+        _search(flow, settings)
+        longest = slow_approach.longest_round(period)
+        flow.drain(Stage.APPROACHING, slow_approach.approach, steps=longest, load=Load.SLOW)
+        _search(flow, settings)
+        flow.run(Stage.CONCLUDING, verdicts.conclude, this, populations=populations)
+        age, steps = age + steps, 2 * steps
+
+
+def _take_window(flow: Flow[Cell], stage: Stage, steps: int, stride: int) -> bool:
+    """Returns whether any cell was waiting."""
+    most = min(steps, birkhoff.PIECE * stride)
+    return all(
+        flow.run(stage, sampling.sample, piece, steps=most, stride=stride)
+        for piece in sampling.pieces(steps // stride)
+    )
+
+
+def begin(step: BlockMap, start: Array) -> Cell:
+    """A cell counts as divergent until a stage finds otherwise."""
+    vector, number, halves = unset(start), unset(start[0]), unset(start, 2)
+    tiny, short, whole, false = (
+        jnp.zeros_like(start[0], dtype) for dtype in (jnp.int8, jnp.int16, jnp.int32, jnp.bool_)
+    )
+    growths = unset(start[0], birkhoff.SUMS)
+    return Cell(
+        stage=tiny + Stage.RUNNING.value,
+        rank=short,
+        far=_FAR * jnp.maximum(1, jnp.abs(start).max(axis=0)),
+        orbit=Orbit(start, jnp.abs(start), start, start, vector, vector, whole, number),
+        tangent=Tangent(vector, vector),
+        samples=Samples(vector, vector, growths, vector, halves, halves, tiny, number, number),
+        search=Search(tiny, whole, false),
+        cycle=Cycle(vector, whole, vector, number, number, number, whole, vector, vector, vector),
+        approach=Approach(vector, tiny, *[number] * 6),
+        verdict=Verdict(tiny + Regime.DIVERGENT.value, false, false, false, false),
+    )
+
+
+def finish(step: None, cell: Cell, *, populations: tuple[int, ...]) -> Fates:
+    orbit, samples, cycle, regime = cell.orbit, cell.samples, cell.cycle, cell.verdict.regime
+    is_periodic, is_bounded = regime == Regime.PERIODIC, regime != Regime.DIVERGENT
+
+    rounding = 16 * cycle.uncertainty * cycle.size
+    collapsed = jnp.maximum(_COLLAPSE * orbit.magnitude, rounding)
+    is_population = jnp.array([[row in populations] for row in range(len(collapsed))])
+    is_zero = is_population & (jnp.maximum(-cycle.low, cycle.high) <= collapsed)
+    on_cycle = (
+        *(cycle.growth / cycle.steps, cycle.growth_error / cycle.steps),
+        *(jnp.where(is_zero, 0, x) for x in (cycle.point, cycle.mean, cycle.low, cycle.high)),
+    )
+    sampled = (
+        *(samples.exponent, samples.error, samples.state, samples.mean),
+        *(samples.low.min(axis=0), samples.high.max(axis=0)),
+    )
+    exponent, error, point, mean, low, high, size = (
+        jnp.where(is_bounded, x, jnp.nan)
+        for x in (*where(is_periodic, on_cycle, sampled), orbit.size)
+    )
+    has_died = jnp.where(is_periodic, is_zero, verdicts.population_trends(orbit, samples)[0])
+    return Fates(
+        regime=regime,
+        period=jnp.where(is_periodic, cycle.period, 0).astype(jnp.int16),
+        exponent=exponent,
+        error=error,
+        extinct=_as_bits(has_died & is_bounded, populations),
+        parameters=None,  # type: ignore[arg-type]
+        point=point,
+        size=size,
+        # Rounding in the sum must not put the mean of a constant outside its range.
+        mean=jnp.clip(mean, low, high),
+        low=low,
+        high=high,
+    )
+
+
+def _as_bits(flags: Array, rows: tuple[int, ...]) -> Array:
+    words = [jnp.zeros_like(flags[0], jnp.int32)] * (-(-len(rows) // EXTINCT_BITS) or 1)
+    for bit, row in enumerate(rows):
+        words[bit // EXTINCT_BITS] += flags[row].astype(jnp.int32) << bit % EXTINCT_BITS
+    return jnp.stack(words).astype(jnp.int8 if len(rows) < 8 else jnp.int32)
