@@ -73,6 +73,15 @@ def alternatives(wanted: Hardware, precision: str) -> Iterator[list[Device]]:
     yield [host]
 
 
+def present(precision: str) -> list[Hardware]:
+    """Every kind of device here, with every back end that can use it."""
+    on_cpu = {"native": Host().backend == "native", "opencl": discovery.cpus(), "xla": True}
+    found = [Hardware("cpu", backend) for backend, can_run in on_cpu.items() if can_run]
+    for backend in ("opencl", "xla") * may_have_gpus():
+        found += [Hardware("gpu", backend)] * bool(gpus(backend, precision, [], is_demanded=False))
+    return found
+
+
 def gpus(backend: str, precision: str, obstacles: list[str], *, is_demanded: bool) -> list[Device]:
     """What keeps a GPU from use is added to `obstacles`; that there is none, if one is demanded."""
     if backend == "xla":

@@ -49,6 +49,11 @@ class Column:
     layout: Layout
     count: int
     data: Any  # in the device's own form
+    address: int = 0  # of its first number, if that is in the host's memory
+
+
+def address_of(array: NDArray[Any]) -> int:
+    return array.ctypes.data
 
 
 class Chosen(NamedTuple):
@@ -102,7 +107,7 @@ class Device(ABC):
     memory: int  # in bytes
 
     @abstractmethod
-    def empty(self, layout: Layout, count: int) -> Column: ...
+    def empty(self, layouts: Sequence[Layout], count: int) -> list[Column]: ...
 
     @abstractmethod
     def upload(self, array: NDArray[Any]) -> Column: ...

@@ -135,7 +135,7 @@ class Engine:
         )
         executable = self.device.executable(self.program, call)
         skeleton, layouts, _ = executable.results
-        outputs = inputs[1:] if chosen else [self.device.empty(layout, count) for layout in layouts]
+        outputs = inputs[1:] if chosen else self.device.empty(layouts, count)
         if count:
             cells = chosen or Chosen(count)
             executable(

@@ -1,14 +1,18 @@
 """The CPU as a device. Its columns are NumPy arrays, which native code and XLA can both use."""
 
 import logging
+import math
+import weakref
 from collections.abc import Sequence
+from functools import lru_cache
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from scanner.backend.allocation import keep_freed_memory, usable_cores
-from scanner.backend.device import LEAST_BATCH, Chosen, Column, Device, Executable
+from scanner.backend.device import LEAST_BATCH, Chosen, Column, Device, Executable, address_of
 from scanner.backend.kernels import Call, Layout
 from scanner.backend.llvm import machine
 from scanner.backend.llvm.executable import compile_natively
@@ -18,6 +22,8 @@ from scanner.compiler import Program
 log = logging.getLogger(__name__)
 
 _BATCH = 2**16
+_WORTH_KEEPING = 2**24  # bytes; the C library keeps smaller pieces by itself
+_LINE = 64  # bytes of the cache
 _JACOBIAN_ENTRIES = 2**22  # in a batch
 
 
@@ -30,15 +36,41 @@ class Host(Device):
         keep_freed_memory()
         self._processor = None if backend == "xla" else machine.this_processor()
         self._is_portable = is_portable
+        self._spare: list[NDArray[np.uint8]] = []
         self._left_to_xla: set[str] = set()  # the digests of maps
         self.backend = "native" if self._processor else "xla"
         self.identity, self.threads = f"{self._processor} {is_portable}", usable_cores()
 
-    def empty(self, layout: Layout, count: int) -> Column:
-        return Column(layout, count, np.empty((*layout.shape, count), layout.dtype))
+    def empty(self, layouts: Sequence[Layout], count: int) -> list[Column]:
+        sizes = [-(-size * count // _LINE) * _LINE for size in _bytes_a_cell(tuple(layouts))]
+        memory = self._memory(sum(sizes))
+        start, pairs = address_of(memory), zip(layouts, accumulate(sizes, initial=0), strict=False)
+        return [
+            Column(x, count, np.ndarray((*x.shape, count), x.dtype, memory, at), start + at)
+            for x, at in pairs
+        ]
+
+    def _memory(self, size: int) -> NDArray[np.uint8]:
+        """One piece for a whole record, so that NumPy asks for huge pages. A large one is used
+        again when its last column is gone, since fresh pages cost a light cell a tenth more."""
+        if size < _WORTH_KEEPING:
+            return np.empty(size, np.uint8)
+        try:
+            piece = self._spare.pop()
+        except IndexError:
+            piece = None
+        if piece is None or piece.size < size:
+            piece = np.empty(size, np.uint8)
+        memory = np.frombuffer(piece.data, np.uint8)
+        weakref.finalize(memory, self._spare.append, piece)
+        return memory
+
+    def release(self) -> None:
+        self._spare.clear()
 
     def upload(self, array: NDArray[Any]) -> Column:
-        return Column(Layout(array.shape[:-1], array.dtype.name), array.shape[-1], array)
+        layout = Layout(array.shape[:-1], array.dtype.name)
+        return Column(layout, array.shape[-1], array, address_of(array))
 
     def download(self, column: Column) -> NDArray[Any]:
         return column.data
@@ -48,6 +80,8 @@ class Host(Device):
         for row, table in zip(rows, tables, strict=True):
             if table.size == 1:
                 row[:] = table.item()
+            elif len(cells) == math.prod(grid):
+                row.reshape(grid)[...] = table
             else:
                 row[:] = np.broadcast_to(table, grid).ravel()[cells.start : cells.stop : cells.step]
         return self.upload(rows)
@@ -80,12 +114,17 @@ class Host(Device):
         }
 
 
+@lru_cache(maxsize=64)
+def _bytes_a_cell(layouts: tuple[Layout, ...]) -> list[int]:
+    return [layout.size for layout in layouts]
+
+
 class _Queues:
     """The column of stages is all that is needed."""
 
     def take(self, stage: int, stages: Column, ranks: Column | None) -> Chosen:
         (places,) = (stages.data == int(stage)).nonzero()
-        if ranks is not None and places.size > 1:
+        if ranks is not None:
             places = places.take(ranks.data.take(places).argsort(kind="stable"))
         elif places.size == stages.count:
             return Chosen(places.size)

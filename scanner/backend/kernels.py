@@ -36,6 +36,11 @@ class Layout(NamedTuple):
     def rows(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return self.rows * np.dtype(self.dtype).itemsize
+
 
 @dataclass(frozen=True)
 class _Unset:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from scanner.backend.options import BACKENDS
 from scanner.benching import report
 from scanner.errors import InputError
 from scanner.job.reading import JobSource, read_job
@@ -12,7 +13,7 @@ from scanner.plots.saving import save_picture
 from scanner.store.files import PathLike, prepare_output, write_text
 from scanner.text.decoding import read_text
 from scanner.text.layout import aligned
-from scanner.text.tables import as_integer, as_text
+from scanner.text.tables import as_choice, as_integer, as_text
 
 _FORMAT = 1
 _REFERENCE_PLANE = {"model": "host-parasitoid", "axes": {"r": [1, 2], "b": [0.0025, 0.01]}}
@@ -27,8 +28,9 @@ def bench(
     repeats: int = 2,
     label: str = "",
     combine: Sequence[PathLike] = (),
+    backend: str = "auto",
 ) -> dict[str, Any]:
-    """Time a plane's scan on the CPU and on any GPUs, in float64 and float32.
+    """Time a plane's scan on the CPU and on any GPUs, with each back end, in float64 and float32.
 
     Args:
         output: A folder for bench.txt, bench.json and bench.png.
@@ -37,14 +39,18 @@ def bench(
         repeats: Scans of each size. The fastest counts.
         label: A name for this machine; by default its processor's.
         combine: Earlier bench.json files, to report together. Nothing is timed.
+        backend: Time only "native", "opencl" or "xla". By default, all that are present.
 
     Returns:
         What bench.json holds, and under `table` the text of bench.txt.
     """
     folder = None if output is None else Path(output)
-    found = _combined(combine) if combine else _measured(job, sizes, repeats, label, folder)
+    found = (
+        _combined(combine) if combine else _measured(job, sizes, repeats, label, backend, folder)
+    )
     text = "\n".join(aligned(report.table(found["runs"])))
     text += f"\nAgreement is with {found['runs'][0]['agreement']['with']}.\n"
+    text += "Launches, bytes and the host's share are those of the largest plane.\n"
     if folder is not None:
         for name, content in (("bench.json", json.dumps(found)), ("bench.txt", text)):
             write_text(prepare_output(folder / name), content)
@@ -53,10 +59,16 @@ def bench(
 
 
 def _measured(
-    job: JobSource, sizes: Sequence[int] | None, repeats: int, label: str, folder: Path | None
+    job: JobSource,
+    sizes: Sequence[int] | None,
+    repeats: int,
+    label: str,
+    backend: str,
+    folder: Path | None,
 ) -> dict[str, Any]:
     sides = sizes and sorted({as_integer(side, "a size", 2, _LARGEST_SIDE) for side in sizes})
     repeats = as_integer(repeats, "repeats", 1, 100)
+    backend = as_choice(backend, "backend", BACKENDS)
     resolved = read_job(job or _REFERENCE_PLANE, {})
     if [len(axis) > 1 for axis in resolved.axes] != [True, True] or not resolved.measure("orbit"):
         raise InputError("bench needs a job that measures orbits over two axes, each with a range.")
@@ -66,7 +78,9 @@ def _measured(
     from scanner.benching.timing import time_devices  # JAX takes a second to load
 
     runs = list(
-        time_devices(resolved, job or _REFERENCE_PLANE, sides, repeats, as_text(label, "label"))
+        time_devices(
+            resolved, job or _REFERENCE_PLANE, sides, repeats, as_text(label, "label"), backend
+        )
     )
     report.add_agreement(runs)
     ends = {axis.name: [axis.at(0), axis.at(1)] for axis in resolved.axes}

@@ -14,7 +14,20 @@ Run = dict[str, Any]
 
 
 def _place(run: Run) -> str:
-    return f"{run['label'] or run['machine']['processor']}, {run['device']}"
+    parts = (run["label"] or run["machine"]["processor"], run["device"], run.get("backend"))
+    return ", ".join(filter(None, parts))
+
+
+def _counts(run: Run) -> list[str]:
+    """An older bench.json has none."""
+    last = run["timings"][-1]
+    if "launches" not in last:
+        return ["-"] * 3
+    return [
+        f"{last['launches'] / last['tiles']:,.0f}",
+        f"{last['bytes_moved'] / last['cells']:,.0f}",
+        f"{last['host_share']:.0%}",
+    ]
 
 
 def _rates(run: Run) -> dict[int, float]:
@@ -42,6 +55,7 @@ def table(runs: list[Run]) -> list[list[str]]:
         [
             *("device", "precision", "compile s"),
             *(f"cells/s at {round(cells**0.5)}^2" for cells in sizes),
+            *("launches a tile", "bytes moved a cell", "host's share"),
             *("same regime", "same period", "exponent gap"),
         ]
     ]
@@ -52,6 +66,7 @@ def table(runs: list[Run]) -> list[list[str]]:
             [
                 *(_place(run), run["precision"], f"{run['compile_seconds']:.1f}"),
                 *(f"{rates[cells]:,.0f}" if cells in rates else "-" for cells in sizes),
+                *_counts(run),
                 *(f"{agreement[name]:.2%}" for name in ("regime", "period")),
                 "-" if gap is None else f"{gap:.0e}",
             ]

@@ -1,4 +1,4 @@
-"""Timing one job on every device, in both precisions."""
+"""Timing one job on every device and back end, in both precisions."""
 
 import logging
 import tempfile
@@ -7,9 +7,14 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from scanner.backend.cache import cache_in
+from scanner.backend.choosing import present
+from scanner.backend.device import forget_executables
+from scanner.backend.meter import metering
 from scanner.benching.machine import describe_machine
-from scanner.engine.building import compiling_anew
-from scanner.engine.devices import device_kinds
+from scanner.errors import InputError, ScannerError
 from scanner.job.job import Job
 from scanner.job.reading import JobSource
 from scanner.job.resolving import PRECISIONS
@@ -23,47 +28,71 @@ _USUAL_SIDES = {"cpu": (64, 128, 256, 512), "gpu": (64, 256, 1024, 2048)}
 
 
 def time_devices(
-    job: Job, tables: JobSource, sides: Sequence[int] | None, repeats: int, label: str
+    job: Job, tables: JobSource, sides: Sequence[int] | None, repeats: int, label: str, backend: str
 ) -> Iterator[dict[str, Any]]:
     machine = describe_machine()
-    with tempfile.TemporaryDirectory() as folder:
+    chosen = [(h, p) for p in PRECISIONS for h in present(p) if backend in ("auto", h.backend)]
+    if not chosen:
+        raise InputError(f"no device here has the back end '{backend}'. Leave out --backend.")
+    for hardware, precision in sorted(chosen, key=lambda pair: pair[0]):
+        log.info("Timing %s with %s in %s.", *hardware, precision)
+        with tempfile.TemporaryDirectory() as folder, cache_in(Path(folder, "kernels")):
+            forget_executables()
+            plane = _Plane(job, tables, Path(folder), precision=precision, **hardware._asdict())
+            try:
+                found = plane.measure(sides or _USUAL_SIDES[hardware.device], repeats)
+            except InputError:
+                raise
+            except ScannerError as error:  # one unfit device must not cost the others' timings
+                log.warning("%s", error)
+                continue
+        if hardware.device == "cpu":
+            found["device"] = f"{machine['cores']} cores"
+        about = {"label": label, "machine": machine, "kind": hardware.device}
+        yield about | {"precision": precision} | found
 
-        def timed(side: int, **options: Any) -> tuple[float, Result]:
-            axes = {
-                axis.name: {"from": axis.at(0), "to": axis.at(1), "points": side}
-                | {"scale": axis.table["scale"]}
-                for axis in job.axes
-            }
-            began = time.perf_counter()
-            result = scan(tables, Path(folder, "plane.h5"), overwrite=True, axes=axes, **options)
-            return time.perf_counter() - began, result
 
-        for kind, precision in [(k, p) for k in device_kinds() for p in PRECISIONS]:
-            log.info("Timing %s in %s.", kind, precision)
-            options = {"device": kind, "precision": precision}
-            with compiling_anew(Path(folder, "kernels")):
-                cold = timed(_SAMPLE_SIDE, **options)[0]
-                warm, sample = timed(_SAMPLE_SIDE, **options)
-                answers = {name: sample[name].ravel().tolist() for name in ("regime", "period")}
-                cycles = sample["lyapunov"].ravel().clip(-100, 100).tolist()
-                answers["lyapunov"] = [
-                    value if period else 0
-                    for value, period in zip(cycles, answers["period"], strict=True)
-                ]
-                device = sample.info()["device"]
-                seconds = {
-                    side: [timed(side, **options)[0] for _ in range(repeats)]
-                    for side in sides or _USUAL_SIDES[kind]
-                }
-            yield {
-                "label": label,
-                "machine": machine,
-                "device": f"{machine['cores']} cores" if kind == "cpu" else device,
-                "kind": kind,
-                "precision": precision,
-                "compile_seconds": max(cold - warm, 0),
-                "timings": [
-                    {"cells": side**2, "seconds": taken} for side, taken in seconds.items()
-                ],
-                "answers": answers,
-            }
+class _Plane:
+    """The job's plane at any size, on one device and back end."""
+
+    def __init__(self, job: Job, tables: JobSource, folder: Path, **options: Any) -> None:
+        self._job, self._tables, self._options = job, tables, options
+        self._output = folder / "plane.h5"
+
+    def measure(self, sides: Sequence[int], repeats: int) -> dict[str, Any]:
+        cold = self._scan(_SAMPLE_SIDE)[0]["seconds"]
+        warm, sample = self._scan(_SAMPLE_SIDE)
+        answers = {name: sample[name].ravel().tolist() for name in ("regime", "period")}
+        exponents = np.where(sample["period"] > 0, sample["lyapunov"].clip(-100, 100), 0)
+        info, timings = sample.info(), []
+        for side in sides:
+            scans = [self._scan(side)[0] for _ in range(repeats)]
+            fastest = min(scans, key=lambda counts: counts["seconds"])
+            timings.append(fastest | {"seconds": [counts["seconds"] for counts in scans]})
+        return {
+            "device": info["device"],
+            "backend": info["backend"],
+            "compile_seconds": max(cold - warm["seconds"], 0),
+            "timings": timings,
+            "answers": answers | {"lyapunov": exponents.ravel().tolist()},
+        }
+
+    def _scan(self, side: int) -> tuple[dict[str, Any], Result]:
+        axes = {
+            axis.name: {"from": axis.at(0), "to": axis.at(1), "points": side}
+            | {"scale": axis.table["scale"]}
+            for axis in self._job.axes
+        }
+        began = time.perf_counter()
+        with metering() as meter:
+            result = scan(self._tables, self._output, overwrite=True, axes=axes, **self._options)
+            seconds, host_share = time.perf_counter() - began, meter.host_share()
+        counts = {
+            "cells": side**2,
+            "tiles": result.info()["progress"]["tiles"],
+            "seconds": seconds,
+            "launches": meter.launches,
+            "bytes_moved": meter.bytes_moved,
+            "host_share": host_share,
+        }
+        return counts, result

@@ -19,11 +19,12 @@ _path = click.Path(path_type=Path)
 @click.option("--sizes", metavar="N,N,...", help="Points a side. [default: 64 to 512; GPU 2048]")
 @click.option("--repeats", type=int, default=2, show_default=True, help="The fastest counts.")
 @click.option("--label", default="", help="A name for this machine.")
+@click.option("--backend", default="auto", metavar="NAME", help="Time only this back end.")
 @click.option("--combine", is_flag=True, help="Report earlier bench.json FILES together.")
 def bench(
     files: tuple[Path, ...], output: Path, sizes: str | None, combine: bool, **options: Any
 ) -> None:
-    """Time each device present, in float64 and float32, and compare their answers."""
+    """Time each device and back end present, in float64 and float32, and compare their answers."""
     if combine != bool(files):
         raise InputError("--combine and the bench.json files go together. Give a job with --job.")
     scans = logging.getLogger("scanner.run")

@@ -1,13 +1,11 @@
 """Writing files so that a kill at any moment leaves the old one or the new one."""
 
-import io
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from scanner.errors import InputError
 
@@ -35,45 +33,6 @@ def replacing(path: Path, workspace: Path | None = None) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
-
-
-class SurvivingFile(io.FileIO):
-    """A file for HDF5 to write, which keeps a failure until it is asked.
-
-    Once a write has failed, HDF5 cannot close its file, and can crash the process as it exits.
-    """
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path, "w+")
-        self._failure: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        rest = memoryview(data).cast("B")
-        size = len(rest)
-        with self._keeping_failure():
-            while rest and not self._failure:
-                rest = rest[super().write(rest) :]
-        return size
-
-    def truncate(self, size: int | None = None) -> int:
-        with self._keeping_failure():
-            return super().truncate(size)
-        return size or 0
-
-    def check(self) -> None:
-        if self._failure:
-            raise self._failure
-
-    def __exit__(self, *details: Any) -> None:
-        super().__exit__(*details)
-        self.check()
-
-    @contextmanager
-    def _keeping_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            self._failure = self._failure or error
 
 
 def describe_os_error(error: OSError) -> str:

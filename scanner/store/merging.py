@@ -1,6 +1,7 @@
 """Joining a scan's tiles into one self-contained file."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -8,19 +9,20 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from scanner.backend.allocation import usable_cores
 from scanner.errors import ScannerError
 from scanner.measures.basins.attractors import FIELD
 from scanner.store import catalogue, chunks, result_file
 from scanner.store.claiming import is_merged
 from scanner.store.files import (
     PathLike,
-    SurvivingFile,
     describe_os_error,
     format_bytes,
     free_bytes,
     replacing,
 )
 from scanner.store.header import Provenance, combine
+from scanner.store.hollow_file import HollowFile
 from scanner.store.opening import open_result
 from scanner.store.result import Result
 from scanner.store.tile_folder import (
@@ -34,6 +36,9 @@ from scanner.store.tile_folder import (
 )
 from scanner.store.tiles import PackedTile
 from scanner.text.layout import as_ranges
+
+_MOST_THREADS = 8  # more would only queue for the disk
+_TILES_A_ROUND = 256
 
 
 class UnusableTilesError(ScannerError):
@@ -84,12 +89,12 @@ def merge_folder(folder: TileFolder, output: Path) -> None:
 def _write_result(folder: TileFolder, output: Path) -> None:
     finished = folder.finished()
     if not finished.all():
-        for _ in _sound_tiles(folder, finished, thorough=folder.is_small):
-            pass  # it ends by naming everything that is wrong
+        # This ends by naming everything that is wrong.
+        _use_tiles(folder, finished, lambda *_: None, thorough=folder.is_small)
     _require_space(folder)
     with (
         replacing(output, workspace=folder.path) as temporary,
-        SurvivingFile(temporary) as target,
+        HollowFile(temporary) as target,
         h5py.File(target, "w", track_order=True) as file,
     ):
         _copy_tiles(folder, file, target)
@@ -107,38 +112,52 @@ def _require_space(folder: TileFolder) -> None:
         )
 
 
-def _sound_tiles(
-    folder: TileFolder, finished: NDArray[np.bool_], *, thorough: bool = True
-) -> Iterator[tuple[int, PackedTile]]:
-    """Raises at the end if any tile was missing or unfit."""
-    problems = []
-    for tile in np.flatnonzero(finished).tolist():
+def _use_tiles(
+    folder: TileFolder,
+    finished: NDArray[np.bool_],
+    use: Callable[[int, PackedTile], None],
+    *,
+    thorough: bool = True,
+) -> Provenance:
+    """Read and use the tiles, several at once. Raises at the end if any was missing or unfit."""
+
+    def take(tile: int) -> Provenance | str:
         try:
-            yield tile, folder.read(tile, None if thorough else [])
+            stored = folder.read(tile, None if thorough else [])
         except DamagedTileError as error:
-            problems.append(str(error))
             folder.set_aside(tile)
+            return str(error)
+        use(tile, stored)
+        return stored.provenance
+
+    problems, records, tiles = [], [], np.flatnonzero(finished)
+    # At least two, so that one can work while another waits for the disk.
+    with ThreadPoolExecutor(min(max(usable_cores(), 2), _MOST_THREADS)) as pool:
+        for first in range(0, tiles.size, _TILES_A_ROUND):
+            for found in pool.map(take, tiles[first : first + _TILES_A_ROUND].tolist()):
+                if isinstance(found, str):
+                    problems.append(found)
+                elif found not in records:
+                    records.append(found)
     if problems or not finished.all():
         raise UnusableTilesError(np.flatnonzero(~finished), finished.size, problems)
+    return combine(records)
 
 
-def _copy_tiles(folder: TileFolder, file: h5py.File, target: SurvivingFile) -> None:
+def _copy_tiles(folder: TileFolder, file: h5py.File, target: HollowFile) -> None:
     header, count = folder.header, len(folder.header.tiling)
     labels = folder.attractors(range(count)) if header.has_basins else None
     result_file.lay_out(file, labels.describe(header) if labels else header)
     if labels:
         catalogue.write_group(file, labels.attractors)
-    datasets = {field.name: file[field.name] for field in header.fields}
-    records: list[Provenance] = []
-    for tile, stored in _sound_tiles(folder, np.ones(count, bool)):
+    datasets = {field.name: file[field.name].id for field in header.fields}
+
+    def copy(tile: int, stored: PackedTile) -> None:
         corner = tuple(part.start for part in header.tiling.region(tile))
         if labels:
             shape = header.tiling.tile_shape
             local = chunks.decode(stored.chunks[FIELD], header.field(FIELD), shape)
             stored.chunks[FIELD] = chunks.encode(labels.relabel(tile, local), shape)
-        for name, dataset in datasets.items():
-            chunks.write(dataset, corner, stored.chunks[name])
-        target.check()
-        if stored.provenance not in records:
-            records.append(stored.provenance)
-    result_file.write_provenance(file, combine(records))
+        target.store([(dataset, corner, stored.chunks[name]) for name, dataset in datasets.items()])
+
+    result_file.write_provenance(file, _use_tiles(folder, np.ones(count, bool), copy))

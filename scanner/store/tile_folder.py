@@ -1,18 +1,16 @@
 """The folder that holds an unfinished scan: a manifest, and one file for each finished tile."""
 
 import glob
-import io
 import json
 import logging
 import re
 import shutil
 import uuid
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, BinaryIO, Self
 
 import h5py
 import numpy as np
@@ -23,6 +21,7 @@ from scanner.measures.basins.attractors import Attractor
 from scanner.store import catalogue, chunks
 from scanner.store.files import replacing, temporary_name, write_text
 from scanner.store.header import Header
+from scanner.store.hollow_file import HollowFile
 from scanner.store.tiles import PackedTile, Tile, packed, unpacked
 
 log = logging.getLogger(__name__)
@@ -55,6 +54,14 @@ def remove_folder(path: Path) -> None:
 def clear_removed(path: Path) -> None:
     for doomed in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.removed"):
         shutil.rmtree(doomed, ignore_errors=True)
+
+
+def _read_chunk(file: BinaryIO, place: int, size: int, checksum: int) -> chunks.Chunk:
+    file.seek(place)
+    chunk = np.frombuffer(file.read(size), np.uint8)
+    if chunk.size != size or chunks.checksum(chunk) != checksum:
+        raise ValueError("the chunk is not what was written")
+    return chunk
 
 
 @dataclass(frozen=True)
@@ -135,34 +142,41 @@ class TileFolder:
     def write(self, tile: int, computed: Tile | PackedTile) -> None:
         shape = self.header.tiling.tile_shape
         encoded, provenance = packed(computed, shape)
-        # Built in memory, so that a full disk is a plain error and not a half-closed HDF5 file.
-        image = io.BytesIO()
-        with h5py.File(image, "w") as file:
-            file.attrs["tile"] = json.dumps(self._label(tile) | {"provenance": provenance})
-            for field in self.header.fields:
-                dataset = chunks.create_dataset(file, field, shape, shape)
-                chunks.write(dataset, (), encoded[field.name])
-            if self.header.has_basins:
-                data = np.frombuffer(encoded[catalogue.GROUP], np.uint8)
-                file.create_dataset(catalogue.GROUP, data=data, chunks=data.shape)
-        path = self.tile_path(tile)
+        path, names = self.tile_path(tile), self._names
         path.parent.mkdir(exist_ok=True)
-        with replacing(path) as temporary:
-            temporary.write_bytes(image.getbuffer())
+        kinds = [(field.dtype, field.shape(shape)) for field in self.header.fields]
+        kinds += [("uint8", encoded[catalogue.GROUP].shape)] * self.header.has_basins
+        data = [encoded[name] for name in names]
+        checks = [(chunk.size, chunks.checksum(chunk)) for chunk in data]
+        with (
+            replacing(path) as temporary,
+            HollowFile(temporary) as target,
+            h5py.File(target, "w") as file,
+        ):
+            pairs = zip(names, kinds, strict=True)
+            datasets = [chunks.create_bare_dataset(file, name, *kind) for name, kind in pairs]
+            places = target.store([(d, (), chunk) for d, chunk in zip(datasets, data, strict=True)])
+            index = {n: [at, *check] for n, at, check in zip(names, places, checks, strict=True)}
+            file.attrs["tile"] = json.dumps(self._label(tile) | {"provenance": provenance})
+            file.attrs["chunks"] = json.dumps(index)
+
+    @property
+    def _names(self) -> list[str]:
+        return [f.name for f in self.header.fields] + [catalogue.GROUP] * self.header.has_basins
 
     def read(self, tile: int, names: list[str] | None = None) -> PackedTile:
         """The tile's compressed chunks, checked against their checksums and this scan's job."""
         path = self.tile_path(tile)
-        if names is None:
-            names = [field.name for field in self.header.fields]
-            names += [catalogue.GROUP] * self.header.has_basins
+        names = self._names if names is None else names
         try:
-            with h5py.File(path, "r", locking=False) as file:
+            with path.open("rb") as raw, h5py.File(raw, "r") as file:
                 label = json.loads(file.attrs["tile"])
                 provenance = label.pop("provenance")
-                stored = {name: chunks.read(file[name]) for name in names}
-            for data in stored.values():
-                zlib.decompress(data)
+                if "chunks" in file.attrs:
+                    index = json.loads(file.attrs["chunks"])
+                    stored = {name: _read_chunk(raw, *index[name]) for name in names}
+                else:  # an earlier release wrote it
+                    stored = {name: chunks.read(file[name]) for name in names}
         except Exception:  # HDF5 reports a damaged file in many ways
             raise DamagedTileError(f"{path} is damaged") from None
         if label.get("fingerprint") != self.header.fingerprint:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from scanner.job.tiles import region_shape
 from scanner.measures.base import Fields
 from scanner.measures.basins.attractors import Attractor
@@ -16,7 +18,7 @@ class Tile(NamedTuple):
 
 
 class PackedTile(NamedTuple):
-    chunks: dict[str, bytes]  # by field; under catalogue.GROUP, the attractors
+    chunks: dict[str, chunks.Chunk]  # by field; under catalogue.GROUP, the attractors
     provenance: Provenance
 
 
@@ -25,7 +27,8 @@ def packed(tile: Tile | PackedTile, shape: tuple[int, ...]) -> PackedTile:
     if isinstance(tile, PackedTile):
         return tile
     encoded = {name: chunks.encode(array, shape) for name, array in tile.values.items()}
-    return PackedTile(encoded | {catalogue.GROUP: catalogue.pack(tile.attractors)}, tile.provenance)
+    encoded[catalogue.GROUP] = np.frombuffer(catalogue.pack(tile.attractors), np.uint8)
+    return PackedTile(encoded, tile.provenance)
 
 
 def unpacked(tile: Tile | PackedTile, header: Header, index: int) -> Tile:
@@ -38,4 +41,4 @@ def unpacked(tile: Tile | PackedTile, header: Header, index: int) -> Tile:
         if field.name in tile.chunks
     }
     found = tile.chunks.get(catalogue.GROUP)
-    return Tile(values, catalogue.unpack(found) if found else [], tile.provenance)
+    return Tile(values, [] if found is None else catalogue.unpack(found.tobytes()), tile.provenance)

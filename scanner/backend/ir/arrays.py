@@ -219,7 +219,8 @@ STRUCTURAL: dict[str, Callable[..., Any]] = {
         "axis", lambda x, axis: [np.moveaxis(x, axis, 0)[i, ...] for i in range(x.shape[axis])]
     ),
     "optimization_barrier": lambda f, equation, *arrays: [
-        elementwise(lambda x: f.emit("rounded", x.element, x), array) for array in arrays
+        elementwise(lambda x: f.emit("rounded", x.element, x) if x.is_float else x, array)
+        for array in arrays
     ],
     "dot_general": _dot,
     "iota": _iota,

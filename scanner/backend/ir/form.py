@@ -41,7 +41,7 @@ class Value:
     lt le gt ge eq ne            with NaN, only `ne` is true
     select                       a truth, the value if it holds, and the value if not
     convert bitcast              to `element`; a float saturates, and NaN gives 0
-    rounded                      its operand, which may not be fused into a sum
+    rounded                      its operand, which may not be merged with what uses it
     across                       `detail` (min, max, and, or) over the cells that run in lockstep
     """
 

@@ -67,12 +67,21 @@ def _contracted(body: list[Statement], uses: Counter[Value]) -> list[Statement]:
                 terms = [*left.operands, right] if left in products else [*right.operands, left]
                 if s.operation == "sub":  # negate the term, or else a factor, that is subtracted
                     place = 2 if left in products else 0
-                    term = terms[place]
-                    terms[place] = Value("neg", term.element, (term,), varies=term.varies)
+                    terms[place] = _negated(terms[place])
                     found.append(terms[place])
                 s.operation, s.operands = "fma", tuple(terms)
+            elif s.operation == "neg" and s.operands[0] in products:
+                # -(a b) is exactly (-a) b + (-0), which a CPU does in one instruction.
+                factor, other = s.operands[0].operands
+                zero = Value("rounded", s.element, (Value("constant", s.element, detail=-0.0),))
+                found += [_negated(factor), zero]
+                s.operation, s.operands = "fma", (found[-2], other, zero)
         found.append(s)
     return found
+
+
+def _negated(x: Value) -> Value:
+    return Value("neg", x.element, (x,), varies=x.varies)
 
 
 def _with_late_reads(body: list[Statement]) -> list[Statement]:

@@ -1,6 +1,5 @@
 """Compiling a kernel to native code, and calling it."""
 
-import ctypes
 import math
 import threading
 from functools import cache, partial
@@ -12,9 +11,9 @@ import numpy as np
 from scanner.backend import meter
 from scanner.backend.block_map import Style
 from scanner.backend.cache import cached
-from scanner.backend.device import Launch, report_fault
+from scanner.backend.device import Launch, address_of, report_fault
 from scanner.backend.ir.arrays import CELLS
-from scanner.backend.ir.form import Loop, UntranslatableError, Value, walk
+from scanner.backend.ir.form import Loop, Statement, UntranslatableError, Value, walk
 from scanner.backend.ir.translation import translate
 from scanner.backend.kernels import Call, Load, Results, trace_kernel
 from scanner.backend.llvm import driver, exponential, machine, printing
@@ -23,15 +22,15 @@ from scanner.compiler import Program
 
 STYLE = Style(polynomials=True, flushes=True, in_lockstep=True)
 
-# For a map of up to so many operations. A short step needs more vectors to fill its waits.
-_VECTORS = ((12, 6), (30, 4), (100, 2), (math.inf, 1))
+# For a map of up to so many operations, with AVX2 and with AVX-512. A short step needs more vectors
+# to fill its waits. More than these, unrolled steps and constants kept in memory all gained nothing.
+_VECTORS = ((12, 4, 6), (30, 4, 3), (100, 2, 2), (math.inf, 1, 1))
+_STAGGERS = (4.5, 2.5)
 _MOST_VECTORS = {Load.EVEN: 6, Load.UNEVEN: 2, Load.SLOW: 2, Load.FEW: 1}
 _MOST_REPEATED = 6000  # instructions in all of a block's vectors; compile time grows with them
-_STEPS_A_CALL = 2**26  # a fraction of a second, after which an interrupt is heard
-_POINTER, _WHOLE = ctypes.c_void_p, ctypes.c_int64
-_DRIVE = ctypes.CFUNCTYPE(
-    None, _POINTER, _WHOLE, _POINTER, _WHOLE, _WHOLE, *[_POINTER] * 3, _WHOLE, _WHOLE
-)
+_OPERATIONS_A_CALL = 2**34  # of the map: at most a second or two, after which an interrupt is heard
+_LEAST_OPERATIONS = 16
+_ONCE: tuple[int, ...] = (1, 0, 0, 0, 0)  # the driver's last arguments
 
 
 class _Compiled(NamedTuple):
@@ -52,7 +51,7 @@ def compile_natively(
         compiled = build() if program.is_opaque else cached(identity, build)
     except Exception as error:  # a later JAX can trace to anything
         return report_fault(call, error)
-    return compiled if isinstance(compiled, str) else Native(compiled, call, processor)
+    return compiled if isinstance(compiled, str) else Native(compiled, program, call, processor)
 
 
 def _compile(
@@ -68,21 +67,23 @@ def _compile(
     reads = sorted(s.detail for s in statements if isinstance(s, Value) and s.operation == "cell")
     sizes = (results.layouts[place].rows for place in results.written)
     first_rows = list(accumulate(sizes, initial=len(reads)))
-    lanes, vectors = processor.vector_bytes // program.dtype.itemsize, 1
-    if any(isinstance(statement, Loop) for statement in statements):
-        vectors = min(_vectors(program, call, processor), _MOST_REPEATED // len(statements) or 1)
-        vectors -= vectors == 5  # no group is a multiple of five
+    block = _block(program, call, processor, statements)
     rows = {read: row for row, read in enumerate(reads)}
-    assembly = printing.print_module(body, rows, first_rows, lanes, vectors)
+    assembly = printing.print_module(body, rows, first_rows, block)
     build = partial(machine.compile_, assembly, processor)
     code = cached(f"{processor} {assembly}", build) if program.is_opaque else build()
-    return _Compiled(code, lanes * vectors, reads, results)
+    return _Compiled(code, block.cells, reads, results)
 
 
-def _vectors(program: Program, call: Call, processor: Processor) -> int:
-    vectors = next(count for most, count in _VECTORS if program.operations <= most)
-    # AVX2 has half the registers.
-    return min(vectors, _MOST_VECTORS[call.load], 6 if processor.has_avx512 else 4)
+def _block(
+    program: Program, call: Call, processor: Processor, statements: list[Statement]
+) -> printing.Block:
+    wanted = next(n[processor.has_avx512] for most, *n in _VECTORS if program.operations <= most)
+    has_loop = any(isinstance(statement, Loop) for statement in statements)
+    most = min(wanted, _MOST_VECTORS[call.load], _MOST_REPEATED // len(statements)) * has_loop
+    lanes = processor.vector_bytes // program.dtype.itemsize
+    vectors = max(n for n in range(1, max(most, 1) + 1) if driver.GROUP % (n * lanes) == 0)
+    return printing.Block(lanes, vectors, _STAGGERS[processor.has_avx512])
 
 
 @cache
@@ -90,11 +91,13 @@ def _driver(processor: Processor) -> tuple[Any, machine.Loaded]:
     """ctypes releases the interpreter for the length of a call."""
     code = cached(f"{processor} driver", lambda: machine.compile_(driver.assembly(), processor))
     loaded = machine.load(code, driver.SYMBOL, processor)
-    return _DRIVE(loaded.address), loaded
+    return driver.SIGNATURE(loaded.address), loaded
 
 
 class Native:
-    def __init__(self, compiled: _Compiled, call: Call, processor: Processor) -> None:
+    def __init__(
+        self, compiled: _Compiled, program: Program, call: Call, processor: Processor
+    ) -> None:
         self.results, self.block, self._reads = (
             compiled.results,
             compiled.block,
@@ -102,33 +105,34 @@ class Native:
         )
         self._kernel = machine.load(compiled.code, printing.SYMBOL, processor)
         self._drive, self._driver = _driver(processor)
+        self._steps_a_call = _OPERATIONS_A_CALL // max(program.operations, _LEAST_OPERATIONS)
         layouts, inputs = (*call.per_cell, *self.results.layouts), len(call.per_cell)
         written = (inputs + place for place in self.results.written)
         rows = compiled.reads + [(at, row) for at in written for row in range(layouts[at].rows)]
-        self._rows = [(at, row, np.dtype(layouts[at].dtype).itemsize) for at, row in rows]
-        self._used = {at for at, _ in rows}
-        self._table = _WHOLE * (2 * len(rows))
+        sizes = [np.dtype(layouts[at].dtype).itemsize for at, _ in rows]
+        self._columns, self._rows = (
+            np.array([at for at, _ in rows]),
+            np.column_stack([sizes, sizes]),
+        )
+        self._offsets = np.multiply([row for _, row in rows], sizes)  # for each cell in a column
 
     def __call__(self, launch: Launch) -> None:
-        columns, (count, places) = (*launch.inputs, *launch.outputs), launch.cells
-        starts, cells = {at: _address(columns[at].data) for at in self._used}, columns[0].count
-        rows = self._table(
-            *[n for at, row, size in self._rows for n in (starts[at] + row * size * cells, size)]
+        count, places = launch.cells
+        starts = [column.address for column in (*launch.inputs, *launch.outputs)]
+        rows = self._rows.copy()
+        rows[:, 0] = np.array(starts)[self._columns] + self._offsets * launch.inputs[0].count
+        shared = np.array([address_of(value) for value in launch.shared], np.uintp)
+        buffer = np.empty(len(rows) * driver.PITCH + 64, np.uint8)
+        given = (
+            *(self._kernel.address, self.block, address_of(rows), self._reads, len(rows)),
+            *(-(-address_of(buffer) // 64) * 64, address_of(shared)),
+            None if places is None else address_of(places),
         )
-        shared = (_POINTER * len(launch.shared))(*[value.ctypes.data for value in launch.shared])
-        buffer = np.empty(len(self._rows) * driver.PITCH + 64, np.uint8)
-        given = (self._kernel.address, self.block, rows, self._reads, len(self._rows))
-        where = (
-            -(-_address(buffer) // 64) * 64,
-            shared,
-            places if places is None else _address(places),
-        )
-        most = driver.GROUP * max(1, _STEPS_A_CALL // (driver.GROUP * max(launch.steps, 1)))
+        most, again = max(self._steps_a_call // max(launch.steps, 1), driver.GROUP), _ONCE
+        if launch.repeats is not None and count < most:
+            spare = np.empty_like(places)
+            again = (most // count, launch.repeats, *starts[1:3], address_of(spare))
         with meter.launching(threading.get_ident()):
             for first in range(0, count, most):
                 launch.stop_if_cancelled()
-                self._drive(*given, *where, first, min(first + most, count))
-
-
-def _address(array: np.ndarray[Any, Any]) -> int:
-    return array.ctypes.data
+                self._drive(*given, first, min(first + most, count), *again)

@@ -41,7 +41,7 @@ def _on_vectors_of_doubles(
 
 
 def _exp(f: Builder, x: Value) -> Value:
-    x = _above_underflow(f, x)
+    x = _bounded(f, x, "lt", _UNDERFLOWS)
     k, index = _steps(f, x)
     r, power = f.apply("fma", k, -LN2, x), _look_up(f, _POWERS, index)
     return _scaled(f, f.apply("fma", power, _growth(f, r, r, 5), power), k)
@@ -49,8 +49,8 @@ def _exp(f: Builder, x: Value) -> Value:
 
 def _scale_and_growth(f: Builder, x: Value) -> tuple[Value, Value]:
     """exp(x) = scale (1 + growth). The scale stays finite: past its last step, only r grows."""
-    x = _above_underflow(f, x)
-    k, index = _steps(f, f.select(f.apply("gt", x, _LAST_STEP), _LAST_STEP, x))
+    x = _bounded(f, x, "lt", _UNDERFLOWS)
+    k, index = _steps(f, _bounded(f, x, "gt", _LAST_STEP))
     r = f.apply("fma", k, -LN2, x)
     # Next to 0, subtracting 1 would lay bare the table's own rounding.
     linear = f.apply("add", r, _look_up(f, _ROUNDED_OFF, index))
@@ -67,8 +67,12 @@ def _exp_beside_expm1(f: Builder, x: Value) -> Value:
     return f.apply("fma", scale, growth, scale)
 
 
-def _above_underflow(f: Builder, x: Value) -> Value:
-    return f.select(f.apply("lt", x, _UNDERFLOWS), _UNDERFLOWS, x)
+def _bounded(f: Builder, x: Value, beyond: str, bound: float) -> Value:
+    """As in exp(-u), a negation is moved outside, where the next fused product absorbs it."""
+    if x.operation == "neg":
+        inner = _bounded(f, x.operands[0], "lt" if beyond == "gt" else "gt", -bound)
+        return f.apply("neg", f.apply("rounded", inner))
+    return f.select(f.apply(beyond, x, bound), bound, x)
 
 
 def _steps(f: Builder, x: Value) -> tuple[Value, Value]:

@@ -8,6 +8,7 @@ each that it writes. `cells` is a whole number of blocks. `driver.py` fills and 
 
 from collections.abc import Mapping, Sequence
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,12 @@ _ON_INTEGERS = {
     **{name: f"icmp s{name}" for name in ("lt", "le", "gt", "ge")},
     **{"eq": "icmp eq", "ne": "icmp ne", "div": "sdiv", "rem": "srem"},
 }
-_INTRINSICS = {"abs": "fabs", "min": "smin", "max": "smax"}  # the others keep their names
+_INTRINSICS = {
+    "abs": "fabs",
+    "min": "smin",
+    "max": "smax",
+    "rounded": "arithmetic.fence",
+}  # the others keep their names
 _MARKS = 'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
 
 # A function of C's library, a lane at a time. It stands apart so that the caller saves its
@@ -50,15 +56,24 @@ done:
 }}"""
 
 
+class Block(NamedTuple):
+    lanes: int  # in a vector
+    vectors: int
+    stagger: float  # see `interleaved`
+
+    @property
+    def cells(self) -> int:
+        return self.lanes * self.vectors
+
+
 def print_module(
     body: list[Statement],
     read_rows: Mapping[tuple[int, int], int],
     first_rows: Sequence[int],
-    lanes: int,
-    vectors: int,
+    block: Block,
 ) -> str:
     """`read_rows` gives the row of each argument's each number, and `first_rows` each result's."""
-    printer = _Printer(body, read_rows, first_rows, lanes, vectors)
+    printer = _Printer(body, read_rows, first_rows, block)
     printer.print(body)
     return "\n".join(
         [
@@ -74,7 +89,7 @@ def print_module(
             *printer.lines,
             "br label %stored",
             "stored:",
-            f"%next = add i64 %first, {lanes * vectors}",
+            f"%next = add i64 %first, {block.cells}",
             "%more = icmp slt i64 %next, %cells",
             "br i1 %more, label %block, label %done",
             "done:",
@@ -103,13 +118,12 @@ class _Printer:
         body: list[Statement],
         read_rows: Mapping[tuple[int, int], int],
         first_rows: Sequence[int],
-        lanes: int,
-        vectors: int,
+        block: Block,
     ) -> None:
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
         self._read_rows, self._first_rows = read_rows, first_rows
-        self._lanes, self._vectors = lanes, vectors
+        self._lanes, self._vectors, self._stagger = block
         self._numbers, self._label = count(), "block"
         self._names: dict[tuple[Value, int | None], str] = {}  # by vector, or None as a scalar
         self._meets_vectors = {
@@ -125,7 +139,7 @@ class _Printer:
             if isinstance(statement, Value) and statement.operation != "across":
                 run.append(statement)
                 continue
-            for value, vector in interleaved(run, self._vectors):
+            for value, vector in interleaved(run, self._vectors, self._stagger):
                 place = vector if value.varies else None
                 self._define(value, place, self._compute(value, place))
             run = []
@@ -187,8 +201,6 @@ class _Printer:
         if binary:
             return self._do(f"{binary} {typed[0]}, {given[1][1]}")
         match operation:
-            case "rounded":
-                return given[0][1]
             case "neg" if value.is_float:
                 return self._do(f"fneg {typed[0]}")
             case "neg":

@@ -85,8 +85,8 @@ class Check:
         for place, array in zip(self._source.reads, read, strict=True):
             arrays[place] = np.ascontiguousarray(array)
         inputs, results = list(map(host.upload, arrays)), self._source.results
-        outputs = inputs[1:] if call.updates else [host.empty(x, count) for x in results.layouts]
-        again = launch._replace(inputs=inputs, outputs=outputs, cells=Chosen(count))
+        outputs = inputs[1:] if call.updates else host.empty(results.layouts, count)
+        again = launch._replace(inputs=inputs, outputs=outputs, cells=Chosen(count), repeats=None)
         host.executable(self._program, call)(again)
         rows = [outputs[place].data.reshape(-1, count) for place in results.written]
         return np.concatenate(rows, dtype=self._program.dtype)

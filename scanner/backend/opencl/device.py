@@ -106,9 +106,8 @@ class OpenClDevice(Device):
         """An array that all cells share. Every batch asks for the same few."""
         return self.put(np.frombuffer(data, np.uint8))
 
-    def empty(self, layout: Layout, count: int) -> Column:
-        size = layout.rows * count * np.dtype(layout.dtype).itemsize
-        return Column(layout, count, self.allocate(size))
+    def empty(self, layouts: Sequence[Layout], count: int) -> list[Column]:
+        return [Column(layout, count, self.allocate(layout.size * count)) for layout in layouts]
 
     def upload(self, array: NDArray[Any]) -> Column:
         return Column(Layout(array.shape[:-1], array.dtype.name), array.shape[-1], self.put(array))
@@ -122,7 +121,7 @@ class OpenClDevice(Device):
         strides = [np.floor_divide(np.broadcast_to(t, grid).strides, size) for t in tables]
         described = self.put(np.column_stack([starts[:-1], strides]).astype(np.uint32))
         values = self.put(np.concatenate([table.ravel() for table in tables]))
-        column = self.empty(Layout((len(tables),), tables[0].dtype.name), len(cells))
+        (column,) = self.empty([Layout((len(tables),), tables[0].dtype.name)], len(cells))
         if size not in self._spreaders:
             text = _SPREAD.format(bits="ulong" if size == 8 else "uint")
             with self.explaining():

@@ -64,10 +64,10 @@ class XlaDevice(Device):
         with on_device(self.jax_device), jax.enable_x64(True):
             yield
 
-    def empty(self, layout: Layout, count: int) -> Column:
+    def empty(self, layouts: Sequence[Layout], count: int) -> list[Column]:
         with self.context():
-            shape = (*layout.shape, _capacity(count))
-            return Column(layout, count, jnp.zeros(shape, layout.dtype, device=self.jax_device))
+            arrays = _zeros(tuple(layouts), _capacity(count))
+        return [Column(layout, count, a) for layout, a in zip(layouts, arrays, strict=True)]
 
     def upload(self, array: NDArray[Any]) -> Column:
         *shape, count = array.shape
@@ -100,6 +100,11 @@ class XlaDevice(Device):
 
     def compile(self, program: Program, call: Call) -> Executable:
         return (_OnCpu if call.load is Load.SLOW else _InBlocks)(self, program, call)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _zeros(layouts: tuple[Layout, ...], capacity: int) -> list[Array]:
+    return [jnp.zeros((*shape, capacity), dtype) for shape, dtype in layouts]
 
 
 @partial(jax.jit, static_argnames=("grid", "capacity"))

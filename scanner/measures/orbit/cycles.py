@@ -17,6 +17,7 @@ from scanner.measures.orbit.returns import distance
 from scanner.measures.orbit.sampling import generic_direction
 from scanner.measures.orbit.settings import TOLERANCES
 
+_MOST_NOISE = 64  # roundings; a longer step is never put down to rounding
 ITERATIONS = 41  # next to a bifurcation, Newton's method converges only linearly
 
 
@@ -72,9 +73,9 @@ def _leading_multipliers(matrices: Array) -> Array:
     return lax.fori_loop(0, len(matrices), add, blank)
 
 
-def _jacobian(tangents: State, size: Array) -> Array:
-    """The matrix whose columns are those tangents, in units of `size`."""
-    return jnp.swapaxes(join(tangents) / size, 0, 1)
+def _jacobian(tangents: State, per_size: Array) -> Array:
+    """The matrix whose columns are those tangents, in units of size."""
+    return jnp.swapaxes(join(tangents) * per_size, 0, 1)
 
 
 class _Root(NamedTuple):
@@ -95,6 +96,8 @@ def _newton(step: BlockMap, start: Array, size: Array, period: Array, reach: Arr
         jnp.finfo(start.dtype).eps,
     )
 
+    per_size = 1 / size
+
     def improve(carry: tuple[Array, Array, _Root]) -> tuple[Array, Array, _Root]:
         count, going, root = carry
         image, tangents = step.each_for(
@@ -102,8 +105,8 @@ def _newton(step: BlockMap, start: Array, size: Array, period: Array, reach: Arr
             lambda _, lap: step.push(*lap),
             (split(root.point), split(identity * size)),
         )
-        jacobian = _jacobian(tangents, size)
-        residual = step.offset(join(image), root.point) / size
+        jacobian = _jacobian(tangents, per_size)
+        residual = step.offset(join(image), root.point) * per_size
         solution = solve(identity - jacobian, jnp.stack([residual, probe], axis=1))
         length, gain = jnp.abs(solution).max(axis=0)
         moved = root.point + solution[:, 0] * size
@@ -111,9 +114,11 @@ def _newton(step: BlockMap, start: Array, size: Array, period: Array, reach: Arr
         is_past = (jnp.sign(moved) != root.side) & (jnp.abs(moved) <= 4 * rounding * size)
         moved = join(step.wrap(split(jnp.where(is_past, 0, moved))))
         first = where(count == 0, (jacobian, jnp.sign(moved)), (root.first_jacobian, root.side))
+        # Rounding in the residual alone would give a step this long.
+        floor = rounding * jnp.clip(4 * gain, 4, _MOST_NOISE)
         # The first few steps may grow on their way into the root's neighbourhood.
         may_grow = (count < 2) | ((count < 3) & (length > jnp.sqrt(rounding)))
-        goes_on = (may_grow | (length < 0.9 * root.length)) & (length > 4 * rounding)
+        goes_on = (may_grow | (length < 0.9 * root.length)) & (length > floor)
         found = where(going, _Root(moved, length, gain, *first), root)
         return count + 1, going & goes_on & (length < reach), found
 
@@ -166,7 +171,7 @@ def lap(step: BlockMap, start: Array, size: Array, period: Array, tolerance: Arr
     first = _Lapping(origin, tangents, jnp.zeros_like(length), zeros, origin, origin, length)
     found = step.each_for(period, take_step, first)
     return Lap(
-        _jacobian(found.tangents, size),
+        _jacobian(found.tangents, join(per_size)),
         found.twos * LN2,
         join(found.total) / length,
         join(found.low),

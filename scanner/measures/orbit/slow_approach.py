@@ -50,26 +50,28 @@ def begin(cell: Cell) -> Cell:
     is_signed = (regime == Regime.CHAOTIC) | (regime == Regime.LONG_PERIOD)
     may_hold = _is_weak(cycle) & ~is_signed & ~cycle.is_centre
     is_followed = has_cycle & (cycle.is_stable | may_hold) & ~is_torus
-
-    # The distance wobbles twice a turn, and a window must hold many wobbles to average them out.
-    wobble_laps = jnp.where(cycle.rotates, 200 / _detuning(cycle, 2), 0)
-    most_laps = jnp.maximum(jnp.floor((_MOST_WINDOW_STEPS + 0.5) / cycle.steps), _FEWEST_LAPS)
-    laps = 2 * jnp.floor(0.5 * jnp.clip(wobble_laps, _FEWEST_LAPS, most_laps))
-    zero, unknown = jnp.zeros_like(laps), jnp.full_like(laps, jnp.nan)
-    rounds = jnp.zeros_like(cell.approach.rounds)
     return cell._replace(
         stage=jnp.where(is_followed, Stage.APPROACHING, Stage.CONCLUDING),
-        rank=_rank(laps, cycle),
-        approach=Approach(cell.orbit.state, rounds, laps, zero, zero, unknown, unknown, unknown),
+        rank=_rank(_first_laps(cycle), cycle),
+        approach=cell.approach._replace(rounds=jnp.zeros_like(cell.approach.rounds)),
         verdict=cell.verdict._replace(is_circling=has_cycle & is_torus & cycle.rotates),
     )
 
 
+def _first_laps(cycle: Cycle) -> Array:
+    """The distance wobbles twice a turn, and a window must hold many wobbles to average them."""
+    wobble_laps = jnp.where(cycle.rotates, 200 / _detuning(cycle, 2), 0)
+    most_laps = jnp.maximum(jnp.floor((_MOST_WINDOW_STEPS + 0.5) / cycle.steps), _FEWEST_LAPS)
+    return 2 * jnp.floor(0.5 * jnp.clip(wobble_laps, _FEWEST_LAPS, most_laps))
+
+
 def approach(step: BlockMap, cell: Cell) -> Cell:
     """One round: measure three windows and act on them. A chaotic orbit is only watched."""
-    cycle, size, live = cell.cycle, cell.orbit.size, cell.approach
+    cycle, size, rounds = cell.cycle, cell.orbit.size, cell.approach.rounds
+    first = (cell.orbit.state, rounds, _first_laps(cycle), 0, 0, jnp.nan, jnp.nan, jnp.nan)
+    live = Approach(*where(rounds == 0, first, tuple(cell.approach)))
     is_regular = cell.verdict.regime != Regime.CHAOTIC
-    seen = _three_windows(step, cell)
+    seen = _three_windows(step, live, cycle, size)
     logs, offset = log(seen.distances), step.offset(seen.state, cycle.point)
     earlier, rate = (logs[1] - logs[0]) / live.laps, (logs[2] - logs[1]) / live.laps
 
@@ -134,13 +136,13 @@ class _Window(NamedTuple):
     weight: Array
 
 
-def _three_windows(step: BlockMap, cell: Cell) -> _Windows:
+def _three_windows(step: BlockMap, live: Approach, cycle: Cycle, size: Array) -> _Windows:
     """A window's distance is the weighted root mean square of those after each of its laps.
 
     It is one loop over steps, so that cells of unlike periods do not wait for each other's laps.
     """
-    cycle, laps = cell.cycle, cell.approach.laps
-    centre, per_size, per_lap = split(cycle.point), split(1 / cell.orbit.size), 1 / (laps + 1)
+    laps, state = live.laps, live.state
+    centre, per_size, per_lap = split(cycle.point), split(1 / size), 1 / (laps + 1)
 
     def take_step(_: Array, so_far: _Window) -> _Window:
         state, phase = step(so_far.state), so_far.phase + 1
@@ -156,7 +158,6 @@ def _three_windows(step: BlockMap, cell: Cell) -> _Windows:
         distances = lax.dynamic_update_index_in_dim(seen.distances, distance, index, 0)
         return _Windows(join(last.state), seen.state, distances)
 
-    state = cell.approach.state
     return lax.fori_loop(0, 3, take_window, _Windows(state, state, jnp.stack([laps] * 3)))
 
 
