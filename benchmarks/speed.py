@@ -22,11 +22,11 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import baselines
 import growth
 import numpy as np
+from scanner.engine import devices
 from workloads import WORKLOADS
 
 import scanner
 from scanner.benching.machine import describe_machine
-from scanner.engine import devices
 
 # Each with the cells that it takes in a round, and the ratio wanted on the reference plane.
 CONTENDERS = {

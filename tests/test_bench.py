@@ -8,7 +8,19 @@ JOB = 'model = "logistic"\n[axes]\nr = [2.5, 3.2]\nx = [0.2, 0.4]\n'
 
 def test_bench_and_combining():
     Path("job.toml").write_text(JOB)
-    done = run("bench", "--job", "job.toml", "--sizes", "8,16", "-o", "a", "--label", "node $1")
+    done = run(
+        "bench",
+        "--job",
+        "job.toml",
+        "--sizes",
+        "8,16",
+        "-o",
+        "a",
+        "--label",
+        "node $1",
+        "--backend",
+        "native",
+    )
     assert done.exit_code == 0 and done.stdout == Path("a/bench.txt").read_text()
     found = json.loads(Path("a/bench.json").read_text())
     double, single = (r for r in found["runs"] if r["kind"] == "cpu")

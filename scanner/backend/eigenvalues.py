@@ -136,10 +136,9 @@ def _by_iteration(given: Array) -> tuple[Array, Array, Array]:
         return count + 1, *where(high > 0, (swept, first, last), (matrix, low, high))
 
     zero = jnp.zeros_like(unit)
+    first: tuple[Array, ...] = (jnp.int32(0), matrix * per_unit, zero, zero + (size - 1))
     _, matrix, _, high = lax.while_loop(
-        lambda carry: (carry[0] < _SWEEPS_A_VALUE * size) & (carry[3] > 0).any(),
-        sweep,
-        (jnp.int32(0), matrix * per_unit, zero, zero + (size - 1)),
+        lambda carry: (carry[0] < _SWEEPS_A_VALUE * size) & (carry[3] > 0).any(), sweep, first
     )
     # What is left on the diagonal are single numbers and blocks of two.
     a, b, c = _diagonal(matrix, 0), _diagonal(matrix, 1), _shifted(_diagonal(matrix, -1), 1)

@@ -61,7 +61,7 @@ def where(cells: Array, then: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(cells, a, b), then, otherwise)
 
 
-def first_of(*cases: tuple[Array, Any], otherwise: Any) -> Array:
+def first_of(*cases: tuple[Array | bool, Any], otherwise: Any) -> Array:
     """In each cell, the value of the first case whose condition holds."""
     for condition, value in reversed(cases):
         otherwise = jnp.where(condition, value, otherwise)

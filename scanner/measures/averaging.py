@@ -93,21 +93,27 @@ def average(flow: Flow[Walk], observe: Observable, samples: int, warm_up: int = 
     return flow.record
 
 
+class _Summing(NamedTuple):
+    state: State
+    memory: Array
+    sums: Array
+    low: State
+    high: State
+
+
 def accumulate(step: BlockMap, walk: Walk, piece: _Piece, *, observe: Observable) -> Walk:
     is_cycle = walk.period > 0
     steps = jnp.where(is_cycle, jnp.minimum(walk.rank, birkhoff.PIECE), piece.steps)
 
-    def take_step(
-        index: Array, carry: tuple[State, Array, Array, State, State]
-    ) -> tuple[State, Array, Array, State, State]:
-        state, memory, sums, low, high = carry
-        state, memory, values = observe(step, state, memory)
+    def take_step(index: Array, so_far: _Summing) -> _Summing:
+        state, memory, values = observe(step, so_far.state, so_far.memory)
         weight = lax.dynamic_index_in_dim(piece.weights, index, keepdims=False)
-        return state, memory, sums + weight[:, None, None] * values, *widen(low, high, (values,))
+        sums = so_far.sums + weight[:, None, None] * values
+        return _Summing(state, memory, sums, *widen(so_far.low, so_far.high, (values,)))
 
     is_first = jnp.where(is_cycle, walk.rank == walk.period, piece.is_first)
     sums, low, high = where(is_first, (0, jnp.inf, -jnp.inf), (walk.sums, walk.low, walk.high))
-    first = (split(walk.state), walk.memory, jnp.zeros_like(sums), (low,), (high,))
+    first = _Summing(split(walk.state), walk.memory, jnp.zeros_like(sums), (low,), (high,))
     state, memory, more, (low,), (high,) = step.each_for(steps, take_step, first)
     sums, left = sums + more, jnp.maximum(walk.rank - steps, 0)
     exact = (sums[0] / walk.period.astype(sums.dtype), 0)

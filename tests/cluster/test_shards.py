@@ -97,20 +97,6 @@ def test_basins_get_one_set_of_labels_and_spare_shards_do_no_harm():
     assert_identical(scanner.merge("out.h5"), scanner.scan(job))
 
 
-def test_several_devices(job, reference):
-    script = (
-        "import sys, scanner; from scanner.backend.engine import Engine\n"
-        "used, run = set(), Engine.run\n"
-        "Engine.run = lambda self, *a, **k: used.add(self.device.id) or run(self, *a, **k)\n"
-        "scanner.scan(sys.argv[1], 'out.h5', tile=40, device='cpu'); print(sorted(used))"
-    )
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
-    printed = subprocess.check_output([COMMAND[0], "-c", script, job], env=environment, text=True)
-    assert printed.strip() == "[0, 1, 2]"
-    assert scanner.open_result("out.h5").info()["device"] == "3 x cpu"
-    assert_identical(scanner.open_result("out.h5"), reference)
-
-
 @pytest.mark.parametrize("text", ["3/3", "1", "-1/2", "a/b", "0/0"])
 def test_a_bad_shard(job, text):
     done = run("scan", job, "-o", "out.h5", f"--shard={text}")

@@ -18,7 +18,7 @@ def compiled(text, x, a=2.0):
     program = trace(EquationModel(tables, "test"), "float64")
 
     def step(x, a):
-        return program.step((x,), program.prepare((a,)), on_cpu=True)[0]
+        return program.step((x,), program.prepare((a,)), polynomials=True)[0]
 
     with jax.enable_x64(True):
         value, slope = jax.jit(lambda x, a: jax.jvp(lambda x: step(x, a), (x,), (1.0,)))(x, a)

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pytest
 from helpers import COMMAND, HENON, HENON_OPTIONS, scan_map
+from scanner.engine import allocation, devices
 
 import scanner
-from scanner.engine import allocation, devices
 from scanner.backend.linear import solve
 
 

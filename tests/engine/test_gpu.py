@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import jax
 import pytest
 from helpers import EVERYTHING, HENON, assert_agree, assert_identical
+from scanner.engine import building, devices, xla
 
 import scanner
-from scanner.engine import building, devices, xla
 from scanner.backend.engine import start_engines
 
 KERNELS = {

@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-
 from scanner.native import machine
 from scanner.native.arrays import CELLS
 from scanner.native.entry import module_for

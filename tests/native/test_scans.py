@@ -11,15 +11,15 @@ import pytest
 from helpers import EVERYTHING, assert_agree, span
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from scanner.engine import building, devices, native
+from scanner.native import machine
 
 import scanner
-from scanner.compiler import trace
-from scanner.engine import building, devices, native
 from scanner.backend.engine import Engine
+from scanner.compiler import trace
 from scanner.equations import as_expression
 from scanner.measures.iterating import lift
 from scanner.models.equation_model import EquationModel
-from scanner.native import machine
 
 PLANE = {"model": "host-parasitoid", "axes": {"r": span(1, 2, 24), "b": span(0.0025, 0.01, 20)}}
 

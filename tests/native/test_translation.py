@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-
 from scanner.native.assembly import UntranslatableError
 
 EDGES = [0.0, -0.0, 0.5, -0.5, 1, -1, 1.5, 2.5, -2.5, 7, 0.1, 3e9, -3e9, np.inf, -np.inf, np.nan]

@@ -11,9 +11,8 @@ import pytest
 from helpers import COMMAND, HENON, HENON_OPTIONS, assert_identical, span
 
 import scanner
-from scanner.backend.engine import Engine
+from scanner.backend.engine import Flow
 from scanner.measures.orbit import OrbitMeasure
-from scanner.run import local
 
 PLANE = {"model": "host-parasitoid", "axes": {"r": span(1, 2, 37), "b": span(0.0025, 0.01, 29)}}
 
@@ -34,17 +33,17 @@ def test_a_cell_alone_is_the_cell_in_company():
 
 
 def test_settled_and_divergent_cells_retire_early(monkeypatch):
-    steps, run = [], Engine.run
+    steps, run = [], Flow.run
 
-    def counting(self, kernel, parameters, per_cell, shared=(), **options):
-        assert kernel.__name__ != "sample"
-        if kernel.__name__ == "advance":
-            steps.append(parameters.shape[-1] * (shared[0] + shared[1]))
-        return run(self, kernel, parameters, per_cell, shared, **options)
+    def counting(self, stage, kernel, *shared, **options):
+        cells = run(self, stage, kernel, *shared, **options)
+        assert not cells or kernel.__name__ in ("advance", "search")
+        steps.append(cells * options["steps"] if kernel.__name__ == "advance" else 0)
+        return cells
 
-    monkeypatch.setattr(Engine, "run", counting)
+    monkeypatch.setattr(Flow, "run", counting)
     scanner.scan(model="henon", axes={"a": [0.1, 0.6, 2, 3]}, orbit={"transient": 10**6})
-    assert sum(steps) <= 4 * 256
+    assert 0 < sum(steps) <= 4 * 256
 
 
 def test_even_one_tile_is_shared_among_all_cores(monkeypatch):
@@ -55,7 +54,7 @@ def test_even_one_tile_is_shared_among_all_cores(monkeypatch):
         arrivals.append(meeting.wait())
         return compute(*arguments)
 
-    monkeypatch.setattr(local, "usable_cores", lambda: 4)
+    monkeypatch.setenv("SCANNER_THREADS", "4")
     monkeypatch.setattr(OrbitMeasure, "compute", together)
     scanner.scan(model="henon", axes={"a": span(0, 2, 64), "b": span(0, 0.3, 64)})
     assert sorted(arrivals) == [0, 1, 2, 3]
@@ -69,14 +68,14 @@ def test_the_last_tile_is_shared_among_the_cores(monkeypatch, cores, batches):
         counts.append(cells.count)
         return compute(measure, engine, cells, known)
 
-    monkeypatch.setattr(local, "usable_cores", lambda: cores)
+    monkeypatch.setenv("SCANNER_THREADS", str(cores))
     monkeypatch.setattr(OrbitMeasure, "compute", counting)
     scanner.scan(model="henon", axes={"a": span(0, 2, 192), "b": span(0, 0.3, 64)}, tile=64)
     assert sorted(counts) == batches
 
 
 def test_memory_does_not_grow_with_the_plane(monkeypatch):
-    monkeypatch.setattr(local, "usable_cores", lambda: 1)
+    monkeypatch.setenv("SCANNER_THREADS", "1")
 
     def peak(points):
         axes = {"a": span(3, 4, points), "b": span(0, 0.3, points)}

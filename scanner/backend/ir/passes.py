@@ -74,8 +74,8 @@ def _contracted(body: list[Statement], uses: Counter[Value]) -> list[Statement]:
                 # -(a b) is exactly (-a) b + (-0), which a CPU does in one instruction.
                 factor, other = s.operands[0].operands
                 zero = Value("rounded", s.element, (Value("constant", s.element, detail=-0.0),))
-                found += [_negated(factor), zero]
-                s.operation, s.operands = "fma", (found[-2], other, zero)
+                s.operation, s.operands = "fma", (_negated(factor), other, zero)
+                found += [s.operands[0], zero]
         found.append(s)
     return found
 

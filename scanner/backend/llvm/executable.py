@@ -23,7 +23,7 @@ from scanner.compiler import Program
 STYLE = Style(polynomials=True, flushes=True, in_lockstep=True)
 
 # For a map of up to so many operations, with AVX2 and with AVX-512. A short step needs more vectors
-# to fill its waits. More than these, unrolled steps and constants kept in memory all gained nothing.
+# to fill its waits. Nothing is gained by more, by unrolling, or by constants kept in memory.
 _VECTORS = ((12, 4, 6), (30, 4, 3), (100, 2, 2), (math.inf, 1, 1))
 _STAGGERS = (4.5, 2.5)
 _MOST_VECTORS = {Load.EVEN: 6, Load.UNEVEN: 2, Load.SLOW: 2, Load.FEW: 1}

@@ -68,9 +68,7 @@ class Check:
             gaps = _gaps(found, wanted)
             allowed = np.sqrt(rounding) * np.nan_to_num(np.abs(wanted), posinf=0) + 1e3 * rounding
             is_firm = np.ones(witness.shape[1], bool)
-            is_whole = np.repeat(
-                *zip(*((x.dtype[0] != "f", x.rows) for x in self.layouts), strict=True)
-            )
+            is_whole = np.array([x.dtype[0] != "f" for x in self.layouts for _ in range(x.rows)])
             for _ in range(_NUDGES if (gaps > allowed).any() else 0):
                 factors = 1 + _NUDGE * rounding * random.uniform(-1, 1, read.shape)
                 nudged = read * np.where(is_whole[: len(read), None], 1, factors)

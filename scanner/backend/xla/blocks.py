@@ -60,7 +60,7 @@ class Blocks:
         self._traced = None
 
     def __call__(self, packed: Any, shared: Sequence[NDArray[Any]], cells: int) -> Array:
-        parts = [[-(-cells // self.plan.block)], *(value.ravel() for value in shared)]
+        parts = [np.array([-(-cells // self.plan.block)]), *(value.ravel() for value in shared)]
         return self._compiled(packed, np.concatenate(parts).astype(self._program.dtype))
 
     @contextmanager

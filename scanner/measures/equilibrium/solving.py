@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -104,7 +104,7 @@ def _hunt(engine: Engine, cells: Cells, search: Search, given: tuple[Column | No
             load=Load.UNEVEN,
             is_ranked=False,
         )
-    return flow.record.best
+    return cast(Column, flow.record.best)
 
 
 def every_equilibrium(engine: Engine, cells: Cells, search: Search) -> Values:
@@ -114,7 +114,8 @@ def every_equilibrium(engine: Engine, cells: Cells, search: Search) -> Values:
     flow = _start(engine, cells, rules, (guess, guess, None))
     hunts, apparent = [flow.record], engine.fetch(flow.record.is_apparent)
     if apparent.any():
-        hunts.append(flow.record._replace(is_apparent=engine.upload(np.zeros_like(apparent))))
+        nowhere: Any = engine.upload(np.zeros_like(apparent))
+        hunts.append(flow.record._replace(is_apparent=nowhere))
     found = (
         engine.compute(
             try_seeds, flow.parameters, (hunt,), (rules, seeds, seed, seed + 1), load=Load.UNEVEN

@@ -174,7 +174,7 @@ def finish(step: None, cell: Cell, *, populations: tuple[int, ...]) -> Fates:
         exponent=exponent,
         error=error,
         extinct=_as_bits(has_died & is_bounded, populations),
-        parameters=None,  # type: ignore[arg-type]
+        parameters=None,
         point=point,
         size=size,
         # Rounding in the sum must not put the mean of a constant outside its range.
