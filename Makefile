@@ -24,6 +24,9 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/paradox.py
 	$(BIN)/python benchmarks/measures.py
+	$(BIN)/python benchmarks/counts.py
+	$(BIN)/python benchmarks/cuda.py
+	$(BIN)/python benchmarks/serial.py
 	$(BIN)/python benchmarks/speed.py
 
 clean:

@@ -1,13 +1,13 @@
 """The scanner against four other ways to scan, on one core; then its growth and its start-up.
 
-    python benchmarks/speed.py [--rounds N] [--workload NAME] [--side N] [--no-native] [--no-growth]
+    python benchmarks/speed.py [--rounds N] [--workload NAME] [--side N] [--backend NAME]
+                               [--avx2] [--no-growth]
 
 The contenders take turns, so each round's ratios share the machine's state. Compile time is
 given apart. The scanner's time includes confirming cycles and writing the result file.
 """
 
 import argparse
-import dataclasses
 import os
 import sys
 import tempfile
@@ -22,19 +22,26 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import baselines
 import growth
 import numpy as np
-from scanner.engine import devices
 from workloads import WORKLOADS
 
 import scanner
+from scanner.backend.llvm import machine
 from scanner.benching.machine import describe_machine
 
-# Each with the cells that it takes in a round, and the ratio wanted on the reference plane.
+# Each with the cells that it takes in a round.
 CONTENDERS = {
-    "C in lockstep": (baselines.lockstep_c, 16384, 1),
-    "Numba prange": (baselines.numba_loop, 2048, 5),
-    "plain jit(vmap)": (baselines.plain_jax, 4096, 5),
-    "pynamicalsys": (baselines.pynamicalsys, 256, 80),
+    "C in lockstep": (baselines.lockstep_c, 65536),
+    "Numba prange": (baselines.numba_loop, 2048),
+    "plain jit(vmap)": (baselines.plain_jax, 4096),
+    "pynamicalsys": (baselines.pynamicalsys, 256),
 }
+# The ratios wanted. That over C on the reference plane depends on the processor.
+TARGETS = {
+    "reference": {"Numba prange": 5, "plain jit(vmap)": 5, "pynamicalsys": 80},
+    "henon": {"C in lockstep": 2},
+}
+LIGHT_ORBIT = {"transient": 32, "samples": 32, "max_period": 8, "retries": 0}
+LIGHT_SIDE, LIGHT_TARGET = 1024, 25
 # A recurrence test gets a tenth of the periodic cells wrong, and chaotic exponents are noisy.
 LEAST_SAME_PERIOD, MOST_EXPONENT_GAP = 0.85, 0.02
 
@@ -64,19 +71,21 @@ def fastest_batching(function, values):
     return in_batches(function, min(seconds, key=seconds.get))
 
 
-def compare(name, folder, rounds, side):
+def compare(name, folder, rounds, side, backend):
     """Prints the workload's table. Returns whether its answers agree and its targets are met."""
     workload = WORKLOADS[name]
 
     def scan():
-        return scanner.scan(workload.job(side), folder / "plane.h5", overwrite=True)
+        return scanner.scan(
+            workload.job(side), folder / "plane.h5", overwrite=True, backend=backend
+        )
 
     first_scan, result = timed(scan)
-    places = np.random.default_rng(0).integers(0, side, (2, 16384))
+    places = np.random.default_rng(0).integers(0, side, (2, 65536))
     values = [result[axis][place] for axis, place in zip(workload.axes, places, strict=True)]
     period, exponent = (result[field][*places] for field in ("period", "lyapunov"))
     runs, compiling = {}, {}
-    for label, (build, cells, _) in CONTENDERS.items():
+    for label, (build, cells) in CONTENDERS.items():
         seconds, function = timed(build, workload)
         compiling[label] = seconds + timed(function, *(v[:32] for v in values))[0]
         taken = [v[:cells] for v in values]
@@ -98,12 +107,12 @@ def compare(name, folder, rounds, side):
         ratios, cost, target = (
             np.divide(costs[label], own),
             np.median(costs[label]),
-            CONTENDERS[label][2],
+            TARGETS.get(name, {}).get(label, 0),
         )
         same = np.mean(periods == period[: periods.size])
         with np.errstate(invalid="ignore"):
             gap = np.nanmedian(np.abs(exponents - exponent[: periods.size]))
-        is_slow = name == "reference" and bool(np.median(ratios) < target)
+        is_slow = bool(np.median(ratios) < target)
         differs = not (same >= LEAST_SAME_PERIOD and gap <= MOST_EXPONENT_GAP)
         is_met &= not (is_slow or differs)
         print(
@@ -115,23 +124,51 @@ def compare(name, folder, rounds, side):
     return is_met
 
 
+def compare_light_cell(folder, rounds, backend):
+    """A cell of so few steps shows what the scanner costs beside its steps."""
+    job = WORKLOADS["henon"].job(LIGHT_SIDE) | {"orbit": LIGHT_ORBIT}
+    in_c, output = baselines.lockstep_c(WORKLOADS["reference"]), folder / "light.h5"
+    random = np.random.default_rng(0)
+    values = [random.uniform(*ends, 32768) for ends in WORKLOADS["reference"].axes.values()]
+    own, theirs = [], []
+    for _ in range(rounds + 1):  # the first compiles
+        output.unlink(missing_ok=True)
+        own.append(timed(lambda: scanner.scan(job, output, backend=backend))[0] / LIGHT_SIDE**2)
+        theirs.append(timed(in_c, *values)[0] / values[0].size)
+    ratios = np.divide(theirs, own)[1:]
+    print(
+        f"\na Hénon cell of 32 + 32 steps: {np.median(own[1:]) * 1e6:.2f} µs, "
+        f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f}) "
+        f"times as fast as C's reference cell; target {LIGHT_TARGET}"
+    )
+    return np.median(ratios) >= LIGHT_TARGET
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--workload", choices=WORKLOADS, action="append")
-    parser.add_argument("--side", type=int, default=256, help="of the plane that the scanner takes")
-    parser.add_argument("--native", action=argparse.BooleanOptionalAction, default=True)
+    parser.add_argument("--side", type=int, default=512, help="of the plane that the scanner takes")
+    parser.add_argument("--backend", default="auto")
+    parser.add_argument("--avx2", action="store_true", help="keep the scanner and C off AVX-512")
     parser.add_argument("--growth", action=argparse.BooleanOptionalAction, default=True)
     given = parser.parse_args()
-    devices.CPU_PLAN = dataclasses.replace(devices.CPU_PLAN, is_native=given.native)
+    if given.avx2:
+        narrow = machine.this_processor()._replace(name="haswell", features="")
+        machine.this_processor = lambda: narrow
+        baselines.C_FLAGS = baselines.C_FLAGS.replace("native", "haswell")
+    has_avx512 = getattr(machine.this_processor(), "has_avx512", False)
+    TARGETS["reference"]["C in lockstep"] = 2.4 if has_avx512 else 1.5
     print(", ".join(f"{key} {value}" for key, value in describe_machine().items()))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         os.environ["SCANNER_CACHE_DIR"] = str(folder / "cache")
         met = [
-            compare(workload, folder, given.rounds, given.side)
+            compare(workload, folder, given.rounds, given.side, given.backend)
             for workload in given.workload or WORKLOADS
         ]
+        if "reference" in (given.workload or WORKLOADS):
+            met.append(compare_light_cell(folder, given.rounds, given.backend))
         if given.growth:
             met.append(growth.report(folder, CORES, given.rounds))
     return 0 if all(met) else 1

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import settings
 
 # Kept between runs for speed, and away from the user's own cache.
-os.environ["SCANNER_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / "kernels")
+CACHE = Path(__file__).parents[1] / ".pytest_cache"
+os.environ |= {"SCANNER_CACHE_DIR": str(CACHE / "kernels"), "POCL_CACHE_DIR": str(CACHE / "pocl")}
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # many tests start the command afresh
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

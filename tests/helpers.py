@@ -20,6 +20,7 @@ def span(first, last, points):
 
 
 HENON = {"model": "henon", "axes": {"a": span(0, 2, 20), "b": span(-0.3, 0.3, 12)}}
+PLANE = {"model": "host-parasitoid", "axes": {"r": span(1, 2, 24), "b": span(0.0025, 0.01, 20)}}
 EVERYTHING = HENON | {
     "measure": ["rotation", "spectrum", "paradox", "coexistence", "trajectory"],
     "paradox": {"of": "x", "dose": "a"},

@@ -7,7 +7,7 @@ the few cells that need very long loops are handed to the CPU.
 
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from scanner.backend import meter
 from scanner.backend.block_map import Style
+from scanner.backend.cache import cached_executable
 from scanner.backend.device import THREADS_A_GPU, Chosen, Column, Device, Executable, Launch
 from scanner.backend.host import Host
 from scanner.backend.kernels import Call, Layout, Load
@@ -35,9 +36,9 @@ _MOST_PADDING = 0.5  # as a share of a launch's live cells
 _ASSUMED_MEMORY = 2**33
 
 
-def cover(count: int, widest: int) -> Iterator[tuple[int, int]]:
+def cover(count: int, load: Load) -> Iterator[tuple[int, int]]:
     """The first place and the width of each block: as few as hold the cells with little padding."""
-    widths, first = [width for width in WIDTHS if width <= widest], 0
+    widths, first = [w for w in WIDTHS if load is not Load.UNEVEN or w <= _WIDEST_UNEVEN], 0
     while first < count:
         room = max(count - first + _MOST_PADDING * count, widths[0])
         fitting = [width for width in widths if width <= room]
@@ -58,15 +59,27 @@ class XlaDevice(Device):
         self.jax_device, self.name = device, f"{device.platform} ({device.device_kind})"
         self.identity = f"xla {self.name} {device.id} {device.client.platform_version}"
         self.memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
+        self._helpers: dict[Hashable, Any] = {}
 
     @contextmanager
     def context(self) -> Iterator[None]:
         with on_device(self.jax_device), jax.enable_x64(True):
             yield
 
-    def empty(self, layouts: Sequence[Layout], count: int) -> list[Column]:
+    def apply(self, function: Any, *arrays: Any, **static: Hashable) -> Any:
+        """A jitted function, through the kernel cache."""
+        leaves, tree = jax.tree.flatten(arrays)
+        key = (function, tree, *(getattr(x, "aval", None) for x in leaves), *static.items())
         with self.context():
-            arrays = _zeros(tuple(layouts), _capacity(count))
+            if key not in self._helpers:
+                identity, lower = f"{function.__name__} {key[1:]}", partial(function.lower, *arrays)
+                self._helpers[key] = cached_executable(
+                    identity, self.jax_device, lambda: lower(**static).compile()
+                )
+            return self._helpers[key](*arrays)
+
+    def empty(self, layouts: Sequence[Layout], count: int) -> list[Column]:
+        arrays = self.apply(_zeros, layouts=tuple(layouts), capacity=_capacity(count))
         return [Column(layout, count, a) for layout, a in zip(layouts, arrays, strict=True)]
 
     def upload(self, array: NDArray[Any]) -> Column:
@@ -90,9 +103,8 @@ class XlaDevice(Device):
             return np.array(array)
 
     def spread(self, tables: Sequence[NDArray[Any]], grid: tuple[int, ...], cells: range) -> Column:
-        with self.context():
-            given = list(map(self.put, tables))
-            rows = _spread(given, cells.start, cells.step, grid, _capacity(len(cells)))
+        given = (list(map(self.put, tables)), cells.start, cells.step)
+        rows = self.apply(_spread, *given, grid=grid, capacity=_capacity(len(cells)))
         return Column(Layout((len(tables),), tables[0].dtype.name), len(cells), rows)
 
     def queues(self, count: int) -> "_Queues":
@@ -102,7 +114,7 @@ class XlaDevice(Device):
         return (_OnCpu if call.load is Load.SLOW else _InBlocks)(self, program, call)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnames=("layouts", "capacity"))
 def _zeros(layouts: tuple[Layout, ...], capacity: int) -> list[Array]:
     return [jnp.zeros((*shape, capacity), dtype) for shape, dtype in layouts]
 
@@ -118,9 +130,9 @@ class _Queues:
         self._device = device
 
     def take(self, stage: int, stages: Column, ranks: Column | None) -> Chosen:
-        with self._device.context():
-            count, order = _waiting(stages.data, ranks and ranks.data, int(stage), stages.count)
-            return Chosen(int(self._device.get(count)), order)
+        given = (stages.data, ranks and ranks.data, int(stage), stages.count)
+        count, order = self._device.apply(_waiting, *given)
+        return Chosen(int(self._device.get(count)), order)
 
 
 @jax.jit
@@ -155,8 +167,20 @@ def _scatter(
     return [a.at[..., places].set(part, mode="drop") for a, part in zip(arrays, parts, strict=True)]
 
 
-def _write(columns: Sequence[Column], packed: Array, cells: Chosen, first: int) -> None:
-    found = _scatter([c.data for c in columns], packed, cells.places, first, cells.number)
+def _read(
+    device: XlaDevice, columns: Sequence[Column], cells: Chosen, first: int, **shape: Any
+) -> Array:
+    return device.apply(
+        _gather, [c.data for c in columns], cells.places, first, cells.number, **shape
+    )
+
+
+def _write(
+    device: XlaDevice, columns: Sequence[Column], cells: Chosen, first: int, packed: Array
+) -> None:
+    found = device.apply(
+        _scatter, [c.data for c in columns], packed, cells.places, first, cells.number
+    )
     for column, array in zip(columns, jax.block_until_ready(found), strict=True):
         column.data = array
 
@@ -165,7 +189,7 @@ class _InBlocks:
     def __init__(self, device: XlaDevice, program: Program, call: Call) -> None:
         self._device, self._dtype = device, program.dtype
         self._build = partial(Blocks, program, call, device.jax_device)
-        self._widest = WIDTHS[-1] if call.load is Load.EVEN else _WIDEST_UNEVEN
+        self._load = call.load
         self._by_width: dict[int, Blocks] = {}
         self._lock = threading.Lock()
         self.results = self.blocks(WIDTHS[0]).results
@@ -177,18 +201,19 @@ class _InBlocks:
         return self._by_width[width]
 
     def __call__(self, launch: Launch) -> None:
-        (count, order), device = launch.cells, self._device
+        cells, device = launch.cells, self._device
         written = [launch.outputs[place] for place in self.results.written]
-        for first, width in cover(count, self._widest):
+        for first, width in cover(cells.number, self._load):
             launch.stop_if_cancelled()
             blocks = self.blocks(width)
+            read = [launch.inputs[place] for place in blocks.reads]
             meter.moved(self._dtype.itemsize * sum(value.size for value in launch.shared))
-            with device.context(), meter.launching(device.identity):
-                read = [launch.inputs[place].data for place in blocks.reads]
-                packed = _gather(read, order, first, count, width, self._dtype)
+            with meter.launching(device.identity):
+                packed = _read(device, read, cells, first, width=width, dtype=self._dtype)
                 with blocks.context():
                     found = blocks(packed, launch.shared, width)
-                _write(written, found, launch.cells, first)
+                with device.context():
+                    _write(device, written, cells, first, found)
 
 
 class _OnCpu:
@@ -200,21 +225,17 @@ class _OnCpu:
         self.results = self._executable.results
 
     def __call__(self, launch: Launch) -> None:
-        (count, order), device, host = launch.cells, self._device, self._host
-        blocks, layouts = list(cover(count, WIDTHS[-1])), [c.layout for c in launch.inputs]
-        with device.context():
-            arrays = [column.data for column in launch.inputs]
-            parts = [_gather(arrays, order, at, count, width, self._dtype) for at, width in blocks]
-            packed = np.concatenate(list(map(device.get, parts)), axis=1)
-        columns = list(map(host.upload, unpack(packed[:, :count], layouts)))
-        _, stages, ranks, *_ = columns
-        while (cells := host.queues(count).take(launch.repeats or 0, stages, ranks)).number:
-            self._executable(launch._replace(inputs=columns, outputs=columns[1:], cells=cells))
+        cells, device, host, dtype = launch.cells, self._device, self._host, self._dtype
+        count, blocks = cells.number, list(cover(cells.number, Load.SLOW))
+        parts = [_read(device, launch.inputs, cells, at, width=n, dtype=dtype) for at, n in blocks]
+        packed = np.concatenate(list(map(device.get, parts)), axis=1)
+        arrays = unpack(packed[:, :count], [column.layout for column in launch.inputs])
+        _, stages, ranks, *_ = columns = list(map(host.upload, arrays))
+        while (left := host.queues(count).take(launch.repeats or 0, stages, ranks)).number:
+            self._executable(launch._replace(inputs=columns, outputs=columns[1:], cells=left))
         rows = [columns[1 + place].data.reshape(-1, count) for place in self.results.written]
-        found = np.pad(
-            np.concatenate(rows, dtype=self._dtype), [(0, 0), (0, packed.shape[1] - count)]
-        )
+        found = np.pad(np.concatenate(rows, dtype=dtype), [(0, 0), (0, packed.shape[1] - count)])
         written = [launch.outputs[place] for place in self.results.written]
         with device.context():
             for first, width in blocks:
-                _write(written, device.put(found[:, first : first + width]), launch.cells, first)
+                _write(device, written, cells, first, device.put(found[:, first : first + width]))

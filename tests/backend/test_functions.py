@@ -85,3 +85,14 @@ def test_whole_powers_are_exact_and_the_edges_are_the_c_librarys(natively):
     x, y = np.concatenate([[x, y], odd_ones], axis=1)
     with np.errstate(all="ignore"):
         np.testing.assert_array_equal(natively(composites.pow, x, y)[0], x**y)
+
+
+@PRECISIONS
+def test_opencl_computes_the_same_bits(on_opencl, portably, dtype):
+    """So the accuracy above holds there too."""
+
+    def every(x):
+        return [value_and_slope(name)(x) for name in TRUTH], composites.pow(abs(x), x)
+
+    x = np.random.default_rng(0).normal(size=2000).astype(dtype) * 3
+    np.testing.assert_array_equal(on_opencl(every, x), portably(every, x))

@@ -5,10 +5,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import COMMAND, HENON, HENON_OPTIONS, scan_map
-from scanner.engine import allocation, devices
+from helpers import COMMAND, HENON, scan_map
 
 import scanner
+from scanner.backend import allocation
 from scanner.backend.linear import solve
 
 
@@ -62,25 +62,6 @@ def test_an_allocation_limits_the_threads(monkeypatch, name):
     monkeypatch.delenv(name)
     Path("cpu.max").write_text("250000 100000\n")
     assert allocation.usable_cores() == 3
-
-
-def test_a_slurm_job_without_gpus_keeps_off_the_nodes_gpus(monkeypatch):
-    asked = []
-    monkeypatch.setattr(jax, "local_devices", lambda backend: asked.append(backend))
-    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    monkeypatch.setenv("SLURM_JOB_ID", "7")
-    devices.find_devices("auto")
-    monkeypatch.setenv("SLURM_JOB_GPUS", "1")
-    devices.find_devices("auto")
-    assert asked == ["cpu", None]
-
-
-def test_asking_for_a_gpu_never_falls_back():
-    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
-    command = [*COMMAND, "scan", *HENON_OPTIONS, "--device", "gpu"]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert (done.returncode, os.listdir()) == (2, [])  # noqa: PTH208
-    assert "JAX finds none" in done.stderr
 
 
 @pytest.mark.parametrize(

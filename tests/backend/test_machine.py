@@ -4,7 +4,8 @@ import subprocess
 import sys
 
 import pytest
-from scanner.native import machine
+
+from scanner.backend.llvm import machine
 
 SCAN = """
 import scanner
@@ -14,7 +15,7 @@ assert result["period"].tolist() == [1, 2, 0]
 # Leaves the process's next small mappings 3 GB from each other, as a large program might.
 FRAGMENTING = """
 import ctypes, mmap
-from scanner.native import machine
+from scanner.backend.llvm import machine
 
 libc, load = ctypes.CDLL(None), machine.load
 libc.mmap.restype = ctypes.c_void_p
@@ -23,14 +24,14 @@ def reserve(size):
     flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
     return libc.mmap(None, ctypes.c_size_t(size), 0, flags, -1, ctypes.c_long(0))
 
-def load_among_holes(code, processor):
-    load(code, processor)
+def load_among_holes(*given):
+    load(*given)
     large = [reserve(3 << 30) for _ in range(8)]
     while max(large) < 2**63 and reserve(4096) > min(large):
         pass
     for start in large:
         libc.munmap(ctypes.c_void_p(start + (1 << 20)), ctypes.c_size_t(4096))
-    return load(code, processor)
+    return load(*given)
 
 machine.load = load_among_holes
 """

@@ -1,4 +1,4 @@
-"""Native code against XLA's for the same function, which must agree to the last bit."""
+"""Native code and OpenCL against XLA for the same function, which must agree to the last bit."""
 
 import itertools
 from fractions import Fraction
@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from scanner.native.assembly import UntranslatableError
+
+from scanner.backend.ir.arrays import CELLS
+from scanner.backend.ir.form import UntranslatableError
+from scanner.backend.ir.translation import translate
 
 EDGES = [0.0, -0.0, 0.5, -0.5, 1, -1, 1.5, 2.5, -2.5, 7, 0.1, 3e9, -3e9, np.inf, -np.inf, np.nan]
 WHOLE_EDGES = [0, 1, -1, 2, 7, -7, 100, 2**31 - 1, -(2**31)]
 RANDOM = np.random.default_rng(0)
 
 
-def assert_as_xla(natively, function, *per_cell, shared=(), rtol=0):
+def assert_as_xla(translated, function, *per_cell, shared=(), rtol=0):
     with jax.enable_x64(True):
         wanted = jax.tree.leaves(jax.jit(function)(*per_cell, *shared))
-    found = natively(function, *per_cell, shared=shared)
+    found = translated(function, *per_cell, shared=shared)
     for place, (one, other) in enumerate(zip(found, wanted, strict=True)):
         np.testing.assert_allclose(one, other, rtol=rtol, atol=0, err_msg=f"result {place}")
 
@@ -32,7 +35,7 @@ def whole(x):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_arithmetic_at_the_edges(natively, dtype):
+def test_arithmetic_at_the_edges(translated, dtype):
     def function(a, b):
         return (
             *(a + b, a - b, a * b, a / b, -a, a**2, a**3, a**-1, a**0),
@@ -44,10 +47,10 @@ def test_arithmetic_at_the_edges(natively, dtype):
             lax.select_n(whole(a > 0) + whole(b > 0), a, b, a - b),
         )
 
-    assert_as_xla(natively, function, *pairs(EDGES, dtype))
+    assert_as_xla(translated, function, *pairs(EDGES, dtype))
 
 
-def test_whole_numbers_at_the_edges(natively):
+def test_whole_numbers_at_the_edges(translated):
     def function(a, b):
         return (
             *(a + b, a - b, a * b, lax.div(a, b), lax.rem(a, b), a // b, a % b, -a, abs(a)),
@@ -55,35 +58,35 @@ def test_whole_numbers_at_the_edges(natively):
             *(a < b, jnp.maximum(a, b), jnp.sign(a), a.astype(float), ~(a > 0) | (b > 0)),
         )
 
-    assert_as_xla(natively, function, *pairs(WHOLE_EDGES, np.int32))
+    assert_as_xla(translated, function, *pairs(WHOLE_EDGES, np.int32))
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_remainders_are_exact(natively, dtype):
+def test_remainders_are_exact(translated, dtype):
     a, b = (RANDOM.normal(size=(2, 3000)) * 10 ** RANDOM.uniform(-1, 3, (2, 3000))).astype(dtype)
     # Next to a multiple, the rounded quotient is one too many.
     near = np.nextafter(b * RANDOM.integers(1, 99, b.size).astype(dtype), dtype(0))
     edges = pairs([x for x in EDGES if not 1e9 < abs(x) < np.inf], dtype)
     a, b = np.concatenate([a, near, edges[0]]), np.concatenate([b, b, edges[1]])
     with np.errstate(invalid="ignore"):
-        np.testing.assert_array_equal(natively(lax.rem, a, b)[0], np.fmod(a, b))
+        np.testing.assert_array_equal(translated(lax.rem, a, b)[0], np.fmod(a, b))
     far, modulus = np.array([[1e20, 3e30, 3e38], [0.7, 3, 1e-30]], dtype)
-    (found,) = natively(lax.rem, far, modulus)
+    (found,) = translated(lax.rem, far, modulus)
     assert ((found >= 0) & (found < modulus)).all()
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_functions_from_the_c_library(natively, dtype):
+def test_functions_from_the_c_library(translated, dtype):
     def function(a, b):
         unary = (lax.exp, lax.log, lax.sin, lax.asin, lax.acos, lax.cbrt, lax.erf, lax.exp2)
         return *(f(a) for f in unary), lax.atan2(a, b), lax.pow(a, b), a * lax.exp(dtype(2))
 
     # XLA's own versions of some are good to a few units in the last place.
     a, b = RANDOM.uniform(0.1, 0.9, (2, 101)).astype(dtype)
-    assert_as_xla(natively, function, a, b, rtol=8 * np.finfo(dtype).eps)
+    assert_as_xla(translated, function, a, b, rtol=8 * np.finfo(dtype).eps)
 
 
-def test_functions_within_a_loop(natively):
+def test_functions_within_a_loop(translated):
     def function(m):
         def turn(_, x):
             return jnp.exp(-x) + jnp.log(1 + x) ** 1.5 + lax.pow(x, np.int32(2)) * jnp.sin(x) / 99
@@ -91,10 +94,10 @@ def test_functions_within_a_loop(natively):
         return lax.fori_loop(0, 3, turn, m)
 
     # Each turn adds a few roundings, and contracts the earlier ones.
-    assert_as_xla(natively, function, RANDOM.uniform(0.1, 2, (2, 50)), rtol=2e-15)
+    assert_as_xla(translated, function, RANDOM.uniform(0.1, 2, (2, 50)), rtol=2e-15)
 
 
-def test_arrays_are_rearranged_and_reduced(natively):
+def test_arrays_are_rearranged_and_reduced(translated):
     def function(m, table, at):
         v, turned = m[0], jnp.moveaxis(m, -1, 0)
         return (
@@ -116,11 +119,11 @@ def test_arrays_are_rearranged_and_reduced(natively):
 
     m = RANDOM.integers(-9, 9, (2, 3, 53)).astype(float)  # so that sums are exact in any order
     table = RANDOM.normal(size=(500, 3))
-    assert_as_xla(natively, function, m, shared=(table, np.array(1, np.int32)))
+    assert_as_xla(translated, function, m, shared=(table, np.array(1, np.int32)))
 
 
-@pytest.mark.parametrize("cells", [1, 7, 24, 25, 100])
-def test_loops_for_any_count_of_cells(natively, cells):
+@pytest.mark.parametrize("cells", [1, 25, 900])
+def test_loops_for_any_count_of_cells(translated, cells):
     def function(x, count):
         def halve(carry):
             return jnp.where(carry[0] > 1, carry[0] / 2, carry[0]), carry[1] + (carry[0] > 1)
@@ -136,10 +139,10 @@ def test_loops_for_any_count_of_cells(natively, cells):
         )
 
     x, count = RANDOM.integers(0, 999, cells), RANDOM.integers(0, 9, cells, np.int32)
-    assert_as_xla(natively, function, x.astype(float), count)
+    assert_as_xla(translated, function, x.astype(float), count)
 
 
-def test_a_product_is_fused_only_into_its_one_use(natively):
+def test_a_product_is_fused_only_into_its_one_use(translated):
     def function(a, b, c):
         twice = b * b
         return a * b + c, c + a * b, a * b - c, c - a * b, a * b - c * c, twice - jnp.floor(twice)
@@ -148,7 +151,16 @@ def test_a_product_is_fused_only_into_its_one_use(natively):
     exact, term = np.array([[Fraction(x) for x in row] for row in (a, b)]).prod(axis=0), c.tolist()
     term, square = np.array([*map(Fraction, term)]), np.array([*map(Fraction, c * c)])
     wanted = [exact + term, exact + term, exact - term, term - exact, exact - square, b * b % 1]
-    np.testing.assert_array_equal(natively(function, a, b, c), np.array(wanted, float))
+    np.testing.assert_array_equal(translated(function, a, b, c), np.array(wanted, float))
+
+
+def test_a_negated_product_keeps_the_sign_of_zero(translated):
+    a, b = pairs([0.0, -0.0, 1.5, -2, np.inf], np.float64)
+    with np.errstate(invalid="ignore"):
+        wanted = -(a * b)
+    (found,) = translated(lambda a, b: -(a * b), a, b)
+    np.testing.assert_array_equal(found, wanted)
+    assert (np.signbit(found) == np.signbit(wanted))[wanted == 0].all()
 
 
 def test_subnormals_are_flushed_in_the_kernel_alone(natively):
@@ -168,11 +180,11 @@ def test_subnormals_are_flushed_in_the_kernel_alone(natively):
         lambda x: x @ x.T @ x,
         lambda x: jnp.sort(x, axis=0),
         lambda x: (x * 1j).imag,
-        lambda x: x[0] * jnp.ones((300, 1)),
+        lambda x: x[0] * jnp.ones((400, 1)),
         lambda x: lax.scan(lambda total, row: (total + row, None), x[0], x)[0],
         lambda x: 2 * lax.scan(lambda y, _: (y + 1, y), x, length=3)[1],
     ],
 )
-def test_what_it_cannot_do_is_refused(natively, function):
+def test_what_it_cannot_do_is_refused(function):
     with pytest.raises(UntranslatableError):
-        natively(function, np.ones((2, 9)))
+        translate(jax.make_jaxpr(function)(jax.ShapeDtypeStruct((2, CELLS), np.float32)))

@@ -1,0 +1,187 @@
+"""Counting the steps of the map that a GPU would take, from the launches of a real scan.
+
+A kernel is interpreted with two counters added: one for its steps of the map, and one for the tests
+of loops whose length is not compiled in, at each of which XLA waits for the host. The counted
+kernel then gets each launch's own cells, in the launch's own order:
+
+- on OpenCL, where each thread counts only what its cell needs;
+- in lockstep, in warps of 32 cells or in XLA's blocks, which last as long as their slowest cell.
+"""
+
+from collections import Counter
+from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from scanner.backend import fleet
+from scanner.backend.engine import Engine
+from scanner.backend.host import Host
+from scanner.backend.kernels import Load
+from scanner.backend.llvm import executable
+from scanner.backend.opencl import discovery
+from scanner.backend.opencl.checking import Check
+from scanner.backend.opencl.device import opened
+from scanner.backend.opencl.pacing import Pace
+from scanner.backend.xla import device as xla
+from scanner.backend.xla import runtime
+
+WARP = 32
+_launch, _block, _is_due = Engine.launch, executable._block, Check.is_due
+
+
+def _interpret(closed, arguments, tally):
+    """The results, and the tally of (steps, waits) after them."""
+    known = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    known |= zip(closed.jaxpr.invars, arguments, strict=True)
+
+    def read(atom):
+        return atom.val if hasattr(atom, "val") else known[atom]
+
+    for equation in closed.jaxpr.eqns:
+        primitive, given, values = (
+            equation.primitive,
+            equation.params,
+            [*map(read, equation.invars)],
+        )
+        if primitive.name in ("while", "scan"):
+            results, tally = _loop(equation, values, tally)
+        else:
+            tally = (tally[0] + (given.get("name") == "map_step"), tally[1])
+            results = primitive.bind(*values, **primitive.get_bind_params(given))
+        known |= zip(
+            equation.outvars, results if primitive.multiple_results else [results], strict=True
+        )
+    return [*map(read, closed.jaxpr.outvars)], tally
+
+
+def _loop(equation, values, tally):
+    given, fixed = equation.params, len(values) - len(equation.outvars)
+    tested, is_scan = given.get("cond_nconsts", 0), equation.primitive.name == "scan"
+
+    def turn(carry):
+        body = given["jaxpr" if is_scan else "body_jaxpr"]
+        results, (steps, waits) = _interpret(body, [*values[tested:fixed], *carry[0]], carry[1])
+        return results, (steps, waits + (not is_scan))
+
+    def goes_on(carry):
+        return _interpret(given["cond_jaxpr"], [*values[:tested], *carry[0]], carry[1])[0][0]
+
+    if is_scan:
+        return lax.fori_loop(0, given["length"], lambda _, c: turn(c), (values[fixed:], tally))
+    return lax.while_loop(goes_on, turn, (values[fixed:], (tally[0], tally[1] + 1)))
+
+
+def counted(step, *arguments, kernel, static):
+    """A kernel that gives, for each cell, the steps and the waits of its block."""
+    traced = jax.make_jaxpr(lambda: kernel(step, *arguments, **dict(static)) and None)()
+    _, tally = _interpret(traced, [], (jnp.int32(0), jnp.int32(0)))
+    return jnp.stack([jnp.full_like(step.parameters[0], count) for count in tally])
+
+
+class Counts:
+    """`needed` and `launched` are steps, by kernel."""
+
+    def __init__(self):
+        self.needed, self.launched, self.waits = Counter(), Counter(), 0
+
+    @property
+    def waste(self):
+        return self.launched.total() / self.needed.total()
+
+    def add(self, engine, kernel, arguments, static, steps, load, queues, chosen, repeats):
+        parameters, per_cell, shared = arguments
+        places = _places(engine, parameters.count, queues, chosen)
+        cells = _pick(engine.fetch((parameters, tuple(per_cell))), places)
+        name, options = kernel.__name__, {"kernel": kernel, "static": tuple(static.items())}
+        threads = Engine(engine.program, opened(discovery.cpus()[0], False))
+        warps = Engine(engine.program, Host(is_portable=True))
+
+        def run(on, cells, kernel=counted, load=Load.EVEN, static=options):
+            given = jax.tree.map(lambda a: on.device.upload(np.ascontiguousarray(a)), cells)
+            columns = _launch(on, kernel, (*given, shared), static, steps, load)
+            return on.fetch(columns)
+
+        if engine.device.backend == "xla" and load is not Load.SLOW:
+            self.needed[name] += run(threads, cells)[0].sum()
+            tally = run(engine, cells, load=load)
+            for first, width in xla.cover(places.size, load):
+                self.launched[name] += width * tally[0, first]
+                self.waits += int(tally[1, first])
+            return
+        # A thread repeats a stage for some turns, and its warp waits for it. So does a CPU's
+        # block, which XLA hands the stage to; it is narrower, so this counts against it.
+        turns = Pace(engine.program, 1, has_watchdog=True).turns(steps)
+        warp = np.arange(places.size) // WARP
+        for _ in range(
+            1 if repeats is None else turns if engine.device.backend == "opencl" else 999
+        ):
+            self.needed[name] += run(threads, cells)[0].sum()
+            _, firsts, sizes = np.unique(warp, return_index=True, return_counts=True)
+            lanes = firsts[:, None] + np.minimum(np.arange(WARP), sizes[:, None] - 1)
+            self.launched[name] += run(warps, _pick(cells, lanes.ravel()))[0].sum()
+            if repeats is None:
+                break
+            record = run(warps, cells, kernel, load, static)
+            record = jax.tree.map(lambda new, old: new.astype(old.dtype), record, cells[1][0])
+            (stay,) = np.nonzero(record.stage == repeats)
+            cells, warp = _pick((cells[0], (record,)), stay), warp[stay]
+            if not stay.size:
+                break
+
+
+def _pick(arrays, places):
+    return jax.tree.map(lambda array: array[..., places], arrays)
+
+
+def _places(engine, count, queues, chosen):
+    if chosen is None:
+        return np.arange(count)
+    if engine.device.backend == "xla":
+        return np.asarray(chosen.places)[: chosen.number]
+    stage, head = chosen.places
+    ring = engine.device.get(queues.cells, (stage + 1, queues.length), np.uint32)[stage]
+    return ring.take(head + np.arange(chosen.number), mode="wrap").astype(int)
+
+
+def on_gpu_path(backend):
+    """Scans take this back end's GPU path, with a GPU's tiles, but on the CPU."""
+    device = (
+        xla.XlaDevice(runtime.cpu()) if backend == "xla" else opened(discovery.cpus()[0], False)
+    )
+    stack = ExitStack()
+    stack.enter_context(patch.object(fleet, "alternatives", lambda *_: iter([[device]])))
+    stack.enter_context(patch.multiple(device, is_gpu=True, memory=2**34, threads=1))
+    # A CPU is so slow that it would have every launch split for a watchdog.
+    stack.enter_context(patch.object(Pace, "cells", lambda *_: 2**31))
+    return stack
+
+
+@contextmanager
+def counting():
+    counts = Counts()
+
+    def launch(
+        engine, kernel, arguments, static, steps, load, queues=None, chosen=None, again=None
+    ):
+        given = (engine, kernel, arguments, static, steps, load, queues, chosen, again)
+        if arguments[0] is not None and kernel.__name__ != "begin":
+            counts.add(*given)
+        return _launch(*given)
+
+    def block(program, call, processor, statements):
+        usual = _block(program, call, processor, statements)
+        return usual._replace(vectors=WARP // usual.lanes) if call.kernel is counted else usual
+
+    def is_due(check, cells):  # a thread's count is not a block's
+        return check._call.kernel is not counted and _is_due(check, cells)
+
+    with (
+        patch.object(Engine, "launch", launch),
+        patch.object(executable, "_block", block),
+        patch.object(Check, "is_due", is_due),
+    ):
+        yield counts

@@ -1,0 +1,88 @@
+import copy
+
+import jax
+import numpy as np
+import pytest
+
+import scanner
+from scanner.backend import fleet
+from scanner.backend.engine import Engine
+from scanner.backend.host import Host
+from scanner.backend.llvm import machine
+from scanner.backend.opencl import discovery
+from scanner.backend.opencl.checking import Check
+from scanner.backend.opencl.device import opened
+from scanner.compiler import trace
+
+HERE = machine.this_processor()
+
+
+@pytest.fixture(params=["avx512", "avx2"])
+def processor(request, monkeypatch):
+    """Native code is compiled for it."""
+    return use_processor(request.param, monkeypatch)
+
+
+def use_processor(name, monkeypatch):
+    if HERE is None or (name == "avx512" and not HERE.has_avx512):
+        pytest.skip(f"no {name} here")
+    chosen = HERE if name == "avx512" else HERE._replace(name="haswell", features="")
+    monkeypatch.setattr(machine, "this_processor", lambda: chosen)
+    return chosen
+
+
+@pytest.fixture
+def pocl():
+    if HERE is None:  # PyPI has PoCL for the same machines as native code
+        pytest.skip("no PoCL here")
+    return discovery.cpus()[0]
+
+
+@pytest.fixture
+def use_devices(monkeypatch):
+    """Scans take these sets of devices, in turn."""
+
+    def use(*sets):
+        monkeypatch.setattr(fleet, "alternatives", lambda *_: iter(sets))
+
+    return use
+
+
+def runner(device):
+    """Runs a function of arrays that have their cells last, and of `shared` ones that have none."""
+
+    def run(function, *per_cell, shared=()):
+        precision = "float32" if per_cell[0].dtype == np.float32 else "float64"
+        program = copy.copy(trace(scanner.list_models()["logistic"], precision))
+        program.is_opaque = True  # so that the cache does not go by the kernel's name
+        engine = Engine(program, device)
+        columns = list(map(engine.upload, per_cell))
+        found = engine.compute(lambda _, *given: function(*given), None, columns, shared)
+        assert device.provenance(program)["backend"] == device.backend
+        return jax.tree.leaves(engine.fetch(found))
+
+    return run
+
+
+@pytest.fixture
+def natively(processor):
+    return runner(Host())
+
+
+@pytest.fixture
+def on_opencl(pocl, monkeypatch):
+    monkeypatch.setattr(Check, "is_due", lambda *_: False)
+    return runner(opened(pocl, False))
+
+
+@pytest.fixture(params=["avx512", "avx2", "opencl"])
+def translated(request, monkeypatch):
+    if request.param == "opencl":
+        return request.getfixturevalue("on_opencl")
+    use_processor(request.param, monkeypatch)
+    return runner(Host())
+
+
+@pytest.fixture
+def portably():
+    return runner(Host(is_portable=True))
