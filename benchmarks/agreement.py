@@ -13,6 +13,7 @@ import numpy as np
 from lockstep import on_gpu_path
 
 import scanner
+from scanner.backend.xla import device as xla
 
 LEAST_SAME, NUDGES = 0.995, 512
 PLANES = {
@@ -60,6 +61,7 @@ def main():
     parser.add_argument("--backend", choices=("opencl", "xla"), action="append")
     parser.add_argument("--model", choices=PLANES, action="append")
     given, is_met = parser.parse_args(), set(PLANES) == set(scanner.list_models())
+    xla.WIDTHS = (1024,)  # each further width would double the compile time
     print("same period; cells that differ, and unexplained; the least agreement of another class")
     for name in given.model or PLANES:
         job = job_for(name, given.side)
@@ -73,10 +75,8 @@ def main():
             least, field = min(
                 (np.mean(found[f] == wanted[f]), f) for f in CLASSES if f in found.fields
             )
-            print(
-                f"{name:20}{backend:8}{same:8.2%}{len(places):4}{unexplained:4}{least:9.2%} {field}",
-                flush=True,
-            )
+            counts = f"{same:8.2%}{len(places):4}{unexplained:4}"
+            print(f"{name:20}{backend:8}{counts}{least:9.2%} {field}", flush=True)
             is_met &= same >= LEAST_SAME and not unexplained
     return 0 if is_met else 1
 

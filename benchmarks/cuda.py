@@ -5,6 +5,7 @@
 The same C text is compiled for sm_80 and sm_90 behind a few macros, and must not spill a register.
 The estimate takes the instructions of each kernel's heaviest innermost loop as the cost of a step,
 and multiplies them by the steps that warps would take on the reference plane (see lockstep.py).
+To that it adds the time of each launch's slowest warp, which only a few other tiles can overlap.
 """
 
 import re
@@ -21,20 +22,23 @@ from lockstep import counted, counting, on_gpu_path
 from workloads import WORKLOADS
 
 import scanner
+from scanner.backend.device import THREADS_A_GPU
 from scanner.backend.opencl.executable import OpenClKernel
 
-SIDE = 256
+SIDE = 512  # one tile
 GOAL = 1e8  # cells a minute
-# Of the peak rate. It stands for latency, the work outside the loops, and the ends of launches.
+# Of the peak rate. It stands for the work outside the loops, and for imperfect scheduling.
 EFFICIENCY = 0.5
+LONE_CYCLES = 6  # for an instruction of a warp that has no other to hide its waits behind
 
 OPENCL_AS_CUDA = """
-#define __kernel extern "C" __global__ __launch_bounds__(64)
+#define __kernel extern "C" __global__
 #define __global
 #define get_global_id(axis) (blockIdx.x * blockDim.x + threadIdx.x)
 #define atomic_inc(counter) atomicAdd(counter, 1u)
 #define as_long(x) __double_as_longlong(x)
 #define as_double(x) __longlong_as_double(x)
+#define convert_short_sat(x) (short)max(-32768, min(32767, __double2int_rz(x)))
 #define convert_int_sat(x) __double2int_rz(x)
 #define convert_long_sat(x) __double2ll_rz(x)
 typedef unsigned char uchar;
@@ -56,7 +60,7 @@ CARDS = {"A100": Card("sm_80", 108, 1.41e9, 32), "H100 SXM": Card("sm_90", 132, 
 
 
 def kernels_and_steps():
-    """The C text of each kernel, and the steps that warps take in it for a cell of the plane."""
+    """The C text of each kernel, and the counts of a tile of the reference plane."""
     texts, launch = {}, OpenClKernel.__call__
 
     def noting(kernel, *arguments):
@@ -69,7 +73,7 @@ def kernels_and_steps():
             scanner.scan(WORKLOADS["reference"].job(SIDE))
         scanner.scan(WORKLOADS["reference"].job(16), measure=["rotation", "spectrum"])
         scanner.scan(WORKLOADS["budmoth"].job(16), measure="paradox")
-    return texts, {name: steps / SIDE**2 for name, steps in counts.launched.items() if steps}
+    return texts, counts
 
 
 def compile_(text, architecture, folder):
@@ -107,24 +111,30 @@ def main():
     if not shutil.which("nvcc"):
         print("There is no nvcc here, so the kernels were not compiled for CUDA.")
         return 0
-    (texts, steps), has_spilled = kernels_and_steps(), False
+    (texts, counts), has_spilled = kernels_and_steps(), False
     with tempfile.TemporaryDirectory() as folder:
         for name, card in CARDS.items():
-            print(f"\n{card.architecture}: registers, bytes spilled; steps a cell, and a step's")
-            print("float64 instructions and all its instructions")
-            cycles = 0
+            print(
+                f"\n{card.architecture}: registers, bytes spilled; steps a cell, and of the slowest"
+            )
+            print("warps; a step's float64 instructions, and all its instructions")
+            cycles = 0  # of the whole card, for a tile
             for kernel, text in texts.items():
                 _, registers, spills = compile_(text, card.architecture, Path(folder))
                 line, has_spilled = f"  {kernel:18}{registers:4}{spills:4}", has_spilled or spills
-                if kernel in steps:
+                if steps := counts.launched[kernel]:
                     rolled = compile_(ONE_TURN_A_LOOP + text, card.architecture, Path(folder))[0]
                     doubles, every = heaviest_loop(rolled)
-                    cycles += steps[kernel] * max(doubles / card.doubles, every / card.issued)
-                    line += f"{steps[kernel]:8.0f}{doubles:5}{every:5}"
+                    busy = steps * max(doubles / card.doubles, every / card.issued) / card.units
+                    alone = counts.longest[kernel] * every * LONE_CYCLES / THREADS_A_GPU
+                    cycles += busy / EFFICIENCY + alone
+                    line += (
+                        f"{steps / SIDE**2:8.0f}{counts.longest[kernel]:9,.0f}{doubles:5}{every:5}"
+                    )
                 print(line)
-            rate = 60 * EFFICIENCY * card.units * card.hertz / cycles
+            rate = 60 * SIDE**2 * card.hertz / cycles
             print(
-                f"Estimate for the kernels on an {name}, at {EFFICIENCY:.0%} of its peak: "
+                f"Estimate for the kernels on an {name}: "
                 f"{rate:.1e} cells a minute (goal {GOAL:.0e}). No GPU was measured."
             )
     return int(bool(has_spilled))

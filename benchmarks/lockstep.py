@@ -83,10 +83,11 @@ def counted(step, *arguments, kernel, static):
 
 
 class Counts:
-    """`needed` and `launched` are steps, by kernel."""
+    """Steps by kernel. `longest` adds up each OpenCL launch's slowest warp."""
 
     def __init__(self):
-        self.needed, self.launched, self.waits = Counter(), Counter(), 0
+        self.needed, self.launched, self.longest = Counter(), Counter(), Counter()
+        self.waits = 0
 
     @property
     def waste(self):
@@ -115,14 +116,14 @@ class Counts:
         # A thread repeats a stage for some turns, and its warp waits for it. So does a CPU's
         # block, which XLA hands the stage to; it is narrower, so this counts against it.
         turns = Pace(engine.program, 1, has_watchdog=True).turns(steps)
-        warp = np.arange(places.size) // WARP
+        warp, lengths = np.arange(places.size) // WARP, np.zeros(places.size // WARP + 1)
         for _ in range(
             1 if repeats is None else turns if engine.device.backend == "opencl" else 999
         ):
             self.needed[name] += run(threads, cells)[0].sum()
-            _, firsts, sizes = np.unique(warp, return_index=True, return_counts=True)
+            live, firsts, sizes = np.unique(warp, return_index=True, return_counts=True)
             lanes = firsts[:, None] + np.minimum(np.arange(WARP), sizes[:, None] - 1)
-            self.launched[name] += run(warps, _pick(cells, lanes.ravel()))[0].sum()
+            lengths[live] += run(warps, _pick(cells, lanes.ravel()))[0, ::WARP]
             if repeats is None:
                 break
             record = run(warps, cells, kernel, load, static)
@@ -131,6 +132,8 @@ class Counts:
             cells, warp = _pick((cells[0], (record,)), stay), warp[stay]
             if not stay.size:
                 break
+        self.launched[name] += WARP * lengths.sum()
+        self.longest[name] += lengths.max()
 
 
 def _pick(arrays, places):

@@ -2,6 +2,7 @@
 
 import datetime
 import logging
+import re
 import threading
 import time
 from collections.abc import Iterator
@@ -89,7 +90,9 @@ def gpus(backend: str, precision: str, obstacles: list[str], *, is_demanded: boo
             if is_demanded or find_spec("jax_plugins"):
                 return list(map(XlaDevice, runtime.gpus()))
         except RuntimeError as error:
-            obstacles.append(f'JAX finds none ("{str(error).strip().splitlines()[0]:.400}")')
+            # The advice that JAX adds in brackets is for skipping a GPU, and not for using one.
+            reason = re.sub(r" \([^(]*JAX_PLATFORMS.*", "", str(error).strip().partition("\n")[0])
+            obstacles.append(f'JAX finds none ("{reason:.400}")')
         return []
     offers = discovery.gpus()
     if is_demanded and not offers:

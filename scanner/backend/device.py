@@ -38,7 +38,8 @@ class TranslatorWarning(RuntimeWarning):
 def report_fault(call: Call, error: Exception) -> str:
     """The reason to give for falling back. Where warnings are errors, as in tests, it raises."""
     reason = f"translating the kernel '{call.name}' failed"
-    warnings.warn(f"{reason}: {error!r:.2000}", TranslatorWarning, stacklevel=2)
+    cause = f"{type(error).__name__}: {error!s:.2000}"
+    warnings.warn(f"{reason}: {cause}", TranslatorWarning, stacklevel=2)
     return reason
 
 

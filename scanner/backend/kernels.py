@@ -75,7 +75,7 @@ class Call(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.kernel.__name__.strip("_")
+        return self.kernel.__name__.strip("_<>")
 
     def identity(self, program: Program) -> str:
         return f"{program.digest} {self.kernel.__module__}.{self.kernel.__name__} {self[1:]}"

@@ -145,12 +145,13 @@ def test_loops_for_any_count_of_cells(translated, cells):
 def test_a_product_is_fused_only_into_its_one_use(translated):
     def function(a, b, c):
         twice = b * b
-        return a * b + c, c + a * b, a * b - c, c - a * b, a * b - c * c, twice - jnp.floor(twice)
+        sums = a[0] * b + c, c + a[1] * b, a[2] * b - c, c - a[3] * b, a[4] * b - c * c
+        return *sums, twice - jnp.floor(twice)
 
-    a, b, c = RANDOM.normal(size=(3, 50))
-    exact, term = np.array([[Fraction(x) for x in row] for row in (a, b)]).prod(axis=0), c.tolist()
-    term, square = np.array([*map(Fraction, term)]), np.array([*map(Fraction, c * c)])
-    wanted = [exact + term, exact + term, exact - term, term - exact, exact - square, b * b % 1]
+    a, (b, c) = RANDOM.normal(size=(5, 50)), RANDOM.normal(size=(2, 50))
+    exactly = np.frompyfunc(Fraction, 1, 1)
+    p, term, square = exactly(a) * exactly(b), exactly(c), exactly(c * c)
+    wanted = [p[0] + term, p[1] + term, p[2] - term, term - p[3], p[4] - square, b * b % 1]
     np.testing.assert_array_equal(translated(function, a, b, c), np.array(wanted, float))
 
 

@@ -1,19 +1,23 @@
+import itertools
 import json
 import shutil
+import threading
+import zlib
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import xarray
-from helpers import HENON, ROOT, assert_identical, span
+from helpers import HENON, ROOT, assert_identical, span, tile_files
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import scanner
 from scanner.measures.base import Field
-from scanner.store import chunks
+from scanner.store import chunks, hollow_file
+from scanner.store.hollow_file import HollowFile
 
 VERSION_1 = ROOT / "tests" / "store" / "version-1"
 
@@ -107,3 +111,48 @@ def test_chunks_are_plain_zlib_streams_that_keep_every_bit(values):
         field = Field("f", array.dtype.name, "")
         decoded = chunks.decode(chunks.encode(array, array.shape), field, array.shape)
         assert decoded.tobytes() == array.tobytes()
+        shuffled = array.reshape(-1, 1).view(np.uint8).T.tobytes()
+        assert zlib.decompress(chunks.encode(array, array.shape)) == shuffled
+
+
+def test_hdf5_itself_reads_a_tile_and_writes_no_chunk(monkeypatch):
+    """Chunks go to the file outside h5py, whose lock would let only one thread work."""
+    written, write = [], HollowFile.write
+
+    def noting(file, data):
+        before = file.tell()
+        size = write(file, data)
+        written.append(file.tell() - before)
+        return size
+
+    monkeypatch.setattr(HollowFile, "write", noting)
+    job = HENON | {"axes": {"a": span(0, 1.4, 128), "b": span(0, 0.3, 128)}}
+    part = scanner.scan(job, "out.h5", shard="0/1", tile=128)
+    with h5py.File(tile_files()[0]) as file:
+        np.testing.assert_array_equal(file["lyapunov"], part["lyapunov"])
+    whole = scanner.merge("out.h5")
+    assert 0 < sum(written) < Path("out.h5").stat().st_size / 4
+
+    # As if HDF5 wrote from a copy of its own.
+    addresses = itertools.count(1)
+    monkeypatch.setattr(hollow_file, "_address", lambda _: next(addresses))
+    assert_identical(scanner.scan(job, "other.h5", tile=50), whole)
+
+
+def test_a_merge_copies_tiles_at_once(monkeypatch):
+    scanner.scan(HENON, "out.h5", shard="0/1", tile=10)
+    meeting, store = threading.Barrier(2, timeout=60), HollowFile.store
+    monkeypatch.setattr(HollowFile, "store", lambda *given: (meeting.wait(), store(*given))[1])
+    assert_identical(scanner.merge("out.h5"), scanner.scan(HENON))
+
+
+def test_a_damaged_tile_of_version_1_is_noticed():
+    """Those tiles have no checksums but zlib's own."""
+    shutil.copytree(VERSION_1, "old")
+    (path,) = tile_files("old/unfinished.h5")
+    with h5py.File(path) as file:
+        place = file["lyapunov"].id.get_chunk_info(0).byte_offset + 9
+    data = bytearray(path.read_bytes())
+    data[place] ^= 1
+    path.write_bytes(data)
+    assert scanner.open_result("old/unfinished.h5").info()["progress"]["tiles_done"] == 0

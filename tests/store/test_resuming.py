@@ -128,7 +128,7 @@ def test_damaged_and_misplaced_tiles_are_computed_again(written):
     interrupt(written)
     tile_path(0).write_bytes(tile_path(0).read_bytes()[:999])
     shutil.copy(tile_path(3), tile_path(1))
-    chunk = TileFolder.open(Path("out.h5.tiles")).read(2, ["lyapunov"]).chunks["lyapunov"]
+    chunk = TileFolder.open(Path("out.h5.tiles")).read(2, ["lyapunov"]).chunks["lyapunov"].tobytes()
     flipped = chunk[:50] + bytes([chunk[50] ^ 1]) + chunk[51:]
     tile_path(2).write_bytes(tile_path(2).read_bytes().replace(chunk, flipped))
     assert_identical(scanner.scan(HENON, "out.h5"), scanner.scan(HENON))

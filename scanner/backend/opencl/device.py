@@ -103,8 +103,12 @@ class OpenClDevice(Device):
                 opencl().enqueue_copy(self.queue, target, source, is_blocking=True)
 
     def _table(self, data: bytes) -> Any:
-        """An array that all cells share. Every batch asks for the same few."""
-        return self.put(np.frombuffer(data, np.uint8))
+        """An array that all cells share. Every batch asks for the same few, which end in zeros."""
+        buffer, filled = self.allocate(len(data)), np.frombuffer(data.rstrip(b"\0"), np.uint8)
+        with self.explaining():
+            opencl().enqueue_fill_buffer(self.queue, buffer, np.uint8(0), 0, len(data)).wait()
+        self.copy(buffer, filled, filled.size)
+        return buffer
 
     def empty(self, layouts: Sequence[Layout], count: int) -> list[Column]:
         return [Column(layout, count, self.allocate(layout.size * count)) for layout in layouts]

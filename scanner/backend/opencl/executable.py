@@ -123,7 +123,7 @@ class OpenClKernel:
         turns = 1 if launch.repeats is None else self._pace.turns(launch.steps)
         table: Callable[[bytes], Any] = self._device.table
         fixed = [
-            *(np.int32(queue), np.uint32(head), np.int32(turns)),
+            *(np.int32(queue), np.uint32(head), np.int32(turns), np.uint32(0)),
             *((np.uint32(rings.length), rings.cells, rings.tails) if rings else _NO_RINGS),
             *(np.uint32(witnesses), np.uint32(count // max(witnesses, 1)), witness),
             *(columns[place].data for place in self.source.columns),

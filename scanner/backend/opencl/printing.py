@@ -15,7 +15,7 @@ import numpy as np
 from scanner.backend.engine import DONE
 from scanner.backend.ir.arrays import stored_as
 from scanner.backend.ir.form import Loop, Statement, Store, Value, walk
-from scanner.backend.kernels import Call, Layout, Results
+from scanner.backend.kernels import Call, Layout, Load, Results
 
 TYPES = {
     **{"float64": "double", "float32": "float", "bool": "bool"},
@@ -37,6 +37,7 @@ _CONTROLS = (
     "int queue",  # that they wait in, or -1 if all cells are chosen
     "uint head",  # the place there of the first one
     "int turns",  # for which a thread goes on with a cell that stays in this stage
+    "uint zero",  # see _TURN
     "uint ring",  # each queue's length, a power of two
     "__global uint *queues",
     "__global uint *tails",
@@ -50,6 +51,11 @@ _BEFORE = """\
     const size_t cell = queue < 0 ? place : queues[(size_t)queue * ring + ((head + place) & (ring - 1))];
     const size_t pitch = cells;
     const uint seat = place % spacing ? witnesses : place / spacing;"""  # noqa: E501
+# A compiler would work every address out once, and hold them all in registers through the loops.
+# Adding a zero that it does not know hides that the addresses repeat.
+_TURN = """\
+    for (int turn = 1;; turn++) {
+        const size_t source = cell + (zero & turn), target = cell + (zero & ~turn);"""
 _ROUTING = """\
     const int next = {stages}[cell];
     if (next != {done}) queues[(size_t)next * ring + (atomic_inc(tails + next) & (ring - 1))] = cell;"""  # noqa: E501
@@ -77,19 +83,18 @@ def print_kernel(body: list[Statement], call: Call, results: Results, real: str)
     for at, (shape, dtype) in enumerate(call.shared):
         kind = TYPES[stored_as(dtype)]
         arguments.append(f"__global const {kind} *shared{at}" if shape else f"{kind} shared{at}")
+    may_repeat = call.updates and call.load is not Load.EVEN
     shown = [(at, layouts[at]) for at in reads], [(at, layouts[at]) for at in written]
     lines = [
         "#pragma OPENCL FP_CONTRACT OFF",  # products have been fused already, as on the CPU
         *["#pragma OPENCL EXTENSION cl_khr_fp64 : enable"] * (real == "float64"),
         f"__kernel void {name}(\n    " + ",\n    ".join(arguments) + ")\n{",
         _BEFORE,
-        *_witnessing("seat < witnesses", shown[0], 0),
-        "    for (int turn = 1;; turn++) {",
+        _TURN,
+        *_witnessing(shown[0], 0, "source"),
         *_Printer(call, written).lines(body, " " * 8),
-        *_witnessing("turn == 1 && seat < witnesses", shown[1], sum(x.rows for _, x in shown[0])),
-        f"        if (turn >= turns || {stages}[cell] != queue) break;"
-        if call.updates
-        else "break;",
+        *_witnessing(shown[1], sum(layout.rows for _, layout in shown[0]), "target"),
+        f"        if (turn >= turns || {stages}[target] != queue)" * may_repeat + " break;",
         "    }",
         *[_ROUTING.format(stages=stages, done=DONE)] * call.routes,
         "}",
@@ -97,14 +102,14 @@ def print_kernel(body: list[Statement], call: Call, results: Results, real: str)
     return Source("\n".join(lines), name, reads, columns, results)
 
 
-def _witnessing(condition: str, columns: list[tuple[int, Layout]], row: int) -> Iterator[str]:
-    yield f"    if ({condition}) {{"
+def _witnessing(columns: list[tuple[int, Layout]], row: int, cell: str) -> Iterator[str]:
+    yield "        if (turn == 1 && seat < witnesses) {"
     for at, layout in columns:
-        yield f"        for (uint row = 0; row < {layout.rows}; row++)"
-        number = f"column{at}[row * pitch + cell]"
-        yield f"            witness[({row} + row) * witnesses + seat] = {number};"
+        number = f"column{at}[row * pitch + {cell}]"
+        yield f"            for (uint row = 0; row < {layout.rows}; row++)"
+        yield f"                witness[({row} + row) * witnesses + seat] = {number};"
         row += layout.rows
-    yield "    }"
+    yield "        }"
 
 
 def _literal(value: Value) -> str:
@@ -131,7 +136,7 @@ class _Printer:
             elif isinstance(statement, Store):
                 row, value = map(self._name, statement.operands)
                 at = self._written[statement.result]
-                yield f"{indent}column{at}[{row} * pitch + cell] = {value};"
+                yield f"{indent}column{at}[{row} * pitch + target] = {value};"
             else:
                 yield f"{indent}const {self._declare(statement)} = {self._expression(statement)};"
 
@@ -167,7 +172,7 @@ class _Printer:
             return f" {_SIGNS[operation]} ".join(given)
         match operation:
             case "cell":
-                return "column{}[{} * pitch + cell]".format(*value.detail)
+                return "column{}[{} * pitch + source]".format(*value.detail)
             case "shared":
                 is_array = self._call.shared[value.detail].shape
                 return f"shared{value.detail}" + (f"[{given[0]}]" if is_array else "")
