@@ -91,6 +91,14 @@ class BlockMap:
             return repeat(runs, lambda i, c: _run(i * _MASKED_RUN, _MASKED_RUN, masked, c), carry)
         return repeat(turns.max(), masked if self.style.in_lockstep else body, carry)
 
+    def until_done(
+        self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+    ) -> Carry:
+        """A loop of short turns, which change nothing for a cell that no longer goes on."""
+        run = min(self.style.run, _MASKED_RUN)
+        turns = body if run == 1 else lambda c: lax.fori_loop(0, run, lambda _, c: body(c), c)
+        return lax.while_loop(lambda c: goes_on(c).any(), turns, carry)
+
     def offset(self, point: Array, origin: Array) -> Array:
         """`displacement`, for whole arrays."""
         return join(self.displacement(split(point), split(origin)))

@@ -31,7 +31,7 @@ class Cells:
         chosen: range | None = None,
     ) -> None:
         self.model, self.definitions, self.precision = model, definitions, precision
-        self._coordinates = dict(coordinates)
+        self._coordinates, self._axes = dict(coordinates), set(coordinates)
         self._grid = np.broadcast_shapes((1,), *map(np.shape, coordinates.values()))
         self._chosen = range(math.prod(self._grid)) if chosen is None else chosen
         self.count = len(self._chosen)
@@ -66,7 +66,7 @@ class Cells:
         """The same cells with these names held, and every expression of them following."""
         held = self._coordinates | {n: np.broadcast_to(v, (1,)) for n, v in values.items()}
         cells = Cells(self.model, self.definitions, held, self.precision, self._chosen)
-        cells._grid = self._grid
+        cells._grid, cells._axes = self._grid, self._axes - set(values)
         return cells
 
     def subset(self, places: Places) -> "Cells":
@@ -80,36 +80,29 @@ class Cells:
     def load(self, engine: "Engine", wanted: Sequence[str | Expression]) -> "Column":
         """A row for each name or expression, filled in on the device from each cell's index.
 
-        What depends on one axis at most is worked out here, along that axis alone. The rest is too
+        What depends on one axis at most is worked out here, along that axis alone. So is the rest
         on a CPU, and in float32, where the device could lose digits to cancellation.
         """
         from scanner.measures.evaluating import evaluate
 
-        extra = {f"row {i}": given for i, given in enumerate(wanted) if not isinstance(given, str)}
-        rows = tuple(
-            given if isinstance(given, str) else f"row {i}" for i, given in enumerate(wanted)
-        )
-        definitions = {
-            n: v for n, v in self.definitions.items() if n not in self._coordinates
-        } | extra
-        needed, known = needed_names(rows, definitions), dict(self._coordinates)
+        rows = tuple(name if isinstance(name, str) else f"row {i}" for i, name in enumerate(wanted))
+        known = dict(self._coordinates)
+        definitions = {name: x for name, x in self.definitions.items() if name not in known}
+        definitions |= {r: x for r, x in zip(rows, wanted, strict=True) if not isinstance(x, str)}
         can_defer = engine.device.is_remote and self.precision == "float64"
-        deferred: dict[str, Expression] = {}
+        needed, deferred = needed_names(rows, definitions), []
         for name in filter(needed.__contains__, definitions):
-            used = definitions[name].names
-            shape = np.broadcast_shapes(*(np.shape(known[n]) for n in used if n in known))
-            if deferred.keys() & used or (can_defer and sum(n > 1 for n in shape) > 1):
-                deferred[name] = definitions[name]
+            if can_defer and len(needed_names([name], definitions) & self._axes) > 1:
+                deferred.append((name, definitions[name]))
             else:
                 known[name] = definitions[name].evaluate(known)
         given = tuple(name for name in known if name in needed) if deferred else rows
         with np.errstate(over="ignore"):
             # A map without parameters still needs a row.
-            tables = [np.array(known[name], self.precision) for name in given] or [
-                np.zeros((), self.precision)
-            ]
+            tables = [np.array(x, self.precision) for x in [known[n] for n in given] or [0]]
         column = engine.device.spread(tables, self._grid, self._chosen)
         if not deferred:
             return column
-        static = {"given": given, "definitions": tuple(deferred.items()), "wanted": rows}
-        return engine.compute(evaluate, None, (column,), **static)  # type: ignore[arg-type]
+        return engine.compute(
+            evaluate, None, (column,), given=given, definitions=tuple(deferred), wanted=rows
+        )

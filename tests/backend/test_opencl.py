@@ -81,6 +81,13 @@ def test_parameters_of_several_axes_are_worked_out_on_the_device(on_cpu):
     assert stored <= meter.bytes_moved < stored + 7 * found["period"].size
 
 
+def test_a_parameter_of_several_axes_does_not_depend_on_the_tile():
+    """The device's exp need not round as NumPy's does, so each cell must get the same one."""
+    axes = {"u": span(0.1, 1, 9), "v": span(0.1, 1, 9)}
+    job = {"model": "logistic", "axes": axes, "parameters": {"r": "3.5 + exp(-3*u*v)^1.3/2"}}
+    assert_identical(on_opencl(job, tile=8), on_opencl(job))
+
+
 def test_a_dying_population_reaches_zero_as_on_the_cpu(on_cpu):
     """The device keeps subnormal numbers, and 0.9 times the least of them is that number again."""
     job = {"model": "logistic", "axes": {"r": [0.9, 2.5]}, "start": {"x": 1e-305}}

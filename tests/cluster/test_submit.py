@@ -72,3 +72,8 @@ def test_a_model_that_cannot_be_copied_is_refused():
     model = scanner.Model(lambda state, _: state[0] / 2, start={"x": 1})
     with pytest.raises(scanner.InputError, match="Put it in a file"):
         scanner.submit(None, "out.h5", shards=1, dry_run=True, model=model, axes={"x": [1]})
+
+
+def test_the_tasks_get_the_back_end(job):
+    done = run("submit", job, "-o", "out.h5", "--shards", 2, "--backend", "opencl", "--dry-run")
+    assert "--device auto --backend opencl" in done.stdout

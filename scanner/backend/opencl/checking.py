@@ -42,7 +42,7 @@ class Check:
 
     def is_due(self, cells: int) -> bool:
         """A check of a few cells is made again when many more are at hand."""
-        return min(cells, WITNESSES) > 4 * self._cells
+        return bool(self._failure) or min(cells, WITNESSES) > 4 * self._cells
 
     def make(self, launch: Launch, witnessed: Callable[[int], NDArray[Any]]) -> None:
         """Launches through `witnessed`. Other threads wait for the verdict."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from scanner.backend.block_map import BlockMap
 from scanner.backend.linear import solve
@@ -66,14 +66,13 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) 
         trial = jnp.where(going, following, trial)
         has_vanished = (is_positive & (trial < _VANISHED * seed)).any(axis=0)
         going &= ~arrived & ~has_vanished & (search[3] >= _SHORTEST_STEP) & (search[1] < jnp.inf)
+        going &= count + 1 < ITERATIONS
         return count + 1, going, solved | (arrived & is_clear), trial, search
 
     ones = jnp.ones_like(seed[0])
     search = (seed, jnp.inf * ones, jnp.zeros_like(seed), ones)
     carry = (jnp.int32(0), ones > 0, ones < 0, seed, search)
-    _, _, solved, point, _ = lax.while_loop(
-        lambda carry: (carry[0] < ITERATIONS) & carry[1].any(), improve, carry
-    )
+    _, _, solved, point, _ = step.until_done(lambda carry: carry[1], improve, carry)
     # A variable that cannot leave 0 is put right on it, since the map may be cut off just beyond.
     is_tiny = ~is_positive & (jnp.abs(point) <= 4 * rounding * size)
     stays = join(step(split(jnp.where(is_tiny, 0, point)))) == 0

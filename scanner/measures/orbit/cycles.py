@@ -39,8 +39,8 @@ def solve_cycle(
     round_trip = lap(
         step, root.point, lap_size, jnp.where(is_found, period, 0), same_point(uncertainty)
     )
-    matrices = jnp.where(is_found, jnp.stack([root.first_jacobian, round_trip.jacobian]), 0)
-    (at_start, _), (modulus, turn) = _leading_multipliers(matrices)
+    matrices = (jnp.where(is_found, m, 0) for m in (root.first_jacobian, round_trip.jacobian))
+    (at_start, _), (modulus, turn) = _leading_multipliers(*matrices)
     cycle = Cycle(
         point=root.point,
         period=period,
@@ -61,16 +61,16 @@ def same_point(uncertainty: Array) -> Array:
     return jnp.maximum(1000 * uncertainty, TOLERANCES[uncertainty.dtype].near)
 
 
-def _leading_multipliers(matrices: Array) -> Array:
+def _leading_multipliers(first: Array, second: Array) -> Array:
     """Each matrix's modulus and turn, from a loop so that the solver is compiled once."""
 
     def add(index: Array, found: Array) -> Array:
-        real, imaginary, modulus = (part[0] for part in eigenvalues(matrices[index]))
+        matrix = jnp.where(index == 0, first, second)
+        real, imaginary, modulus = (part[0] for part in eigenvalues(matrix))
         leading = jnp.stack([modulus, turns(jnp.abs(imaginary), real)])
         return lax.dynamic_update_index_in_dim(found, leading, index, 0)
 
-    blank = jnp.zeros((len(matrices), 2, matrices.shape[-1]), matrices.dtype)
-    return lax.fori_loop(0, len(matrices), add, blank)
+    return lax.fori_loop(0, 2, add, jnp.zeros((2, 2, first.shape[-1]), first.dtype))
 
 
 def _jacobian(tangents: State, per_size: Array) -> Array:
