@@ -55,11 +55,9 @@ def test_every_back_end_is_timed(monkeypatch):
     monkeypatch.setattr(timing, "PRECISIONS", ["float64"])
     monkeypatch.setattr(timing, "cache_in", lambda _: nullcontext())  # to spare the compiles
     Path("job.toml").write_text(JOB)
-    runs = {
-        r["backend"]: r
-        for r in scanner.bench(job="job.toml", sizes=[16])["runs"]
-        if r["kind"] == "cpu"
-    }
+    timed = scanner.bench(job="job.toml", sizes=[16])["runs"]
+    runs = {found["backend"]: found for found in timed if found["kind"].startswith("cpu")}
+    assert [found["kind"] for found in runs.values()] == ["cpu", "cpu opencl", "cpu xla"]
     assert list(runs) == ["native", "opencl", "xla"]
     assert all(found["agreement"]["period"] == 1 for found in runs.values())
     assert runs["opencl"]["timings"][0]["bytes_moved"] >= 16**2 * 43  # a cell's fields

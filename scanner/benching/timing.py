@@ -48,7 +48,10 @@ def time_devices(
                 continue
         if hardware.device == "cpu":
             found["device"] = f"{machine['cores']} cores"
-        about = {"label": label, "machine": machine, "kind": hardware.device}
+        # Each device's usual back end is the first, and only its runs have the plain kind.
+        is_usual = hardware == next(h for h, _ in chosen if h.device == hardware.device)
+        about: dict[str, Any] = {"label": label, "machine": machine}
+        about["kind"] = hardware.device if is_usual else " ".join(hardware)
         yield about | {"precision": precision} | found
 
 

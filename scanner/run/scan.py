@@ -14,11 +14,11 @@ from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
 from scanner.job.shards import Shard
 from scanner.run.progress import Progress
-from scanner.run.runner import Runner
+from scanner.run.runner import Runner, Save
 from scanner.store.claiming import claim, is_merged, require_result_name
 from scanner.store.files import PathLike, describe_os_error, format_bytes, prepare_output
 from scanner.store.header import Header
-from scanner.store.merging import UnusableTilesError, merge_folder
+from scanner.store.merging import UnusableTilesError, merge_folder, merging_meanwhile
 from scanner.store.result import Result
 from scanner.store.sources import FileSource, MemorySource, TileSource
 from scanner.store.tile_folder import TileFolder
@@ -122,7 +122,8 @@ def _scan_in_memory(runner: Runner, header: Header, show_progress: bool) -> Resu
 def _scan_to_file(runner: Runner, folder: TileFolder, output: Path, show_progress: bool) -> None:
     """The merge checks every tile, so those found finished are taken on trust until then."""
     tiles = np.arange(len(folder.header.tiling))
-    _compute(runner, folder, tiles, folder.finished(), "", show_progress)
+    with merging_meanwhile(folder, output) as save:
+        _compute(runner, folder, tiles, folder.finished(), "", show_progress, save)
     try:
         merge_folder(folder, output)
     except UnusableTilesError as error:
@@ -138,7 +139,13 @@ def _scan_shard(runner: Runner, folder: TileFolder, shard: Shard, show_progress:
 
 
 def _compute(
-    runner: Runner, folder: TileFolder, tiles: Any, is_done: Any, part: str, show_progress: bool
+    runner: Runner,
+    folder: TileFolder,
+    tiles: Any,
+    is_done: Any,
+    part: str,
+    show_progress: bool,
+    save: Save | None = None,
 ) -> None:
     tiling = folder.header.tiling
     cells, done = (sum(map(tiling.cells, which.tolist())) for which in (tiles, tiles[is_done]))
@@ -152,7 +159,7 @@ def _compute(
         f", {is_done.sum():,} of them done" if done else "",
     )
     with Progress(cells, done, enabled=show_progress) as progress:
-        runner.run(tiling, tiles[~is_done], cells - done, folder.write, progress)
+        runner.run(tiling, tiles[~is_done], cells - done, save or folder.write, progress)
 
 
 def _require_memory(header: Header) -> None:

@@ -1,7 +1,9 @@
 """Joining a scan's tiles into one self-contained file."""
 
-from collections.abc import Callable
+import shutil
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +36,10 @@ from scanner.store.tile_folder import (
     is_tile_folder,
     remove_folder,
 )
-from scanner.store.tiles import PackedTile
+from scanner.store.tiles import PackedTile, Tile, packed
 from scanner.text.layout import as_ranges
 
+_DRAFTS = "draft"  # a folder beside the tiles
 _MOST_THREADS = 8  # more would only queue for the disk
 _TILES_A_ROUND = 256
 
@@ -92,12 +95,45 @@ def _write_result(folder: TileFolder, output: Path) -> None:
         # This ends by naming everything that is wrong.
         _use_tiles(folder, finished, lambda *_: None, thorough=folder.is_small)
     _require_space(folder)
-    with (
-        replacing(output, workspace=folder.path) as temporary,
-        HollowFile(temporary) as target,
-        h5py.File(target, "w", track_order=True) as file,
-    ):
-        _copy_tiles(folder, file, target)
+    with _writing(folder, output, folder.path) as copy:
+        _use_tiles(folder, finished, copy)
+
+
+@contextmanager
+def merging_meanwhile(
+    folder: TileFolder, output: Path
+) -> Iterator[Callable[[int, Tile | PackedTile], None]]:
+    """Yields a function that saves a tile. If every tile of the scan comes that way, the result is
+    written along with them, which spares reading them back and waiting for the disk at the end.
+
+    Should that fail, it is dropped. `merge_folder` must follow in any case.
+    """
+    header, drafts, draft, copy = folder.header, folder.path / _DRAFTS, ExitStack(), None
+    shutil.rmtree(drafts, ignore_errors=True)  # of a scan that was killed
+    has_room = free_bytes(folder.path) > 2 * header.cells * header.bytes_per_cell
+    if has_room and not header.has_basins and not folder.finished().any():
+        with suppress(OSError):
+            drafts.mkdir()
+            copy = draft.enter_context(_writing(folder, output, drafts))
+
+    def save(tile: int, computed: Tile | PackedTile) -> None:
+        nonlocal copy
+        stored, copy_now = packed(computed, header.tiling.tile_shape), copy
+        folder.write(tile, stored)
+        try:
+            if copy_now:
+                copy_now(tile, stored)
+        except OSError:
+            copy = None
+
+    is_finished = False
+    try:
+        yield save
+        is_finished = True
+    finally:
+        with suppress(OSError), draft:
+            if not (is_finished and copy) or is_merged(folder, output):
+                raise OSError  # so that the draft does not get the result's name
 
 
 def _require_space(folder: TileFolder) -> None:
@@ -105,6 +141,7 @@ def _require_space(folder: TileFolder) -> None:
     if needed > free_bytes(folder.path):
         for leftover in folder.path.glob(".*.part"):  # of a merge that was killed
             leftover.unlink(missing_ok=True)
+        shutil.rmtree(folder.path / _DRAFTS, ignore_errors=True)
     if needed > free_bytes(folder.path):
         raise ScannerError(
             f"merging needs {format_bytes(needed)} of free disk space beside {folder.path}. "
@@ -118,46 +155,54 @@ def _use_tiles(
     use: Callable[[int, PackedTile], None],
     *,
     thorough: bool = True,
-) -> Provenance:
+) -> None:
     """Read and use the tiles, several at once. Raises at the end if any was missing or unfit."""
 
-    def take(tile: int) -> Provenance | str:
+    def take(tile: int) -> str | None:
         try:
             stored = folder.read(tile, None if thorough else [])
         except DamagedTileError as error:
             folder.set_aside(tile)
             return str(error)
         use(tile, stored)
-        return stored.provenance
+        return None
 
-    problems, records, tiles = [], [], np.flatnonzero(finished)
+    problems: list[str] = []
+    tiles = np.flatnonzero(finished)
     # At least two, so that one can work while another waits for the disk.
     with ThreadPoolExecutor(min(max(usable_cores(), 2), _MOST_THREADS)) as pool:
         for first in range(0, tiles.size, _TILES_A_ROUND):
-            for found in pool.map(take, tiles[first : first + _TILES_A_ROUND].tolist()):
-                if isinstance(found, str):
-                    problems.append(found)
-                elif found not in records:
-                    records.append(found)
+            problems += filter(None, pool.map(take, tiles[first : first + _TILES_A_ROUND].tolist()))
     if problems or not finished.all():
         raise UnusableTilesError(np.flatnonzero(~finished), finished.size, problems)
-    return combine(records)
 
 
-def _copy_tiles(folder: TileFolder, file: h5py.File, target: HollowFile) -> None:
-    header, count = folder.header, len(folder.header.tiling)
-    labels = folder.attractors(range(count)) if header.has_basins else None
-    result_file.lay_out(file, labels.describe(header) if labels else header)
-    if labels:
-        catalogue.write_group(file, labels.attractors)
-    datasets = {field.name: file[field.name].id for field in header.fields}
-
-    def copy(tile: int, stored: PackedTile) -> None:
-        corner = tuple(part.start for part in header.tiling.region(tile))
+@contextmanager
+def _writing(
+    folder: TileFolder, output: Path, workspace: Path
+) -> Iterator[Callable[[int, PackedTile], None]]:
+    """Yields a function by which any thread copies a tile into the result."""
+    header, records = folder.header, list[Provenance]()
+    labels = folder.attractors(range(len(header.tiling))) if header.has_basins else None
+    with (
+        replacing(output, workspace) as temporary,
+        HollowFile(temporary) as target,
+        h5py.File(target, "w", track_order=True) as file,
+    ):
+        result_file.lay_out(file, labels.describe(header) if labels else header)
         if labels:
-            shape = header.tiling.tile_shape
-            local = chunks.decode(stored.chunks[FIELD], header.field(FIELD), shape)
-            stored.chunks[FIELD] = chunks.encode(labels.relabel(tile, local), shape)
-        target.store([(dataset, corner, stored.chunks[name]) for name, dataset in datasets.items()])
+            catalogue.write_group(file, labels.attractors)
+        datasets = {field.name: file[field.name].id for field in header.fields}
 
-    result_file.write_provenance(file, _use_tiles(folder, np.ones(count, bool), copy))
+        def copy(tile: int, stored: PackedTile) -> None:
+            corner = tuple(part.start for part in header.tiling.region(tile))
+            if labels:
+                shape = header.tiling.tile_shape
+                local = chunks.decode(stored.chunks[FIELD], header.field(FIELD), shape)
+                stored.chunks[FIELD] = chunks.encode(labels.relabel(tile, local), shape)
+            target.store([(found, corner, stored.chunks[name]) for name, found in datasets.items()])
+            if stored.provenance not in records:
+                records.append(stored.provenance)
+
+        yield copy
+        result_file.write_provenance(file, combine(sorted(records, key=str)))

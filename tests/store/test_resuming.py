@@ -149,3 +149,27 @@ def test_too_little_disk_is_refused_before_any_work(monkeypatch):
     with pytest.raises(scanner.InputError, match=r"needs up to 13\d MB.*1 MB free"):
         scanner.scan(output="out.h5", model="henon", axes={name: span(0, 1, 1000) for name in "ab"})
     assert not list(Path().iterdir())
+
+
+def test_a_scan_that_runs_through_reads_no_tile_back(monkeypatch):
+    monkeypatch.setattr(TileFolder, "read", None)
+    assert_identical(scanner.scan(HENON, "out.h5", tile=7), scanner.scan(HENON))
+    assert [path.name for path in Path().iterdir()] == ["out.h5"]
+
+
+def test_a_draft_that_is_lost_costs_only_a_merge(monkeypatch):
+    """Another scan of the same output clears it away, taking it for a killed scan's."""
+    write = TileFolder.write
+
+    def clearing(folder, tile, *arguments):
+        write(folder, tile, *arguments)
+        if tile == 3:
+            shutil.rmtree("out.h5.tiles/draft")
+
+    monkeypatch.setattr(TileFolder, "write", clearing)
+    assert_identical(scanner.scan(HENON, "out.h5", tile=7), scanner.scan(HENON))
+
+
+def test_an_interrupted_scan_leaves_no_draft(written):
+    interrupt(written)
+    assert not Path("out.h5").exists() and not list(Path().rglob("*.part"))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 # Past this, XLA's loops over whole arrays build sooner and run about as fast.
-MOST_INSTRUCTIONS = 24_000
+MOST_INSTRUCTIONS = 36_000
 
 _ELEMENTS = ("float64", "float32", "int64", "int32", "int16", "int8", "bool")
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
