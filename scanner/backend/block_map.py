@@ -23,7 +23,7 @@ class Style(NamedTuple):
     flushes: bool  # the device itself takes subnormal numbers for 0
     in_lockstep: bool  # or else each cell has a thread, which leaves a loop when it is done
     run: int = 1  # turns of a loop between the tests of its count, which XLA leaves to the host
-    unroll: int = 1
+    unroll: int = 1  # of plain steps
 
 
 @lru_cache(maxsize=8)

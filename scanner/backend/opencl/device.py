@@ -62,8 +62,9 @@ class OpenClDevice(Device):
         self.table = lru_cache(maxsize=64)(self._table)
         with self.explaining():
             self.context = opencl().Context([device])
-            # It touches each buffer at once, so that a lack of memory shows before a launch.
-            self._pool = opencl().tools.MemoryPool(opencl().tools.ImmediateAllocator(self.queue))
+            # It touches each new buffer, so that a lack of memory shows before a launch.
+            self._touches = opencl().CommandQueue(self.context)
+            self._pool = opencl().tools.MemoryPool(opencl().tools.ImmediateAllocator(self._touches))
 
     @property
     def queue(self) -> Any:
@@ -84,7 +85,9 @@ class OpenClDevice(Device):
 
     def allocate(self, size: int) -> Any:
         with self.explaining():
-            return self._pool.allocate(max(size, 1))
+            buffer = self._pool.allocate(max(size, 1))
+            self._touches.finish()  # a late touch could discard what another queue has written
+        return buffer
 
     def put(self, array: NDArray[Any]) -> Any:
         buffer = self.allocate(array.nbytes)

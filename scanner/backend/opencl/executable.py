@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 STYLE = Style(polynomials=True, flushes=False, in_lockstep=False)
 
 _GROUP = 64  # threads: two of NVIDIA's warps, or one of AMD's
+_NO_RINGS = (np.uint32(0), None, None)
 
 
 def source_for(program: Program, call: Call) -> Source | str:
@@ -95,13 +96,12 @@ class OpenClKernel:
         self._check = Check(program, call, source, self._built.identity)
 
     def _options(self) -> list[str]:
-        exact = opencl().device_fp_config.CORRECTLY_ROUNDED_DIVIDE_SQRT
-        can_round = self._device.cl_device.single_fp_config & exact
-        options = [
-            "-cl-denorms-are-zero",
-            *["-cl-fp32-correctly-rounded-divide-sqrt"] * bool(can_round),
-        ]
-        return options if self._dtype == np.float32 else []
+        """In float64, OpenCL rounds as the CPU does without being asked."""
+        if self._dtype == np.float64:
+            return []
+        abilities = self._device.cl_device.single_fp_config
+        can_round = bool(abilities & opencl().device_fp_config.CORRECTLY_ROUNDED_DIVIDE_SQRT)
+        return ["-cl-denorms-are-zero"] + ["-cl-fp32-correctly-rounded-divide-sqrt"] * can_round
 
     def __call__(self, launch: Launch) -> None:
         if not self._check.is_due(launch.cells.number):
@@ -141,6 +141,3 @@ class OpenClKernel:
             first += size
         if rings:
             rings.have_changed = True
-
-
-_NO_RINGS = (np.uint32(0), None, None)
