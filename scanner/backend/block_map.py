@@ -13,7 +13,7 @@ from scanner.compiler import Program
 
 Carry = TypeVar("Carry")
 
-_MASKED_RUN = 8
+_SHORT_RUN = 8
 
 
 class Style(NamedTuple):
@@ -23,7 +23,6 @@ class Style(NamedTuple):
     flushes: bool  # the device itself takes subnormal numbers for 0
     in_lockstep: bool  # or else each cell has a thread, which leaves a loop when it is done
     run: int = 1  # turns of a loop between the tests of its count, which XLA leaves to the host
-    unroll: int = 1  # of plain steps
 
 
 @lru_cache(maxsize=8)
@@ -59,21 +58,18 @@ class BlockMap:
         return jax.vmap(lambda t: jax.jvp(self, (state,), (t,)), out_axes=(None, 0))(tangents)
 
     def iterate(self, state: State, steps: Array) -> State:
-        unroll = self.style.unroll
-        if unroll > 1:
+        if self.style.run > 1:  # plain steps are cheap, so their runs are longer
+            take_run = partial(_run, turns=_SHORT_RUN, body=lambda _, state: self(state))
             state = self.loop(
-                jnp.int32(0),
-                steps // unroll,
-                lambda _, s: lax.fori_loop(0, unroll, lambda _, s: self(s), s, unroll=True),
-                state,
+                jnp.int32(0), steps // _SHORT_RUN, lambda i, s: take_run(i, carry=s), state
             )
-            steps = steps % unroll
-        return repeat(steps, lambda _, s: self(s), state)
+            steps = steps % _SHORT_RUN
+        return repeat(steps, lambda _, state: self(state), state)
 
     def loop(
         self, first: Array, last: Array, body: Callable[[Array, Carry], Carry], carry: Carry
     ) -> Carry:
-        """A long loop, alike for all cells."""
+        """A long loop, alike for all cells. Unrolled, a run could take XLA minutes to compile."""
         if (run := self.style.run) > 1:
             runs = (last - first) // run
             carry = repeat(runs, lambda i, c: _run(first + i * run, run, body, c), carry)
@@ -87,15 +83,15 @@ class BlockMap:
             return where(index < turns, body(index, carry), carry)
 
         if self.style.run > 1:
-            runs = (turns.max() + (_MASKED_RUN - 1)) // _MASKED_RUN
-            return repeat(runs, lambda i, c: _run(i * _MASKED_RUN, _MASKED_RUN, masked, c), carry)
+            runs = (turns.max() + (_SHORT_RUN - 1)) // _SHORT_RUN
+            return repeat(runs, lambda i, c: _run(i * _SHORT_RUN, _SHORT_RUN, masked, c), carry)
         return repeat(turns.max(), masked if self.style.in_lockstep else body, carry)
 
     def until_done(
         self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
         """A loop of short turns, which change nothing for a cell that no longer goes on."""
-        run = min(self.style.run, _MASKED_RUN)
+        run = min(self.style.run, _SHORT_RUN)
         turns = body if run == 1 else lambda c: lax.fori_loop(0, run, lambda _, c: body(c), c)
         return lax.while_loop(lambda c: goes_on(c).any(), turns, carry)
 

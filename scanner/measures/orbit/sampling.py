@@ -148,7 +148,6 @@ def _chunk_taker(step: BlockMap, metric: Array, weights: Values, stride: int) ->
 
     def take_chunk(index: Array, so_far: _Sampling) -> _Sampling:
         first = (so_far.state, so_far.tangent, each(jnp.zeros_like, so_far.state))
-        # Unrolled, these steps can take XLA minutes to compile.
         state, tangent, total, low, high = lax.fori_loop(
             0, stride, take_step, (*first, so_far.low, so_far.high)
         )
