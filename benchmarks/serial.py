@@ -18,7 +18,7 @@ from workloads import WORKLOADS
 import scanner
 
 MOST_SHARE = 0.02  # on the reference plane
-LEAST_TICKS = 5000
+LEAST_TICKS = 4000
 
 
 def main():

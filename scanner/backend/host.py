@@ -123,9 +123,11 @@ class _Queues:
     """The column of stages is all that is needed."""
 
     def take(self, stage: int, stages: Column, ranks: Column | None) -> Chosen:
-        (places,) = (stages.data == int(stage)).nonzero()
+        waits = stages.data == int(stage)
+        count = int(np.count_nonzero(waits))
+        if not count or (count == stages.count and ranks is None):
+            return Chosen(count)
+        (places,) = waits.nonzero()
         if ranks is not None:
             places = places.take(ranks.data.take(places).argsort(kind="stable"))
-        elif places.size == stages.count:
-            return Chosen(places.size)
-        return Chosen(places.size, places)
+        return Chosen(count, places)

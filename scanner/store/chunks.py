@@ -7,6 +7,7 @@ And since a tile is one chunk of the result, merging copies these bytes without 
 import struct
 import zlib
 from functools import lru_cache
+from itertools import groupby
 from typing import Any
 
 import h5py
@@ -20,8 +21,9 @@ Chunk = NDArray[np.uint8]
 
 _LEVEL = 1  # higher levels gain almost nothing on floating-point fields
 _ZLIB_HEADER, _LAST_BLOCK = b"\x78\x01", b"\x03\x00"  # RFC 1950 and 1951
-_STORED_BLOCK = 2**16 - 1  # bytes, at most
-_SAMPLED = 1024
+_STORED_BLOCK = 2**15  # bytes; at most 65,535
+_SAMPLED = 512
+_PLANE_STARTS = 256 * np.arange(8)[:, None]  # among the counts of all planes' bytes
 
 
 def create_dataset(
@@ -65,20 +67,39 @@ def checksum(chunk: Chunk) -> int:
 
 
 def encode(values: NDArray[Any], chunk: tuple[int, ...]) -> Chunk:
-    """One zlib stream, made of a piece for each plane of bytes. A float's low bytes are noise, and
-    are only copied."""
+    """One zlib stream of the planes of bytes. A float's low bytes are noise, and are only copied.
+
+    Like planes go together, since every call here holds the interpreter's lock for a moment.
+    """
     planes = _planes(values, chunk + values.shape[len(chunk) :])
-    pieces: list[Any] = [_ZLIB_HEADER]
-    for plane, is_noise in zip(planes, _are_noise(planes), strict=True):
+    # Room for planes that grow when they are compressed. What is not used is never touched.
+    stream, end, first = np.empty(2 * planes.size + 1024, np.uint8), 0, 0
+
+    def add(piece: bytes) -> int:
+        stream.data[end : end + len(piece)] = piece
+        return end + len(piece)
+
+    end = add(_ZLIB_HEADER)
+    for is_noise, alike in groupby(_are_noise(planes)):
+        data = planes[first : (first := first + len(list(alike)))].reshape(-1)
         if is_noise:
-            for first in range(0, len(plane), _STORED_BLOCK):
-                block = plane[first : first + _STORED_BLOCK]
-                pieces += [struct.pack("<BHH", 0, len(block), _STORED_BLOCK - len(block)), block]
+            end += _store(data, stream[end:])
         else:
             compressor = isal_zlib.compressobj(_LEVEL, wbits=-zlib.MAX_WBITS)
-            pieces += [compressor.compress(plane.data), compressor.flush(zlib.Z_SYNC_FLUSH)]
-    pieces += [_LAST_BLOCK, isal_zlib.adler32(planes.data).to_bytes(4, "big")]
-    return np.concatenate([np.frombuffer(piece, np.uint8) for piece in pieces])
+            end = add(compressor.compress(data.data) + compressor.flush(zlib.Z_SYNC_FLUSH))
+    return stream[: add(_LAST_BLOCK + isal_zlib.adler32(planes.data).to_bytes(4, "big"))]
+
+
+def _store(data: Chunk, stream: Chunk) -> int:
+    """As blocks that are not compressed. Returns the bytes written."""
+    end, whole = 0, data.size - data.size % _STORED_BLOCK
+    for part, length in ((data[:whole], _STORED_BLOCK), (data[whole:], data.size - whole)):
+        if part.size:
+            header = np.frombuffer(struct.pack("<BHH", 0, length, 0xFFFF - length), np.uint8)
+            blocks = np.ndarray((part.size // length, header.size + length), np.uint8, stream, end)
+            blocks[:, : header.size], blocks[:, header.size :] = header, part.reshape(-1, length)
+            end += blocks.size
+    return end
 
 
 def _planes(values: NDArray[Any], shape: tuple[int, ...]) -> Chunk:
@@ -93,18 +114,19 @@ def _planes(values: NDArray[Any], shape: tuple[int, ...]) -> Chunk:
     return planes
 
 
-def _are_noise(planes: Chunk) -> NDArray[np.bool_]:
+def _are_noise(planes: Chunk) -> list[bool]:
     """Whether no byte fills most of a plane, and the others are hardly ever equal to each other.
 
     The commonest byte is set apart, since it may only mark the cells that hold NaN.
     """
-    sample = (
-        planes[:, :: planes.shape[1] // _SAMPLED + 1 | 1] + 256 * np.arange(len(planes))[:, None]
-    )
+    sample = planes[:, :: planes.shape[1] // _SAMPLED + 1 | 1] + _PLANE_STARTS[: len(planes)]
     counts = np.bincount(sample.ravel(), minlength=256 * len(planes)).reshape(-1, 256)
-    commonest = counts.max(axis=1)
-    others, pairs = sample.shape[1] - commonest, (counts * counts).sum(axis=1) - commonest**2
-    return (commonest < 2 * others) & (32 * pairs < others**2)
+    totals = zip(counts.max(axis=1).tolist(), np.vecdot(counts, counts).tolist(), strict=True)
+    size = sample.shape[1]
+    return [
+        most < 2 * (size - most) and 32 * (pairs - most**2) < (size - most) ** 2
+        for most, pairs in totals
+    ]
 
 
 def decode(data: Chunk, field: Field, chunk: tuple[int, ...]) -> NDArray[Any]:

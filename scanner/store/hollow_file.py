@@ -8,8 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from scanner.store.chunks import Chunk
 
 
@@ -21,7 +19,7 @@ class HollowFile(io.FileIO):
         super().__init__(path, "w+")
         self._path, self._lock = path, threading.Lock()
         self._failure: OSError | None = None
-        self._skipped: int | None = None  # the address of the chunk that HDF5 is being shown
+        self._skipped: memoryview | None = None  # the chunk that HDF5 is being shown
         self._place: int | None = None
 
     def store(self, chunks: Sequence[tuple[Any, tuple[int, ...], Chunk]]) -> list[int]:
@@ -42,16 +40,16 @@ class HollowFile(io.FileIO):
 
     def _reserve(self, dataset: Any, corner: tuple[int, ...], chunk: Chunk) -> int:
         corner += (0,) * (dataset.rank - len(corner))
-        self._skipped, self._place = _address(chunk), None
+        self._skipped, self._place = chunk.data, None
         dataset.write_direct_chunk(corner, chunk)
         self._skipped = None
-        # Should HDF5 ever write from a copy, the chunk is merely written twice.
+        # Should HDF5 ever write it in pieces, the chunk is merely written twice.
         return self._place or dataset.get_chunk_info_by_coord(corner).byte_offset
 
     def write(self, data: Any) -> int:
         rest = memoryview(data).cast("B")
         size = len(rest)
-        if self._skipped and self._skipped == _address(np.frombuffer(rest, np.uint8)):
+        if self._skipped is not None and _is_same(rest, self._skipped):
             self._place = self.tell()
             return size
         with self._keeping_failure():
@@ -80,5 +78,6 @@ class HollowFile(io.FileIO):
             self._failure = self._failure or error
 
 
-def _address(array: Chunk) -> int:
-    return array.ctypes.data
+def _is_same(data: memoryview, chunk: memoryview) -> bool:
+    """A chunk starts with zlib's header and ends with its checksum, unlike HDF5's own records."""
+    return len(data) == len(chunk) and data[:8] == chunk[:8] and data[-8:] == chunk[-8:]

@@ -1,4 +1,3 @@
-import itertools
 import json
 import shutil
 import threading
@@ -107,7 +106,7 @@ def test_a_result_that_names_a_python_file_does_not_run_it():
 @given(arrays(st.sampled_from(["int8", "int16", "float32", "float64"]), array_shapes(max_side=30)))
 def test_chunks_are_plain_zlib_streams_that_keep_every_bit(values):
     noisy = np.random.default_rng(0).normal(size=70_000)
-    for array in (values, noisy):
+    for array in (values, noisy, noisy.view(np.uint8)[: 2**16], noisy.view(np.int16)[:9]):
         field = Field("f", array.dtype.name, "")
         decoded = chunks.decode(chunks.encode(array, array.shape), field, array.shape)
         assert decoded.tobytes() == array.tobytes()
@@ -133,9 +132,7 @@ def test_hdf5_itself_reads_a_tile_and_writes_no_chunk(monkeypatch):
     whole = scanner.merge("out.h5")
     assert 0 < sum(written) < Path("out.h5").stat().st_size / 4
 
-    # As if HDF5 wrote from a copy of its own.
-    addresses = itertools.count(1)
-    monkeypatch.setattr(hollow_file, "_address", lambda _: next(addresses))
+    monkeypatch.setattr(hollow_file, "_is_same", lambda *_: False)  # as if HDF5 wrote in pieces
     assert_identical(scanner.scan(job, "other.h5", tile=50), whole)
 
 

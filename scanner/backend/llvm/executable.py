@@ -1,5 +1,6 @@
 """Compiling a kernel to native code, and calling it."""
 
+import ctypes
 import math
 import threading
 from functools import cache, partial
@@ -94,6 +95,21 @@ def _driver(processor: Processor) -> tuple[Any, machine.Loaded]:
     return driver.SIGNATURE(loaded.address), loaded
 
 
+class _Buffer(threading.local):
+    """Each thread's room for a group of cells."""
+
+    _size = 0
+
+    def address(self, size: int) -> int:
+        if size > self._size:
+            self._memory, self._size = np.empty(size + 64, np.uint8), size
+            self._address = -(-address_of(self._memory) // 64) * 64  # on a line of the cache
+        return self._address
+
+
+_buffer = _Buffer()
+
+
 class Native:
     def __init__(
         self, compiled: _Compiled, program: Program, call: Call, processor: Processor
@@ -121,11 +137,10 @@ class Native:
         starts = [column.address for column in (*launch.inputs, *launch.outputs)]
         rows = self._rows.copy()
         rows[:, 0] = np.array(starts)[self._columns] + self._offsets * launch.inputs[0].count
-        shared = np.array([address_of(value) for value in launch.shared], np.uintp)
-        buffer = np.empty(len(rows) * driver.PITCH + 64, np.uint8)
+        shared = (ctypes.c_char_p * len(launch.shared))(*[x.tobytes() for x in launch.shared])
         given = (
-            *(self._kernel.address, self.block, address_of(rows), self._reads, len(rows)),
-            *(-(-address_of(buffer) // 64) * 64, address_of(shared)),
+            *(self._kernel.address, self.block, rows.tobytes(), self._reads, len(rows)),
+            *(_buffer.address(len(rows) * driver.PITCH), shared),
             None if places is None else address_of(places),
         )
         most, again = max(self._steps_a_call // max(launch.steps, 1), driver.GROUP), _ONCE
