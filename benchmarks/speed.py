@@ -75,12 +75,13 @@ def compare(name, folder, rounds, side, backend):
     """Prints the workload's table. Returns whether its answers agree and its targets are met."""
     workload = WORKLOADS[name]
 
-    def scan():
+    def scan(side=side):
         return scanner.scan(
             workload.job(side), folder / "plane.h5", overwrite=True, backend=backend
         )
 
-    first_scan, result = timed(scan)
+    own_compile = timed(scan, 32)[0] - timed(scan, 32)[0]
+    result = scan()
     places = np.random.default_rng(0).integers(0, side, (2, 65536))
     values = [result[axis][place] for axis, place in zip(workload.axes, places, strict=True)]
     period, exponent = (result[field][*places] for field in ("period", "lyapunov"))
@@ -101,7 +102,7 @@ def compare(name, folder, rounds, side, backend):
 
     print(f"\n{name}: cells/s, µs a cell, compile s, scanner's speed over it, same period, |Δλ|")
     usual = np.median(own)
-    print(f"  {'scanner':16}{1 / usual:9,.0f}{usual * 1e6:8.1f}{first_scan - usual * side**2:6.1f}")
+    print(f"  {'scanner':16}{1 / usual:9,.0f}{usual * 1e6:8.1f}{own_compile:6.1f}")
     is_met = True
     for label, (periods, exponents) in answers.items():
         ratios, cost, target = (
@@ -148,7 +149,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--workload", choices=WORKLOADS, action="append")
-    parser.add_argument("--side", type=int, default=512, help="of the plane that the scanner takes")
+    parser.add_argument(
+        "--side", type=int, default=1024, help="of the plane that the scanner takes"
+    )
     parser.add_argument("--backend", default="auto")
     parser.add_argument("--avx2", action="store_true", help="keep the scanner and C off AVX-512")
     parser.add_argument("--growth", action=argparse.BooleanOptionalAction, default=True)
