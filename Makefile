@@ -24,10 +24,10 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/paradox.py
 	$(BIN)/python benchmarks/measures.py
+	$(BIN)/python benchmarks/agreement.py
 	$(BIN)/python benchmarks/counts.py
 	$(BIN)/python benchmarks/cuda.py
-	$(BIN)/python benchmarks/serial.py
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/serial.py; serial=$$?; $(BIN)/python benchmarks/speed.py && exit $$serial
 
 clean:
 	rm -rf $(VENV) build *.egg-info
