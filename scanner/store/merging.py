@@ -116,6 +116,8 @@ def merging_meanwhile(
             drafts.mkdir()
             copy = draft.enter_context(_writing(folder, output, drafts))
 
+    is_copied = np.zeros(len(header.tiling), bool)  # another process may compute some tiles
+
     def save(tile: int, computed: Tile | PackedTile) -> None:
         nonlocal copy
         stored, copy_now = packed(computed, header.tiling.tile_shape), copy
@@ -123,16 +125,15 @@ def merging_meanwhile(
         try:
             if copy_now:
                 copy_now(tile, stored)
+                is_copied[tile] = True
         except OSError:
             copy = None
 
-    is_finished = False
     try:
         yield save
-        is_finished = True
     finally:
         with suppress(OSError), draft:
-            if not (is_finished and copy) or is_merged(folder, output):
+            if not is_copied.all() or is_merged(folder, output):
                 raise OSError  # so that the draft does not get the result's name
 
 

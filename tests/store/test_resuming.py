@@ -2,12 +2,14 @@
 
 import errno
 import shutil
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 from helpers import HENON, assert_identical, run, span
 
 import scanner
+from scanner.run import scan as scan_module
 from scanner.store import claiming
 from scanner.store.tile_folder import TileFolder
 
@@ -173,3 +175,16 @@ def test_a_draft_that_is_lost_costs_only_a_merge(monkeypatch):
 def test_an_interrupted_scan_leaves_no_draft(written):
     interrupt(written)
     assert not Path("out.h5").exists() and not list(Path().rglob("*.part"))
+
+
+def test_a_draft_that_lacks_another_processs_tiles_is_dropped(monkeypatch):
+    merging = scan_module.merging_meanwhile
+
+    @contextmanager
+    def with_company(*arguments):
+        with merging(*arguments) as save:
+            scanner.scan(HENON, "out.h5", tile=7, shard="0/2")
+            yield save
+
+    monkeypatch.setattr(scan_module, "merging_meanwhile", with_company)
+    assert_identical(scanner.scan(HENON, "out.h5", tile=7), scanner.scan(HENON))
