@@ -1,6 +1,5 @@
 """What an engine needs of a place to compute."""
 
-import logging
 import threading
 import warnings
 from abc import ABC, abstractmethod
@@ -14,8 +13,6 @@ from numpy.typing import NDArray
 
 from scanner.backend.kernels import Call, Layout, Results
 from scanner.compiler import Program
-
-log = logging.getLogger(__name__)
 
 THREADS_A_GPU = 3  # while one waits for its kernel, the others launch theirs or copy results
 LEAST_BATCH = 64

@@ -35,8 +35,9 @@ def compute_tile(
 
     def measure(engine: Engine, cells: range) -> Fields:
         known: Fields = {} if starts is None else {FOLLOWED_START: starts[:, _slice(cells)]}
+        chosen = job.cells_of(region, cells)
         for each in job.measures:
-            known |= each.compute(engine, job.cells_of(region, cells), known)
+            known |= each.compute(engine, chosen, known)
         found = {field.name: known[field.name].T for field in job.fields if field.name in known}
         return found | ({FATES: engine.fetch(known[FATES])} if basins else {})
 
