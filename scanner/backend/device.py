@@ -1,12 +1,14 @@
 """What an engine needs of a place to compute."""
 
+import ctypes
 import threading
 import warnings
 from abc import ABC, abstractmethod
+from array import array
 from collections.abc import Hashable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
@@ -50,8 +52,19 @@ class Column:
     address: int = 0  # of its first number, if that is in the host's memory
 
 
-def address_of(array: NDArray[Any]) -> int:
-    return array.ctypes.data
+class Bundle(tuple[Column, ...]):
+    """Columns that a kernel takes together, perhaps in many launches."""
+
+    @cached_property
+    def addresses(self) -> bytes:
+        return array("Q", [column.address for column in self]).tobytes()
+
+
+def address_of(values: NDArray[Any]) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(values.data))
+    except (TypeError, ValueError):  # it is empty or read-only, and needs the slower way
+        return values.ctypes.data
 
 
 class Chosen(NamedTuple):
@@ -70,9 +83,9 @@ class Queues(Protocol):
 
 
 class Launch(NamedTuple):
-    inputs: Sequence[Column]
+    inputs: Bundle
     shared: Sequence[NDArray[Any]]
-    outputs: Sequence[Column]
+    outputs: Bundle
     cells: Chosen
     steps: int  # of the map, at most, for one cell
     cancelled: threading.Event
@@ -93,6 +106,17 @@ class Executable(Protocol):
         ...
 
 
+class Visit(NamedTuple):
+    """A stage's turn, in which the cells that wait for it are taken through its kernel."""
+
+    stage: int
+    executable: Executable | None  # None until some cell has needed it
+    shared: Sequence[NDArray[Any]]
+    steps: int
+    is_ranked: bool
+    repeats: bool  # until no cell waits
+
+
 class Device(ABC):
     """Holds columns, and compiles and runs kernels on them. Several threads may use one at once."""
 
@@ -102,6 +126,7 @@ class Device(ABC):
     threads: int  # that keep it busy
     is_gpu: bool
     is_remote = True  # its columns are not the host's own arrays
+    can_travel = False
     memory: int  # in bytes
 
     @abstractmethod
@@ -132,13 +157,19 @@ class Device(ABC):
                 slot.executable = self.compile(program, call)
         return slot.executable
 
+    def travel(self, program: Program, columns: Bundle, visits: Sequence[Visit]) -> int:
+        """Make the first few of a flow's visits without the interpreter, and say how many."""
+        return 0
+
     def batch(self, program: Program) -> int:
         """The most cells that one thread takes through a measure at once."""
-        # A cell's records; and under XLA the map's own terms, with their tangents.
-        dimension, terms = len(program.circles), program.operations * (self.backend == "xla")
-        numbers = 64 + 48 * dimension + 8 * dimension**2 + 2 * terms * (1 + dimension)
-        fitting = int(_MEMORY_SHARE * self.memory) // (8 * numbers * self.threads)
+        fitting = int(_MEMORY_SHARE * self.memory) // (8 * self._numbers(program) * self.threads)
         return min(_GPU_BATCH, 1 << max(fitting, LEAST_BATCH).bit_length() - 1)
+
+    def _numbers(self, program: Program) -> int:
+        """That a cell may hold at once, in the records of all measures."""
+        dimension = len(program.circles)
+        return 64 + 48 * dimension + 8 * dimension**2
 
     def provenance(self, program: Program) -> dict[str, str]:
         return {"backend": self.backend}

@@ -3,13 +3,24 @@
 import logging
 import threading
 from collections.abc import Hashable, Sequence
-from typing import Any, Generic, TypeVar
+from functools import cached_property, lru_cache
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from scanner.backend.device import LEAST_BATCH, Chosen, Column, Device, Launch, Queues
+from scanner.backend.device import (
+    LEAST_BATCH,
+    Bundle,
+    Chosen,
+    Column,
+    Device,
+    Executable,
+    Launch,
+    Queues,
+    Visit,
+)
 from scanner.backend.kernels import Call, Kernel, Layout, Load
 from scanner.compiler import Program
 from scanner.errors import ScannerError
@@ -19,6 +30,31 @@ log = logging.getLogger(__name__)
 Record = TypeVar("Record")
 
 DONE = 0  # the stage of a cell that waits for nothing
+_MOST_PUT_OFF = 64  # visits; more than an orbit of the default length makes
+
+
+class Operands:
+    """The arguments of a kernel that belong to cells, described once for all their launches."""
+
+    def __init__(self, parameters: Column | None, per_cell: Sequence[Any]) -> None:
+        self.records = (parameters, tuple(per_cell))
+        leaves, tree = jax.tree.flatten(self.records)
+        self.columns, self.count = Bundle(leaves), leaves[0].count
+        if {column.count for column in leaves} != {self.count}:  # it would read past the end
+            raise ValueError("a kernel's arrays must all hold the same cells")
+        self.layouts = tuple([column.layout for column in leaves])
+        self.form = _token(tree, self.layouts)
+
+    @cached_property
+    def updated(self) -> Bundle:
+        """What a stage writes in place: all but the parameters."""
+        return Bundle(self.columns[1:])
+
+
+@lru_cache(maxsize=256)
+def _token(*description: Hashable) -> object:
+    """Stands for the description, and is quicker to hash."""
+    return object()
 
 
 class Engine:
@@ -31,6 +67,9 @@ class Engine:
         self.program, self.device, self.dtype = program, device, program.dtype
         self.batch = device.batch(program)
         self.cancelled = cancelled or threading.Event()
+        self.executables: dict[Hashable, Executable] = {}
+        self.launched: set[Hashable] = set()  # kernels, with their static arguments
+        self._types = {float: self.dtype, int: np.int32, bool: np.bool_}
 
     def compute(
         self,
@@ -44,7 +83,7 @@ class Engine:
         **static: Hashable,
     ) -> Any:
         """The kernel's result for all cells, as new columns. With no parameters, it has no step."""
-        return self.launch(kernel, (parameters, per_cell, shared), static, steps, load)
+        return self.launch(kernel, Operands(parameters, per_cell), shared, static, steps, load)
 
     def start(
         self,
@@ -58,8 +97,8 @@ class Engine:
     ) -> "Flow[Any]":
         """The kernel makes each cell's record, whose first field is its first `stage`."""
         queues = self.device.queues(parameters.count)
-        arguments = (parameters, per_cell, shared)
-        record = self.launch(kernel, arguments, static, steps, Load.EVEN, queues)
+        operands = Operands(parameters, per_cell)
+        record = self.launch(kernel, operands, shared, static, steps, Load.EVEN, queues)
         return Flow(self, parameters, record, queues)
 
     def run(
@@ -108,7 +147,8 @@ class Engine:
     def launch(
         self,
         kernel: Kernel,
-        arguments: tuple[Column | None, Sequence[Any], Sequence[Any]],
+        operands: Operands,
+        shared: Sequence[Any],
         static: dict[str, Hashable],
         steps: int,
         load: Load,
@@ -117,40 +157,63 @@ class Engine:
         repeats: int | None = None,
     ) -> Any:
         """With `chosen`, those cells' records are updated in place."""
-        parameters, per_cell, given = arguments
-        leaves, tree = jax.tree.flatten((parameters, tuple(per_cell), tuple(given)))
-        inputs = [leaf for leaf in leaves if isinstance(leaf, Column)]
-        shared, count = [self._typed(leaf) for leaf in leaves[len(inputs) :]], inputs[0].count
-        if any(column.count != count for column in inputs):  # it would read past the end
-            raise ValueError("a kernel's arrays must all hold the same cells")
-        call = Call(
-            kernel,
-            tuple(static.items()),
-            tree,
-            tuple(column.layout for column in inputs),
-            tuple(Layout(value.shape, _NAMES[value.dtype]) for value in shared),
-            load,
-            routes=queues is not None,
-            updates=chosen is not None,
-        )
-        executable = self.device.executable(self.program, call)
-        skeleton, layouts, _ = executable.results
-        outputs = inputs[1:] if chosen else self.device.empty(layouts, count)
-        if count:
-            cells = chosen or Chosen(count)
-            executable(
-                Launch(inputs, shared, outputs, cells, steps, self.cancelled, queues, repeats)
+        routes, updates = queues is not None, chosen is not None
+        key, arrays = self.describe(kernel, operands, shared, static, (load, routes, updates))
+        if (executable := self.executables.get(key)) is None:
+            call = Call(
+                kernel,
+                tuple(static.items()),
+                jax.tree.structure((*operands.records, tuple(shared))),
+                operands.layouts,
+                tuple(Layout(array.shape, array.dtype.name) for array in arrays),
+                load,
+                routes,
+                updates,
             )
-        return None if chosen else jax.tree.map(outputs.__getitem__, skeleton)
+            executable = self.executables[key] = self.device.executable(self.program, call)
+            self.launched.add((kernel, *static.items()))
+        skeleton, layouts, _ = executable.results
+        count = operands.count
+        outputs = operands.updated if updates else Bundle(self.device.empty(layouts, count))
+        if count:
+            given = (operands.columns, arrays, outputs, chosen or Chosen(count))
+            executable(Launch(*given, steps, self.cancelled, queues, repeats))
+        return None if updates else jax.tree.map(outputs.__getitem__, skeleton)
+
+    def describe(
+        self,
+        kernel: Kernel,
+        operands: Operands,
+        shared: Sequence[Any],
+        static: dict[str, Hashable],
+        manner: Hashable,
+    ) -> tuple[Hashable, list[NDArray[Any]]]:
+        """A call's key among the `executables`, which is quicker to make than the `Call` itself;
+        and its shared arguments as arrays."""
+        leaves, tree = jax.tree.flatten(shared) if shared else ((), None)
+        arrays = list(map(self._typed, leaves))
+        kinds = [(array.shape, array.dtype) for array in arrays]
+        return (kernel, operands.form, manner, tree, *kinds, *static.items()), arrays
 
     def _typed(self, value: Any) -> NDArray[Any]:
+        if type(value) in self._types:
+            return np.array(value, self._types[type(value)])
         array = np.asarray(value)
         wanted = {"f": self.dtype, "b": array.dtype}.get(array.dtype.kind, np.int32)
         return np.asarray(array, wanted, order="C")
 
 
-# NumPy works a type's name out anew each time, in Python.
-_NAMES = {np.dtype(name): name for name in ("float64", "float32", "int32", "bool")}
+class _Turn(NamedTuple):
+    """The arguments of `Flow.run`."""
+
+    stage: int
+    kernel: Kernel
+    shared: Sequence[Any]
+    static: dict[str, Hashable]
+    steps: int
+    load: Load
+    is_ranked: bool
+    repeats: bool
 
 
 class Flow(Generic[Record]):
@@ -159,11 +222,26 @@ class Flow(Generic[Record]):
     Each cell has a record on the device, which begins with `stage`: the one that it waits for.
     A stage's kernel takes the record and returns it changed, with the next stage. A ranked stage,
     as uneven ones are by default, takes cells in the order of the record's second field, `rank`,
-    so that a block's loops end together.
+    so that a block's loops end together. The stage is an int8, and the rank an int16.
+
+    Returning to the interpreter after each kernel would hold its lock for long, since the kernel
+    has emptied the caches. So a device that can travel by itself is given many stages at once.
     """
 
     def __init__(self, engine: Engine, parameters: Column, record: Record, queues: Queues) -> None:
-        self.engine, self.parameters, self.record, self._queues = engine, parameters, record, queues
+        self.engine, self.parameters, self._record, self._queues = (
+            engine,
+            parameters,
+            record,
+            queues,
+        )
+        self._operands = Operands(parameters, (record,))
+        self._put_off: list[_Turn] = []
+
+    @property
+    def record(self) -> Record:
+        self._catch_up()
+        return self._record
 
     def run(
         self,
@@ -175,20 +253,49 @@ class Flow(Generic[Record]):
         is_ranked: bool | None = None,
         repeats: bool = False,
         **static: Hashable,
-    ) -> int:
-        """Take the cells that wait for this stage through its kernel. Returns their number."""
-        record: Any = self.record
-        ranks = record.rank if (load is not Load.EVEN if is_ranked is None else is_ranked) else None
-        chosen = self._queues.take(stage, record.stage, ranks)
-        if chosen.number:
-            arguments, again = (self.parameters, (record,), shared), int(stage) if repeats else None
-            self.engine.launch(kernel, arguments, static, steps, load, self._queues, chosen, again)
-        return chosen.number
-
-    def drain(self, stage: int, kernel: Kernel, *shared: Any, **options: Any) -> None:
-        """`run`, until the kernel has sent every cell on to another stage."""
-        while self.run(stage, kernel, *shared, repeats=True, **options):
+    ) -> bool:
+        """Take the cells that wait for this stage through its kernel; with `repeats`, until it has
+        sent them all on. Returns False if it is known that no cell was waiting."""
+        is_ranked = load is not Load.EVEN if is_ranked is None else is_ranked
+        _, stages, ranks = self._operands.layouts[:3]
+        if stages != ((), "int8") or (is_ranked and ranks != ((), "int16")):
+            raise TypeError("a flow's record must begin with an int8 stage and an int16 rank")
+        turn = _Turn(int(stage), kernel, shared, static, steps, load, is_ranked, repeats)
+        if self.engine.device.can_travel and len(self._put_off) < _MOST_PUT_OFF:
+            self._put_off.append(turn)
+            return True
+        self._catch_up()
+        were_waiting = self._launch(turn)
+        while were_waiting and repeats and self._launch(turn):
             pass
+        return were_waiting
+
+    def _launch(self, turn: _Turn) -> bool:
+        _, stages, ranks = self._operands.columns[:3]
+        chosen = self._queues.take(turn.stage, stages, ranks if turn.is_ranked else None)
+        if chosen.number:
+            call = (turn.kernel, self._operands, turn.shared, turn.static, turn.steps, turn.load)
+            self.engine.launch(*call, self._queues, chosen, turn.stage if turn.repeats else None)
+        return chosen.number > 0
+
+    def _catch_up(self) -> None:
+        """The device stops at a kernel that is not yet compiled, and after a second or so."""
+        engine, turns, self._put_off = self.engine, self._put_off, []
+        visits = list(map(self._visit, turns))
+        while turns:
+            done = engine.device.travel(engine.program, self._operands.columns, visits)
+            del turns[:done], visits[:done]
+            if turns and self._launch(turns[0]) and turns[0].repeats:
+                visits[0] = self._visit(turns[0])
+            else:
+                del turns[:1], visits[:1]
+
+    def _visit(self, turn: _Turn) -> Visit:
+        engine, (stage, kernel, shared, static, steps, load, *manner) = self.engine, turn
+        if (kernel, *static.items()) not in engine.launched:  # some stages are rarely needed
+            return Visit(stage, None, (), steps, *manner)
+        key, arrays = engine.describe(kernel, self._operands, shared, static, (load, True, True))
+        return Visit(stage, engine.executables.get(key), arrays, steps, *manner)
 
 
 def joined(parts: Sequence[Any]) -> Any:

@@ -12,10 +12,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scanner.backend.allocation import keep_freed_memory, usable_cores
-from scanner.backend.device import LEAST_BATCH, Chosen, Column, Device, Executable, address_of
+from scanner.backend.device import (
+    LEAST_BATCH,
+    Bundle,
+    Chosen,
+    Column,
+    Device,
+    Executable,
+    Visit,
+    address_of,
+)
 from scanner.backend.kernels import Call, Layout
 from scanner.backend.llvm import machine
-from scanner.backend.llvm.executable import compile_natively
+from scanner.backend.llvm.executable import compile_natively, travel
 from scanner.backend.xla.on_host import OnHost
 from scanner.compiler import Program
 
@@ -39,6 +48,7 @@ class Host(Device):
         self._spare: list[NDArray[np.uint8]] = []
         self._left_to_xla: set[str] = set()  # the digests of maps
         self.backend = "native" if self._processor else "xla"
+        self.can_travel = self._processor is not None
         self.identity, self.threads = f"{self._processor} {is_portable}", usable_cores()
 
     def empty(self, layouts: Sequence[Layout], count: int) -> list[Column]:
@@ -101,6 +111,9 @@ class Host(Device):
             self._left_to_xla.add(program.digest)
             log.warning("part of this scan is left to XLA, which is slower: %s.", found.reason)
         return found
+
+    def travel(self, program: Program, columns: Bundle, visits: Sequence[Visit]) -> int:
+        return travel(program, self._processor, columns, visits) if self._processor else 0
 
     def batch(self, program: Program) -> int:
         return min(_BATCH, max(LEAST_BATCH, _JACOBIAN_ENTRIES // len(program.circles) ** 2))

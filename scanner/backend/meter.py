@@ -4,7 +4,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 
 class Meter:
@@ -30,6 +30,7 @@ class Meter:
 
 
 _meters: list[Meter] = []
+_UNCOUNTED = nullcontext()
 
 
 @contextmanager
@@ -42,10 +43,13 @@ def metering() -> Iterator[Meter]:
         _meters.remove(meter)
 
 
-@contextmanager
-def launching(place: Hashable) -> Iterator[None]:
+def launching(place: Hashable) -> AbstractContextManager[None]:
     """A kernel runs meanwhile, on this core or GPU."""
-    meters = list(_meters)
+    return _counted(place, list(_meters)) if _meters else _UNCOUNTED
+
+
+@contextmanager
+def _counted(place: Hashable, meters: list[Meter]) -> Iterator[None]:
     for meter in meters:
         meter._change(place, 1)
     try:

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from scanner import limits
 from scanner.errors import InputError
 from scanner.text.tables import as_integer
@@ -47,7 +45,7 @@ class Tiling:
         return math.prod(self.counts)
 
     def region(self, tile: int) -> Region:
-        places = map(int, np.unravel_index(tile, self.counts))
+        places = [tile // math.prod(self.counts[i + 1 :]) % n for i, n in enumerate(self.counts)]
         return tuple(
             slice(i * side, min((i + 1) * side, length))
             for i, side, length in zip(places, self.tile_shape, self.shape, strict=True)

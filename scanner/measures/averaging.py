@@ -70,7 +70,7 @@ def average(flow: Flow[Walk], observe: Observable, samples: int, warm_up: int = 
     # A kernel is compiled for one load, and a large frame of tangents suits narrow blocks.
     load = Load.UNEVEN if len(flow.engine.program.circles) > 2 else Load.EVEN
 
-    def run(stage: _Stage, piece: _Piece) -> int:
+    def run(stage: _Stage, piece: _Piece) -> bool:
         return flow.run(
             stage,
             accumulate,
@@ -78,11 +78,11 @@ def average(flow: Flow[Walk], observe: Observable, samples: int, warm_up: int = 
             steps=most,
             load=load,
             is_ranked=stage == _Stage.LAPPING,
+            repeats=stage == _Stage.LAPPING,
             observe=observe,
         )
 
-    while run(_Stage.LAPPING, _Piece(_UNWEIGHTED, 0, False, False, totals)):
-        pass
+    run(_Stage.LAPPING, _Piece(_UNWEIGHTED, 0, False, False, totals))
     for first in range(0, warm_up, most):
         run(_Stage.SAMPLING, _Piece(_UNWEIGHTED, min(most, warm_up - first), True, False, totals))
     for first, count, weights in birkhoff.pieces(samples):

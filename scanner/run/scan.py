@@ -97,7 +97,7 @@ def scan(
                     f"cannot write {path}: {describe_os_error(error)}. "
                     "Finished tiles are kept; mend the cause and run the scan again to resume."
                 ) from error
-    return Result(FileSource(path))
+    return Result(FileSource(path, folder.header if folder and not header.has_basins else None))
 
 
 def _runner(job: Job, hardware: Hardware, scheduler: Any) -> AbstractContextManager[Runner]:

@@ -6,8 +6,9 @@ And since a tile is one chunk of the result, merging copies these bytes without 
 
 import struct
 import zlib
+from collections.abc import Sequence
 from functools import lru_cache
-from itertools import groupby
+from itertools import groupby, islice
 from typing import Any
 
 import h5py
@@ -23,7 +24,6 @@ _LEVEL = 1  # higher levels gain almost nothing on floating-point fields
 _ZLIB_HEADER, _LAST_BLOCK = b"\x78\x01", b"\x03\x00"  # RFC 1950 and 1951
 _STORED_BLOCK = 2**15  # bytes; at most 65,535
 _SAMPLED = 512
-_PLANE_STARTS = 256 * np.arange(8)[:, None]  # among the counts of all planes' bytes
 
 
 def create_dataset(
@@ -40,21 +40,6 @@ def create_dataset(
     )
 
 
-def create_bare_dataset(file: h5py.File, name: str, dtype: str, shape: tuple[int, ...]) -> Any:
-    """Of one chunk. It skips h5py's checks, which would cost a cheap tile more than its cells."""
-    return h5py.h5d.create(file.id, name.encode(), *_description(dtype, shape))
-
-
-@lru_cache(maxsize=64)
-def _description(dtype: str, shape: tuple[int, ...]) -> tuple[Any, Any, Any]:
-    settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    settings.set_chunk(shape)
-    settings.set_shuffle()
-    settings.set_deflate(_LEVEL)
-    settings.set_obj_track_times(False)
-    return h5py.h5t.py_create(np.dtype(dtype)), h5py.h5s.create_simple(shape), settings
-
-
 def read(dataset: h5py.Dataset) -> Chunk:
     """The first chunk, which in a tile's file is the only one. Raises if it is damaged."""
     data = dataset.id.read_direct_chunk((0,) * dataset.ndim)[1]
@@ -66,11 +51,17 @@ def checksum(chunk: Chunk) -> int:
     return isal_zlib.crc32(chunk.data)
 
 
-def encode(values: NDArray[Any], chunk: tuple[int, ...]) -> Chunk:
-    """One zlib stream of the planes of bytes. A float's low bytes are noise, and are only copied.
+def encode(fields: Sequence[NDArray[Any]], chunk: tuple[int, ...]) -> list[Chunk]:
+    """For each, one zlib stream of its planes of bytes. A float's low bytes are noise, and are
+    only copied.
 
     Like planes go together, since every call here holds the interpreter's lock for a moment.
     """
+    verdicts = iter(_are_noise(fields))
+    return [_encoded(values, chunk, list(islice(verdicts, values.itemsize))) for values in fields]
+
+
+def _encoded(values: NDArray[Any], chunk: tuple[int, ...], are_noise: list[bool]) -> Chunk:
     planes = _planes(values, chunk + values.shape[len(chunk) :])
     # Room for planes that grow when they are compressed. What is not used is never touched.
     stream, end, first = np.empty(2 * planes.size + 1024, np.uint8), 0, 0
@@ -80,7 +71,7 @@ def encode(values: NDArray[Any], chunk: tuple[int, ...]) -> Chunk:
         return end + len(piece)
 
     end = add(_ZLIB_HEADER)
-    for is_noise, alike in groupby(_are_noise(planes)):
+    for is_noise, alike in groupby(are_noise):
         data = planes[first : (first := first + len(list(alike)))].reshape(-1)
         if is_noise:
             end += _store(data, stream[end:])
@@ -114,19 +105,22 @@ def _planes(values: NDArray[Any], shape: tuple[int, ...]) -> Chunk:
     return planes
 
 
-def _are_noise(planes: Chunk) -> list[bool]:
-    """Whether no byte fills most of a plane, and the others are hardly ever equal to each other.
+def _are_noise(fields: Sequence[NDArray[Any]]) -> list[bool]:
+    """For each field's each plane: whether no byte fills most of it, and the others are hardly
+    ever equal to each other. The commonest is set apart, since it may only mark cells of NaN."""
+    samples = [values.take(_sampled(values.size)).view(np.uint8) for values in fields]
+    planes = np.hstack([sample.reshape(_SAMPLED, -1) for sample in samples])
+    bins = 256 * planes.shape[1]
+    counts = np.bincount((planes + np.arange(0, bins, 256)).ravel(), None, bins).reshape(-1, 256)
+    most, pairs = counts.max(axis=1), np.vecdot(counts, counts)
+    others = _SAMPLED - most
+    return list((most < 2 * others) & (32 * (pairs - most**2) < others**2))
 
-    The commonest byte is set apart, since it may only mark the cells that hold NaN.
-    """
-    sample = planes[:, :: planes.shape[1] // _SAMPLED + 1 | 1] + _PLANE_STARTS[: len(planes)]
-    counts = np.bincount(sample.ravel(), minlength=256 * len(planes)).reshape(-1, 256)
-    totals = zip(counts.max(axis=1).tolist(), np.vecdot(counts, counts).tolist(), strict=True)
-    size = sample.shape[1]
-    return [
-        most < 2 * (size - most) and 32 * (pairs - most**2) < (size - most) ** 2
-        for most, pairs in totals
-    ]
+
+@lru_cache(maxsize=8)
+def _sampled(size: int) -> NDArray[np.intp]:
+    """Multiples of the golden ratio spread evenly, and line up with no row of a tile."""
+    return np.sort(np.arange(_SAMPLED) * 0.6180339887498949 % 1 * size).astype(np.intp)
 
 
 def decode(data: Chunk, field: Field, chunk: tuple[int, ...]) -> NDArray[Any]:

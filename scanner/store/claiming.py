@@ -59,7 +59,7 @@ def finished_already(
     if not present or overwrite or (folder is not None and folder.replaces == present):
         return False
     try:
-        stored = result_file.read_header(output)[0]
+        stored = result_file.read_header(output)
     except InputError as error:
         raise InputError(f"{str(error).partition('. ')[0]}. {_REMEDY}") from None
     _require_same_job(stored, header, f"{output} holds")
@@ -70,7 +70,7 @@ def is_merged(folder: TileFolder, output: Path) -> bool:
     """Whether some process has made the output from these tiles."""
     if file_identity(output) in ("", folder.replaces):
         return False
-    if result_file.read_header(output)[0].fingerprint != folder.header.fingerprint:
+    if result_file.read_fingerprint(output) != folder.header.fingerprint:
         raise InputError(
             f"{output} holds a different job from the tiles in {folder.path}. "
             "Move it away, or run the scan again with --overwrite."

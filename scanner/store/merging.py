@@ -200,7 +200,7 @@ def _writing(
             if labels:
                 shape = header.tiling.tile_shape
                 local = chunks.decode(stored.chunks[FIELD], header.field(FIELD), shape)
-                stored.chunks[FIELD] = chunks.encode(labels.relabel(tile, local), shape)
+                (stored.chunks[FIELD],) = chunks.encode([labels.relabel(tile, local)], shape)
             target.store([(found, corner, stored.chunks[name]) for name, found in datasets.items()])
             if stored.provenance not in records:
                 records.append(stored.provenance)

@@ -76,7 +76,17 @@ def reading(path: Path) -> Iterator[h5py.File]:
         ) from None
 
 
-def read_header(path: Path) -> tuple[Header, Provenance]:
+def read_fingerprint(path: Path) -> str:
+    with reading(path) as file:
+        return str(file.attrs["fingerprint"])
+
+
+def read_provenance(file: h5py.File) -> Provenance:
+    places = {key: str(file.attrs[key]) for key in _PLACES if key in file.attrs}
+    return places | json.loads(file.attrs["versions"])
+
+
+def read_header(path: Path) -> Header:
     with reading(path) as file:
         check_version(int(file.attrs["format_version"]), path)
         job = json.loads(file.attrs["job"])
@@ -85,9 +95,7 @@ def read_header(path: Path) -> tuple[Header, Provenance]:
             for name, dataset in file.items()
             if name not in job["axes"] and "long_name" in dataset.attrs
         )
-        header = Header(job, str(file.attrs["fingerprint"]), fields, int(file.attrs["tile"]))
-        places = {key: str(file.attrs[key]) for key in _PLACES if key in file.attrs}
-        return header, places | json.loads(file.attrs["versions"])
+        return Header(job, str(file.attrs["fingerprint"]), fields, int(file.attrs["tile"]))
 
 
 def _field(name: str, dataset: h5py.Dataset, axes: int) -> Field:

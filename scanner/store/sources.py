@@ -56,11 +56,13 @@ class MemorySource:
 
 
 class FileSource:
-    def __init__(self, path: Path) -> None:
-        self.header, self.provenance = result_file.read_header(path)
+    def __init__(self, path: Path, header: Header | None = None) -> None:
+        """The header need not be read by the scan that has just written it."""
+        self.header = header or result_file.read_header(path)
         self._path = path.absolute()
         self.tiles_done, self.cells_done = len(self.header.tiling), self.header.cells
         with result_file.reading(path) as file:
+            self.provenance = result_file.read_provenance(file)
             self.attractors = catalogue.read_group(file)
 
     def blocks(self, name: str) -> Blocks:

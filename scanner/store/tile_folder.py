@@ -10,18 +10,16 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import Any, Self
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from scanner.errors import InputError, ScannerError
 from scanner.measures.basins.attractors import Attractor
-from scanner.store import catalogue, chunks
+from scanner.store import catalogue, tile_file
 from scanner.store.files import replacing, temporary_name, write_text
 from scanner.store.header import Header
-from scanner.store.hollow_file import HollowFile
 from scanner.store.tiles import PackedTile, Tile, packed, unpacked
 
 log = logging.getLogger(__name__)
@@ -54,14 +52,6 @@ def remove_folder(path: Path) -> None:
 def clear_removed(path: Path) -> None:
     for doomed in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.removed"):
         shutil.rmtree(doomed, ignore_errors=True)
-
-
-def _read_chunk(file: BinaryIO, place: int, size: int, checksum: int) -> chunks.Chunk:
-    file.seek(place)
-    chunk = np.frombuffer(file.read(size), np.uint8)
-    if chunk.size != size or chunks.checksum(chunk) != checksum:
-        raise ValueError("the chunk is not what was written")
-    return chunk
 
 
 @dataclass(frozen=True)
@@ -142,23 +132,11 @@ class TileFolder:
     def write(self, tile: int, computed: Tile | PackedTile) -> None:
         shape = self.header.tiling.tile_shape
         encoded, provenance = packed(computed, shape)
-        path, names = self.tile_path(tile), self._names
+        path, stored = self.tile_path(tile), {name: encoded[name] for name in self._names}
         path.parent.mkdir(exist_ok=True)
-        kinds = [(field.dtype, field.shape(shape)) for field in self.header.fields]
-        kinds += [("uint8", encoded[catalogue.GROUP].shape)] * self.header.has_basins
-        data = [encoded[name] for name in names]
-        checks = [(chunk.size, chunks.checksum(chunk)) for chunk in data]
-        with (
-            replacing(path) as temporary,
-            HollowFile(temporary) as target,
-            h5py.File(target, "w") as file,
-        ):
-            pairs = zip(names, kinds, strict=True)
-            datasets = [chunks.create_bare_dataset(file, name, *kind) for name, kind in pairs]
-            places = target.store([(d, (), chunk) for d, chunk in zip(datasets, data, strict=True)])
-            index = {n: [at, *check] for n, at, check in zip(names, places, checks, strict=True)}
-            file.attrs["tile"] = json.dumps(self._label(tile) | {"provenance": provenance})
-            file.attrs["chunks"] = json.dumps(index)
+        with replacing(path) as temporary:
+            label = self._label(tile) | {"provenance": provenance}
+            tile_file.write(temporary, self.header.fields, shape, stored, label)
 
     @property
     def _names(self) -> list[str]:
@@ -169,14 +147,8 @@ class TileFolder:
         path = self.tile_path(tile)
         names = self._names if names is None else names
         try:
-            with path.open("rb") as raw, h5py.File(raw, "r") as file:
-                label = json.loads(file.attrs["tile"])
-                provenance = label.pop("provenance")
-                if "chunks" in file.attrs:
-                    index = json.loads(file.attrs["chunks"])
-                    stored = {name: _read_chunk(raw, *index[name]) for name in names}
-                else:  # an earlier release wrote it
-                    stored = {name: chunks.read(file[name]) for name in names}
+            stored, label = tile_file.read(path, names)
+            provenance = label.pop("provenance")
         except Exception:  # HDF5 reports a damaged file in many ways
             raise DamagedTileError(f"{path} is damaged") from None
         if label.get("fingerprint") != self.header.fingerprint:

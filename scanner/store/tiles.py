@@ -26,7 +26,7 @@ def packed(tile: Tile | PackedTile, shape: tuple[int, ...]) -> PackedTile:
     """`shape` is a whole tile's."""
     if isinstance(tile, PackedTile):
         return tile
-    encoded = {name: chunks.encode(array, shape) for name, array in tile.values.items()}
+    encoded = dict(zip(tile.values, chunks.encode(list(tile.values.values()), shape), strict=True))
     encoded[catalogue.GROUP] = np.frombuffer(catalogue.pack(tile.attractors), np.uint8)
     return PackedTile(encoded, tile.provenance)
 

@@ -108,10 +108,11 @@ def test_chunks_are_plain_zlib_streams_that_keep_every_bit(values):
     noisy = np.random.default_rng(0).normal(size=70_000)
     for array in (values, noisy, noisy.view(np.uint8)[: 2**16], noisy.view(np.int16)[:9]):
         field = Field("f", array.dtype.name, "")
-        decoded = chunks.decode(chunks.encode(array, array.shape), field, array.shape)
+        _, encoded = chunks.encode([np.zeros_like(array, "int16"), array], array.shape)
+        decoded = chunks.decode(encoded, field, array.shape)
         assert decoded.tobytes() == array.tobytes()
         shuffled = array.reshape(-1, 1).view(np.uint8).T.tobytes()
-        assert zlib.decompress(chunks.encode(array, array.shape)) == shuffled
+        assert zlib.decompress(encoded) == shuffled
 
 
 def test_hdf5_itself_reads_a_tile_and_writes_no_chunk(monkeypatch):

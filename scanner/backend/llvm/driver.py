@@ -1,12 +1,12 @@
-"""The native loop that feeds every kernel, with no need of the interpreter.
+"""The native loops that feed every kernel, with no need of the interpreter.
 
-It gathers a group of cells into a buffer, calls the kernel, and scatters the results. For a stage
-that cells may take many times, it then picks out those that stay, ranks them, and goes round again.
+`run` gathers a group of cells into a buffer, calls the kernel, and scatters the results. `travel`
+takes a batch through a list of stages: for each it lists the cells that wait, ranks them, and runs.
 """
 
 import ctypes
-
-SYMBOL = "drive"
+from collections.abc import Sequence
+from typing import Any
 
 GROUP = 384  # cells gathered at once: a multiple of every block, whose rows stay in the cache
 PITCH = 8 * GROUP + 64  # of the buffer; the odd cache line keeps its rows from evicting each other
@@ -15,27 +15,45 @@ _FLUSH_TO_ZERO = 0x8040
 _SIZES = (8, 4, 2, 1)
 _PACK = 8  # cells
 _RANKS = 256  # higher ones count as the highest
+_FLAGS = 64  # cells whose stages are compared at once. Their column is padded to so many.
 
-_ARGUMENTS = (
+_KERNEL = (
     "ptr %kernel",
     "i64 %block",  # its cells in lockstep
-    "ptr %rows",  # for each number of a cell, the address of its array and its size in bytes
+    "ptr %rows",  # for each number of a cell: its column, its row there, and its size in bytes
     "i64 %reads",  # so many rows are read, and the rest written
     "i64 %all_rows",
-    "ptr %buffer",
     "ptr %shared",
+)
+_BATCH = (
+    "ptr %columns",  # their addresses
+    "i64 %length",  # of a column's row, in cells
+    "ptr %buffer",
+)
+_CELLS = (
     "ptr %places",  # the cells are places[first:stop]; or if it is null, those from first to stop
     "i64 %first",
     "i64 %stop",
-    "i64 %turns",  # at most. The rest matters only if there are several.
-    "i64 %stage",
-    "ptr %stages",
-    "ptr %ranks",
-    "ptr %spare",  # like `places`, and as long; both are overwritten
 )
-SIGNATURE = ctypes.CFUNCTYPE(
-    None, *(ctypes.c_void_p if kind.startswith("ptr") else ctypes.c_int64 for kind in _ARGUMENTS)
+_VISIT = (*_KERNEL, "i64 %steps", "i64 %stage", "i64 %is_ranked", "i64 %repeats")
+_JOURNEY = (
+    "ptr %visits",  # each has the numbers of _VISIT
+    "i64 %visit_count",
+    "i64 %budget",  # of steps
+    "ptr %listed",  # room for every cell's place,
+    "ptr %ranked",  # twice
 )
+
+
+def _signature(result: Any, arguments: Sequence[str]) -> Any:
+    kinds = (ctypes.c_void_p if kind.startswith("ptr") else ctypes.c_int64 for kind in arguments)
+    return ctypes.CFUNCTYPE(result, *kinds)
+
+
+SIGNATURES = {
+    "run": _signature(None, _KERNEL + _BATCH + _CELLS),
+    "travel": _signature(ctypes.c_int64, _BATCH + _JOURNEY),
+}
 
 
 def _loop(name: str, first: str, stop: str, body: str, stride: int = 1) -> str:
@@ -99,11 +117,8 @@ def _copier(name: str, source: str, target: str) -> str:
 
     cases = " ".join(f"i64 {size}, label %size{size}" for size in _SIZES)
     return f"""
-define internal void @{name}(ptr %row, ptr %buffer, ptr %places, i64 %first, i64 %count)
-    noinline {{
-  %start = load ptr, ptr %row
-  %sized = getelementptr i64, ptr %row, i64 1
-  %size = load i64, ptr %sized
+define internal void @{name}(ptr %start, i64 %size, ptr %buffer, ptr %places, i64 %first,
+                             i64 %count) noinline {{
   %is_dense = icmp eq ptr %places, null
   br i1 %is_dense, label %dense, label %sparse
 dense:
@@ -119,28 +134,64 @@ sparse:
 {"".join(map(scattered, _SIZES))}}}"""
 
 
-def _regrouper() -> str:
-    """A function that lists the cells that wait for a stage, by a counting sort of their ranks."""
+def _lister() -> str:
+    """A function that lists the cells that wait for a stage, and returns their number."""
+    flags = f"<{_FLAGS} x i8>"
+    some = f"""
+  %here = getelementptr i8, ptr %stages, i64 %cell
+  %own = load {flags}, ptr %here, align 1
+  %wait = icmp eq {flags} %own, %wanted
+  %all_bits = bitcast <{_FLAGS} x i1> %wait to i64
+  %end = add i64 %cell, {_FLAGS}
+  %beyond = call i64 @llvm.usub.sat.i64(i64 %end, i64 %length)
+  %real = lshr i64 -1, %beyond
+  %first_bits = and i64 %all_bits, %real
+  %before = load i64, ptr %total
+  br label %bit.test
+bit.test:
+  %bits = phi i64 [%first_bits, %cell.body], [%other_bits, %bit.body]
+  %count = phi i64 [%before, %cell.body], [%one_more, %bit.body]
+  %any = icmp ne i64 %bits, 0
+  br i1 %any, label %bit.body, label %bit.done
+bit.body:
+  %lowest = call i64 @llvm.cttz.i64(i64 %bits, i1 true)
+  %place = add i64 %cell, %lowest
+  %entry = getelementptr i64, ptr %to, i64 %count
+  store i64 %place, ptr %entry
+  %one_more = add i64 %count, 1
+  %below = sub i64 %bits, 1
+  %other_bits = and i64 %bits, %below
+  br label %bit.test
+bit.done:
+  store i64 %count, ptr %total"""
+    return f"""
+define internal i64 @list(ptr %stages, i64 %length, i64 %stage, ptr %to) {{
+  %total = alloca i64
+  store i64 0, ptr %total
+  %byte = trunc i64 %stage to i8
+  %one = insertelement {flags} poison, i8 %byte, i32 0
+  %wanted = shufflevector {flags} %one, {flags} poison, <{_FLAGS} x i32> zeroinitializer
+  {_loop("cell", "0", "%length", some, _FLAGS)}
+  %found = load i64, ptr %total
+  ret i64 %found
+}}"""
+
+
+def _sorter() -> str:
+    """A function that puts listed cells in the order of their ranks, by a counting sort."""
 
     def for_each(name: str, action: str) -> str:
         body = f"""
   %{name}.entry = getelementptr i64, ptr %from, i64 %{name}
   %{name}.cell = load i64, ptr %{name}.entry
-  %{name}.staged = getelementptr i8, ptr %stages, i64 %{name}.cell
-  %{name}.stage = load i8, ptr %{name}.staged
-  %{name}.waits = icmp eq i8 %{name}.stage, %stage
-  br i1 %{name}.waits, label %{name}.taken, label %{name}.passed
-{name}.taken:
   %{name}.ranked = getelementptr i16, ptr %ranks, i64 %{name}.cell
   %{name}.rank = load i16, ptr %{name}.ranked
   %{name}.capped = call i16 @llvm.umin.i16(i16 %{name}.rank, i16 {_RANKS - 1})
   %{name}.counter = getelementptr i64, ptr %counters, i16 %{name}.capped
   %{name}.seen = load i64, ptr %{name}.counter
   %{name}.one_more = add i64 %{name}.seen, 1
-  store i64 %{name}.one_more, ptr %{name}.counter{action}
-  br label %{name}.passed
-{name}.passed:"""
-        return _loop(name, "%first", "%stop", body)
+  store i64 %{name}.one_more, ptr %{name}.counter{action}"""
+        return _loop(name, "0", "%count", body)
 
     # Each rank's count gives way to its first place in the list.
     summing = """
@@ -154,41 +205,46 @@ def _regrouper() -> str:
   %place = getelementptr i64, ptr %to, i64 %placed.seen
   store i64 %placed.cell, ptr %place"""
     return f"""
-define internal i64 @regroup(ptr %from, i64 %first, i64 %stop, ptr %to, i8 %stage, ptr %stages,
-                             ptr %ranks) {{
+define internal void @sort(ptr %from, i64 %count, ptr %ranks, ptr %to) {{
   %counters = alloca [{_RANKS} x i64]
   %total = alloca i64
   call void @llvm.memset.p0.i64(ptr %counters, i8 0, i64 {8 * _RANKS}, i1 false)
   store i64 0, ptr %total{for_each("counted", "")}
   {_loop("rank", "0", str(_RANKS), summing)}{for_each("placed", placing)}
-  %found = load i64, ptr %total
-  ret i64 %found
+  ret void
 }}"""
 
 
 def _runner() -> str:
     """A function that takes some cells once through the kernel."""
 
-    def row(index: str) -> str:
+    def copying(row: str, copier: str) -> str:
         return f"""
-  %row.{index} = getelementptr [2 x i64], ptr %rows, i64 %{index}
-  %buffer.{index} = getelementptr [{PITCH} x i8], ptr %buffer, i64 %{index}"""
+  %{row}.entry = getelementptr [3 x i64], ptr %rows, i64 %{row}
+  %{row}.numbers = load [3 x i64], ptr %{row}.entry
+  %{row}.column = extractvalue [3 x i64] %{row}.numbers, 0
+  %{row}.above = extractvalue [3 x i64] %{row}.numbers, 1
+  %{row}.size = extractvalue [3 x i64] %{row}.numbers, 2
+  %{row}.listed = getelementptr ptr, ptr %columns, i64 %{row}.column
+  %{row}.top = load ptr, ptr %{row}.listed
+  %{row}.pitch = mul i64 %length, %{row}.size
+  %{row}.offset = mul i64 %{row}.above, %{row}.pitch
+  %{row}.start = getelementptr i8, ptr %{row}.top, i64 %{row}.offset
+  %buffer.{row} = getelementptr [{PITCH} x i8], ptr %buffer, i64 %{row}
+  call void @{copier}(ptr %{row}.start, i64 %{row}.size, ptr %buffer.{row}, ptr %places,
+                      i64 %group, i64 %count)"""
 
     # Copies of the last cell fill its block, and never keep the block's loops running longer.
     # Each store's bytes beyond the number are overwritten by the next, or never read.
     padding = """
-  %spare.at = mul i64 %spare, %size
+  %spare.at = mul i64 %spare, %read.size
   %spare.place = getelementptr i8, ptr %buffer.read, i64 %spare.at
   store i64 %repeated, ptr %spare.place, align 1"""
-    read = f"""{row("read")}
-  call void @gather(ptr %row.read, ptr %buffer.read, ptr %places, i64 %group, i64 %count)
-  %sized = getelementptr i64, ptr %row.read, i64 1
-  %size = load i64, ptr %sized
-  %last.at = mul i64 %last, %size
+    read = f"""{copying("read", "gather")}
+  %last.at = mul i64 %last, %read.size
   %last.place = getelementptr i8, ptr %buffer.read, i64 %last.at
   %repeated = load i64, ptr %last.place, align 1{_loop("spare", "%count", "%padded", padding)}"""
-    written = f"""{row("written")}
-  call void @scatter(ptr %row.written, ptr %buffer.written, ptr %places, i64 %group, i64 %count)"""
+    written = copying("written", "scatter")
     group = f"""
   %left = sub i64 %stop, %group
   %count = call i64 @llvm.smin.i64(i64 %left, i64 {GROUP})
@@ -199,9 +255,69 @@ def _runner() -> str:
   call void %kernel(ptr %buffer, ptr %shared, i64 %padded)
   {_loop("written", "%reads", "%all_rows", written)}"""
     return f"""
-define internal void @run({", ".join(_ARGUMENTS[:10])}) {{
+define void @run({", ".join(_KERNEL + _BATCH + _CELLS)}) nounwind {{
+  %control = alloca i32
+  call void @llvm.x86.sse.stmxcsr(ptr %control)
+  %usual = load i32, ptr %control
+  %flushing = or i32 %usual, {_FLUSH_TO_ZERO}
+  store i32 %flushing, ptr %control
+  call void @llvm.x86.sse.ldmxcsr(ptr %control)
   {_loop("group", "%first", "%stop", group, GROUP)}
+  store i32 %usual, ptr %control
+  call void @llvm.x86.sse.ldmxcsr(ptr %control)
   ret void
+}}"""
+
+
+def _traveller() -> str:
+    """A function that makes visits in turn, and returns their number. It stops at one for which
+    cells wait, if that has no kernel or would go beyond the budget."""
+    numbers = "".join(
+        f"""
+  {name}.at = getelementptr [{len(_VISIT)} x i64], ptr %visits, i64 %visit, i64 {place}
+  {name} = load {kind}, ptr {name}.at"""
+        for place, (kind, name) in enumerate(map(str.split, _VISIT))
+    )
+    visit = f"""{numbers}
+  br label %look
+look:
+  %count = call i64 @list(ptr %stages, i64 %length, i64 %stage, ptr %listed)
+  %any = icmp sgt i64 %count, 0
+  br i1 %any, label %weigh, label %passed
+weigh:
+  %before = load i64, ptr %spent
+  %cost = mul i64 %count, %steps
+  %after = add i64 %before, %cost
+  store i64 %after, ptr %spent
+  %is_dear = icmp sgt i64 %after, %budget
+  %is_unknown = icmp eq ptr %kernel, null
+  %stops = or i1 %is_dear, %is_unknown
+  br i1 %stops, label %stopped, label %choose
+stopped:
+  ret i64 %visit
+choose:
+  %is_all = icmp eq i64 %count, %length
+  %in_order = select i1 %is_all, ptr null, ptr %listed
+  %sorts = trunc i64 %is_ranked to i1
+  br i1 %sorts, label %sort, label %take
+sort:
+  call void @sort(ptr %listed, i64 %count, ptr %ranks, ptr %ranked)
+  br label %take
+take:
+  %places = phi ptr [%in_order, %choose], [%ranked, %sort]
+  call void @run({", ".join(_KERNEL + _BATCH)}, ptr %places, i64 0, i64 %count)
+  %again = trunc i64 %repeats to i1
+  br i1 %again, label %look, label %passed
+passed:"""
+    # The parameters are the first column. The record follows, beginning with stage and rank.
+    return f"""
+define i64 @travel({", ".join(_BATCH + _JOURNEY)}) nounwind {{
+  %spent = alloca i64
+  store i64 0, ptr %spent
+  %first_three = load [3 x ptr], ptr %columns
+  %stages = extractvalue [3 x ptr] %first_three, 1
+  %ranks = extractvalue [3 x ptr] %first_three, 2{_loop("visit", "0", "%visit_count", visit)}
+  ret i64 %visit_count
 }}"""
 
 
@@ -211,40 +327,14 @@ declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
 declare i1 @llvm.vector.reduce.and.v{_PACK}i1(<{_PACK} x i1>)
 declare i64 @llvm.smin.i64(i64, i64)
+declare i64 @llvm.usub.sat.i64(i64, i64)
+declare i64 @llvm.cttz.i64(i64, i1)
 declare i16 @llvm.umin.i16(i16, i16)
 declare void @llvm.x86.sse.stmxcsr(ptr)
 declare void @llvm.x86.sse.ldmxcsr(ptr)
 {_copier("gather", "array", "buffer")}
 {_copier("scatter", "buffer", "array")}
-{_regrouper()}
+{_lister()}
+{_sorter()}
 {_runner()}
-define void @{SYMBOL}({", ".join(_ARGUMENTS)}) nounwind {{
-entry:
-  %control = alloca i32
-  call void @llvm.x86.sse.stmxcsr(ptr %control)
-  %usual = load i32, ptr %control
-  %flushing = or i32 %usual, {_FLUSH_TO_ZERO}
-  store i32 %flushing, ptr %control
-  call void @llvm.x86.sse.ldmxcsr(ptr %control)
-  %wanted = trunc i64 %stage to i8
-  br label %take
-take:
-  %turn = phi i64 [1, %entry], [%next, %regroup]
-  %cells = phi ptr [%places, %entry], [%free, %regroup]
-  %free = phi ptr [%spare, %entry], [%cells, %regroup]
-  %low = phi i64 [%first, %entry], [0, %regroup]
-  %high = phi i64 [%stop, %entry], [%left, %regroup]
-  call void @run({", ".join(_ARGUMENTS[:7])}, ptr %cells, i64 %low, i64 %high)
-  %may_repeat = icmp slt i64 %turn, %turns
-  br i1 %may_repeat, label %regroup, label %done
-regroup:
-  %left = call i64 @regroup(ptr %cells, i64 %low, i64 %high, ptr %free, i8 %wanted, ptr %stages,
-                            ptr %ranks)
-  %next = add i64 %turn, 1
-  %any = icmp sgt i64 %left, 0
-  br i1 %any, label %take, label %done
-done:
-  store i32 %usual, ptr %control
-  call void @llvm.x86.sse.ldmxcsr(ptr %control)
-  ret void
-}}"""
+{_traveller()}"""

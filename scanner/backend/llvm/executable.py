@@ -1,18 +1,20 @@
 """Compiling a kernel to native code, and calling it."""
 
-import ctypes
 import math
 import threading
+from array import array
+from collections.abc import Sequence
 from functools import cache, partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scanner.backend import meter
 from scanner.backend.block_map import Style
 from scanner.backend.cache import cached
-from scanner.backend.device import Launch, address_of, report_fault
+from scanner.backend.device import Bundle, Launch, Visit, address_of, report_fault
 from scanner.backend.ir.arrays import CELLS
 from scanner.backend.ir.form import Loop, Statement, UntranslatableError, Value, walk
 from scanner.backend.ir.translation import translate
@@ -31,7 +33,7 @@ _MOST_VECTORS = {Load.EVEN: 6, Load.UNEVEN: 2, Load.SLOW: 2, Load.FEW: 1}
 _MOST_REPEATED = 6000  # instructions in all of a block's vectors; compile time grows with them
 _OPERATIONS_A_CALL = 2**34  # of the map: at most a second or two, after which an interrupt is heard
 _LEAST_OPERATIONS = 16
-_ONCE: tuple[int, ...] = (1, 0, 0, 0, 0)  # the driver's last arguments
+_NO_KERNEL = (0,) * 6
 
 
 class _Compiled(NamedTuple):
@@ -87,12 +89,26 @@ def _block(
     return printing.Block(lanes, vectors, _STAGGERS[processor.has_avx512])
 
 
-@cache
-def _driver(processor: Processor) -> tuple[Any, machine.Loaded]:
+class _Driver(NamedTuple):
     """ctypes releases the interpreter for the length of a call."""
+
+    run: Any
+    travel: Any
+    loaded: machine.Loaded
+
+
+@cache
+def _driver(processor: Processor) -> _Driver:
     code = cached(f"{processor} driver", lambda: machine.compile_(driver.assembly(), processor))
-    loaded = machine.load(code, driver.SYMBOL, processor)
-    return driver.SIGNATURE(loaded.address), loaded
+    loaded = machine.load(code, driver.SIGNATURES, processor)
+    run, travel = (
+        f(at) for f, at in zip(driver.SIGNATURES.values(), loaded.addresses, strict=True)
+    )
+    return _Driver(run, travel, loaded)
+
+
+def _steps_a_call(program: Program) -> int:
+    return _OPERATIONS_A_CALL // max(program.operations, _LEAST_OPERATIONS)
 
 
 class _Buffer(threading.local):
@@ -114,40 +130,52 @@ class Native:
     def __init__(
         self, compiled: _Compiled, program: Program, call: Call, processor: Processor
     ) -> None:
-        self.results, self.block, self._reads = (
-            compiled.results,
-            compiled.block,
-            len(compiled.reads),
-        )
-        self._kernel = machine.load(compiled.code, printing.SYMBOL, processor)
-        self._drive, self._driver = _driver(processor)
-        self._steps_a_call = _OPERATIONS_A_CALL // max(program.operations, _LEAST_OPERATIONS)
-        layouts, inputs = (*call.per_cell, *self.results.layouts), len(call.per_cell)
-        written = (inputs + place for place in self.results.written)
+        self.results, self.block = compiled.results, compiled.block
+        self._kernel = machine.load(compiled.code, [printing.SYMBOL], processor)
+        self._run, self._steps_a_call = _driver(processor).run, _steps_a_call(program)
+        layouts = (*call.per_cell, *self.results.layouts)
+        first_output = 1 if call.updates else len(call.per_cell)
+        written = (first_output + place for place in self.results.written)
         rows = compiled.reads + [(at, row) for at in written for row in range(layouts[at].rows)]
-        sizes = [np.dtype(layouts[at].dtype).itemsize for at, _ in rows]
-        self._columns, self._rows = (
-            np.array([at for at, _ in rows]),
-            np.column_stack([sizes, sizes]),
+        self._rows = np.array([(at, row, np.dtype(layouts[at].dtype).itemsize) for at, row in rows])
+        self.description = (
+            *(*self._kernel.addresses, self.block),
+            *(address_of(self._rows), len(compiled.reads), len(rows)),
         )
-        self._offsets = np.multiply([row for _, row in rows], sizes)  # for each cell in a column
+        self.room = len(rows) * driver.PITCH
 
     def __call__(self, launch: Launch) -> None:
-        count, places = launch.cells
-        starts = [column.address for column in (*launch.inputs, *launch.outputs)]
-        rows = self._rows.copy()
-        rows[:, 0] = np.array(starts)[self._columns] + self._offsets * launch.inputs[0].count
-        shared = (ctypes.c_char_p * len(launch.shared))(*[x.tobytes() for x in launch.shared])
+        (count, places), inputs = launch.cells, launch.inputs
         given = (
-            *(self._kernel.address, self.block, rows.tobytes(), self._reads, len(rows)),
-            *(_buffer.address(len(rows) * driver.PITCH), shared),
-            None if places is None else address_of(places),
+            *(*self.description, _addresses(launch.shared).tobytes()),
+            *(inputs.addresses + launch.outputs.addresses, inputs[0].count),
+            *(_buffer.address(self.room), None if places is None else address_of(places)),
         )
-        most, again = max(self._steps_a_call // max(launch.steps, 1), driver.GROUP), _ONCE
-        if launch.repeats is not None and count < most:
-            spare = np.empty_like(places)
-            again = (most // count, launch.repeats, *starts[1:3], address_of(spare))
+        most = max(self._steps_a_call // max(launch.steps, 1), driver.GROUP)
         with meter.launching(threading.get_ident()):
             for first in range(0, count, most):
                 launch.stop_if_cancelled()
-                self._drive(*given, first, min(first + most, count), *again)
+                self._run(*given, first, min(first + most, count))
+
+
+def travel(program: Program, processor: Processor, columns: Bundle, visits: Sequence[Visit]) -> int:
+    """See `Device.travel`."""
+    table, pointers, room = array("q"), [], 0
+    for visit in visits:
+        if isinstance(visit.executable, Native):
+            pointers.append(_addresses(visit.shared))
+            table.extend((*visit.executable.description, pointers[-1].buffer_info()[0]))
+            room = max(room, visit.executable.room)
+        else:
+            table.extend(_NO_KERNEL)
+        table.extend((visit.steps, visit.stage, visit.is_ranked, visit.repeats))
+    count = columns[0].count
+    buffer = _buffer.address(room + 16 * count)
+    journey = (table.tobytes(), len(visits), _steps_a_call(program))
+    lists = (buffer + room, buffer + room + 8 * count)
+    with meter.launching(threading.get_ident()):
+        return _driver(processor).travel(columns.addresses, count, buffer, *journey, *lists)
+
+
+def _addresses(shared: Sequence[NDArray[Any]]) -> "array[int]":
+    return array("Q", map(address_of, shared))

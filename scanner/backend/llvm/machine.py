@@ -3,6 +3,7 @@
 import platform
 import sys
 import threading
+from collections.abc import Iterable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -84,14 +85,14 @@ def compile_(assembly: str, processor: Processor) -> bytes:
 
 
 class Loaded(NamedTuple):
-    address: int
+    addresses: list[int]
     linker: object  # it owns the memory that the code is in
 
 
-def load(code: bytes, symbol: str, processor: Processor) -> Loaded:
+def load(code: bytes, symbols: Iterable[str], processor: Processor) -> Loaded:
     with _lock:
         llvm = _llvm()
         linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(processor))
         linker.add_object_file(llvm.ObjectFileRef.from_data(code))
         linker.finalize_object()
-        return Loaded(linker.get_function_address(symbol), linker)
+        return Loaded(list(map(linker.get_function_address, symbols)), linker)

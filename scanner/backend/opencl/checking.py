@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scanner.backend.cache import keep, recall
-from scanner.backend.device import Chosen, Launch, UnfitError
+from scanner.backend.device import Bundle, Chosen, Launch, UnfitError
 from scanner.backend.host import Host
 from scanner.backend.kernels import Call
 from scanner.backend.opencl.printing import Source
@@ -82,8 +82,8 @@ class Check:
         arrays = [np.zeros((*shape, count), dtype) for shape, dtype in call.per_cell]
         for place, array in zip(self._source.reads, read, strict=True):
             arrays[place] = np.ascontiguousarray(array)
-        inputs, results = list(map(host.upload, arrays)), self._source.results
-        outputs = inputs[1:] if call.updates else host.empty(results.layouts, count)
+        inputs, results = Bundle(map(host.upload, arrays)), self._source.results
+        outputs = Bundle(inputs[1:] if call.updates else host.empty(results.layouts, count))
         again = launch._replace(inputs=inputs, outputs=outputs, cells=Chosen(count), repeats=None)
         host.executable(self._program, call)(again)
         rows = [outputs[place].data.reshape(-1, count) for place in results.written]

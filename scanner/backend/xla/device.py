@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from scanner.backend import meter
 from scanner.backend.block_map import Style
 from scanner.backend.cache import cached_executable
-from scanner.backend.device import THREADS_A_GPU, Chosen, Column, Device, Executable, Launch
+from scanner.backend.device import THREADS_A_GPU, Bundle, Chosen, Column, Device, Executable, Launch
 from scanner.backend.host import Host
 from scanner.backend.kernels import Call, Layout, Load
 from scanner.backend.packing import unpack
@@ -106,6 +106,10 @@ class XlaDevice(Device):
         given = (list(map(self.put, tables)), cells.start, cells.step)
         rows = self.apply(_spread, *given, grid=grid, capacity=_capacity(len(cells)))
         return Column(Layout((len(tables),), tables[0].dtype.name), len(cells), rows)
+
+    def _numbers(self, program: Program) -> int:
+        """XLA also holds every term of the map as an array, with its tangents."""
+        return super()._numbers(program) + 2 * program.operations * (1 + len(program.circles))
 
     def queues(self, count: int) -> "_Queues":
         return _Queues(self)
@@ -230,9 +234,10 @@ class _OnCpu:
         parts = [_read(device, launch.inputs, cells, at, width=n, dtype=dtype) for at, n in blocks]
         packed = np.concatenate(list(map(device.get, parts)), axis=1)
         arrays = unpack(packed[:, :count], [column.layout for column in launch.inputs])
-        _, stages, ranks, *_ = columns = list(map(host.upload, arrays))
+        _, stages, ranks, *_ = columns = Bundle(map(host.upload, arrays))
+        on_host = launch._replace(inputs=columns, outputs=Bundle(columns[1:]))
         while (left := host.queues(count).take(launch.repeats or 0, stages, ranks)).number:
-            self._executable(launch._replace(inputs=columns, outputs=columns[1:], cells=left))
+            self._executable(on_host._replace(cells=left))
         rows = [columns[1 + place].data.reshape(-1, count) for place in self.results.written]
         found = np.pad(np.concatenate(rows, dtype=dtype), [(0, 0), (0, packed.shape[1] - count)])
         written = [launch.outputs[place] for place in self.results.written]

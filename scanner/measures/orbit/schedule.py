@@ -95,7 +95,7 @@ def _transient_parts(transient: int) -> Iterator[int]:
 
 def _search(flow: Flow[Cell], settings: Settings) -> None:
     steps = (cycles.ITERATIONS + 1) * settings.max_period
-    flow.drain(Stage.SEARCHING, search, steps=steps, load=Load.UNEVEN)
+    flow.run(Stage.SEARCHING, search, steps=steps, load=Load.UNEVEN, repeats=True)
 
 
 def _sample(flow: Flow[Cell], settings: Settings, populations: tuple[int, ...]) -> None:
@@ -111,14 +111,16 @@ def _sample(flow: Flow[Cell], settings: Settings, populations: tuple[int, ...]) 
         flow.run(Stage.SAMPLED, verdicts.judge, this, period, settings.escape, steps=period)
         _search(flow, settings)
         longest = slow_approach.longest_round(period)
-        flow.drain(Stage.APPROACHING, slow_approach.approach, steps=longest, load=Load.SLOW)
+        flow.run(
+            Stage.APPROACHING, slow_approach.approach, steps=longest, load=Load.SLOW, repeats=True
+        )
         _search(flow, settings)
         flow.run(Stage.CONCLUDING, verdicts.conclude, this, populations=populations)
         age, steps = age + steps, 2 * steps
 
 
 def _take_window(flow: Flow[Cell], stage: Stage, steps: int, stride: int) -> bool:
-    """Returns whether any cell was waiting."""
+    """Returns False if it is known that no cell was waiting."""
     most = min(steps, birkhoff.PIECE * stride)
     return all(
         flow.run(stage, sampling.sample, piece, steps=most, stride=stride)
