@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from scanner.backend.kernels import Call, Layout, Results
@@ -50,6 +51,11 @@ class Column:
     count: int
     data: Any  # in the device's own form
     address: int = 0  # of its first number, if that is in the host's memory
+
+
+def as_array(column: Column) -> NDArray[Any]:
+    """Of a column in the host's memory, whose `data` is some memory and an offset in it."""
+    return np.ndarray((*column.layout.shape, column.count), column.layout.dtype, *column.data)
 
 
 class Bundle(tuple[Column, ...]):

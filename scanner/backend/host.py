@@ -21,6 +21,7 @@ from scanner.backend.device import (
     Executable,
     Visit,
     address_of,
+    as_array,
 )
 from scanner.backend.kernels import Call, Layout
 from scanner.backend.llvm import machine
@@ -52,13 +53,10 @@ class Host(Device):
         self.identity, self.threads = f"{self._processor} {is_portable}", usable_cores()
 
     def empty(self, layouts: Sequence[Layout], count: int) -> list[Column]:
-        sizes = [-(-size * count // _LINE) * _LINE for size in _bytes_a_cell(tuple(layouts))]
-        memory = self._memory(sum(sizes))
-        start, pairs = address_of(memory), zip(layouts, accumulate(sizes, initial=0), strict=False)
-        return [
-            Column(x, count, np.ndarray((*x.shape, count), x.dtype, memory, at), start + at)
-            for x, at in pairs
-        ]
+        *starts, size = _starts(tuple(layouts), count)
+        memory = self._memory(size)
+        first, pairs = address_of(memory), zip(layouts, starts, strict=True)
+        return [Column(layout, count, (memory, start), first + start) for layout, start in pairs]
 
     def _memory(self, size: int) -> NDArray[np.uint8]:
         """One piece for a whole record, so that NumPy asks for huge pages. A large one is used
@@ -79,11 +77,11 @@ class Host(Device):
         self._spare.clear()
 
     def upload(self, array: NDArray[Any]) -> Column:
-        layout = Layout(array.shape[:-1], array.dtype.name)
-        return Column(layout, array.shape[-1], array, address_of(array))
+        array, layout = np.ascontiguousarray(array), Layout(array.shape[:-1], array.dtype.name)
+        return Column(layout, array.shape[-1], (array, 0), address_of(array))
 
     def download(self, column: Column) -> NDArray[Any]:
-        return column.data
+        return as_array(column)
 
     def spread(self, tables: Sequence[NDArray[Any]], grid: tuple[int, ...], cells: range) -> Column:
         rows = np.empty((len(tables), len(cells)), tables[0].dtype)
@@ -128,19 +126,20 @@ class Host(Device):
 
 
 @lru_cache(maxsize=64)
-def _bytes_a_cell(layouts: tuple[Layout, ...]) -> list[int]:
-    return [layout.size for layout in layouts]
+def _starts(layouts: tuple[Layout, ...], count: int) -> list[int]:
+    """Of columns that each begin a line of the cache; and last, their end."""
+    return list(accumulate((-(-x.size * count // _LINE) * _LINE for x in layouts), initial=0))
 
 
 class _Queues:
     """The column of stages is all that is needed."""
 
     def take(self, stage: int, stages: Column, ranks: Column | None) -> Chosen:
-        waits = stages.data == int(stage)
+        waits = as_array(stages) == int(stage)
         count = int(np.count_nonzero(waits))
         if not count or (count == stages.count and ranks is None):
             return Chosen(count)
         (places,) = waits.nonzero()
         if ranks is not None:
-            places = places.take(ranks.data.take(places).argsort(kind="stable"))
+            places = places.take(as_array(ranks).take(places).argsort(kind="stable"))
         return Chosen(count, places)

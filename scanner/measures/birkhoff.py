@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from scanner.compiler.polynomials import exp
 from scanner.measures.columns import Values
 
 _HARMONICS = np.arange(1, 4)
@@ -27,11 +26,6 @@ class Totals(NamedTuple):
     leaks: Values  # each wave's total over the bump's
     is_counted: Values  # in a short average, a wave can be 0 at every term
     per_wave: float  # the bump's total square, over that of the waves
-
-
-def bump(time: Array) -> Array:
-    """For times strictly between 0 and 1."""
-    return exp(-1 / (time * (1 - time)))
 
 
 def pieces(terms: int) -> Iterator[tuple[int, int, Values]]:

@@ -190,10 +190,10 @@ def _writing(
         HollowFile(temporary) as target,
         h5py.File(target, "w", track_order=True) as file,
     ):
-        result_file.lay_out(file, labels.describe(header) if labels else header)
+        fields = result_file.lay_out(file, labels.describe(header) if labels else header)
         if labels:
             catalogue.write_group(file, labels.attractors)
-        datasets = {field.name: file[field.name].id for field in header.fields}
+        datasets = {name: dataset.id for name, dataset in fields.items()}
 
         def copy(tile: int, stored: PackedTile) -> None:
             corner = tuple(part.start for part in header.tiling.region(tile))

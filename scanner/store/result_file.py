@@ -9,6 +9,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from scanner.errors import InputError
 from scanner.measures.base import Field
@@ -18,8 +19,8 @@ from scanner.store.header import FORMAT_VERSION, Header, Provenance, check_versi
 _PLACES = ("device", "backend")  # an older result does not name its back end
 
 
-def lay_out(file: h5py.File, header: Header) -> None:
-    """Create the axes and the empty fields."""
+def lay_out(file: h5py.File, header: Header) -> dict[str, h5py.Dataset]:
+    """Create the axes, and the empty fields, which are returned."""
     file.attrs.update(
         format_version=FORMAT_VERSION,
         job=json.dumps(header.job),
@@ -28,18 +29,25 @@ def lay_out(file: h5py.File, header: Header) -> None:
         tile=header.tile,
     )
     meanings = header.job["model"].get("meanings", {})
+    scales, datasets = {}, {}
     for axis in header.axes:
-        scale = file.create_dataset(axis.name, data=axis.values)
-        scale.make_scale(axis.name)
+        scale = scales[axis.name] = _create_scale(file, axis.name, axis.values)
         scale.attrs["long_name"] = meanings.get(axis.name, axis.name).replace("\0", "")
     for field in header.fields:
         dataset = chunks.create_dataset(file, field, header.tiling.shape, header.tiling.tile_shape)
-        if field.index and field.index not in file:
-            scale = file.create_dataset(field.index, data=np.arange(1, field.length + 1))
-            scale.make_scale(field.index)
-        for dimension, name in zip(dataset.dims, [*header.job["axes"], field.index], strict=False):
-            dimension.attach_scale(file[name])
+        if field.index and field.index not in scales:
+            scales[field.index] = _create_scale(file, field.index, np.arange(1, field.length + 1))
+        for dimension, name in enumerate(filter(None, [*header.job["axes"], field.index])):
+            h5py.h5ds.attach_scale(dataset.id, scales[name].id, dimension)
         dataset.attrs.update(_attributes(field))
+        datasets[field.name] = dataset
+    return datasets
+
+
+def _create_scale(file: h5py.File, name: str, values: NDArray[Any]) -> h5py.Dataset:
+    scale = file.create_dataset(name, data=values)
+    scale.make_scale(name)
+    return scale
 
 
 def write_provenance(file: h5py.File, provenance: Provenance) -> None:

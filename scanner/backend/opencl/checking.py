@@ -86,7 +86,7 @@ class Check:
         outputs = Bundle(inputs[1:] if call.updates else host.empty(results.layouts, count))
         again = launch._replace(inputs=inputs, outputs=outputs, cells=Chosen(count), repeats=None)
         host.executable(self._program, call)(again)
-        rows = [outputs[place].data.reshape(-1, count) for place in results.written]
+        rows = [host.download(outputs[place]).reshape(-1, count) for place in results.written]
         return np.concatenate(rows, dtype=self._program.dtype)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from scanner.backend import meter
 from scanner.backend.block_map import Style
-from scanner.backend.device import Launch
+from scanner.backend.device import Launch, as_array
 from scanner.backend.kernels import Call, Load
 from scanner.backend.packing import row_count, spans
 from scanner.backend.states import MOST_SEPARATE_VARIABLES
@@ -51,11 +51,11 @@ class OnHost:
             size = min(capacity, count - first)
             cells = slice(first, first + size) if places is None else places[first : first + size]
             for span, column in zip(spans(blocks.read), read, strict=True):
-                packed[span, :size] = column.data.reshape(-1, column.count)[:, cells]
+                packed[span, :size] = as_array(column).reshape(-1, column.count)[:, cells]
             # Copies of a real cell never keep a block's loop running longer than it would.
             packed[:, size : size + -size % block] = packed[:, size - 1 : size]
             with blocks.context(), meter.launching(threading.get_ident()):
                 found = np.asarray(blocks(packed, launch.shared, size))
             with np.errstate(invalid="ignore"):
                 for span, column in zip(spans(blocks.written), written, strict=True):
-                    column.data.reshape(-1, column.count)[:, cells] = found[span, :size]
+                    as_array(column).reshape(-1, column.count)[:, cells] = found[span, :size]

@@ -18,7 +18,6 @@ from scanner.backend.block_map import BlockMap
 from scanner.backend.states import State, each, join, split, squared_length, where
 from scanner.compiler.composites import log
 from scanner.compiler.polynomials import exp
-from scanner.measures.birkhoff import bump
 from scanner.measures.orbit.records import Approach, Cell, Cycle, Stage
 from scanner.measures.orbit.settings import Regime
 from scanner.measures.orbit.verdicts import with_cycle
@@ -140,6 +139,7 @@ def _three_windows(step: BlockMap, live: Approach, cycle: Cycle, size: Array) ->
     """A window's distance is the weighted root mean square of those after each of its laps.
 
     It is one loop over steps, so that cells of unlike periods do not wait for each other's laps.
+    The weight is as wide as Birkhoff's bump, damps a window's wobbles as well, and is far cheaper.
     """
     laps, state = live.laps, live.state
     centre, per_size, per_lap = split(cycle.point), split(1 / size), 1 / (laps + 1)
@@ -147,7 +147,8 @@ def _three_windows(step: BlockMap, live: Approach, cycle: Cycle, size: Array) ->
     def take_step(_: Array, so_far: _Window) -> _Window:
         state, phase = step(so_far.state), so_far.phase + 1
         square = squared_length(each(jnp.multiply, step.displacement(state, centre), per_size))
-        weight = bump((so_far.laps + 1) * per_lap)
+        time = (so_far.laps + 1) * per_lap
+        weight = (time * (1 - time)) ** 4
         sums = (so_far.laps + 1, so_far.total + weight * square, so_far.weight + weight)
         return _Window(state, *where(phase == cycle.steps, (0, *sums), (phase, *so_far[2:])))
 
