@@ -18,7 +18,7 @@ from workloads import WORKLOADS
 import scanner
 
 MOST_SHARE = 0.02  # on the reference plane
-LEAST_TICKS = 4000
+LEAST_TICKS = 12_000  # which gives a share of 2% to about a fifteenth of itself
 
 
 def main():

@@ -172,13 +172,12 @@ class Engine:
             )
             executable = self.executables[key] = self.device.executable(self.program, call)
             self.launched.add((kernel, *static.items()))
-        skeleton, layouts, _ = executable.results
-        count = operands.count
+        (tree, layouts, _), count = executable.results, operands.count
         outputs = operands.updated if updates else Bundle(self.device.empty(layouts, count))
         if count:
             given = (operands.columns, arrays, outputs, chosen or Chosen(count))
             executable(Launch(*given, steps, self.cancelled, queues, repeats))
-        return None if updates else jax.tree.map(outputs.__getitem__, skeleton)
+        return None if updates else tree.unflatten(outputs)
 
     def describe(
         self,

@@ -82,7 +82,7 @@ class Call(NamedTuple):
 
 
 class Results(NamedTuple):
-    skeleton: Any  # the kernel's result, with each array's number in its place
+    tree: PyTreeDef  # of the kernel's result
     layouts: tuple[Layout, ...]
     written: tuple[int, ...]  # the others are unset, or stay as they were
 
@@ -112,8 +112,7 @@ def trace_kernel(
             written[place] = jnp.asarray(value, layouts[place].dtype)
         if call.updates and tuple(layouts) != call.per_cell[1:]:  # it would write out of bounds
             raise TypeError(f"{call.name} changes the shape of its record")
-        skeleton = jax.tree.unflatten(tree, range(len(found)))
-        described.append(Results(skeleton, tuple(layouts), tuple(written)))
+        described.append(Results(tree, tuple(layouts), tuple(written)))
         return list(written.values())
 
     shapes = [jax.ShapeDtypeStruct((*shape, cells), dtype) for shape, dtype in call.per_cell]

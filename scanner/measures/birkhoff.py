@@ -31,11 +31,11 @@ class Totals(NamedTuple):
 def pieces(terms: int) -> Iterator[tuple[int, int, Values]]:
     """Each piece's first term, its number of terms, and PIECE rows of weights."""
     for first in range(0, terms, PIECE):
-        yield first, min(PIECE, terms - first), _weights(first, terms)
+        yield first, min(PIECE, terms - first), weights(first, terms)
 
 
 @lru_cache(maxsize=32)
-def _weights(first: int, terms: int) -> Values:
+def weights(first: int, terms: int) -> Values:
     """A column for each sum: the bump, and the bump times slow waves."""
     time = (np.arange(first, min(first + PIECE, terms))[:, None] + 0.5) / terms
     angles = 2 * np.pi * time * _HARMONICS
@@ -46,8 +46,8 @@ def _weights(first: int, terms: int) -> Values:
 @lru_cache(maxsize=32)
 def totals(terms: int) -> Totals:
     sums, squares = np.zeros((2, SUMS))
-    for _, _, weights in pieces(terms):
-        sums, squares = sums + weights.sum(axis=0), squares + np.square(weights).sum(axis=0)
+    for _, _, rows in pieces(terms):
+        sums, squares = sums + rows.sum(axis=0), squares + np.square(rows).sum(axis=0)
     is_counted = squares[1:] > 1e-6 * squares[0]
     per_wave = squares[0] / squares[1:][is_counted].sum()
     return Totals(1 / sums[0], sums[1:] / sums[0], is_counted, per_wave)

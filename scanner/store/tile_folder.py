@@ -7,6 +7,7 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,7 @@ MOST_NAMED = 12
 _QUICKLY_READ = 2**30
 _MANIFEST = "manifest.json"
 _TILES_A_FOLDER = 1000
+_REMOVING_THREADS = 4
 
 
 class DamagedTileError(ScannerError):
@@ -51,7 +53,19 @@ def remove_folder(path: Path) -> None:
 
 def clear_removed(path: Path) -> None:
     for doomed in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.removed"):
+        # Freeing a file's blocks takes the system a while, so threads share the folders' files.
+        with suppress(OSError), ThreadPoolExecutor(_REMOVING_THREADS) as pool:
+            for inner in doomed.glob("[0-9]*"):
+                files = list(inner.glob("tile-*.h5"))
+                shares = (files[first::_REMOVING_THREADS] for first in range(_REMOVING_THREADS))
+                list(pool.map(_remove_files, shares))
         shutil.rmtree(doomed, ignore_errors=True)
+
+
+def _remove_files(paths: list[Path]) -> None:
+    for path in paths:
+        with suppress(OSError):
+            path.unlink()
 
 
 @dataclass(frozen=True)

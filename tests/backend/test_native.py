@@ -152,6 +152,23 @@ def test_a_kernel_may_not_reshape_its_record():
         engine.fetch(flow.record)
 
 
+@has_native_code
+@pytest.mark.parametrize("cells", [1, 63, 64, 65, 900])
+def test_stages_taken_in_native_code_give_what_single_launches_do(monkeypatch, cells):
+    axes = {"a": np.linspace(1.39, -0.1, cells), "x": [0.1, 0.7, 9]}
+    job = {"model": "henon", "axes": axes, "measure": ["spectrum"], "tile": 900}
+    done, travel = [], Host.travel
+    monkeypatch.setenv("SCANNER_THREADS", "1")
+    monkeypatch.setattr(Host, "batch", lambda *_: cells)  # later batches find their kernels ready
+    monkeypatch.setattr(Host, "travel", lambda *given: done.append(travel(*given)) or done[-1])
+    together = scanner.scan(**job)
+    assert max(done) > 10
+    monkeypatch.setattr(executable, "_steps_a_call", lambda _: 3000 * cells)
+    assert_identical(scanner.scan(**job), together)
+    monkeypatch.setattr(Host, "travel", lambda *_: 0)
+    assert_identical(scanner.scan(**job), together)
+
+
 class Counting(NamedTuple):
     stage: jax.Array
     x: jax.Array

@@ -11,7 +11,8 @@ import pytest
 from helpers import COMMAND, HENON, HENON_OPTIONS, assert_identical, span
 
 import scanner
-from scanner.backend.engine import Flow
+from scanner.backend.engine import Engine
+from scanner.backend.host import Host
 from scanner.measures.orbit import OrbitMeasure
 
 PLANE = {"model": "host-parasitoid", "axes": {"r": span(1, 2, 37), "b": span(0.0025, 0.01, 29)}}
@@ -33,15 +34,15 @@ def test_a_cell_alone_is_the_cell_in_company():
 
 
 def test_settled_and_divergent_cells_retire_early(monkeypatch):
-    steps, run = [], Flow.run
+    steps, launch = [], Engine.launch
 
-    def counting(self, stage, kernel, *shared, **options):
-        cells = run(self, stage, kernel, *shared, **options)
-        assert not cells or kernel.__name__ in ("advance", "search")
-        steps.append(cells * options["steps"] if kernel.__name__ == "advance" else 0)
-        return cells
+    def counting(self, kernel, operands, shared, static, most, load, queues=None, *route):
+        assert not route or kernel.__name__ in ("advance", "search")
+        steps.append(route[0].number * most if kernel.__name__ == "advance" else 0)
+        return launch(self, kernel, operands, shared, static, most, load, queues, *route)
 
-    monkeypatch.setattr(Flow, "run", counting)
+    monkeypatch.setattr(Host, "travel", lambda *_: 0)  # so that every launch is seen
+    monkeypatch.setattr(Engine, "launch", counting)
     scanner.scan(model="henon", axes={"a": [0.1, 0.6, 2, 3]}, orbit={"transient": 10**6})
     assert 0 < sum(steps) <= 4 * 256
 

@@ -15,7 +15,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 import scanner
 from scanner.measures.base import Field
-from scanner.store import chunks, hollow_file
+from scanner.store import chunks, hollow_file, tile_file
 from scanner.store.hollow_file import HollowFile
 
 VERSION_1 = ROOT / "tests" / "store" / "version-1"
@@ -135,6 +135,21 @@ def test_hdf5_itself_reads_a_tile_and_writes_no_chunk(monkeypatch):
 
     monkeypatch.setattr(hollow_file, "_is_same", lambda *_: False)  # as if HDF5 wrote in pieces
     assert_identical(scanner.scan(job, "other.h5", tile=50), whole)
+
+
+@pytest.mark.parametrize("note", ["", "é" * 5000])
+def test_a_tile_made_from_its_template_is_plain_hdf5(note):
+    fields = (Field("θ" * 64, "float64", ""), Field("many", "int8", "", index="i", length=3))
+    for seed in range(2):
+        random = np.random.default_rng(seed)
+        values = [random.normal(size=(7, 5)), random.integers(0, 1 + 99 * seed, (7, 5, 3), "int8")]
+        stored = dict(zip([f.name for f in fields], chunks.encode(values, (7, 5)), strict=True))
+        tile_file.write(Path("tile.h5"), fields, (7, 5), stored, {"note": note})
+        with h5py.File("tile.h5") as file:
+            for field, expected in zip(fields, values, strict=True):
+                np.testing.assert_array_equal(file[field.name], expected)
+        found, label = tile_file.read(Path("tile.h5"), ["many"])
+        assert label == {"note": note} and found["many"].tobytes() == stored["many"].tobytes()
 
 
 def test_a_merge_copies_tiles_at_once(monkeypatch):

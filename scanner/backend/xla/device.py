@@ -238,7 +238,9 @@ class _OnCpu:
         on_host = launch._replace(inputs=columns, outputs=Bundle(columns[1:]))
         while (left := host.queues(count).take(launch.repeats or 0, stages, ranks)).number:
             self._executable(on_host._replace(cells=left))
-        rows = [host.download(columns[1 + place]).reshape(-1, count) for place in self.results.written]
+        rows = [
+            host.download(columns[1 + place]).reshape(-1, count) for place in self.results.written
+        ]
         found = np.pad(np.concatenate(rows, dtype=dtype), [(0, 0), (0, packed.shape[1] - count)])
         written = [launch.outputs[place] for place in self.results.written]
         with device.context():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -51,10 +52,15 @@ class Piece(NamedTuple):
 
 
 def pieces(chunks: int) -> Iterator[Piece]:
-    for first, count, weights in birkhoff.pieces(chunks):
-        ends = np.array([0, min(max(chunks // 2 - first, 0), count), count])
-        places = (first == 0, first > chunks // 2, first + count == chunks)
-        yield Piece(weights, ends, *places, birkhoff.totals(chunks))
+    return (_piece(first, chunks) for first in range(0, chunks, birkhoff.PIECE))
+
+
+@lru_cache(maxsize=32)
+def _piece(first: int, chunks: int) -> Piece:
+    count = min(birkhoff.PIECE, chunks - first)
+    ends = np.array([0, min(max(chunks // 2 - first, 0), count), count], np.int32)
+    places = (first == 0, first > chunks // 2, first + count == chunks)
+    return Piece(birkhoff.weights(first, chunks), ends, *places, birkhoff.totals(chunks))
 
 
 def generic_direction(like: Array) -> Array:
