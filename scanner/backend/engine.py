@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from scanner.backend.device import (
     LEAST_BATCH,
@@ -69,7 +69,7 @@ class Engine:
         self.cancelled = cancelled or threading.Event()
         self.executables: dict[Hashable, Executable] = {}
         self.launched: set[Hashable] = set()  # kernels, with their static arguments
-        self._types = {float: self.dtype, int: np.int32, bool: np.bool_}
+        self._types: dict[type, DTypeLike] = {float: self.dtype, int: np.int32, bool: np.bool_}
 
     def compute(
         self,

@@ -31,7 +31,7 @@ class _Template(NamedTuple):
     data: bytes
     chunk_numbers: dict[str, tuple[int, int]]  # where each field's size and address stand
     label: slice
-    index: slice
+    chunk_index: slice
 
 
 def write(
@@ -54,7 +54,10 @@ def write(
         index[name] = (end, chunk.size, chunks.checksum(chunk))
         end += chunk.size
     struct.pack_into("<Q", head, _FILE_LENGTH_AT, end)
-    for span, text in ((template.label, label_text), (template.index, json.dumps(index).encode())):
+    for span, text in (
+        (template.label, label_text),
+        (template.chunk_index, json.dumps(index).encode()),
+    ):
         head[span] = text.ljust(span.stop - span.start)
     with path.open("wb") as file:
         file.writelines([head, *(chunk.data for chunk in stored.values())])
