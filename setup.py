@@ -2,13 +2,13 @@
 
 from setuptools import find_packages, setup
 
-PAPERS = "scanner.publishing.papers"
+PAPERS = "scanner.apps.figures.papers"
 
 setup(
     packages=[*find_packages(include=["scanner*"]), PAPERS],
     package_dir={PAPERS: "jobs/papers"},
     package_data={
-        "scanner": ["py.typed", "models/catalogue/*.toml"],
+        "scanner": ["py.typed", "model/catalogue/*.toml"],
         PAPERS: ["*/*.toml", "*/*.py"],
     },
     include_package_data=False,

@@ -25,7 +25,7 @@ from scanner.backend.llvm import executable
 from scanner.backend.opencl import discovery
 from scanner.backend.opencl.checking import Check
 from scanner.backend.opencl.device import opened
-from scanner.backend.opencl.pacing import Pace
+from scanner.backend.opencl.executable import Pace
 from scanner.backend.xla import device as xla
 from scanner.backend.xla import runtime
 

@@ -25,8 +25,8 @@ import numpy as np
 from workloads import WORKLOADS
 
 import scanner
+from scanner.apps.bench.timing import describe_machine
 from scanner.backend.llvm import machine
-from scanner.benching.machine import describe_machine
 
 # Each with the cells that it takes in a round.
 CONTENDERS = {

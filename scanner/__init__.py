@@ -3,46 +3,48 @@
 The names below are the whole public interface; the subpackages are internal.
 """
 
+import sys
+from functools import partial
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from scanner.errors import InputError, ScannerError
+from scanner.common.errors import InputError, ScannerError
 from scanner.version import __version__
 
 if TYPE_CHECKING:
-    from scanner.benching.api import bench
-    from scanner.bifurcation.api import bifurcations
-    from scanner.listings.attractors import attractors
-    from scanner.listings.tongues import tongues
-    from scanner.models.loading import list_models
-    from scanner.models.model import Model
-    from scanner.pictures.diagram import diagram
-    from scanner.pictures.orbit import orbit
-    from scanner.plots.chart import plot
-    from scanner.publishing.api import figures
+    from scanner.analysis.attractors import attractors
+    from scanner.analysis.bifurcation import bifurcations
+    from scanner.analysis.tongues import tongues
+    from scanner.apps.bench import bench
+    from scanner.apps.chart import plot
+    from scanner.apps.diagram import diagram
+    from scanner.apps.figures import figures
+    from scanner.apps.orbit import orbit
+    from scanner.model.catalogue import list_models
+    from scanner.model.model import Model
     from scanner.run.scan import scan
-    from scanner.slurm.submit import submit
+    from scanner.run.slurm.submit import submit
     from scanner.store.merging import merge
-    from scanner.store.opening import open_result
-    from scanner.store.result import Result
+    from scanner.store.result import Result, open_result
 
 # Loaded on first use, so that importing the package costs nothing.
 _HOMES = {
-    "Model": "models.model",
+    "Model": "model.model",
     "Result": "store.result",
-    "attractors": "listings.attractors",
-    "bench": "benching.api",
-    "bifurcations": "bifurcation.api",
-    "diagram": "pictures.diagram",
-    "figures": "publishing.api",
-    "list_models": "models.loading",
+    "attractors": "analysis.attractors",
+    "bench": "apps.bench",
+    "bifurcations": "analysis.bifurcation",
+    "diagram": "apps.diagram",
+    "figures": "apps.figures",
+    "list_models": "model.catalogue",
     "merge": "store.merging",
-    "open_result": "store.opening",
-    "orbit": "pictures.orbit",
-    "plot": "plots.chart",
+    "open_result": "store.result",
+    "orbit": "apps.orbit",
+    "plot": "apps.chart",
     "scan": "run.scan",
-    "submit": "slurm.submit",
-    "tongues": "listings.tongues",
+    "submit": "run.slurm.submit",
+    "tongues": "analysis.tongues",
 }
 
 __all__ = [
@@ -65,6 +67,28 @@ __all__ = [
     "submit",
     "tongues",
 ]
+
+# Pickles name modules. These are where release 0.1 kept what users can hold, and where it is now.
+_MOVED = {
+    "errors": "common.errors",
+    "equations": "model",
+    "equations.expression": "model.expression",
+    "equations.parser": "model.parser",
+    "models": "model",
+    "models.equation_model": "model.equations",
+    "models.model": "model.model",
+}
+
+
+def _moved_to(home: str, name: str) -> Any:
+    if name.startswith("__"):
+        raise AttributeError(name)
+    return getattr(import_module(f"scanner.{home}"), name)
+
+
+for _old, _home in _MOVED.items():
+    _stand_in = sys.modules[f"scanner.{_old}"] = ModuleType(f"scanner.{_old}")
+    vars(_stand_in).update(__getattr__=partial(_moved_to, _home), __path__=[])
 
 
 def __getattr__(name: str) -> Any:

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from scanner.backend.compiler import Program
 from scanner.backend.states import MOST_SEPARATE_VARIABLES, State, each, join, repeat, split, where
-from scanner.compiler import Program
+from scanner.common.circles import short_way
 
 Carry = TypeVar("Carry")
 
@@ -104,10 +105,7 @@ class BlockMap:
 
     def displacement(self, point: State, origin: State) -> State:
         """point - origin, the short way round on a circle."""
-        return self._on_circles(
-            lambda offset, length: offset - length * jnp.round(offset * (1 / length)),
-            each(jnp.subtract, point, origin),
-        )
+        return self._on_circles(short_way, each(jnp.subtract, point, origin))
 
     def _on_circles(self, function: Callable[[Array, float], Array], state: State) -> State:
         if not any(self.circles):

@@ -21,11 +21,13 @@ import jaxlib
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from platformdirs import user_cache_path
 
-from scanner.store.files import replacing
+from scanner.common.files import replacing
+from scanner.common.types import Table
 
 log = logging.getLogger(__name__)
 
-_KERNEL_SOURCES = ("backend", "compiler", "equations", "measures")
+# The packages whose code a kernel can hold: `measures`, and all that it may import.
+_KERNEL_SOURCES = ("common", "model", "backend", "measures")
 
 
 def cached(
@@ -85,7 +87,7 @@ def cached_executable(identity: str, device: Any, build: Callable[[], Any]) -> A
     return cached(f"{target} {identity}", build, serialize, restore)
 
 
-def compile_cached(lowered: Any, device: Any, options: dict[str, Any] | None = None) -> Any:
+def compile_cached(lowered: Any, device: Any, options: Table | None = None) -> Any:
     return cached_executable(
         f"{options} {lowered.as_text()}", device, lambda: lowered.compile(options)
     )

@@ -11,22 +11,21 @@ from importlib.util import find_spec
 import numpy as np
 from jax import Array
 
-from scanner.backend.allocation import may_have_gpus
 from scanner.backend.block_map import BlockMap
 from scanner.backend.cache import cached
+from scanner.backend.compiler import trace
 from scanner.backend.device import Device, OutOfMemoryError, UnfitError
 from scanner.backend.engine import Engine
+from scanner.backend.hardware import Hardware, may_have_gpus
 from scanner.backend.host import Host
 from scanner.backend.opencl import discovery
 from scanner.backend.opencl.device import opened
-from scanner.backend.options import Hardware
 from scanner.backend.states import join, split
 from scanner.backend.xla import runtime
 from scanner.backend.xla.device import XlaDevice
-from scanner.compiler import trace
-from scanner.errors import InputError
-from scanner.models.loading import list_models
-from scanner.models.model import Model
+from scanner.common.errors import InputError
+from scanner.model.catalogue import list_models
+from scanner.model.model import Map, as_map
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +35,7 @@ _RACE_STEPS, _RACE_CELLS = 256, {False: 2**13, True: 2**18}  # on a CPU's core, 
 _race_lock = threading.Lock()
 
 
-def cpu_engine(model: Model, precision: str) -> Engine:
+def cpu_engine(model: Map, precision: str) -> Engine:
     return Engine(trace(model, precision), Host())
 
 
@@ -145,7 +144,7 @@ def _race(step: BlockMap, start: Array, steps: Array) -> Array:
 def speed(device: Device, precision: str) -> float:
     """Steps a second of a typical map, on all of a CPU's cores or on one GPU."""
     model = list_models()["host-parasitoid"]
-    engine, defaults = Engine(trace(model, precision), device), model.describe()
+    engine, defaults = Engine(trace(as_map(model), precision), device), model.describe()
     cells = min(_RACE_CELLS[device.is_gpu], engine.batch)
     parameters, start = (
         device.spread(

@@ -12,10 +12,10 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
+from scanner.backend.compiler import Program
 from scanner.backend.kernels import Call, Layout, Results
-from scanner.compiler import Program
+from scanner.common.types import Values
 
 THREADS_A_GPU = 3  # while one waits for its kernel, the others launch theirs or copy results
 LEAST_BATCH = 64
@@ -53,7 +53,7 @@ class Column:
     address: int = 0  # of its first number, if that is in the host's memory
 
 
-def as_array(column: Column) -> NDArray[Any]:
+def as_array(column: Column) -> Values:
     """Of a column in the host's memory, whose `data` is some memory and an offset in it."""
     return np.ndarray((*column.layout.shape, column.count), column.layout.dtype, *column.data)
 
@@ -66,7 +66,7 @@ class Bundle(tuple[Column, ...]):
         return array("Q", [column.address for column in self]).tobytes()
 
 
-def address_of(values: NDArray[Any]) -> int:
+def address_of(values: Values) -> int:
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(values.data))
     except (TypeError, ValueError):  # it is empty or read-only, and needs the slower way
@@ -90,7 +90,7 @@ class Queues(Protocol):
 
 class Launch(NamedTuple):
     inputs: Bundle
-    shared: Sequence[NDArray[Any]]
+    shared: Sequence[Values]
     outputs: Bundle
     cells: Chosen
     steps: int  # of the map, at most, for one cell
@@ -117,7 +117,7 @@ class Visit(NamedTuple):
 
     stage: int
     executable: Executable | None  # None until some cell has needed it
-    shared: Sequence[NDArray[Any]]
+    shared: Sequence[Values]
     steps: int
     is_ranked: bool
     repeats: bool  # until no cell waits
@@ -139,13 +139,13 @@ class Device(ABC):
     def empty(self, layouts: Sequence[Layout], count: int) -> list[Column]: ...
 
     @abstractmethod
-    def upload(self, array: NDArray[Any]) -> Column: ...
+    def upload(self, array: Values) -> Column: ...
 
     @abstractmethod
-    def download(self, column: Column) -> NDArray[Any]: ...
+    def download(self, column: Column) -> Values: ...
 
     @abstractmethod
-    def spread(self, tables: Sequence[NDArray[Any]], grid: tuple[int, ...], cells: range) -> Column:
+    def spread(self, tables: Sequence[Values], grid: tuple[int, ...], cells: range) -> Column:
         """A row for each table: its values, broadcast over the grid, at these flat indices."""
 
     @abstractmethod

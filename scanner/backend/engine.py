@@ -8,8 +8,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
+from scanner.backend.compiler import Program
 from scanner.backend.device import (
     LEAST_BATCH,
     Bundle,
@@ -22,8 +23,8 @@ from scanner.backend.device import (
     Visit,
 )
 from scanner.backend.kernels import Call, Kernel, Layout, Load
-from scanner.compiler import Program
-from scanner.errors import ScannerError
+from scanner.common.errors import ScannerError
+from scanner.common.types import Values
 
 log = logging.getLogger(__name__)
 
@@ -104,8 +105,8 @@ class Engine:
     def run(
         self,
         kernel: Kernel,
-        parameters: NDArray[Any],
-        per_cell: Sequence[NDArray[Any]],
+        parameters: Values,
+        per_cell: Sequence[Values],
         shared: Sequence[Any] = (),
         **options: Any,
     ) -> Any:
@@ -121,7 +122,7 @@ class Engine:
         size = max(self.batch // weight, 1)
         return [slice(first, first + size) for first in range(0, max(count, 1), size)]
 
-    def upload(self, array: NDArray[Any]) -> Column:
+    def upload(self, array: Values) -> Column:
         if not len(array) and array.ndim == 2:  # a map without parameters still needs a row
             array = np.zeros((1, array.shape[1]))
         return self.device.upload(self._typed(array))
@@ -186,7 +187,7 @@ class Engine:
         shared: Sequence[Any],
         static: dict[str, Hashable],
         manner: Hashable,
-    ) -> tuple[Hashable, list[NDArray[Any]]]:
+    ) -> tuple[Hashable, list[Values]]:
         """A call's key among the `executables`, which is quicker to make than the `Call` itself;
         and its shared arguments as arrays."""
         leaves, tree = jax.tree.flatten(shared) if shared else ((), None)
@@ -194,7 +195,7 @@ class Engine:
         kinds = [(array.shape, array.dtype) for array in arrays]
         return (kernel, operands.form, manner, tree, *kinds, *static.items()), arrays
 
-    def _typed(self, value: Any) -> NDArray[Any]:
+    def _typed(self, value: Any) -> Values:
         if type(value) in self._types:
             return np.array(value, self._types[type(value)])
         array = np.asarray(value)

@@ -8,11 +8,11 @@ from queue import SimpleQueue
 from typing import TypeVar
 
 from scanner.backend.choosing import alternatives
+from scanner.backend.compiler import Program
 from scanner.backend.device import Device, OutOfMemoryError, UnfitError
 from scanner.backend.engine import Engine
-from scanner.backend.options import Hardware
-from scanner.compiler import Program
-from scanner.errors import ScannerError
+from scanner.backend.hardware import Hardware
+from scanner.common.errors import ScannerError
 
 log = logging.getLogger(__name__)
 

@@ -6,12 +6,11 @@ import weakref
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scanner.backend.allocation import keep_freed_memory, usable_cores
+from scanner.backend.compiler import Program
 from scanner.backend.device import (
     LEAST_BATCH,
     Bundle,
@@ -23,11 +22,12 @@ from scanner.backend.device import (
     address_of,
     as_array,
 )
+from scanner.backend.hardware import keep_freed_memory, usable_cores
 from scanner.backend.kernels import Call, Layout
 from scanner.backend.llvm import machine
 from scanner.backend.llvm.executable import compile_natively, travel
 from scanner.backend.xla.on_host import OnHost
-from scanner.compiler import Program
+from scanner.common.types import Values, as_slice
 
 log = logging.getLogger(__name__)
 
@@ -76,14 +76,14 @@ class Host(Device):
     def release(self) -> None:
         self._spare.clear()
 
-    def upload(self, array: NDArray[Any]) -> Column:
+    def upload(self, array: Values) -> Column:
         array, layout = np.ascontiguousarray(array), Layout(array.shape[:-1], array.dtype.name)
         return Column(layout, array.shape[-1], (array, 0), address_of(array))
 
-    def download(self, column: Column) -> NDArray[Any]:
+    def download(self, column: Column) -> Values:
         return as_array(column)
 
-    def spread(self, tables: Sequence[NDArray[Any]], grid: tuple[int, ...], cells: range) -> Column:
+    def spread(self, tables: Sequence[Values], grid: tuple[int, ...], cells: range) -> Column:
         rows = np.empty((len(tables), len(cells)), tables[0].dtype)
         for row, table in zip(rows, tables, strict=True):
             if table.size == 1:
@@ -91,7 +91,7 @@ class Host(Device):
             elif len(cells) == math.prod(grid):
                 row.reshape(grid)[...] = table
             else:
-                row[:] = np.broadcast_to(table, grid).ravel()[cells.start : cells.stop : cells.step]
+                row[:] = np.broadcast_to(table, grid).ravel()[as_slice(cells)]
         return self.upload(rows)
 
     def queues(self, count: int) -> "_Queues":

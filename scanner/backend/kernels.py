@@ -4,10 +4,15 @@ A kernel is a pure JAX function `kernel(step, *per_cell, *shared, **static)` of 
 Its arguments and its result are arrays, or named records of arrays. Those that belong to cells
 have the cells on their last axis. A loop may run until the block's slowest cell is done, but it
 must leave the others untouched: no cell's result depends on its company.
+
+Many arrays as rows of one, all of floats. That is exact for whole numbers up to 2^24.
+
+JAX spends longer on each argument and result of a call than a kernel does on a short stage, and
+holds the interpreter meanwhile. So a kernel under XLA has two arguments and one result.
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple
@@ -21,7 +26,7 @@ from jax.tree_util import PyTreeDef
 from numpy.typing import DTypeLike
 
 from scanner.backend.block_map import BlockMap, Style
-from scanner.compiler import Program
+from scanner.backend.compiler import Program
 
 Kernel = Callable[..., Any]
 
@@ -125,3 +130,21 @@ def _stored(dtype: DTypeLike, program: Program) -> str:
     """Floats have the map's precision, and whole numbers at most 32 bits."""
     given = np.dtype(dtype)
     return program.dtype.name if given.kind == "f" else given.name.replace("int64", "int32")
+
+
+def row_count(layouts: Sequence[Layout]) -> int:
+    return sum(layout.rows for layout in layouts)
+
+
+def spans(layouts: Sequence[Layout]) -> Iterator[slice]:
+    first = 0
+    for layout in layouts:
+        yield slice(first, first := first + layout.rows)
+
+
+def unpack(packed: Any, layouts: Sequence[Layout]) -> list[Any]:
+    """Of a NumPy or a JAX array, with or without an axis of cells."""
+    return [
+        packed[span].reshape(shape + packed.shape[1:]).astype(dtype)
+        for span, (shape, dtype) in zip(spans(layouts), layouts, strict=True)
+    ]

@@ -12,15 +12,12 @@ from typing import Any
 import click
 
 from scanner.cli.bench import bench
-from scanner.cli.bifurcations import bifurcations
-from scanner.cli.figures import figures
-from scanner.cli.listings import attractors, tongues
+from scanner.cli.listings import attractors, bifurcations, tongues
 from scanner.cli.models import models
-from scanner.cli.pictures import diagram, orbit
+from scanner.cli.pictures import diagram, figures, orbit
 from scanner.cli.results import info, merge, plot
-from scanner.cli.scan import scan
-from scanner.cli.submit import submit
-from scanner.errors import InputError, ScannerError
+from scanner.cli.scanning import scan, submit
+from scanner.common.errors import InputError, ScannerError
 from scanner.version import __version__
 
 

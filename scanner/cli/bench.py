@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import scanner
-from scanner.errors import InputError
+from scanner.common.errors import InputError
 
 _path = click.Path(path_type=Path)
 

@@ -1,14 +1,14 @@
 """scanner models"""
 
 import json
-from typing import Any
 
 import click
 import tomli_w
 
 import scanner
-from scanner.errors import InputError, unknown
-from scanner.text.layout import aligned
+from scanner.common.errors import InputError, unknown
+from scanner.common.layout import aligned
+from scanner.common.types import Table
 
 
 @click.command()
@@ -34,8 +34,8 @@ def models(name: str | None, as_toml: bool, as_json: bool) -> None:
         click.echo("\n\n".join(map(_as_text, described.values())))
 
 
-def _as_text(tables: dict[str, Any]) -> str:
-    from scanner.models.model import format_range, format_value
+def _as_text(tables: Table) -> str:
+    from scanner.model.model import format_range, format_value
 
     model = tables["model"]
     lines = [f"{model['name']}: {model['description']}", f"  Source: {model['source']}", ""]

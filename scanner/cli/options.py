@@ -1,14 +1,17 @@
-"""Arguments and options that several commands share."""
+"""Arguments and options that several commands share.
 
-from collections.abc import Callable
+Reading NAME=VALUE options into the tables of a job.
+"""
+
+from collections.abc import Callable, Iterable
 from functools import reduce, wraps
 from pathlib import Path
 from typing import Any
 
 import click
 
-from scanner.cli.assignments import axis_tables, value_tables
-from scanner.errors import InputError, unknown
+from scanner.common.errors import InputError, shorten, unknown
+from scanner.common.types import Table
 
 Command = Callable[..., None]
 
@@ -45,7 +48,7 @@ scan_options = _together(
         "--measure",
         multiple=True,
         metavar="NAME",
-        help="orbit, rotation, spectrum, coexistence, trajectory, equilibrium or paradox.",
+        help="Such as orbit, rotation, spectrum or paradox. An unknown name lists them all.",
     ),
     click.option("--precision", metavar="[float64|float32]", help="[default: float64]"),
     click.option("--tile", type=int, metavar="N", help="Cells along a tile's side."),
@@ -89,11 +92,62 @@ def format_options(command: Command) -> Command:
     return with_form
 
 
-def job_tables(axes: tuple[str, ...], values: tuple[str, ...], **keys: Any) -> dict[str, Any]:
+def job_tables(axes: tuple[str, ...], values: tuple[str, ...], **keys: Any) -> Table:
     from scanner.job.reading import JOB_KEYS
 
-    tables: dict[str, Any] = {**value_tables(values), "axes": axis_tables(axes)}
+    tables: Table = {**value_tables(values), "axes": axis_tables(axes)}
     for key in tables:
         if key not in JOB_KEYS:
             raise unknown("table", key, JOB_KEYS, "--set")
     return tables | {key: value for key, value in keys.items() if value}
+
+
+_AXIS_FORMS = "NAME=FROM:TO:POINTS, NAME=FROM:TO:POINTS:log or NAME=V1,V2,..."
+
+
+def split_assignments(given: Iterable[str], option: str, form: str) -> dict[str, str]:
+    assignments = {}
+    for text in given:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{option} {shorten(text)} must have the form {form}.")
+        if name in assignments:
+            raise InputError(f"{option} gives '{name}' twice. Keep one.")
+        assignments[name] = value
+    return assignments
+
+
+def axis_tables(given: Iterable[str]) -> Table:
+    axes: Table = {}
+    for name, text in split_assignments(given, "--axis", _AXIS_FORMS).items():
+        parts = [_typed(part) for part in text.split(":")]
+        if len(parts) == 1:
+            axes[name] = {"values": [_typed(value) for value in text.split(",")]}
+        elif len(parts) in (3, 4):
+            axes[name] = dict(zip(("from", "to", "points", "scale"), parts, strict=False))
+        else:
+            raise InputError(f"--axis {shorten(f'{name}={text}')} must have the form {_AXIS_FORMS}")
+    return axes
+
+
+def value_tables(given: Iterable[str]) -> dict[str, Table]:
+    """NAME is a parameter or a state variable; TABLE.KEY is any other key of a job."""
+    tables: dict[str, Table] = {}
+    for name, text in split_assignments(given, "--set", "NAME=VALUE").items():
+        table, _, key = name.rpartition(".")
+        if table in ("model", "axes", "measure", "precision"):
+            raise InputError(f"--set cannot change '{table}'. See 'scanner scan --help'.")
+        tables.setdefault(table or "parameters", {})[key] = _typed(text)
+    return tables
+
+
+def _typed(text: str) -> Any:
+    """A number or truth value if the text is one; otherwise the text, as an expression."""
+    if text in ("true", "false"):
+        return text == "true"
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text.strip()

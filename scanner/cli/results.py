@@ -7,9 +7,8 @@ from typing import Any
 import click
 
 import scanner
-from scanner.cli.assignments import split_assignments
-from scanner.cli.options import picture_options, result_argument
-from scanner.cli.reports import describe
+from scanner.cli.options import picture_options, result_argument, split_assignments
+from scanner.cli.printing import describe
 
 
 @click.command()

@@ -1,4 +1,7 @@
-"""The axes of a scan."""
+"""The axes of a scan.
+
+A job's values in words.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,10 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scanner import limits
-from scanner.equations import as_number
-from scanner.errors import InputError, shorten
-from scanner.text.tables import as_choice, as_integer, as_table
+from scanner.common import limits
+from scanner.common.errors import InputError, shorten
+from scanner.common.tables import as_choice, as_integer, as_table
+from scanner.common.types import Table
+from scanner.model.expression import as_number
 
 _FORMS = "{ from = 1, to = 2, points = 100 } or { values = [1, 1.5, 2] }"
 
@@ -19,7 +23,7 @@ _FORMS = "{ from = 1, to = 2, points = 100 } or { values = [1, 1.5, 2] }"
 class Axis:
     name: str
     values: NDArray[np.float64]
-    table: dict[str, Any]  # as a job file would give it
+    table: Table  # as a job file would give it
 
     def __len__(self) -> int:
         return self.values.size

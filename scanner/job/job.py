@@ -6,22 +6,24 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scanner.equations import Expression, evaluate_all, needed_names
+from scanner.common.types import Table
 from scanner.job.axes import Axis
 from scanner.measures.base import Field, Measure
 from scanner.measures.cells import Cells
-from scanner.models.control import ControlledModel
-from scanner.models.model import Model
+from scanner.model.expression import Expression, evaluate_all, needed_names
+from scanner.model.model import Map, as_map
+
+Kind = TypeVar("Kind", bound=Measure)
 
 
 @dataclass(frozen=True)
 class Job:
-    model: Model
+    model: Map
     axes: tuple[Axis, ...]
     definitions: dict[str, Expression]  # of every name but the axes, in dependency order
     measures: tuple[Measure, ...]
@@ -39,7 +41,7 @@ class Job:
     def fields(self) -> tuple[Field, ...]:
         return tuple(field for measure in self.measures for field in measure.fields)
 
-    def evaluate(self, coordinates: Sequence[NDArray[np.float64]]) -> dict[str, Any]:
+    def evaluate(self, coordinates: Sequence[NDArray[np.float64]]) -> Table:
         """Every parameter and start, where the axes take these values."""
         return evaluate_all(self.definitions, self._named(coordinates))
 
@@ -54,21 +56,23 @@ class Job:
         coordinates = self._named(np.ix_(*lines))
         return Cells(self.model, self.definitions, coordinates, self.precision, chosen)
 
-    def _named(self, coordinates: Sequence[NDArray[np.float64]]) -> dict[str, Any]:
+    def _named(self, coordinates: Sequence[NDArray[np.float64]]) -> Table:
         return {axis.name: value for axis, value in zip(self.axes, coordinates, strict=True)}
 
-    def measure(self, name: str) -> Any:
-        """None if the job does not have it."""
-        return next((found for found in self.measures if found.name == name), None)
+    def has(self, measure: str) -> bool:
+        return any(found.name == measure for found in self.measures)
 
-    def settings(self, measure: str) -> dict[str, Any]:
-        found = self.measure(measure)
-        return found.settings if found else {}
+    def measure(self, kind: type[Kind]) -> Kind:
+        return next(found for found in self.measures if isinstance(found, kind))
 
-    def describe(self) -> dict[str, Any]:
+    def settings(self, measure: str) -> Table:
+        """Empty if the job does not have that measure."""
+        return next((found.settings for found in self.measures if found.name == measure), {})
+
+    def describe(self) -> Table:
         """The job as plain data, in the tables of a job file, with every default filled in."""
         sources = {name: expression.source for name, expression in self.definitions.items()}
-        return {"model": self.model.describe()["model"], **self._tables(sources)}
+        return {"model": self.model.given.describe()["model"], **self._tables(sources)}
 
     @cached_property
     def fingerprint(self) -> str:
@@ -77,14 +81,19 @@ class Job:
         needed = needed_names(model.parameters + model.variables, self.definitions)
         canonical = {n: value.canonical for n, value in self.definitions.items() if n in needed}
         identity = self._tables(canonical) | {
-            "model": [model.variables, model._identity(), model._wrap, model.populations],
+            "model": [
+                model.variables,
+                model.equations or _digest(model),
+                model.circles,
+                model.populations,
+            ],
             "axis order": [axis.name for axis in self.axes],
         }
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
 
-    def _tables(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def _tables(self, values: Mapping[str, Any]) -> Table:
         variables = self.model.variables
-        names = [n for n in (*self.model.parameters, *values) if n not in self.model._targets]
+        names = [n for n in (*self.model.settable, *values) if n not in self.model.aims]
         return {
             "measure": [measure.name for measure in self.measures],
             "precision": self.precision,
@@ -92,5 +101,12 @@ class Job:
             "parameters": {n: values[n] for n in names if n in values and n not in variables},
             "start": {name: values[name] for name in variables if name in values},
             **{measure.name: measure.settings for measure in self.measures},
-            **({"control": self.model.settings} if isinstance(self.model, ControlledModel) else {}),
+            **self.model.tables,
         }
+
+
+def _digest(model: Map) -> str:
+    """What a Python function computes. Tracing also sees the helpers and globals that it uses."""
+    from scanner.backend.compiler import trace  # JAX takes a second to load
+
+    return trace(as_map(model.given), "float64").digest

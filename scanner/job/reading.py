@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from scanner.errors import InputError, shorten
+from scanner.common.errors import InputError, shorten
+from scanner.common.tables import as_named, as_table
+from scanner.common.toml import read_toml
+from scanner.common.types import Table
 from scanner.job.job import Job
+from scanner.job.loading import check_file_keys
 from scanner.job.resolving import resolve
 from scanner.measures import MEASURES
-from scanner.models.loading import check_file_keys
-from scanner.text.tables import as_named, as_table
-from scanner.text.toml import read_toml
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
@@ -42,7 +43,7 @@ def read_job(source: JobSource, overrides: Mapping[str, Any], fewest_axes: int =
     return resolve(merged, folder, overridden, fewest_axes)
 
 
-def merge_tables(tables: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+def merge_tables(tables: Table, overrides: Table) -> Table:
     """Tables merge key by key. A value given to one of the job's axes pins that axis."""
     merged = tables | overrides
     for key in ("control", *MEASURES):

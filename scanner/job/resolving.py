@@ -1,4 +1,7 @@
-"""Turning a job's tables into a `Job`, or into an error that says what to change."""
+"""Turning a job's tables into a `Job`, or into an error that says what to change.
+
+Checking a job's values against its model's valid ranges.
+"""
 
 import logging
 import math
@@ -6,21 +9,22 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from scanner import limits
-from scanner.equations import Expression, as_expression, in_dependency_order, needed_names
-from scanner.errors import InputError, shorten, suggest, unknown
+import numpy as np
+from numpy.typing import NDArray
+
+from scanner.common import limits
+from scanner.common.errors import InputError, shorten, suggest, unknown
+from scanner.common.names import canonical_name
+from scanner.common.tables import as_choice, as_texts
 from scanner.job.axes import Axis, read_axis
 from scanner.job.job import Job
-from scanner.job.ranges import check_values
+from scanner.job.loading import find_model
 from scanner.measures import MEASURES
 from scanner.measures.base import Context, Measure
-from scanner.measures.basins import is_basin_scan
-from scanner.models.control import ControlledModel
-from scanner.models.equation_model import EquationModel
-from scanner.models.loading import find_model
-from scanner.models.model import Model
-from scanner.text.names import canonical_name
-from scanner.text.tables import as_choice, as_texts
+from scanner.model.control import controlled
+from scanner.model.equations import EquationModel
+from scanner.model.expression import Expression, as_expression, in_dependency_order, needed_names
+from scanner.model.model import Map, Model, as_map, format_range
 
 log = logging.getLogger(__name__)
 
@@ -35,30 +39,31 @@ def resolve(
     overridden = [canonical_name(name, "[parameters]") for name in overridden]
     model = _model(tables, folder)
     if "control" in tables:
-        model = ControlledModel(model, tables["control"])
+        model = controlled(model, tables["control"])
     axes = _axes(tables["axes"], fewest_axes)
     definitions = _definitions(model, tables, [axis.name for axis in axes], overridden)
     moving = needed_names(model.parameters, definitions)
-    swept = tuple(axis.name for axis in axes if axis.name in moving and len(axis) > 1)
-    context = Context(model, precision, tables, axes, (*tables["axes"], *definitions), swept)
+    ranged = tuple(axis.name for axis in axes if len(axis) > 1)
+    swept = tuple(name for name in ranged if name in moving)
+    context = Context(model, precision, tables, (*tables["axes"], *definitions), ranged, swept)
     job = Job(model, axes, definitions, _measures(context), precision)
     for name in (name for field in job.fields for name in (field.name, field.index)):
         if name in tables["axes"]:
             raise InputError(f"axis '{name}' has the name of a result field. Rename it.")
-    check_values(job)
+    _check_values(job)
     return job
 
 
-def _model(tables: Mapping[str, Any], folder: Path) -> Model:
+def _model(tables: Mapping[str, Any], folder: Path) -> Map:
     given = tables.get("model")
     supplied = [*tables["axes"], *tables["parameters"]]
     if isinstance(given, Model):
-        return given
+        return as_map(given)
     if isinstance(given, str):
         return find_model(given, folder, tables["parameters"], supplied)
     if isinstance(given, Mapping):
         # The job's own values come later, like those for any other model.
-        return EquationModel({"model": given}, "custom map", supplied)
+        return as_map(EquationModel({"model": given}, "custom map", supplied))
     if given is None:
         raise InputError(
             'the job has no model. Put model = "NAME" above its first table, add '
@@ -85,7 +90,7 @@ def _axes(table: Mapping[str, Any], fewest: int) -> tuple[Axis, ...]:
 
 
 def _definitions(
-    model: Model, tables: Mapping[str, Any], axes: list[str], overridden: Collection[str]
+    model: Map, tables: Mapping[str, Any], axes: list[str], overridden: Collection[str]
 ) -> dict[str, Expression]:
     given = dict(tables["parameters"])
     start = dict(tables["start"])
@@ -97,14 +102,13 @@ def _definitions(
             raise InputError(f"'{name}' is a state variable. Move it from [parameters] to [start].")
         start[name] = given.pop(name)
 
-    definitions = {n: value for n, value in (model._parameters | model._start).items() if value}
+    definitions = dict(model.defaults)
     for where, values in (("[parameters]", given), ("[start]", start)):
         definitions |= {n: as_expression(value, f"{where} {n}") for n, value in values.items()}
     for name in axes:
         definitions.pop(name, None)
 
     declared = model.parameters + model.variables
-    settable = [name for name in declared if name not in model._targets]
     known = dict.fromkeys([*axes, *definitions])
     needed = needed_names(declared, definitions)
     for name in declared:
@@ -122,15 +126,15 @@ def _definitions(
             continue
         raise InputError(
             f"unknown {'axis' if name in axes else 'parameter'} '{name}': the model has no such "
-            f"name and no expression uses it. {suggest(name, settable)}"
+            f"name and no expression uses it. {suggest(name, model.settable + model.variables)}"
         )
     _warn_of_idle_axes(model, axes, definitions)
     return in_dependency_order(definitions)
 
 
-def _warn_of_idle_axes(model: Model, axes: list[str], definitions: dict[str, Expression]) -> None:
-    if isinstance(model, EquationModel):
-        effective = needed_names([*model.used_names(), *model.variables], definitions)
+def _warn_of_idle_axes(model: Map, axes: list[str], definitions: dict[str, Expression]) -> None:
+    if model.used_names is not None:
+        effective = needed_names([*model.used_names, *model.variables], definitions)
         for name in axes:
             if name not in effective and name in model.parameters:
                 log.warning("axis '%s' has no effect: no equation depends on it.", name)
@@ -142,11 +146,39 @@ def _measures(context: Context) -> tuple[Measure, ...]:
         raise InputError(f"measure is empty. Choose from: {', '.join(MEASURES)}.")
     for name in list(names):
         names += MEASURES[as_choice(name, "measure", MEASURES)].needs
-    if context.model._targets:
-        names.append("equilibrium")
-    if "orbit" in names and is_basin_scan(context):
-        names.append("basins")
+    names += [name for name, measure in MEASURES.items() if measure.is_implied(context, names)]
     for name, measure in MEASURES.items():
         if name not in names and context.tables.get(name):
             measure(context)  # a mistake in an unused table is still a mistake
     return tuple(measure(context) for name, measure in MEASURES.items() if name in names)
+
+
+_SAMPLES_PER_AXIS = 17
+_ROUNDING = 1e-12  # "1 - 0.3 - 0.7" means 0
+
+
+def _check_values(job: Job) -> None:
+    """Exact for axes and constants. Expressions of axes are tried on a coarse grid."""
+    values = job.evaluate(np.meshgrid(*map(_samples, job.axes), indexing="ij", sparse=True))
+    for name, expression in job.definitions.items():
+        if not np.isfinite(values[name]).any():
+            raise InputError(
+                f"{expression.where} = {expression.source!r} never gives a finite number. "
+                "Look for a division by zero, or a logarithm or root of a negative number."
+            )
+    for name, valid in job.model.ranges.items():
+        value, low, high = np.broadcast_arrays(values[name], *valid.evaluate(values))
+        definition = job.definitions.get(name)
+        slack = _ROUNDING if definition and definition.names else 0
+        outside = np.isfinite(value) & ((value < low - slack) | (value > high + slack))
+        if outside.any():
+            bounds = format_range(job.model.given.describe()["model"]["ranges"][name])
+            raise InputError(
+                f"{name} reaches {value[outside][0]:g}, outside its valid range {bounds} in "
+                f"model '{job.model.name}'. Keep it in range, or widen [model.ranges] in a copy "
+                "of the model ('scanner models NAME --toml' prints a built-in one)."
+            )
+
+
+def _samples(axis: Axis) -> NDArray[np.float64]:
+    return np.sort(axis.values)[axis.thinned(_SAMPLES_PER_AXIS)]

@@ -1,23 +1,20 @@
-"""What a scan can measure. A new measure implements `base.Measure` and is listed here."""
+"""What is computed for a cell. Each measure owns its table, fields, steps and charts."""
+
+from importlib import import_module
 
 from scanner.measures.base import Measure
-from scanner.measures.basins import BasinsMeasure
-from scanner.measures.coexistence import CoexistenceMeasure
-from scanner.measures.equilibrium import EquilibriumMeasure
-from scanner.measures.orbit import OrbitMeasure
-from scanner.measures.paradox import ParadoxMeasure
-from scanner.measures.rotation import RotationMeasure
-from scanner.measures.spectrum import SpectrumMeasure
-from scanner.measures.trajectory import TrajectoryMeasure
 
-# Each comes after those that it may need.
-MEASURES: dict[str, type[Measure]] = {
-    "equilibrium": EquilibriumMeasure,
-    "paradox": ParadoxMeasure,
-    "orbit": OrbitMeasure,
-    "rotation": RotationMeasure,
-    "spectrum": SpectrumMeasure,
-    "coexistence": CoexistenceMeasure,
-    "trajectory": TrajectoryMeasure,
-    "basins": BasinsMeasure,
-}
+# Each is a module here that defines MEASURE, and comes after those that it may need. A job's fields
+# and its fingerprint follow this order, so new ones go last.
+_NAMES = (
+    "equilibrium",
+    "paradox",
+    "orbit",
+    "rotation",
+    "spectrum",
+    "coexistence",
+    "trajectory",
+    "basins",
+)
+
+MEASURES: dict[str, type[Measure]] = {n: import_module(f"{__name__}.{n}").MEASURE for n in _NAMES}

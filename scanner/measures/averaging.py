@@ -12,8 +12,8 @@ from scanner.backend.block_map import BlockMap
 from scanner.backend.engine import DONE, Flow
 from scanner.backend.kernels import Load
 from scanner.backend.states import State, first_of, join, split, where, widen
+from scanner.common.types import Values
 from scanner.measures import birkhoff
-from scanner.measures.columns import Values
 
 LEAST_STEPS = 32
 _UNWEIGHTED = np.ones((birkhoff.PIECE, birkhoff.SUMS))

@@ -1,36 +1,43 @@
 """The contract between a measure and the rest of the scanner."""
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from enum import Enum
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeVar, cast
 
-from scanner.errors import InputError, suggest, unknown
-from scanner.job.axes import Axis
+from scanner.common.errors import InputError, suggest, unknown
+from scanner.common.names import canonical_name
+from scanner.common.tables import as_table
+from scanner.common.types import Table, Values
 from scanner.measures.cells import Cells
-from scanner.models.model import Model
-from scanner.text.names import canonical_name
+from scanner.model.model import Map
 
 if TYPE_CHECKING:
     from scanner.backend.engine import Engine
+    from scanner.measures.charts import Charts, Choice, Shown
 
-# Arrays by field name. Under other keys, a measure may pass records on to later ones.
-Fields = dict[str, Any]
+Fields = dict[str, Values]  # by name, with the cells first
+Record = TypeVar("Record")
 
 
 @dataclass(frozen=True)
 class Context:
     """What a measure may read of its job."""
 
-    model: Model
+    model: Map
     precision: str
     tables: Mapping[str, Any]
-    axes: tuple[Axis, ...]
     names: tuple[str, ...]  # the axes, and every name with a value
-    swept: tuple[str, ...]  # the axes that change the map, and not just the start
+    ranged: tuple[str, ...]  # the axes with more than one value
+    swept: tuple[str, ...]  # those of them that change the map, and not just the start
+
+    def table(self, measure: str, keys: Collection[str] = ()) -> Table:
+        return as_table(self.tables.get(measure, {}), f"[{measure}]", keys)
 
     def parameter(self, given: object, where: str) -> str:
         name = canonical_name(given, where)
-        parameters = [n for n in self.names if n not in self.model.variables + self.model._targets]
+        parameters = [n for n in self.names if n not in self.model.variables + self.model.aims]
         if name not in parameters:
             raise InputError(
                 f"{where} must be a parameter, not '{name}'. {suggest(name, parameters)}"
@@ -58,25 +65,124 @@ class Field:
         return (*cells, self.length) if self.index else cells
 
 
+def class_names(kinds: type[Enum]) -> tuple[str, ...]:
+    return tuple(kind.name.lower() for kind in kinds)
+
+
 def as_fields(fields: tuple[Field, ...], values: Fields) -> Fields:
     """Each field in its own type, with cells moved from the last axis to the first."""
     return {field.name: values[field.name].T.astype(field.dtype, copy=False) for field in fields}
 
 
-class Measure(Protocol):
-    """Constructing one checks its table and imports no JAX, so bad input fails at once."""
+class Known:
+    """What earlier measures found for some cells: their fields, and records, each by its type."""
 
-    name: str
-    needs: tuple[str, ...]  # measures whose fields it reads
-    settings: dict[str, Any]  # its table in a job, with defaults filled in
-    fields: tuple[Field, ...]
-    steps: int  # roughly, for one cell
+    def __init__(self, records: Iterable[object] = ()) -> None:
+        self.fields: Fields = {}
+        self._records = {type(record): record for record in records}
 
-    def __init__(self, context: Context) -> None: ...
+    def add(self, record: object) -> None:
+        self._records[type(record)] = record
 
-    def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
-        """Each field, with cells first. No cell may affect another's values.
+    def __contains__(self, kind: type) -> bool:
+        return kind in self._records
 
-        `known` holds what the measures listed before this one returned.
-        """
+    def __getitem__(self, kind: type[Record]) -> Record:
+        return cast(Record, self._records[kind])
+
+
+class TileCells(Protocol):
+    """A whole tile, for a measure that relates cells to each other, numbered in C order."""
+
+    shape: tuple[int, ...]
+    axes: tuple[str, ...]
+
+    def cells(self, numbers: Values) -> Cells: ...
+
+    def numbers_in_grid(self) -> Values: ...
+
+    def run(self, work: Callable[["Engine"], Record]) -> Record:
+        """On a free engine. If its device fails, the work starts again on another."""
         ...
+
+
+class Labelled(NamedTuple):
+    """One tile's labels, and an entry for each thing that they stand for."""
+
+    labels: Values
+    entries: list[Table]  # each with an array of `points`; its other values are small
+
+
+class Merged(NamedTuple):
+    entries: list[Table]  # of the whole grid. They take the last of the classes.
+    classes: tuple[str, ...]
+    labels: dict[int, list[int]]  # by tile: what each of its own labels becomes
+
+
+class Catalogue(NamedTuple):
+    """A kind of field whose labels count within each tile, until a merge makes the tiles agree."""
+
+    field: str
+    group: str  # under which its entries are stored
+    merge: Callable[[Iterable[tuple[int, list[Table]]]], Merged]  # it never runs the model
+
+
+class Summary(NamedTuple):
+    """A field of whole numbers whose shares `Result.info` reports."""
+
+    key: str
+    field: str
+    is_zero_absent: bool = False  # 0 means that a cell has no such number
+
+
+class Measure(ABC):
+    """One thing to compute for every cell. A subclass owes `name`, `__init__` and `compute`.
+
+    The static parts serve stored results too, whose models are never loaded.
+    """
+
+    name: ClassVar[str]
+    needs: ClassVar[tuple[str, ...]] = ()  # measures whose findings it reads
+    gathers: ClassVar[tuple[type, ...]] = ()  # records that `finish_tile` needs of all its cells
+    catalogue: ClassVar[Catalogue | None] = None
+    summaries: ClassVar[tuple[Summary, ...]] = ()
+    chart_names: ClassVar[tuple[str, ...]] = ()  # of its charts that are no field's
+
+    settings: Table  # its table in a job, with defaults filled in
+    fields: tuple[Field, ...]
+    steps: int  # of the map, roughly, for one cell
+
+    @abstractmethod
+    def __init__(self, context: Context) -> None:
+        """Checks its table. It imports no JAX, so that bad input fails at once."""
+
+    @abstractmethod
+    def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
+        """Its fields for a batch of cells, none of which may affect another's values."""
+
+    def start_tile(self, tile: TileCells) -> object:
+        """Before any batch: a record of arrays with the tile's cells last, to be `known`."""
+        return None
+
+    def finish_tile(self, tile: TileCells, known: Known) -> Labelled | None:
+        """After all batches: the field of its `catalogue`."""
+        return None
+
+    @staticmethod
+    def is_implied(context: Context, others: Collection[str]) -> bool:
+        """Whether a job with these measures gets this one unasked."""
+        return False
+
+    @staticmethod
+    def spanned_axis(settings: Table) -> str | None:
+        """An axis that tiles may not cut."""
+        return None
+
+    @staticmethod
+    def charts(shown: "Shown") -> "Charts":
+        """By name. A field that has none is drawn plainly, as its kind suggests."""
+        return {}
+
+    @staticmethod
+    def default_chart(shown: "Shown") -> "Choice | None":
+        return None

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from scanner.measures.columns import Values
+from scanner.common.types import Values
 
 _HARMONICS = np.arange(1, 4)
 SUMS = 1 + 2 * _HARMONICS.size

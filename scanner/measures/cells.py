@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scanner.equations import Expression, evaluate_all, needed_names
-from scanner.measures.columns import Places, Values
-from scanner.models.model import Model
+from scanner.common.types import Table, Values, as_slice
+from scanner.model.expression import Expression, evaluate_all, needed_names
+from scanner.model.model import Map
 
 if TYPE_CHECKING:
     from scanner.backend.device import Column
@@ -24,7 +24,7 @@ class Cells:
 
     def __init__(
         self,
-        model: Model,
+        model: Map,
         definitions: Mapping[str, Expression],
         coordinates: Mapping[str, Any],
         precision: str,
@@ -37,7 +37,7 @@ class Cells:
         self.count = len(self._chosen)
 
     @cached_property
-    def values(self) -> dict[str, Any]:
+    def values(self) -> Table:
         return evaluate_all(self.definitions, self._each_cells_coordinates)
 
     @cached_property
@@ -50,8 +50,7 @@ class Cells:
 
     @cached_property
     def _each_cells_coordinates(self) -> dict[str, Values]:
-        cells = slice(self._chosen.start, self._chosen.stop, self._chosen.step)
-        pairs = self._coordinates.items()
+        cells, pairs = as_slice(self._chosen), self._coordinates.items()
         return {name: np.broadcast_to(value, self._grid).ravel()[cells] for name, value in pairs}
 
     def defines(self, name: str) -> bool:
@@ -69,13 +68,13 @@ class Cells:
         cells._grid, cells._axes = self._grid, self._axes - set(values)
         return cells
 
-    def subset(self, places: Places) -> "Cells":
+    def subset(self, places: Values) -> "Cells":
         coordinates = {name: v[places] for name, v in self._each_cells_coordinates.items()}
         return Cells(self.model, self.definitions, coordinates, self.precision)
 
-    def uncontrolled(self) -> "Cells":
-        """With any control switched off, which moves no equilibrium."""
-        return self.with_values(self.model._neutral) if self.model._neutral else self
+    def neutral(self) -> "Cells":
+        """As the equilibria are sought: with the model's `neutral` values."""
+        return self.with_values(self.model.neutral) if self.model.neutral else self
 
     def load(self, engine: "Engine", wanted: Sequence[str | Expression]) -> "Column":
         """A row for each name or expression, filled in on the device from each cell's index.

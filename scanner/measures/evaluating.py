@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from scanner.equations import Expression, evaluate_all
+from scanner.model.expression import Expression, evaluate_all
 
 
 class _RoundingEachResult(ModuleType):

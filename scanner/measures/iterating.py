@@ -7,7 +7,7 @@ from scanner.backend.block_map import BlockMap
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
 from scanner.backend.states import join, split
-from scanner.measures.columns import Values
+from scanner.common.types import Values
 
 _STATES_A_CALL = 256
 _STEPS_A_CALL = 2**14

@@ -1,19 +1,63 @@
 """The paradox measure: where a stronger dose raises the population that it is meant to lower."""
 
+from dataclasses import replace
 from enum import IntEnum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from scanner.errors import InputError
-from scanner.measures.base import Context, Field, Fields
+import numpy as np
+
+from scanner.common.errors import InputError
+from scanner.common.palette import Swatch
+from scanner.common.typesetting import symbol
+from scanner.measures.base import (
+    Context,
+    Field,
+    Fields,
+    Known,
+    Measure,
+    Summary,
+    class_names,
+)
 from scanner.measures.cells import Cells
-from scanner.measures.equilibrium import POINT, STABILITY, Stability
-from scanner.measures.equilibrium.settings import read_search
-from scanner.text.tables import as_table
+from scanner.measures.charts import (
+    Charts,
+    Choice,
+    Classes,
+    Classified,
+    Interest,
+    Numbers,
+    Shown,
+    Zeros,
+)
+from scanner.measures.equilibrium import (
+    NO_EQUILIBRIUM,
+    Equilibria,
+    Stability,
+    branch_chart,
+    read_search,
+)
 
 if TYPE_CHECKING:
     from jax import Array
 
     from scanner.backend.engine import Engine
+
+
+_SWATCHES = {
+    "extinct": Swatch("#d9d9d9", "extinct"),
+    "unstable": Swatch("#8a6fb8", "unstable"),
+    "stable_paradox": Swatch("#d55e00", "stable, paradox"),
+    "stable_no_paradox": Swatch("#56b4e9", "stable, no paradox"),
+}
+# What an orbit does where the equilibrium is unstable.
+_INSTABILITIES = {
+    "periodic": Swatch("#cdb8e6", "unstable: cycles"),
+    "long_period": Swatch("#cdb8e6", "unstable: cycles"),
+    "quasiperiodic": Swatch("#fbf7e9", "unstable: quasiperiodic"),
+    "chaotic": Swatch("#4b2f80", "unstable: chaos"),
+    "divergent": Swatch("#000000", "unstable: divergent"),
+    "undecided": Swatch("#8a6fb8", "unstable: undecided"),
+}
 
 
 class Paradox(IntEnum):
@@ -23,16 +67,14 @@ class Paradox(IntEnum):
     STABLE_NO_PARADOX = 3
 
 
-class ParadoxMeasure:
+class ParadoxMeasure(Measure):
     name = "paradox"
-    needs: tuple[str, ...] = ("equilibrium",)
+    needs = ("equilibrium",)
+    summaries = (Summary("paradox", "paradox"),)
     steps = 1000
 
     def __init__(self, context: Context) -> None:
-        model = context.model
-        table = model._paradox | as_table(
-            context.tables.get("paradox", {}), "[paradox]", ("of", "dose")
-        )
+        table = {**context.model.paradox, **context.table("paradox", ("of", "dose"))}
         if len(table) < 2:
             raise InputError(
                 "the paradox measure needs a state variable and a dose. "
@@ -40,23 +82,53 @@ class ParadoxMeasure:
             )
         of = context.variable(table["of"], "[paradox] of")
         dose = context.parameter(table["dose"], "[paradox] dose")
-        self.settings: dict[str, Any] = {"of": of, "dose": dose}
+        self.settings = {"of": of, "dose": dose}
         self._search = read_search(context)
-        self.fields: tuple[Field, ...] = (
-            Field("paradox", "int8", "paradox", tuple(kind.name.lower() for kind in Paradox)),
+        self.fields = (
+            Field("paradox", "int8", "paradox", class_names(Paradox)),
             Field("sensitivity", context.precision, f"d(equilibrium {of})/d({dose})"),
             Field("hormesis", context.precision, f"equilibrium {of} over that at {dose} = 0"),
         )
 
-    def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
+    def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
         from scanner.measures.equilibrium import responses, solving
 
         row, dose = cells.model.variables.index(self.settings["of"]), self.settings["dose"]
-        slopes = responses.parameter_slopes(engine, cells, known[POINT], dose)
+        slopes = responses.parameter_slopes(engine, cells, known[Equilibria].point, dose)
         undosed = solving.find_equilibria(engine, cells.with_values({dose: 0.0}), self._search)
-        given = (known[POINT], known[STABILITY], slopes.shift, undosed)
+        given = (*known[Equilibria], slopes.shift, undosed)
         found = engine.fetch(engine.compute(dose_response, None, given, row=row))
         return {field.name: values for field, values in zip(self.fields, found, strict=True)}
+
+    @staticmethod
+    def charts(shown: Shown) -> Charts:
+        table = shown.job["paradox"]
+        star, dose = symbol(table["of"], shown.job) + "$^*$", symbol(table["dose"], shown.job)
+        turning = Zeros("sensitivity", dose + ("$^{c}$" if "_" in dose else "$_{c}$"))
+        response = branch_chart(shown, table["of"])
+        response = replace(response, turning=turning if shown.names[0] == table["dose"] else None)
+        return {
+            "paradox": Classes(
+                "paradox",
+                "Equilibrium",
+                swatches=_SWATCHES,
+                classify=_with_instabilities if "regime" in shown else None,
+                curve=turning._replace(label=f"turning curve {turning.label}"),
+            ),
+            "sensitivity": Numbers(
+                "sensitivity", f"d{star}/d{dose}", gaps=NO_EQUILIBRIUM, split_at=0
+            ),
+            "hormesis": replace(
+                response, field="hormesis", label=f"{star}({dose}) / {star}(0)", split_at=1
+            ),
+            response.field: response,
+        }
+
+    @staticmethod
+    def default_chart(shown: Shown) -> Choice:
+        if shown.as_lines:
+            return Choice(Interest.RESPONSE, f"equilibrium_{shown.job['paradox']['of']}")
+        return Choice(Interest.CLASS, "paradox")
 
 
 def dose_response(
@@ -75,3 +147,15 @@ def dose_response(
     )
     numbers = (shift[row], point[row] / undosed[row])
     return paradox.astype(jnp.int8), *(jnp.where(jnp.isfinite(x), x, jnp.nan) for x in numbers)
+
+
+def _with_instabilities(shown: Shown) -> Classified:
+    kinds, paradox = list(dict.fromkeys(_INSTABILITIES.values())), shown.read("paradox").data
+    places = np.array([kinds.index(_INSTABILITIES[n]) for n in shown.field("regime").classes])
+    split = len(_SWATCHES) + places[shown.read("regime").data]
+    return Classified(
+        np.where(paradox == Paradox.UNSTABLE, split, paradox), [*_SWATCHES.values(), *kinds]
+    )
+
+
+MEASURE = ParadoxMeasure

@@ -1,31 +1,55 @@
 """The trajectory measure: successive points of each cell's attractor, for bifurcation diagrams."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from scanner import limits
-from scanner.measures.base import Context, Field, Fields, as_fields
+from scanner.common import limits
+from scanner.common.tables import as_integer
+from scanner.common.typesetting import symbol
+from scanner.measures.base import (
+    Context,
+    Field,
+    Fields,
+    Known,
+    Measure,
+    as_fields,
+)
 from scanner.measures.cells import Cells
-from scanner.measures.orbit.fates import FATES
+from scanner.measures.charts import (
+    Chart,
+    Charts,
+    Choice,
+    Density,
+    Interest,
+    Panels,
+    Shown,
+)
+from scanner.measures.orbit import EXPONENT_CHART
+from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import Regime
-from scanner.text.tables import as_integer, as_table
+from scanner.measures.spectrum import spectrum_chart
 
 if TYPE_CHECKING:
     from scanner.backend.engine import Engine
 
 
-class TrajectoryMeasure:
+_MOST_STACKED = 6
+
+
+class TrajectoryMeasure(Measure):
     name = "trajectory"
-    needs: tuple[str, ...] = ("orbit",)
+    needs = ("orbit",)
+    chart_names = ("diagram",)
 
     def __init__(self, context: Context) -> None:
-        table = as_table(context.tables.get("trajectory", {}), "[trajectory]", ("points",))
+        table = context.table("trajectory", ("points",))
         self.steps = as_integer(
             table.get("points", 2000), "[trajectory] points", 1, limits.TRAJECTORY_POINTS
         )
-        self.settings: dict[str, Any] = {"points": self.steps}
-        self.fields: tuple[Field, ...] = tuple(
+        self.settings = {"points": self.steps}
+        self.fields = tuple(
             Field(
                 f"trajectory_{name}",
                 context.precision,
@@ -36,11 +60,36 @@ class TrajectoryMeasure:
             for name in context.model.variables
         )
 
-    def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
+    def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
         from scanner.measures.iterating import trajectories
 
-        fates = known[FATES]
+        fates = known[Fates]
         parameters, point = engine.fetch((fates.parameters, fates.point))
         states = trajectories(engine, parameters, point, self.steps)
-        states[..., known["regime"] == Regime.DIVERGENT] = np.nan
+        states[..., known.fields["regime"] == Regime.DIVERGENT] = np.nan
         return as_fields(self.fields, {f.name: states[:, i] for i, f in enumerate(self.fields)})
+
+    @staticmethod
+    def charts(shown: Shown) -> Charts:
+        each = [
+            Density(
+                f"trajectory_{name}",
+                symbol(name, shown.job),
+                variable=name,
+                period="period",
+                mean=f"mean_{name}" if f"mean_{name}" in shown else None,
+            )
+            for name in shown.variables
+        ]
+        exponents = spectrum_chart(shown) if "spectrum" in shown else EXPONENT_CHART
+        every_kind = ("fold", "flip", "neimark-sacker", "branch")
+        stack: list[Chart] = [replace(c, bifurcations=every_kind) for c in each[:_MOST_STACKED]]
+        stack.append(replace(exponents, label="Lyapunov exponent"))
+        return {"diagram": Panels(stack, is_stacked=True), **{chart.field: chart for chart in each}}
+
+    @staticmethod
+    def default_chart(shown: Shown) -> Choice | None:
+        return Choice(Interest.DIAGRAM, "diagram") if len(shown.names) == 1 else None
+
+
+MEASURE = TrajectoryMeasure

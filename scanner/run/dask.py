@@ -12,14 +12,14 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
-from scanner.backend.options import Hardware
-from scanner.errors import InputError, ScannerError, shorten
+from scanner.backend.hardware import Hardware
+from scanner.common.errors import InputError, ScannerError, shorten
 from scanner.job.job import Job
+from scanner.job.loading import travelling_copy
 from scanner.job.reading import read_job
 from scanner.job.tiles import Tiling
-from scanner.models.loading import travelling_copy
+from scanner.run import Save
 from scanner.run.progress import Progress
-from scanner.run.runner import Save
 from scanner.store.tiles import PackedTile, packed
 from scanner.version import __version__
 
@@ -90,7 +90,7 @@ class DaskRunner:
         self.is_on_gpu = hardware.device == "gpu"
         tables = job.describe()
         if "equations" not in tables["model"]:
-            tables["model"] = job.model._uncontrolled
+            tables["model"] = job.model.given
         # Bytes, so that the scheduler never needs to import the model.
         self._order = (__version__, travelling_copy(tables, job.model), job.fingerprint, hardware)
 

@@ -10,16 +10,16 @@ import h5py
 import jax
 import numpy as np
 
-from scanner import limits
-from scanner.backend.allocation import usable_cores
+from scanner.backend.compiler import trace
+from scanner.backend.engine import Engine
 from scanner.backend.fleet import Fleet
-from scanner.backend.options import Hardware
-from scanner.compiler import trace
+from scanner.backend.hardware import Hardware, usable_cores
+from scanner.common import limits
 from scanner.job.job import Job
 from scanner.job.tiles import Region, Tiling
+from scanner.run import Save
 from scanner.run.progress import Progress
-from scanner.run.runner import Save
-from scanner.run.tile import Work, compute_tile
+from scanner.run.tile import Found, compute_tile
 from scanner.store.header import combine
 from scanner.store.tiles import Tile
 from scanner.version import __version__
@@ -83,8 +83,8 @@ class LocalRunner:
     ) -> Tile:
         """One tile; by default on the calling thread alone."""
 
-        def spread(work: Work, ranges: Iterable[range]) -> list[Any]:
-            def do(cells: range) -> Any:
+        def spread(work: Callable[[Engine, range], Found], ranges: Iterable[range]) -> list[Found]:
+            def do(cells: range) -> Found:
                 return self._fleet.do(lambda engine: work(engine, cells), len(cells))
 
             return list(mapper(do, ranges))

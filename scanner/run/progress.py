@@ -1,4 +1,7 @@
-"""A bar on a terminal; in a log, plain lines at a readable pace."""
+"""What `scan` needs of a way to compute tiles.
+
+A bar on a terminal; in a log, plain lines at a readable pace.
+"""
 
 import sys
 import threading

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from scanner.backend.options import Hardware
-from scanner.errors import InputError, ScannerError
+from scanner.backend.hardware import Hardware
+from scanner.common.errors import InputError, ScannerError
+from scanner.common.files import PathLike, describe_os_error, format_bytes, prepare_output
+from scanner.common.types import Values
 from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
-from scanner.job.shards import Shard
+from scanner.job.tiles import Shard
+from scanner.run import Runner, Save
 from scanner.run.progress import Progress
-from scanner.run.runner import Runner, Save
 from scanner.store.claiming import claim, is_merged, require_result_name
-from scanner.store.files import PathLike, describe_os_error, format_bytes, prepare_output
 from scanner.store.header import Header
 from scanner.store.merging import UnusableTilesError, merge_folder, merging_meanwhile
 from scanner.store.result import Result
@@ -97,7 +98,7 @@ def scan(
                     f"cannot write {path}: {describe_os_error(error)}. "
                     "Finished tiles are kept; mend the cause and run the scan again to resume."
                 ) from error
-    return Result(FileSource(path, folder.header if folder and not header.has_basins else None))
+    return Result(FileSource(path, folder.header if folder and not header.catalogues else None))
 
 
 def _runner(job: Job, hardware: Hardware, scheduler: Any) -> AbstractContextManager[Runner]:
@@ -141,8 +142,8 @@ def _scan_shard(runner: Runner, folder: TileFolder, shard: Shard, show_progress:
 def _compute(
     runner: Runner,
     folder: TileFolder,
-    tiles: Any,
-    is_done: Any,
+    tiles: Values,
+    is_done: Values,
     part: str,
     show_progress: bool,
     save: Save | None = None,

@@ -9,13 +9,13 @@ import zlib
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import groupby, islice
-from typing import Any
 
 import h5py
 import numpy as np
 from isal import isal_zlib
 from numpy.typing import NDArray
 
+from scanner.common.types import Values
 from scanner.measures.base import Field
 
 Chunk = NDArray[np.uint8]
@@ -51,7 +51,7 @@ def checksum(chunk: Chunk) -> int:
     return isal_zlib.crc32(chunk.data)
 
 
-def encode(fields: Sequence[NDArray[Any]], chunk: tuple[int, ...]) -> list[Chunk]:
+def encode(fields: Sequence[Values], chunk: tuple[int, ...]) -> list[Chunk]:
     """For each, one zlib stream of its planes of bytes. A float's low bytes are noise, and are
     only copied.
 
@@ -61,7 +61,7 @@ def encode(fields: Sequence[NDArray[Any]], chunk: tuple[int, ...]) -> list[Chunk
     return [_encoded(values, chunk, list(islice(verdicts, values.itemsize))) for values in fields]
 
 
-def _encoded(values: NDArray[Any], chunk: tuple[int, ...], are_noise: list[bool]) -> Chunk:
+def _encoded(values: Values, chunk: tuple[int, ...], are_noise: list[bool]) -> Chunk:
     planes = _planes(values, chunk + values.shape[len(chunk) :])
     # Room for planes that grow when they are compressed. What is not used is never touched.
     stream, end, first = np.empty(2 * planes.size + 1024, np.uint8), 0, 0
@@ -93,7 +93,7 @@ def _store(data: Chunk, stream: Chunk) -> int:
     return end
 
 
-def _planes(values: NDArray[Any], shape: tuple[int, ...]) -> Chunk:
+def _planes(values: Values, shape: tuple[int, ...]) -> Chunk:
     """Every number's first byte, every number's second, and so on; 0 beyond the values."""
     if values.shape != shape:
         values = np.pad(values, [(0, n - m) for n, m in zip(shape, values.shape, strict=True)])
@@ -105,7 +105,7 @@ def _planes(values: NDArray[Any], shape: tuple[int, ...]) -> Chunk:
     return planes
 
 
-def _are_noise(fields: Sequence[NDArray[Any]]) -> list[bool]:
+def _are_noise(fields: Sequence[Values]) -> list[bool]:
     """For each field's each plane: whether no byte fills most of it, and the others are hardly
     ever equal to each other. The commonest is set apart, since it may only mark cells of NaN."""
     samples = [values.take(_sampled(values.size)).view(np.uint8) for values in fields]
@@ -123,7 +123,7 @@ def _sampled(size: int) -> NDArray[np.intp]:
     return np.sort(np.arange(_SAMPLED) * 0.6180339887498949 % 1 * size).astype(np.intp)
 
 
-def decode(data: Chunk, field: Field, chunk: tuple[int, ...]) -> NDArray[Any]:
+def decode(data: Chunk, field: Field, chunk: tuple[int, ...]) -> Values:
     dtype = np.dtype(field.dtype)
     planes = np.frombuffer(isal_zlib.decompress(data.data), np.uint8).reshape(dtype.itemsize, -1)
     return np.ascontiguousarray(planes.T).view(dtype).reshape(field.shape(chunk))

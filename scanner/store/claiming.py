@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from scanner.errors import InputError, shorten
+from scanner.common.errors import InputError, shorten
+from scanner.common.files import PathLike, format_bytes, free_bytes
 from scanner.store import result_file
-from scanner.store.files import PathLike, format_bytes, free_bytes
 from scanner.store.header import Header
 from scanner.store.tile_folder import (
     TileFolder,

@@ -3,15 +3,17 @@
 import math
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from scanner.errors import InputError, unknown
+from scanner.common.errors import InputError, unknown
+from scanner.common.types import Table
 from scanner.job.axes import Axis, read_axis
 from scanner.job.job import Job
-from scanner.job.tiles import Tiling, choose_tiling, followed_axis
-from scanner.measures.base import Field
+from scanner.job.tiles import Tiling, choose_tiling
+from scanner.measures import MEASURES
+from scanner.measures.base import Catalogue, Field, Measure
 
 FORMAT_VERSION = 1
 
@@ -21,7 +23,7 @@ Provenance = dict[str, str]
 
 @dataclass(frozen=True)
 class Header:
-    job: dict[str, Any]
+    job: Table
     fingerprint: str
     fields: tuple[Field, ...]
     tile: int  # cells along a tile's side
@@ -35,14 +37,13 @@ class Header:
     def of(cls, job: Job, side: int | None, shares: int = 1, *, for_gpu: bool = False) -> Self:
         header = cls(job.describe(), job.fingerprint, job.fields, 1)
         steps = sum(measure.steps for measure in job.measures)
-        whole = followed_axis(header.job)
         tiling = choose_tiling(
-            job.shape, side, steps, header.bytes_per_cell, whole, shares, for_gpu
+            job.shape, side, steps, header.bytes_per_cell, header._spanned, shares, for_gpu
         )
         return replace(header, tile=tiling.side)
 
     @classmethod
-    def from_data(cls, data: dict[str, Any], origin: object) -> Self:
+    def from_data(cls, data: Table, origin: object) -> Self:
         check_version(data["format_version"], origin)
         fields = tuple(
             Field(**f | {"classes": tuple(f["classes"]), "bits": tuple(f["bits"])})
@@ -50,7 +51,7 @@ class Header:
         )
         return cls(data["job"], data["fingerprint"], fields, data["tile"])
 
-    def as_data(self) -> dict[str, Any]:
+    def as_data(self) -> Table:
         return {"format_version": FORMAT_VERSION, **asdict(self)}
 
     @cached_property
@@ -59,7 +60,7 @@ class Header:
 
     @cached_property
     def tiling(self) -> Tiling:
-        return Tiling(tuple(map(len, self.axes)), self.tile, followed_axis(self.job))
+        return Tiling(tuple(map(len, self.axes)), self.tile, self._spanned)
 
     @property
     def cells(self) -> int:
@@ -75,8 +76,18 @@ class Header:
         return tuple(model.get("equations") or model["variables"])
 
     @property
-    def has_basins(self) -> bool:
-        return "basins" in self.job["measure"]
+    def measures(self) -> list[type[Measure]]:
+        """Less any that only a later release has, whose fields can still be read."""
+        return [MEASURES[name] for name in self.job["measure"] if name in MEASURES]
+
+    @property
+    def catalogues(self) -> list[Catalogue]:
+        return [measure.catalogue for measure in self.measures if measure.catalogue]
+
+    @property
+    def _spanned(self) -> int | None:
+        names = (m.spanned_axis(self.job.get(m.name, {})) for m in self.measures)
+        return next((list(self.job["axes"]).index(name) for name in names if name), None)
 
     def field(self, name: str) -> Field:
         for field in self.fields:

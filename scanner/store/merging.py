@@ -5,28 +5,21 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from scanner.backend.allocation import usable_cores
-from scanner.errors import ScannerError
-from scanner.measures.basins.attractors import FIELD
-from scanner.store import catalogue, chunks, result_file
+from scanner.backend.hardware import usable_cores
+from scanner.common.errors import ScannerError
+from scanner.common.files import PathLike, describe_os_error, format_bytes, free_bytes, replacing
+from scanner.common.layout import as_ranges
+from scanner.common.types import Values
+from scanner.store import chunks, result_file
 from scanner.store.claiming import is_merged
-from scanner.store.files import (
-    PathLike,
-    describe_os_error,
-    format_bytes,
-    free_bytes,
-    replacing,
-)
 from scanner.store.header import Provenance, combine
 from scanner.store.hollow_file import HollowFile
-from scanner.store.opening import open_result
-from scanner.store.result import Result
+from scanner.store.result import Result, open_result
 from scanner.store.tile_folder import (
     MOST_NAMED,
     DamagedTileError,
@@ -37,7 +30,6 @@ from scanner.store.tile_folder import (
     remove_folder,
 )
 from scanner.store.tiles import PackedTile, Tile, packed
-from scanner.text.layout import as_ranges
 
 _DRAFTS = "draft"  # a folder beside the tiles
 _MOST_THREADS = 8  # more would only queue for the disk
@@ -45,7 +37,7 @@ _TILES_A_ROUND = 256
 
 
 class UnusableTilesError(ScannerError):
-    def __init__(self, missing: NDArray[Any], total: int, problems: list[str]) -> None:
+    def __init__(self, missing: Values, total: int, problems: list[str]) -> None:
         named = problems[:MOST_NAMED]
         named += [f"and {len(problems) - MOST_NAMED} more"] * (len(problems) > MOST_NAMED)
         if missing.size:
@@ -111,7 +103,7 @@ def merging_meanwhile(
     header, drafts, draft, copy = folder.header, folder.path / _DRAFTS, ExitStack(), None
     shutil.rmtree(drafts, ignore_errors=True)  # of a scan that was killed
     has_room = free_bytes(folder.path) > 2 * header.cells * header.bytes_per_cell
-    if has_room and not header.has_basins and not folder.finished().any():
+    if has_room and not header.catalogues and not folder.finished().any():
         with suppress(OSError):
             drafts.mkdir()
             copy = draft.enter_context(_writing(folder, output, drafts))
@@ -184,23 +176,22 @@ def _writing(
 ) -> Iterator[Callable[[int, PackedTile], None]]:
     """Yields a function by which any thread copies a tile into the result."""
     header, records = folder.header, list[Provenance]()
-    labels = folder.attractors(range(len(header.tiling))) if header.has_basins else None
+    labels = folder.labels(range(len(header.tiling)))
     with (
         replacing(output, workspace) as temporary,
         HollowFile(temporary) as target,
         h5py.File(target, "w", track_order=True) as file,
     ):
-        fields = result_file.lay_out(file, labels.describe(header) if labels else header)
-        if labels:
-            catalogue.write_group(file, labels.attractors)
+        fields = result_file.lay_out(file, labels.header)
+        result_file.write_entries(file, labels.header, labels.entries)
         datasets = {name: dataset.id for name, dataset in fields.items()}
 
         def copy(tile: int, stored: PackedTile) -> None:
             corner = tuple(part.start for part in header.tiling.region(tile))
-            if labels:
+            for name in labels.merged:
                 shape = header.tiling.tile_shape
-                local = chunks.decode(stored.chunks[FIELD], header.field(FIELD), shape)
-                (stored.chunks[FIELD],) = chunks.encode([labels.relabel(tile, local)], shape)
+                own = chunks.decode(stored.chunks[name], header.field(name), shape)
+                (stored.chunks[name],) = chunks.encode([labels.relabel(name, tile, own)], shape)
             target.store([(found, corner, stored.chunks[name]) for name, found in datasets.items()])
             if stored.provenance not in records:
                 records.append(stored.provenance)

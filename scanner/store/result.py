@@ -1,33 +1,22 @@
-"""A scan's fields, wherever they are kept."""
+"""A scan's fields, wherever they are kept.
+
+Opening a stored scan, finished or not.
+"""
 
 import copy
-import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+import logging
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scanner.job.tiles import Region
-from scanner.measures.basins.attractors import Attractor
-from scanner.store.header import FORMAT_VERSION, Header, Provenance
-
-_SUMMARISED = ("stability", "paradox", "hyperchaos", "attractor")
-
-
-class Source(Protocol):
-    """Memory, a result file, or the tiles of an unfinished scan."""
-
-    header: Header
-    provenance: Provenance
-    tiles_done: int
-    cells_done: int
-    attractors: list[Attractor]  # of a basin scan, in the order of their labels
-
-    def blocks(self, name: str) -> Iterator[tuple[Region, NDArray[Any]]]:
-        """The computed parts of a field, in pieces of modest size."""
-        ...
+from scanner.common.decoding import missing_file
+from scanner.common.files import PathLike
+from scanner.common.types import Table, Values
+from scanner.store.header import FORMAT_VERSION
+from scanner.store.sources import FileSource, Source, TileSource
+from scanner.store.tile_folder import TileFolder, folder_for, is_tile_folder
 
 
 class Result:
@@ -51,13 +40,13 @@ class Result:
         return tuple(field.name for field in self._header.fields)
 
     @property
-    def job(self) -> dict[str, Any]:
+    def job(self) -> Table:
         """The resolved job, with its equations, in the tables of a job file."""
         return copy.deepcopy(self._header.job)
 
     @property
     def complete(self) -> bool:
-        return self._source.cells_done == self._header.cells
+        return self._source.is_complete
 
     def classes(self, field: str) -> tuple[str, ...]:
         """What the values 0, 1, 2, ... of a class field mean; empty for any other field."""
@@ -69,17 +58,17 @@ class Result:
     def __iter__(self) -> Iterator[str]:
         return iter(self.fields)
 
-    def __getitem__(self, name: str) -> NDArray[Any]:
+    def __getitem__(self, name: str) -> Values:
         if name in self._header.job["axes"]:
             return self.axes[name]
-        values = self._select(name, [np.arange(len(axis)) for axis in self._header.axes])
+        values = self._source.select(name, [np.arange(len(axis)) for axis in self._header.axes])
         return values.data if self.complete else values
 
     def __repr__(self) -> str:
         grid = " x ".join(f"{axis.name}[{len(axis)}]" for axis in self._header.axes)
         return f"<Result of {self._header.job['model']['name']} on {grid}: {', '.join(self)}>"
 
-    def info(self) -> dict[str, Any]:
+    def info(self) -> Table:
         """The job, the progress, and each regime's and period's share of the computed cells."""
         source, header = self._source, self._header
         versions = dict(source.provenance)
@@ -95,43 +84,32 @@ class Result:
                 "tiles": len(header.tiling),
                 "tiles_done": source.tiles_done,
             },
-            "regimes": self._class_shares("regime"),
-            **{name: self._class_shares(name) for name in _SUMMARISED if name in self.fields},
-            "periods": {str(p): share for p, share in sorted(self._shares("period").items()) if p},
-            **self._coexistence(),
+            **{"regimes": {}, "periods": {}},
+            **{s.key: source.shares(s) for m in header.measures for s in m.summaries},
             "device": versions.pop("device", None),
             "backend": versions.pop("backend", None),
             "versions": versions,
         }
 
-    def _coexistence(self) -> dict[str, Any]:
-        shares = sorted(self._shares("coexisting").items())
-        return {"coexisting": {str(count): share for count, share in shares}} if shares else {}
 
-    def _class_shares(self, name: str) -> dict[str, float]:
-        shares, classes = self._shares(name), self.classes(name) if name in self.fields else ()
-        return {meaning: shares.get(value, 0.0) for value, meaning in enumerate(classes)}
+log = logging.getLogger(__name__)
 
-    def _shares(self, name: str) -> dict[int, float]:
-        counts: Counter[int] = Counter()
-        if name in self.fields:
-            for _, block in self._source.blocks(name):
-                counts.update(dict(enumerate(np.bincount(block.ravel()).tolist())))
-        return {value: count / counts.total() for value, count in counts.items() if count}
 
-    def _select(
-        self, name: str, picks: Sequence[NDArray[np.intp]]
-    ) -> "np.ma.MaskedArray[Any, Any]":
-        """The field at these ascending positions along each axis. Memory follows the selection."""
-        field = self._header.field(name)
-        values = np.zeros(field.shape(tuple(pick.size for pick in picks)), field.dtype)
-        missing = np.ones(values.shape, bool)
-        for region, block in self._source.blocks(name):
-            target = tuple(
-                slice(*np.searchsorted(pick, [part.start, part.stop]))
-                for pick, part in zip(picks, region, strict=True)
-            )
-            local = [p[t] - part.start for p, t, part in zip(picks, target, region, strict=True)]
-            is_whole = math.prod(index.size for index in local) * field.length == block.size
-            values[target], missing[target] = block if is_whole else block[np.ix_(*local)], False
-        return np.ma.MaskedArray(values, missing)
+def open_result(path: PathLike) -> Result:
+    """Open the output of a scan, or what it has finished so far. This never runs a model."""
+    path = Path(path).expanduser()
+    if is_tile_folder(path):
+        return Result(TileSource(TileFolder.open(path)))
+    tiles = folder_for(path.resolve() if path.is_symlink() or not path.name else path)
+    if path.exists():
+        if is_tile_folder(tiles):
+            log.warning("this is the finished %s; a newer scan is unfinished in %s.", path, tiles)
+        return Result(FileSource(path))
+    if tiles.exists():
+        return Result(TileSource(TileFolder.open(tiles)))
+    raise missing_file(path)
+
+
+def source_of(result: Result | PathLike) -> Source:
+    """What the scanner's own listings and charts read a result through."""
+    return (result if isinstance(result, Result) else open_result(result))._source

@@ -5,16 +5,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
-from scanner.errors import InputError
+from scanner.common.errors import InputError
+from scanner.common.types import Table, Values
 from scanner.measures.base import Field
 from scanner.store import chunks
 from scanner.store.header import FORMAT_VERSION, Header, Provenance, check_version
+from scanner.store.tiles import Entries
 
 _PLACES = ("device", "backend")  # an older result does not name its back end
 
@@ -44,10 +44,28 @@ def lay_out(file: h5py.File, header: Header) -> dict[str, h5py.Dataset]:
     return datasets
 
 
-def _create_scale(file: h5py.File, name: str, values: NDArray[Any]) -> h5py.Dataset:
+def _create_scale(file: h5py.File, name: str, values: Values) -> h5py.Dataset:
     scale = file.create_dataset(name, data=values)
     scale.make_scale(name)
     return scale
+
+
+def write_entries(file: h5py.File, header: Header, entries: Entries) -> None:
+    """A group for each catalogue, with a dataset of points for each entry, named by its label."""
+    for catalogue in header.catalogues:
+        group, own = file.create_group(catalogue.group), entries[catalogue.group]
+        for label, entry in enumerate(own, len(header.field(catalogue.field).classes) - len(own)):
+            dataset = group.create_dataset(str(label), data=entry["points"])
+            dataset.attrs.update({key: value for key, value in entry.items() if key != "points"})
+
+
+def read_entries(file: h5py.File, header: Header) -> Entries:
+    def entry(dataset: h5py.Dataset) -> Table:
+        facts = {n: v.item() if isinstance(v, np.generic) else v for n, v in dataset.attrs.items()}
+        return facts | {"points": dataset[:]}
+
+    groups = (catalogue.group for catalogue in header.catalogues)
+    return {g: [entry(file[g][label]) for label in sorted(file[g], key=int)] for g in groups}
 
 
 def write_provenance(file: h5py.File, provenance: Provenance) -> None:
@@ -56,8 +74,8 @@ def write_provenance(file: h5py.File, provenance: Provenance) -> None:
     file.attrs.update(places, versions=json.dumps(versions))
 
 
-def _attributes(field: Field) -> dict[str, Any]:
-    attributes: dict[str, Any] = {"long_name": field.long_name}
+def _attributes(field: Field) -> Table:
+    attributes: Table = {"long_name": field.long_name}
     if field.classes:
         attributes["flag_values"] = np.arange(len(field.classes), dtype=field.dtype)
     if field.bits:

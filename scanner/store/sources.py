@@ -1,61 +1,110 @@
 """The three places where a result's fields can be."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, replace
+from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scanner.errors import InputError, ScannerError
+from scanner.common.errors import InputError, ScannerError
+from scanner.common.types import Masked, Table, Values
 from scanner.job.tiles import Region
-from scanner.measures.basins.attractors import FIELD, Attractor
-from scanner.store import catalogue, result_file
+from scanner.measures.base import Summary
+from scanner.store import result_file
 from scanner.store.header import Header, Provenance, combine
 from scanner.store.tile_folder import DamagedTileError, TileFolder
-from scanner.store.tiles import PackedTile, Tile, unpacked
+from scanner.store.tiles import Entries, Labels, PackedTile, Tile, unpacked
 
-Blocks = Iterator[tuple[Region, NDArray[Any]]]
+Blocks = Iterator[tuple[Region, Values]]
 
 _CELLS_A_READ = 2**16
 _TILES_DESCRIBED = 1000  # from which an unfinished scan's devices and versions are told
 
 
-class MemorySource:
+class Source(ABC):
+    """A result as the scanner's own code sees it. `Result` is the same for users."""
+
+    header: Header
+    provenance: Provenance
+    entries: Entries
+    tiles_done: int
+    cells_done: int
+
+    @abstractmethod
+    def blocks(self, name: str) -> Blocks:
+        """The computed parts of a field, in pieces of modest size."""
+
+    @property
+    def is_complete(self) -> bool:
+        return self.cells_done == self.header.cells
+
+    def select(self, name: str, picks: Sequence[NDArray[np.intp]]) -> Masked:
+        """The field at these ascending positions along each axis. Memory follows the selection."""
+        field = self.header.field(name)
+        values = np.zeros(field.shape(tuple(pick.size for pick in picks)), field.dtype)
+        missing = np.ones(values.shape, bool)
+        for region, block in self.blocks(name):
+            target = tuple(
+                slice(*np.searchsorted(pick, [part.start, part.stop]))
+                for pick, part in zip(picks, region, strict=True)
+            )
+            local = [p[t] - part.start for p, t, part in zip(picks, target, region, strict=True)]
+            is_whole = math.prod(index.size for index in local) * field.length == block.size
+            values[target], missing[target] = block if is_whole else block[np.ix_(*local)], False
+        return np.ma.MaskedArray(values, missing)
+
+    def shares(self, summary: Summary) -> dict[str, float]:
+        """Of the computed cells: each class's share, or that of each whole number that occurs."""
+        counts: Counter[int] = Counter()
+        for _, block in self.blocks(summary.field):
+            counts.update(dict(enumerate(np.bincount(block.ravel()).tolist())))
+        names = dict(enumerate(self.header.field(summary.field).classes))
+        values = names or [v for v in sorted(+counts) if v or not summary.is_zero_absent]
+        return {names.get(v, str(v)): counts[v] / (counts.total() or 1) for v in values}
+
+    def __setstate__(self, state: Table) -> None:
+        vars(self).update(state)
+        if "entries" not in state:  # pickled by release 0.1, which kept each group as objects
+            groups = (catalogue.group for catalogue in self.header.catalogues)
+            self.entries = {group: list(map(asdict, state[group])) for group in groups}
+
+
+class MemorySource(Source):
     def __init__(self, header: Header) -> None:
         self.header = header
-        self.provenance: Provenance = {}
         self._records: list[Provenance] = []
         self.tiles_done, self.cells_done = len(header.tiling), header.cells
         shape = header.tiling.shape
         self._arrays = {f.name: np.empty(f.shape(shape), f.dtype) for f in header.fields}
-        self._found: dict[int, list[Attractor]] = {}
-        self.attractors: list[Attractor] = []
+        self._found: dict[int, Entries] = {}
 
     def write(self, tile: int, given: Tile | PackedTile) -> None:
         computed = unpacked(given, self.header, tile)
         self._records += [computed.provenance] * (computed.provenance not in self._records)
-        self._found[tile] = computed.attractors
+        self._found[tile] = computed.entries
         for name, array in computed.values.items():
             self._arrays[name][self.header.tiling.region(tile)] = array
 
     def finish(self) -> None:
         self.provenance = combine(self._records)
-        if self.header.has_basins:
-            labels = catalogue.Catalogue(sorted(self._found.items()))
-            for tile in self._found:
-                part = self._arrays[FIELD][self.header.tiling.region(tile)]
-                part[...] = labels.relabel(tile, part)
-            self.header, self.attractors = labels.describe(self.header), labels.attractors
+        tiles = sorted(self._found)
+        labels = Labels(self.header, lambda group: ((t, self._found[t][group]) for t in tiles))
+        for name, tile in product(labels.merged, tiles):
+            part = self._arrays[name][self.header.tiling.region(tile)]
+            part[...] = labels.relabel(name, tile, part)
+        self.header, self.entries = labels.header, labels.entries
         self._found.clear()
 
     def blocks(self, name: str) -> Blocks:
         yield tuple(slice(0, length) for length in self.header.tiling.shape), self._arrays[name]
 
 
-class FileSource:
+class FileSource(Source):
     def __init__(self, path: Path, header: Header | None = None) -> None:
         """The header need not be read by the scan that has just written it."""
         self.header = header or result_file.read_header(path)
@@ -63,7 +112,7 @@ class FileSource:
         self.tiles_done, self.cells_done = len(self.header.tiling), self.header.cells
         with result_file.reading(path) as file:
             self.provenance = result_file.read_provenance(file)
-            self.attractors = catalogue.read_group(file)
+            self.entries = result_file.read_entries(file, self.header)
 
     def blocks(self, name: str) -> Blocks:
         tiling, length = self.header.tiling, self.header.field(name).length
@@ -77,7 +126,7 @@ class FileSource:
                 yield region, dataset[region]
 
 
-class TileSource:
+class TileSource(Source):
     """The sound tiles that an unfinished scan had when it was opened, or else those given."""
 
     def __init__(self, folder: TileFolder, tiles: list[int] | None = None) -> None:
@@ -90,17 +139,13 @@ class TileSource:
         self.provenance = combine([found.provenance for _, found in self._read(spread, [])])
         self.tiles_done = len(self._tiles)
         self.cells_done = sum(map(self.header.tiling.cells, self._tiles))
-        self._labels = folder.attractors(self._tiles) if self.header.has_basins else None
-        self.attractors = self._labels.attractors if self._labels else []
-        if self._labels:
-            self.header = self._labels.describe(self.header)
+        self._labels = folder.labels(self._tiles)
+        self.header, self.entries = self._labels.header, self._labels.entries
 
     def blocks(self, name: str) -> Blocks:
         for tile, found in self._read(self._tiles, [name]):
             values = unpacked(found, self.header, tile).values[name]
-            if self._labels and name == FIELD:
-                values = self._labels.relabel(tile, values)
-            yield self.header.tiling.region(tile), values
+            yield self.header.tiling.region(tile), self._labels.relabel(name, tile, values)
 
     def _read(self, tiles: list[int], names: list[str]) -> Iterator[tuple[int, PackedTile]]:
         for tile in tiles:

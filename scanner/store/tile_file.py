@@ -12,11 +12,12 @@ import struct
 from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import h5py
 import numpy as np
 
+from scanner.common.types import Table
 from scanner.measures.base import Field
 from scanner.store import chunks
 from scanner.store.chunks import Chunk
@@ -39,7 +40,7 @@ def write(
     fields: tuple[Field, ...],
     shape: tuple[int, ...],
     stored: Mapping[str, Chunk],
-    label: dict[str, Any],
+    label: Table,
 ) -> None:
     """What is `stored` under a name that is no field's can be found only through `read`."""
     label_text = json.dumps(label).encode()
@@ -90,7 +91,7 @@ def _template(
     return _Template(data, numbers, span(label.encode()), span(index.encode()))
 
 
-def read(path: Path, names: list[str]) -> tuple[dict[str, Chunk], dict[str, Any]]:
+def read(path: Path, names: list[str]) -> tuple[dict[str, Chunk], Table]:
     """These chunks, checked, and the label. HDF5 reports a damaged file by many exceptions."""
     with path.open("rb") as raw, h5py.File(raw, "r") as file:
         if "chunks" in file.attrs:

@@ -6,22 +6,22 @@ import logging
 import re
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scanner.errors import InputError, ScannerError
-from scanner.measures.basins.attractors import Attractor
-from scanner.store import catalogue, tile_file
-from scanner.store.files import replacing, temporary_name, write_text
+from scanner.common.errors import InputError, ScannerError
+from scanner.common.files import replacing, temporary_name, write_text
+from scanner.common.types import Table, Values
+from scanner.store import tile_file
 from scanner.store.header import Header
-from scanner.store.tiles import PackedTile, Tile, packed, unpacked
+from scanner.store.tiles import Labels, PackedTile, Tile, packed, unpacked
 
 log = logging.getLogger(__name__)
 
@@ -122,7 +122,7 @@ class TileFolder:
         """Whether reading every tile through takes no more than seconds."""
         return self.header.cells * self.header.bytes_per_cell <= _QUICKLY_READ
 
-    def sound(self, tiles: NDArray[Any], *, thorough: bool = True) -> NDArray[np.bool_]:
+    def sound(self, tiles: Values, *, thorough: bool = True) -> NDArray[np.bool_]:
         """Which of these tiles are finished and fit to keep. The unfit are named in the log.
 
         Unless `thorough`, a truncated or foreign tile is noticed but a flipped bit is not.
@@ -154,7 +154,7 @@ class TileFolder:
 
     @property
     def _names(self) -> list[str]:
-        return [f.name for f in self.header.fields] + [catalogue.GROUP] * self.header.has_basins
+        return [f.name for f in self.header.fields] + [c.group for c in self.header.catalogues]
 
     def read(self, tile: int, names: list[str] | None = None) -> PackedTile:
         """The tile's compressed chunks, checked against their checksums and this scan's job."""
@@ -171,16 +171,15 @@ class TileFolder:
             raise DamagedTileError(f"{path} belongs to another place in the grid")
         return PackedTile(stored, provenance)
 
-    def attractors(self, tiles: Iterable[int]) -> catalogue.Catalogue:
-        """Of those tiles that are sound."""
+    def labels(self, tiles: Sequence[int]) -> Labels:
+        """From those tiles that are sound."""
 
-        def sound() -> Iterator[tuple[int, list[Attractor]]]:
+        def entries_in(group: str) -> Iterator[tuple[int, list[Table]]]:
             for tile in tiles:
                 with suppress(DamagedTileError):
-                    found = self.read(tile, [catalogue.GROUP])
-                    yield tile, unpacked(found, self.header, tile).attractors
+                    yield tile, unpacked(self.read(tile, [group]), self.header, tile).entries[group]
 
-        return catalogue.Catalogue(sound())
+        return Labels(self.header, entries_in)
 
-    def _label(self, tile: int) -> dict[str, Any]:
+    def _label(self, tile: int) -> Table:
         return {"fingerprint": self.header.fingerprint, "side": self.header.tile, "index": tile}

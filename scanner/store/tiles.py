@@ -1,24 +1,34 @@
-"""A computed tile: as arrays, and as the compressed chunks that are stored and sent."""
+"""A computed tile: as arrays, and as the compressed chunks that are stored and sent.
 
+A field with a catalogue holds labels that count within its own tile. The tile then also has that
+catalogue's entries, and `Labels` makes all tiles agree.
+"""
+
+import json
+import zlib
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from scanner.common.types import Table, Values
 from scanner.job.tiles import region_shape
 from scanner.measures.base import Fields
-from scanner.measures.basins.attractors import Attractor
-from scanner.store import catalogue, chunks
+from scanner.store import chunks
 from scanner.store.header import Header, Provenance
+
+Entries = dict[str, list[Table]]  # by each catalogue's group
 
 
 class Tile(NamedTuple):
     values: Fields
-    attractors: list[Attractor]  # what a basin scan's labels mean within this tile
+    entries: Entries
     provenance: Provenance
 
 
 class PackedTile(NamedTuple):
-    chunks: dict[str, chunks.Chunk]  # by field; under catalogue.GROUP, the attractors
+    chunks: dict[str, chunks.Chunk]  # by field, or by group
     provenance: Provenance
 
 
@@ -27,7 +37,9 @@ def packed(tile: Tile | PackedTile, shape: tuple[int, ...]) -> PackedTile:
     if isinstance(tile, PackedTile):
         return tile
     encoded = dict(zip(tile.values, chunks.encode(list(tile.values.values()), shape), strict=True))
-    encoded[catalogue.GROUP] = np.frombuffer(catalogue.pack(tile.attractors), np.uint8)
+    for group, entries in tile.entries.items():
+        text = json.dumps(entries, default=np.ndarray.tolist)
+        encoded[group] = np.frombuffer(zlib.compress(text.encode(), 1), np.uint8)
     return PackedTile(encoded, tile.provenance)
 
 
@@ -40,5 +52,26 @@ def unpacked(tile: Tile | PackedTile, header: Header, index: int) -> Tile:
         for field in header.fields
         if field.name in tile.chunks
     }
-    found = tile.chunks.get(catalogue.GROUP)
-    return Tile(values, [] if found is None else catalogue.unpack(found.tobytes()), tile.provenance)
+    groups = (found.group for found in header.catalogues if found.group in tile.chunks)
+    entries = {group: json.loads(zlib.decompress(tile.chunks[group].data)) for group in groups}
+    return Tile(values, entries, tile.provenance)
+
+
+class Labels:
+    """The merged catalogues of a scan. `entries_in` gives a group's entries, tile by tile."""
+
+    def __init__(
+        self, header: Header, entries_in: Callable[[str], Iterable[tuple[int, list[Table]]]]
+    ) -> None:
+        self.merged = {c.field: c.merge(entries_in(c.group)) for c in header.catalogues}
+        self.entries: Entries = {c.group: self.merged[c.field].entries for c in header.catalogues}
+        fields = (
+            replace(f, classes=self.merged[f.name].classes) if f.name in self.merged else f
+            for f in header.fields
+        )
+        self.header = replace(header, fields=tuple(fields))
+
+    def relabel(self, field: str, tile: int, values: Values) -> Values:
+        if field not in self.merged:
+            return values
+        return np.array(self.merged[field].labels[tile], values.dtype)[values]

@@ -6,13 +6,13 @@ import pytest
 
 import scanner
 from scanner.backend import fleet
+from scanner.backend.compiler import trace
 from scanner.backend.engine import Engine
 from scanner.backend.host import Host
 from scanner.backend.llvm import machine
 from scanner.backend.opencl import discovery
 from scanner.backend.opencl.checking import Check
 from scanner.backend.opencl.device import opened
-from scanner.compiler import trace
 
 HERE = machine.this_processor()
 

@@ -10,14 +10,14 @@ import pytest
 from helpers import COMMAND, HENON_OPTIONS, run
 
 import scanner
-from scanner.backend import allocation, choosing
+from scanner.backend import choosing, hardware
 from scanner.backend.cache import cache_in
 from scanner.backend.device import UnfitError
+from scanner.backend.hardware import Hardware
 from scanner.backend.host import Host
 from scanner.backend.llvm import machine
 from scanner.backend.opencl import discovery
 from scanner.backend.opencl.device import opened
-from scanner.backend.options import Hardware
 
 NVIDIA, AMD, INTEL = 0x10DE, 0x1002, 0x8086
 DRIVERS = {NVIDIA: "NVIDIA Corporation", AMD: "Advanced Micro Devices, Inc.", INTEL: "Intel(R)"}
@@ -45,7 +45,7 @@ def choose(monkeypatch, tmp_path):
         monkeypatch.delenv(name)
     Path("dev").mkdir()
     Path("dev/nvidia0").touch()
-    monkeypatch.setattr(allocation, "_DEVICE_FILES", Path("dev"))
+    monkeypatch.setattr(hardware, "_DEVICE_FILES", Path("dev"))
     monkeypatch.setattr(choosing, "opened", lambda device, _: device)
 
     def speed(device, precision):
@@ -143,7 +143,7 @@ def test_a_driver_that_ignores_slurms_variables(choose, monkeypatch):
 def test_no_driver_is_loaded_for_the_cpu_or_where_there_is_no_gpu(choose, monkeypatch):
     monkeypatch.setattr(discovery, "gpus", lambda: pytest.fail("it looked"))
     assert choose(device="cpu") == [["cpu"]]
-    monkeypatch.setattr(allocation.sys, "platform", "linux")
+    monkeypatch.setattr(hardware.sys, "platform", "linux")
     Path("dev/nvidia0").unlink()
     assert choose() == [["cpu"]]
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-from scanner.backend.eigenvalues import eigenvalues
+from scanner.backend.matrices import eigenvalues
 
 EPS = np.finfo(float).eps
 

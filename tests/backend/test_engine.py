@@ -8,8 +8,8 @@ import pytest
 from helpers import COMMAND, HENON, scan_map
 
 import scanner
-from scanner.backend import allocation
-from scanner.backend.linear import solve
+from scanner.backend import hardware
+from scanner.backend.matrices import solve
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 7])
@@ -56,12 +56,12 @@ def test_kernels_are_cached_privately_and_reused(tmp_path):
 @pytest.mark.parametrize("name", ["SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS", "SCANNER_THREADS"])
 def test_an_allocation_limits_the_threads(monkeypatch, name):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(allocation, "_QUOTA", Path("cpu.max"))
+    monkeypatch.setattr(hardware, "_QUOTA", Path("cpu.max"))
     monkeypatch.setenv(name, "6")
-    assert allocation.usable_cores() == 6
+    assert hardware.usable_cores() == 6
     monkeypatch.delenv(name)
     Path("cpu.max").write_text("250000 100000\n")
-    assert allocation.usable_cores() == 3
+    assert hardware.usable_cores() == 3
 
 
 @pytest.mark.parametrize(

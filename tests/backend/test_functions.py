@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from scanner.compiler import composites, polynomials
+from scanner.backend.compiler import composites, polynomials
 
 # name: (the function, its slope)
 TRUTH = {

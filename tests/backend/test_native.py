@@ -19,9 +19,9 @@ from scanner.backend.choosing import cpu_engine
 from scanner.backend.device import TranslatorWarning, forget_executables
 from scanner.backend.host import Host
 from scanner.backend.llvm import executable, machine
-from scanner.equations import as_expression
 from scanner.measures.iterating import later
-from scanner.models.equation_model import EquationModel
+from scanner.model.equations import EquationModel
+from scanner.model.expression import as_expression
 
 has_native_code = pytest.mark.skipif(machine.this_processor() is None, reason="no native code here")
 

@@ -18,7 +18,7 @@ from scanner.backend.cache import cache_in
 from scanner.backend.device import OutOfMemoryError, TranslatorWarning, forget_executables
 from scanner.backend.host import Host
 from scanner.backend.meter import metering
-from scanner.backend.opencl import checking, executable, pacing
+from scanner.backend.opencl import checking, executable
 from scanner.backend.opencl.device import OpenClDevice
 
 pytestmark = pytest.mark.usefixtures("pocl")
@@ -127,9 +127,9 @@ def test_several_devices_share_a_scan():
 def test_a_watchdog_gets_short_launches_and_the_same_results(pocl, use_devices, monkeypatch):
     with metering() as whole:
         wanted = on_opencl(LOGISTIC)
-    monkeypatch.setattr(pacing, "SECONDS", 1e-9)
-    monkeypatch.setattr(pacing, "_THREADS_A_UNIT", 16)
-    monkeypatch.setattr(pacing, "_THREAD_OPERATIONS", 1)
+    monkeypatch.setattr(executable, "SECONDS", 1e-9)
+    monkeypatch.setattr(executable, "_THREADS_A_UNIT", 16)
+    monkeypatch.setattr(executable, "_THREAD_OPERATIONS", 1)
     for _ in range(2):  # the second time from the binaries that a GPU's driver gave
         forget_executables()
         use_devices([OpenClDevice(pocl, is_gpu=True)])
@@ -143,12 +143,12 @@ def test_a_watchdog_gets_short_launches_and_the_same_results(pocl, use_devices, 
 def test_launches_settle_at_their_intended_length(rate):
     """On a device that takes so many steps a second."""
     program = choosing.cpu_engine(scanner.list_models()["henon"], "float64").program
-    pace, lengths = pacing.Pace(program, units=4, has_watchdog=True), []
+    pace, lengths = executable.Pace(program, units=4, has_watchdog=True), []
     for _ in range(8):
         steps = pace.cells(1000) * 1000
         lengths.append(steps / rate)
         pace.record(steps, lengths[-1])
-    assert max(lengths) < 2 and lengths[-1] == pytest.approx(pacing.SECONDS, rel=0.01)
+    assert max(lengths) < 2 and lengths[-1] == pytest.approx(executable.SECONDS, rel=0.01)
 
 
 def test_running_out_of_memory_halves_the_batch(pocl, use_devices, monkeypatch, caplog):

@@ -14,11 +14,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scanner
+from scanner.backend.compiler import trace
 from scanner.backend.host import Host
 from scanner.backend.kernels import Load
 from scanner.backend.xla import blocks, runtime
 from scanner.backend.xla import device as xla
-from scanner.compiler import trace
 
 # It holds the slow orbits next to the first doublings.
 LOGISTIC = {"model": "logistic", "measure": "spectrum", "axes": {"r": span(2.99, 3.8, 250)}}

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from scanner.backend.compiler.program import VECTORISED
 from scanner.backend.ir import arrays
 from scanner.backend.ir.arithmetic import ELEMENTWISE, convert
 from scanner.backend.ir.arrays import CELLS, STRUCTURAL, InMemory, Values, held_shape, stored_as
 from scanner.backend.ir.form import Builder, Statement, UntranslatableError, Value, element_of
 from scanner.backend.ir.passes import tidied
-from scanner.compiler.program import VECTORISED
 
 Operand = Values | InMemory
 Writer = Callable[[Values, Value], None]  # takes an array, and how many like it come before

@@ -9,11 +9,11 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from scanner.backend import meter
 from scanner.backend.block_map import Style
 from scanner.backend.cache import cached
+from scanner.backend.compiler import Program
 from scanner.backend.device import Bundle, Launch, Visit, address_of, report_fault
 from scanner.backend.ir.arrays import CELLS
 from scanner.backend.ir.form import Loop, Statement, UntranslatableError, Value, walk
@@ -21,7 +21,7 @@ from scanner.backend.ir.translation import translate
 from scanner.backend.kernels import Call, Load, Results, trace_kernel
 from scanner.backend.llvm import driver, exponential, machine, printing
 from scanner.backend.llvm.machine import Processor
-from scanner.compiler import Program
+from scanner.common.types import Values
 
 STYLE = Style(polynomials=True, flushes=True, in_lockstep=True)
 
@@ -177,5 +177,5 @@ def travel(program: Program, processor: Processor, columns: Bundle, visits: Sequ
         return _driver(processor).travel(columns.addresses, count, buffer, *journey, *lists)
 
 
-def _addresses(shared: Sequence[NDArray[Any]]) -> "array[int]":
+def _addresses(shared: Sequence[Values]) -> "array[int]":
     return array("Q", map(address_of, shared))

@@ -10,11 +10,11 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal
 from functools import cache, partial
 
+from scanner.backend.compiler.polynomials import LN2, economised
 from scanner.backend.ir import arrays
 from scanner.backend.ir.arrays import Values
 from scanner.backend.ir.form import Builder, Value
 from scanner.backend.ir.translation import Shortcut
-from scanner.compiler.polynomials import LN2, economised
 
 _STEPS = 16
 _EXACT = [Decimal(2) ** (Decimal(step) / _STEPS) for step in range(_STEPS)]

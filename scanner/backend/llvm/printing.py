@@ -4,6 +4,12 @@
 
 `rows` holds a row of PITCH bytes for each number that the kernel reads of a cell, and then one for
 each that it writes. `cells` is a whole number of blocks. `driver.py` fills and empties the rows.
+
+The order in which a block's vectors take their instructions, which keeps a core busy.
+
+A step is one long chain, in which each instruction waits about four cycles for the last. Several
+vectors fill those waits. They are staggered, since in strict lockstep they would all queue for
+the divider at once, and then all hold their most values at once.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,9 +18,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scanner.backend.ir.form import Loop, Statement, Store, Value, bits_of, used_by, walk
+from scanner.backend.ir.form import (
+    COMPARISONS,
+    Loop,
+    Statement,
+    Store,
+    Value,
+    bits_of,
+    used_by,
+    walk,
+)
 from scanner.backend.llvm.driver import PITCH
-from scanner.backend.llvm.interleaving import interleaved
 
 SYMBOL = "kernel"
 
@@ -314,3 +328,24 @@ class _Printer:
     def _begin(self, label: str) -> None:
         self.lines.append(f"{label}:")
         self._label = label
+
+
+# These mostly vanish, or merge with the instruction after them.
+_FREE = ("bitcast", "or", "shl", "neg", "rounded", *COMPARISONS)
+# A large map has many chains. Starting them all at once would only spill registers.
+_MOST_CHAINS = 5
+
+
+def interleaved(run: Sequence[Value], vectors: int, stagger: float) -> list[tuple[Value, int]]:
+    """Each instruction of a straight run with each vector's number; what all share comes first.
+
+    `stagger` is the links of the chain by which each vector follows the last.
+    """
+    ready: dict[Value, int] = {}
+    varying, order = [value for value in run if value.varies], []
+    for place, value in enumerate(varying):
+        depth = max([place // _MOST_CHAINS, *(ready.get(x, 0) for x in value.operands)])
+        ready[value] = depth + (value.operation not in _FREE)
+        order += [(depth + stagger * vector, place, vector) for vector in range(vectors)]
+    shared = [(value, 0) for value in run if not value.varies]
+    return shared + [(varying[place], vector) for _, place, vector in sorted(order)]

@@ -10,18 +10,16 @@ that survive.
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from scanner.backend.cache import keep, recall
+from scanner.backend.compiler import Program
 from scanner.backend.device import Bundle, Chosen, Launch, UnfitError
 from scanner.backend.host import Host
-from scanner.backend.kernels import Call
+from scanner.backend.kernels import Call, row_count, unpack
 from scanner.backend.opencl.printing import Source
-from scanner.backend.packing import row_count, unpack
-from scanner.compiler import Program
+from scanner.common.types import Values
 
 WITNESSES = 256
 _NUDGES, _NUDGE = 4, 8  # runs, and the roundings by which each may move an input
@@ -44,7 +42,7 @@ class Check:
         """A check of a few cells is made again when many more are at hand."""
         return bool(self._failure) or min(cells, WITNESSES) > 4 * self._cells
 
-    def make(self, launch: Launch, witnessed: Callable[[int], NDArray[Any]]) -> None:
+    def make(self, launch: Launch, witnessed: Callable[[int], Values]) -> None:
         """Launches through `witnessed`. Other threads wait for the verdict."""
         with self._lock:
             if not self._failure:
@@ -60,7 +58,7 @@ class Check:
                 )
             raise UnfitError(self._failure)
 
-    def _disagreeing(self, launch: Launch, witness: NDArray[Any]) -> int:
+    def _disagreeing(self, launch: Launch, witness: Values) -> int:
         read, found = np.split(witness, [row_count(self._read)])
         rounding, random = np.finfo(witness.dtype).eps, np.random.default_rng(0)
         with np.errstate(all="ignore"):
@@ -77,7 +75,7 @@ class Check:
                 is_firm &= ~moves[is_whole[len(read) :]].any(axis=0)  # no decision changed
         return int(((gaps > allowed).any(axis=0) & is_firm).sum())
 
-    def _on_cpu(self, launch: Launch, read: list[NDArray[Any]]) -> NDArray[Any]:
+    def _on_cpu(self, launch: Launch, read: list[Values]) -> Values:
         host, call, count = Host(is_portable=True), self._call, min(launch.cells.number, WITNESSES)
         arrays = [np.zeros((*shape, count), dtype) for shape, dtype in call.per_cell]
         for place, array in zip(self._source.reads, read, strict=True):
@@ -90,7 +88,7 @@ class Check:
         return np.concatenate(rows, dtype=self._program.dtype)
 
 
-def _gaps(one: NDArray[Any], other: NDArray[Any]) -> NDArray[Any]:
+def _gaps(one: Values, other: Values) -> Values:
     """0 between equal infinities or two NaN, and infinite where only one is finite."""
     is_same = (one == other) | (np.isnan(one) & np.isnan(other))
     return np.where(is_same, 0, np.nan_to_num(np.abs(one - other), nan=np.inf, posinf=np.inf))

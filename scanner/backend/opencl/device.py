@@ -7,9 +7,9 @@ from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from scanner.backend import meter
+from scanner.backend.compiler import Program
 from scanner.backend.device import (
     THREADS_A_GPU,
     Chosen,
@@ -22,7 +22,7 @@ from scanner.backend.device import (
 from scanner.backend.kernels import Call, Layout
 from scanner.backend.opencl.discovery import opencl
 from scanner.backend.opencl.executable import Built, OpenClKernel
-from scanner.compiler import Program
+from scanner.common.types import Values
 
 _STAGES = 8  # that a flow can have
 _DIMENSIONS = 3  # of a grid
@@ -89,12 +89,12 @@ class OpenClDevice(Device):
             self._touches.finish()  # a late touch could discard what another queue has written
         return buffer
 
-    def put(self, array: NDArray[Any]) -> Any:
+    def put(self, array: Values) -> Any:
         buffer = self.allocate(array.nbytes)
         self.copy(buffer, array, array.nbytes)
         return buffer
 
-    def get(self, buffer: Any, shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
+    def get(self, buffer: Any, shape: tuple[int, ...], dtype: Any) -> Values:
         array = np.empty(shape, dtype)
         self.copy(array, buffer, array.nbytes)
         return array
@@ -116,13 +116,13 @@ class OpenClDevice(Device):
     def empty(self, layouts: Sequence[Layout], count: int) -> list[Column]:
         return [Column(layout, count, self.allocate(layout.size * count)) for layout in layouts]
 
-    def upload(self, array: NDArray[Any]) -> Column:
+    def upload(self, array: Values) -> Column:
         return Column(Layout(array.shape[:-1], array.dtype.name), array.shape[-1], self.put(array))
 
-    def download(self, column: Column) -> NDArray[Any]:
+    def download(self, column: Column) -> Values:
         return self.get(column.data, (*column.layout.shape, column.count), column.layout.dtype)
 
-    def spread(self, tables: Sequence[NDArray[Any]], grid: tuple[int, ...], cells: range) -> Column:
+    def spread(self, tables: Sequence[Values], grid: tuple[int, ...], cells: range) -> Column:
         grid, size = (1,) * (_DIMENSIONS - len(grid)) + grid, tables[0].itemsize
         starts = np.cumsum([0, *(table.size for table in tables)])
         strides = [np.floor_divide(np.broadcast_to(t, grid).strides, size) for t in tables]

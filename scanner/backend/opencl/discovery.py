@@ -4,7 +4,7 @@ import os
 from functools import cache
 from typing import Any
 
-from scanner.backend.allocation import granted_gpus, usable_cores
+from scanner.backend.hardware import granted_gpus, usable_cores
 
 _MAKERS = ("nvidia", "advanced micro devices", "intel")
 
@@ -16,7 +16,6 @@ def opencl() -> Any:
     os.environ.setdefault("PYOPENCL_NO_CACHE", "1")
     os.environ.setdefault("POCL_MAX_PTHREAD_COUNT", str(usable_cores()))
     import pyopencl
-    import pyopencl.tools
 
     return pyopencl
 

@@ -1,5 +1,13 @@
-"""A kernel as one XLA function, from packed cells to their packed results."""
+"""A kernel as one XLA function, from packed cells to their packed results.
 
+Getting JAX 0.10 to compile a kernel's loops into one CPU function.
+
+Later versions do so unasked. JAX 0.10, the last for Python 3.11, leaves each operation of each
+step to a runtime dispatch, which is several times slower. XLA has a flag for it, but that must
+be set before JAX starts and affects the caller's own code, so kernels carry a mark instead.
+"""
+
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -9,19 +17,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
-from numpy.typing import NDArray
 
 from scanner.backend.block_map import Style
 from scanner.backend.cache import cached, cached_executable, compile_cached
+from scanner.backend.compiler import Program
+from scanner.backend.compiler.fusion import bits_of, hidden_zero
 from scanner.backend.device import OutOfMemoryError
-from scanner.backend.eigenvalues import MOST_WITHOUT_LAPACK
-from scanner.backend.kernels import Call, Layout, Results, trace_kernel
-from scanner.backend.packing import row_count, spans, unpack
+from scanner.backend.kernels import Call, Layout, Results, row_count, spans, trace_kernel, unpack
+from scanner.backend.matrices import MOST_WITHOUT_LAPACK
 from scanner.backend.states import repeat
-from scanner.backend.xla import single_function
-from scanner.compiler import Program
-from scanner.compiler.fusion import bits_of, hidden_zero
+from scanner.common.types import Values
 
 
 class Plan(NamedTuple):
@@ -59,7 +66,7 @@ class Blocks:
                 self._compiled = cached_executable(identity, device, anew)
         self._traced = None
 
-    def __call__(self, packed: Any, shared: Sequence[NDArray[Any]], cells: int) -> Array:
+    def __call__(self, packed: Any, shared: Sequence[Values], cells: int) -> Array:
         parts = [np.array([-(-cells // self.plan.block)]), *(value.ravel() for value in shared)]
         return self._compiled(packed, np.concatenate(parts).astype(self._program.dtype))
 
@@ -82,8 +89,8 @@ class Blocks:
 
     def _build(self, compile_: Callable[[Any], Any]) -> Any:
         function, shapes, whole = self.function(), self.shapes(), None
-        if self.plan.one_function and single_function.IS_NEEDED:
-            whole = single_function.compile_whole(function, shapes, compile_)
+        if self.plan.one_function and IS_NEEDED:
+            whole = compile_whole(function, shapes, compile_)
         return whole or compile_(jax.jit(function).lower(*shapes))
 
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
@@ -136,3 +143,27 @@ def on_device(device: Any) -> Iterator[None]:
         if "RESOURCE_EXHAUSTED" in str(error):
             raise OutOfMemoryError from None
         raise
+
+
+IS_NEEDED = jax.__version_info__ < (0, 11)
+
+_NEEDS_RUNTIME = re.compile(
+    r"stablehlo\.(custom_call|sort|scatter|fft|dot_general|convolution|case|if)\b"
+)
+
+
+def compile_whole(function: Callable[..., Any], shapes: Any, compile_: Callable[[Any], Any]) -> Any:
+    """The executable, or None if the kernel holds something that only XLA's runtime can run."""
+
+    def marked(*arguments: Any) -> Any:
+        results = jax.jit(function)(*arguments)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    marked.__name__ = function.__name__
+    lowered = jax.jit(marked).lower(*shapes)
+    if _NEEDS_RUNTIME.search(lowered.as_text()):
+        return None
+    try:
+        return compile_(lowered)
+    except jax.errors.JaxRuntimeError:
+        return None

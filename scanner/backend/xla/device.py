@@ -16,17 +16,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
 from scanner.backend import meter
 from scanner.backend.block_map import Style
 from scanner.backend.cache import cached_executable
+from scanner.backend.compiler import Program
 from scanner.backend.device import THREADS_A_GPU, Bundle, Chosen, Column, Device, Executable, Launch
 from scanner.backend.host import Host
-from scanner.backend.kernels import Call, Layout, Load
-from scanner.backend.packing import unpack
+from scanner.backend.kernels import Call, Layout, Load, unpack
 from scanner.backend.xla.blocks import Blocks, Plan, on_device
-from scanner.compiler import Program
+from scanner.common.types import Values
 
 STYLE = Style(polynomials=False, flushes=False, in_lockstep=True, run=16)
 # Each width is compiled when it is first needed, so there are few.
@@ -82,27 +81,27 @@ class XlaDevice(Device):
         arrays = self.apply(_zeros, layouts=tuple(layouts), capacity=_capacity(count))
         return [Column(layout, count, a) for layout, a in zip(layouts, arrays, strict=True)]
 
-    def upload(self, array: NDArray[Any]) -> Column:
+    def upload(self, array: Values) -> Column:
         *shape, count = array.shape
         padded = np.pad(array, [(0, 0)] * len(shape) + [(0, _capacity(count) - count)])
         return Column(Layout(tuple(shape), array.dtype.name), count, self.put(padded))
 
-    def download(self, column: Column) -> NDArray[Any]:
+    def download(self, column: Column) -> Values:
         with self.context():
             is_padded = column.data.shape[-1] > column.count
             return self.get(column.data[..., : column.count] if is_padded else column.data)
 
-    def put(self, array: NDArray[Any]) -> Array:
+    def put(self, array: Values) -> Array:
         meter.moved(array.nbytes)
         with self.context():
             return jax.device_put(array, self.jax_device)
 
-    def get(self, array: Array) -> NDArray[Any]:
+    def get(self, array: Array) -> Values:
         meter.moved(array.nbytes)
         with self.context():
             return np.array(array)
 
-    def spread(self, tables: Sequence[NDArray[Any]], grid: tuple[int, ...], cells: range) -> Column:
+    def spread(self, tables: Sequence[Values], grid: tuple[int, ...], cells: range) -> Column:
         given = (list(map(self.put, tables)), cells.start, cells.step)
         rows = self.apply(_spread, *given, grid=grid, capacity=_capacity(len(cells)))
         return Column(Layout((len(tables),), tables[0].dtype.name), len(cells), rows)

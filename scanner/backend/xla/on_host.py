@@ -6,13 +6,12 @@ import numpy as np
 
 from scanner.backend import meter
 from scanner.backend.block_map import Style
+from scanner.backend.compiler import Program
 from scanner.backend.device import Launch, as_array
-from scanner.backend.kernels import Call, Load
-from scanner.backend.packing import row_count, spans
+from scanner.backend.kernels import Call, Load, row_count, spans
 from scanner.backend.states import MOST_SEPARATE_VARIABLES
 from scanner.backend.xla import runtime
 from scanner.backend.xla.blocks import Blocks, Plan
-from scanner.compiler import Program
 
 _STYLE = Style(polynomials=True, flushes=True, in_lockstep=True)
 _OPTIONS = (("xla_cpu_prefer_vector_width", 512),)

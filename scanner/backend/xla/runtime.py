@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jaxlib import xla_client
 
-from scanner.backend.allocation import usable_cores
+from scanner.backend.hardware import usable_cores
 
 _lock = threading.Lock()
 

@@ -1,49 +1,156 @@
 """The basins measure: which attractor each start leads to."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection
+from copy import deepcopy
+from dataclasses import asdict
+from typing import TYPE_CHECKING
 
-from scanner.errors import InputError
-from scanner.measures.base import Context, Field, Fields
-from scanner.measures.basins.attractors import FIELD, OUTCOMES, Attractor
+import numpy as np
+
+from scanner.common.errors import InputError
+from scanner.common.palette import OTHERS, PERIOD_COLOURS, Swatch
+from scanner.common.tables import as_table as as_table
+from scanner.common.types import Table
+from scanner.common.typesetting import symbol as symbol
+from scanner.measures.base import (
+    Catalogue,
+    Context,
+    Field,
+    Fields,
+    Known,
+    Labelled,
+    Measure,
+    Summary,
+    TileCells,
+)
+from scanner.measures.base import class_names as class_names
+from scanner.measures.basins.attractors import (
+    FIELD,
+    GROUP,
+    OUTCOMES,
+    attractor_name,
+    listing,
+    merge_tiles,
+)
 from scanner.measures.cells import Cells
-from scanner.measures.columns import Values
+from scanner.measures.charts import DIVERGENT as DIVERGENT
+from scanner.measures.charts import UNDEFINED as UNDEFINED
+from scanner.measures.charts import Chart as Chart
+from scanner.measures.charts import (
+    Charts,
+    Choice,
+    Classes,
+    Classified,
+    Interest,
+    PointSet,
+    Shown,
+)
+from scanner.measures.charts import Density as Density
+from scanner.measures.charts import Fractions as Fractions
+from scanner.measures.charts import Numbers as Numbers
+from scanner.measures.charts import Panels as Panels
+from scanner.measures.charts import Staircase as Staircase
+from scanner.measures.charts import Zeros as Zeros
+from scanner.measures.charts import bit_names as bit_names
+from scanner.measures.charts import by_name as by_name
+from scanner.measures.charts import own_classes as own_classes
+from scanner.measures.orbit import REGIMES
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import read_settings, read_table
-from scanner.text.tables import as_table
 
 if TYPE_CHECKING:
     from scanner.backend.engine import Engine
 
 
-def is_basin_scan(context: Context) -> bool:
-    """Whether the axes move the start and leave the map alone."""
-    has_range = any(len(axis) > 1 for axis in context.axes)
-    return has_range and not context.swept and read_table(context).get("basins") is not False
+_MOST_COLOURED = 16
 
 
-class BasinsMeasure:
-    """Unlike other measures it compares cells, so its work is done on whole tiles, in `label`."""
+class BasinsMeasure(Measure):
+    """Unlike other measures it compares cells, so it works on whole tiles, and on merging."""
 
     name = "basins"
-    needs: tuple[str, ...] = ("orbit",)
+    needs = ("orbit",)
+    gathers = (Fates,)
+    catalogue = Catalogue(FIELD, GROUP, merge_tiles)
+    summaries = (Summary(FIELD, FIELD),)
     steps = 0
 
     def __init__(self, context: Context) -> None:
-        as_table(context.tables.get("basins", {}), "[basins]", ())
+        context.table("basins")
         if context.swept:
             raise InputError(
                 f"basins belong to one map, but axis '{context.swept[0]}' changes a parameter. "
                 'Use state variables as the axes, or measure = "coexistence" for parameters.'
             )
-        self._orbit, self._populations = read_settings(context), context.model._living
-        self.settings: dict[str, Any] = {}
-        self.fields: tuple[Field, ...] = (Field(FIELD, "int16", "attractor", OUTCOMES),)
+        self._orbit, self._populations = read_settings(context), context.model.population_rows
+        self.settings = {}
+        self.fields = (Field(FIELD, "int16", "attractor", OUTCOMES),)
 
-    def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
+    def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
         return {}
 
-    def label(self, engine: "Engine", fates: Fates, cell: Values) -> tuple[Values, list[Attractor]]:
-        """Labels that count within this tile. `cell` holds ascending places in the whole grid."""
+    def finish_tile(self, tile: TileCells, known: Known) -> Labelled:
         from scanner.measures.basins.labelling import label_basins
 
-        return label_basins(engine, fates, cell, self._orbit, self._populations)
+        given = (tile.numbers_in_grid(), self._orbit, self._populations)
+        # Labelling changes the fates, and may have to start again on another device.
+        labels, found = tile.run(lambda e: label_basins(e, deepcopy(known[Fates]), *given))
+        return Labelled(labels.astype(self.fields[0].dtype), list(map(asdict, found)))
+
+    @staticmethod
+    def is_implied(context: Context, others: Collection[str]) -> bool:
+        """Whether the axes move the start and leave the map alone."""
+        moves_start = "orbit" in others and bool(context.ranged) and not context.swept
+        return moves_start and read_table(context).get("basins") is not False
+
+    @staticmethod
+    def charts(shown: Shown) -> Charts:
+        return {FIELD: Classes(FIELD, "Basin of", classify=_basins, point_sets=_attractors)}
+
+    @staticmethod
+    def default_chart(shown: Shown) -> Choice | None:
+        return Choice(Interest.BASINS, FIELD) if shown.entries[GROUP] else None
+
+
+def _coloured(shown: Shown) -> list[tuple[Table, str]]:
+    """The attractors with the largest basins. A cycle takes its period's colour if that is free."""
+    every = listing(shown.entries[GROUP], shown.field(FIELD), shown.variables, shown.cells_done)
+    found = sorted(every, key=lambda item: -item["cells"])[:_MOST_COLOURED]
+    found.sort(key=lambda item: item["label"])
+    free, taken = list(PERIOD_COLOURS), {}
+    for item in found:
+        if 0 < item["period"] <= 7 and (own := PERIOD_COLOURS[item["period"] - 1]) in free:
+            taken[item["label"]] = free.pop(free.index(own))
+    free.sort(key=lambda colour: colour != PERIOD_COLOURS[5])  # it stands out, even in specks
+    return [(item, taken.get(item["label"]) or free.pop(0)) for item in found]
+
+
+def _basins(shown: Shown) -> Classified:
+    named = _coloured(shown)
+    swatches = [
+        Swatch(_paler(colour), f"{attractor_name(item)} ({item['share']:.1%})")
+        for item, colour in named
+    ]
+    swatches += [Swatch(OTHERS, "other attractors"), Swatch("#f0f0f0", "escape")]
+    swatches.append(Swatch(REGIMES["undecided"].colour, "undecided"))
+    places = np.full(len(shown.field(FIELD).classes), len(named))
+    places[:2] = len(named) + 2, len(named) + 1
+    places[[item["label"] for item, _ in named]] = range(len(named))
+    return Classified(places[shown.read(FIELD).data], swatches)
+
+
+def _paler(colour: str) -> str:
+    parts = (round((0.3 + 0.7 * (part / 255)) * 255) for part in bytes.fromhex(colour[1:]))
+    return "#" + bytes(parts).hex()
+
+
+def _attractors(shown: Shown) -> list[PointSet]:
+    return [
+        PointSet(
+            item["name"], attractor_name(item), item["points"], colour if item["period"] else None
+        )
+        for item, colour in _coloured(shown)
+    ]
+
+
+MEASURE = BasinsMeasure

@@ -1,20 +1,25 @@
 """An attractor as a set of points, and telling whether other points lie on it. Runs no model."""
 
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from scanner.measures.columns import Values
+from scanner.common.circles import short_way
+from scanner.common.types import Table, Values
+from scanner.measures.base import Field, Merged
 
-FIELD = "attractor"
+FIELD, GROUP = "attractor", "attractors"
 OUTCOMES = ("undecided", "escape")  # the labels that come before the attractors' own
 UNDECIDED, ESCAPE = range(len(OUTCOMES))
 MOST_CYCLES, MOST_APERIODIC = 4000, 32
 
 _LEAST_REACH = 2e-3  # of an aperiodic attractor, as a share of its width
 _PROBES = 64
+_KINDS = ("periodic", "long_period", "quasiperiodic", "chaotic")  # in the order of their labels
 
 
 @dataclass
@@ -29,15 +34,18 @@ class Attractor:
     scale: Values  # of each variable
     circles: Values  # each variable's circle length, or 0
 
+    @classmethod
+    def of(cls, entry: Table) -> Self:
+        arrays: Table = {n: np.array(entry[n], float) for n in ("points", "scale", "circles")}
+        return cls(**entry | arrays)
+
     def holds(self, points: Values, scale: Values) -> Values:
         """Which of these points, of cycles with its period and of this scale, lie on this cycle."""
         reach = self.tolerance * np.maximum(scale, self.scale[:, None])
-        lengths = self.circles[:, None]
         found = np.zeros(points.shape[-1], bool)
         for own in self.points.T:
-            offset = np.abs(points - own[:, None])
-            offset = np.where(lengths > 0, np.minimum(offset, np.abs(lengths - offset)), offset)
-            found |= (offset <= reach).all(axis=0)
+            offset = short_way(points - own[:, None], self.circles[:, None])
+            found |= (np.abs(offset) <= reach).all(axis=0)
         return found
 
     def is_near(self, points: Values) -> Values:
@@ -100,3 +108,70 @@ class Attractor:
 def has_room(catalogue: list[Attractor], *, for_cycle: bool) -> bool:
     alike = sum(bool(attractor.period) == for_cycle for attractor in catalogue)
     return alike < (MOST_CYCLES if for_cycle else MOST_APERIODIC)
+
+
+def enter(catalogue: list[Attractor], attractor: Attractor) -> int | None:
+    """Its place in the catalogue, or None if that is full. Of two sightings the first cell's is
+    kept, so that the catalogue does not depend on the order of the tiles."""
+    for place, known in enumerate(catalogue):
+        if known.is_same(attractor):
+            cells = known.cells + attractor.cells
+            catalogue[place] = attractor if attractor.first < known.first else known
+            catalogue[place].cells = cells
+            return place
+    if not has_room(catalogue, for_cycle=bool(attractor.period)):
+        return None
+    catalogue.append(attractor)
+    return len(catalogue) - 1
+
+
+def merge_tiles(tiles: Iterable[tuple[int, list[Table]]]) -> Merged:
+    """Labels run through the cycles by period and then the other kinds, whatever the tiling."""
+    found: list[Attractor] = []
+    places = {tile: [enter(found, Attractor.of(e)) for e in entries] for tile, entries in tiles}
+    order = sorted(
+        range(len(found)),
+        key=lambda i: (_KINDS.index(found[i].kind), found[i].period, found[i].first),
+    )
+    labels = {None: UNDECIDED} | {place: i for i, place in enumerate(order, len(OUTCOMES))}
+    names = [f"period_{found[i].period}" if found[i].period else found[i].kind for i in order]
+    totals, seen = Counter(names), Counter[str]()
+    for index, name in enumerate(names):
+        seen[name] += 1
+        names[index] += f".{seen[name]}" if totals[name] > 1 else ""
+    return Merged(
+        [asdict(found[place]) for place in order],
+        (*OUTCOMES, *names),
+        {t: [*range(len(OUTCOMES)), *map(labels.__getitem__, own)] for t, own in places.items()},
+    )
+
+
+def listing(
+    entries: list[Table], field: Field, variables: tuple[str, ...], cells: int
+) -> list[Table]:
+    """As `scanner.attractors` returns it, for a scan that has computed so many cells."""
+    return [
+        {
+            "label": label,
+            "name": field.classes[label],
+            "kind": found.kind,
+            "period": found.period,
+            "pieces": found.pieces,
+            "lyapunov": found.lyapunov,
+            "cells": found.cells,
+            "share": found.cells / cells,
+            "point": dict(zip(variables, found.points[:, 0].tolist(), strict=True)),
+            "points": dict(zip(variables, found.points, strict=True)),
+        }
+        for label, found in enumerate(map(Attractor.of, entries), len(OUTCOMES))
+    ]
+
+
+def attractor_name(item: Table) -> str:
+    kind, period, pieces = item["kind"], item["period"], item["pieces"]
+    if period:
+        return "fixed point" if period == 1 else f"period {period}"
+    if kind == "long_period":
+        return "long period"
+    parts = "bands" if kind == "chaotic" else "circles"
+    return kind + (f", {pieces} {parts}" if pieces > 1 else "")

@@ -3,11 +3,18 @@
 import numpy as np
 
 from scanner.backend.engine import Engine
-from scanner.measures.basins.attractors import ESCAPE, OUTCOMES, UNDECIDED, Attractor, has_room
-from scanner.measures.columns import Values, pick
+from scanner.common.types import Values
+from scanner.measures.basins.attractors import (
+    ESCAPE,
+    OUTCOMES,
+    UNDECIDED,
+    Attractor,
+    enter,
+    has_room,
+)
 from scanner.measures.equilibrium.responses import jacobian
 from scanner.measures.iterating import later, trajectories
-from scanner.measures.orbit.fates import Fates
+from scanner.measures.orbit.fates import Fates, pick
 from scanner.measures.orbit.schedule import classify_orbits
 from scanner.measures.orbit.settings import TOLERANCES, Regime, Settings
 
@@ -19,7 +26,7 @@ _FRUITLESS_TRIALS = 8  # in a round
 
 
 def label_basins(
-    engine: Engine, fates: Fates, cell: Values, settings: Settings, populations: list[int]
+    engine: Engine, fates: Fates, cell: Values, settings: Settings, populations: tuple[int, ...]
 ) -> tuple[Values, list[Attractor]]:
     sorter = _Sorter(engine, fates, cell, settings, populations)
     sorter.labels[~fates.is_bounded] = ESCAPE
@@ -70,7 +77,12 @@ def describe_attractor(engine: Engine, fate: Fates, cell: int, escape: float) ->
 
 class _Sorter:
     def __init__(
-        self, engine: Engine, fates: Fates, cell: Values, settings: Settings, populations: list[int]
+        self,
+        engine: Engine,
+        fates: Fates,
+        cell: Values,
+        settings: Settings,
+        populations: tuple[int, ...],
     ) -> None:
         self.engine, self.fates, self.cell = engine, fates, cell
         self.settings, self.populations = settings, populations
@@ -143,12 +155,5 @@ class _Sorter:
         return not has_left.any() and attractor.is_near(ends.point).mean() >= 0.75
 
     def _enter(self, attractor: Attractor) -> int:
-        for index, known in enumerate(self.catalogue):
-            if known.is_same(attractor):
-                if attractor.first < known.first:
-                    self.catalogue[index] = attractor
-                return len(OUTCOMES) + index
-        if not has_room(self.catalogue, for_cycle=bool(attractor.period)):
-            return UNDECIDED
-        self.catalogue.append(attractor)
-        return len(OUTCOMES) + len(self.catalogue) - 1
+        place = enter(self.catalogue, attractor)
+        return UNDECIDED if place is None else len(OUTCOMES) + place

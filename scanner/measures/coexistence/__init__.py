@@ -1,63 +1,110 @@
-"""The coexistence measure: the attractors that several starts lead to, in each cell."""
+"""The coexistence measure: the attractors that several starts lead to, in each cell.
 
-from typing import TYPE_CHECKING, Any
+Where the further starts of a cell lie.
+"""
+
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from scanner import limits
-from scanner.measures.base import Context, Field, Fields, as_fields
+from scanner.common import limits
+from scanner.common.errors import InputError
+from scanner.common.palette import OTHERS, PERIOD_COLOURS, Swatch
+from scanner.common.tables import as_integer, as_named
+from scanner.common.tables import as_table as as_table
+from scanner.common.types import Values
+from scanner.common.typesetting import symbol as symbol
+from scanner.measures.base import Catalogue as Catalogue
+from scanner.measures.base import (
+    Context,
+    Field,
+    Fields,
+    Known,
+    Measure,
+    Summary,
+    as_fields,
+)
+from scanner.measures.base import Labelled as Labelled
+from scanner.measures.base import TileCells as TileCells
+from scanner.measures.base import class_names as class_names
 from scanner.measures.cells import Cells
-from scanner.measures.coexistence.starts import read_box, scatter_starts
-from scanner.measures.orbit.fates import FATES
+from scanner.measures.charts import DIVERGENT as DIVERGENT
+from scanner.measures.charts import UNDEFINED as UNDEFINED
+from scanner.measures.charts import Chart as Chart
+from scanner.measures.charts import (
+    Charts,
+    Choice,
+    Classes,
+    Classified,
+    Interest,
+    Shown,
+)
+from scanner.measures.charts import Density as Density
+from scanner.measures.charts import Fractions as Fractions
+from scanner.measures.charts import Numbers as Numbers
+from scanner.measures.charts import Panels as Panels
+from scanner.measures.charts import PointSet as PointSet
+from scanner.measures.charts import Staircase as Staircase
+from scanner.measures.charts import Zeros as Zeros
+from scanner.measures.charts import bit_names as bit_names
+from scanner.measures.charts import by_name as by_name
+from scanner.measures.charts import own_classes as own_classes
+from scanner.measures.orbit import REGIMES
+from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import Regime, read_settings
-from scanner.text.tables import as_integer, as_table
+from scanner.model.expression import Expression, as_expression
+from scanner.model.model import Bounds
 
 if TYPE_CHECKING:
     from scanner.backend.engine import Engine
 
 _MOST_LISTED = 8
+_MOST_COLOURED_SETS = 16
 
 
-class CoexistenceMeasure:
+class CoexistenceMeasure(Measure):
     name = "coexistence"
-    needs: tuple[str, ...] = ("orbit",)
+    needs = ("orbit",)
+    summaries = (Summary("coexisting", "coexisting"),)
 
     def __init__(self, context: Context) -> None:
-        given = context.tables.get("coexistence", {})
-        table = as_table(given, "[coexistence]", ("starts", "seed", "box"))
+        table = context.table("coexistence", ("starts", "seed", "box"))
         self._starts = as_integer(table.get("starts", 16), "[coexistence] starts", 2, limits.STARTS)
         self._seed = as_integer(table.get("seed", 0), "[coexistence] seed", 0, 2**32 - 1)
-        self._box, self._orbit = read_box(table.get("box", {}), context), read_settings(context)
-        self.settings: dict[str, Any] = {
+        self._box, self._orbit = _read_box(table.get("box", {}), context), read_settings(context)
+        self.settings = {
             "starts": self._starts,
             "seed": self._seed,
             "box": {name: [end.source for end in ends] for name, ends in self._box.items()},
         }
         self.steps = self._starts * (self._orbit.transient + self._orbit.samples)
         self._listed = min(self._starts, _MOST_LISTED)
-        listed: Any = {"index": "coexisting_rank", "length": self._listed}
+        listed = partial(Field, index="coexisting_rank", length=self._listed)
         kinds = ("none", *(kind.name.lower() for kind in Regime if 0 < kind < Regime.DIVERGENT))
-        self.fields: tuple[Field, ...] = (
+        self.fields = (
             Field("coexisting", "int16", "attractors found"),
-            Field("coexisting_period", "int16", "each attractor's period (0: none)", **listed),
-            Field("coexisting_regime", "int8", "each attractor's regime", kinds, **listed),
-            Field("coexisting_share", "float32", "each attractor's share of the starts", **listed),
+            listed("coexisting_period", "int16", "each attractor's period (0: none)"),
+            listed("coexisting_regime", "int8", "each attractor's regime", kinds),
+            listed("coexisting_share", "float32", "each attractor's share of the starts"),
         )
 
-    def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
+    def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
         from scanner.measures.coexistence.counting import count_attractors
 
-        own, parts = engine.fetch(known[FATES]), []
+        own, parts = engine.fetch(known[Fates]), []
         with np.errstate(all="ignore"):
             for places in np.array_split(
                 np.arange(cells.count),
                 min(cells.count, -(-cells.count * self._starts // engine.batch)),
             ):
-                starts = scatter_starts(
+                starts = _scatter_starts(
                     cells.subset(places), own[places], self._box, self._starts - 1, self._seed
                 )
                 parts.append(
-                    count_attractors(engine, own[places], starts, self._orbit, cells.model._living)
+                    count_attractors(
+                        engine, own[places], starts, self._orbit, cells.model.population_rows
+                    )
                 )
         period, regime, share = np.concatenate(parts, axis=-1)
         values = {
@@ -67,3 +114,91 @@ class CoexistenceMeasure:
             "coexisting_share": share[: self._listed],
         }
         return as_fields(self.fields, values)
+
+    @staticmethod
+    def charts(shown: Shown) -> Charts:
+        return {
+            "coexisting": Classes("coexisting", "Attractors", classify=_counts),
+            "coexisting_period": Classes("coexisting", "Coexisting", classify=_combinations),
+        }
+
+    @staticmethod
+    def default_chart(shown: Shown) -> Choice:
+        return Choice(Interest.COEXISTENCE, "coexisting")
+
+
+Box = dict[str, list[Expression]]
+
+_MARGIN = 1.5  # the default box reaches this many times as far as the cell's own orbit
+
+
+def _read_box(given: object, context: Context) -> Box:
+    box, where = {}, "[coexistence] box"
+    for name, ends in as_named(given, where).items():
+        if not isinstance(ends, list | tuple) or len(ends) != 2:
+            raise InputError(f"{where} {name} must be [least, greatest], such as [0, 5].")
+        box[context.variable(name, where)] = [as_expression(e, f"{where} {name}") for e in ends]
+        for end in box[name]:
+            end.require_names(context.names, "A box may use axes, parameters and starts.")
+    return box
+
+
+def _scatter_starts(cells: Cells, own: Fates, box: Box, count: int, seed: int) -> Values:
+    """With shape (variable, start, cell). Every cell has the same pattern within its own box."""
+    model = cells.model
+    reach = _MARGIN * np.fmax(np.abs(cells.start), np.fmax(-own.low, own.high))
+    reach = np.where(reach > 0, reach, np.where(reach.max(axis=0) > 0, reach.max(axis=0), 1))
+    low, high = -reach, reach.copy()
+    for row, name in enumerate(model.variables):
+        if name in box:
+            low[row], high[row] = (end.evaluate(cells.values) for end in box[name])
+        elif name in model.circles:
+            low[row], high[row] = 0, model.circles[name]
+        else:
+            floor, ceiling = model.ranges.get(name, Bounds()).evaluate(cells.values)
+            low[row] = np.maximum(0 if name in model.populations else low[row], floor)
+            high[row] = np.minimum(high[row], ceiling)
+    shares = _pattern(len(low), count, seed)[..., None]
+    return (low[:, None] + shares * (high - low)[:, None]).astype(cells.precision)
+
+
+def _pattern(dimension: int, count: int, seed: int) -> Values:
+    """A Latin hypercube: along each variable, one start in each of `count` equal parts."""
+    # RandomState's streams never change, so a stored job gives the same starts on any NumPy.
+    random = np.random.RandomState(seed)
+    parts = np.array([random.permutation(count) for _ in range(dimension)])
+    return (parts + random.uniform(0.01, 0.99, parts.shape)) / count
+
+
+def _counts(shown: Shown) -> Classified:
+    most = 6
+    colours = ("#000000", "#ececec", "#56b4e9", "#e69f00", "#c51029", "#332288", "#009e73")
+    swatches = [Swatch(colour, str(count)) for count, colour in enumerate(colours)]
+    swatches[most] = Swatch(colours[most], f"{most} or more")
+    return Classified(np.minimum(shown.read("coexisting").data, most), swatches)
+
+
+def _combinations(shown: Shown) -> Classified:
+    """The commonest sets of coexisting attractors, such as 5+12 or 7+C."""
+    period, regime = (shown.read(f"coexisting_{part}").data for part in ("period", "regime"))
+    count = shown.read("coexisting").data
+    kinds = shown.field("coexisting_regime").classes
+    several = count > 1
+    members = np.where(period > 0, period, -regime)[several]
+    sets, which, cells = np.unique(members, axis=0, return_inverse=True, return_counts=True)
+    common = np.sort(np.argsort(-cells, kind="stable")[:_MOST_COLOURED_SETS])
+    names = [
+        "+".join(str(m) if m > 0 else REGIMES[kinds[-m]].mark for m in row if m)
+        for row in sets[common].tolist()
+    ]
+    swatches = [Swatch(c, name, name) for c, name in zip(PERIOD_COLOURS, names, strict=False)]
+    swatches += [Swatch(OTHERS, "other sets"), Swatch("#ececec", "one attractor")]
+    swatches.append(Swatch("#000000", "none"))
+    places = np.full(len(sets), len(names))
+    places[common] = range(len(names))
+    codes = np.where(count == 1, len(names) + 1, len(names) + 2)
+    codes[several] = places[which.ravel()]
+    return Classified(codes, swatches)
+
+
+MEASURE = CoexistenceMeasure

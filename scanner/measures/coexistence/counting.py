@@ -9,7 +9,7 @@ from jax import Array
 from scanner.backend.block_map import BlockMap
 from scanner.backend.engine import Engine
 from scanner.backend.states import join, split
-from scanner.measures.columns import Values
+from scanner.common.types import Values
 from scanner.measures.iterating import later
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.returns import distance
@@ -41,7 +41,7 @@ def closest(step: BlockMap, start: Array, size: Array, targets: Array, steps: Ar
 
 
 def count_attractors(
-    engine: Engine, own: Fates, starts: Values, settings: Settings, populations: list[int]
+    engine: Engine, own: Fates, starts: Values, settings: Settings, populations: tuple[int, ...]
 ) -> Values:
     """Each attractor's period, regime and share, with shape (3, start, cell); cycles come first."""
     cells, count = len(own), starts.shape[1] + 1

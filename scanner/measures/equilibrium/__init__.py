@@ -1,18 +1,105 @@
-"""The equilibrium measure: the fixed point, stable or not, with its multipliers and class."""
+"""The [equilibrium] table.
 
+The equilibrium measure: the fixed point, stable or not, with its multipliers and class.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
 from enum import IntEnum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
-from scanner.measures.base import Context, Field, Fields, as_fields
+from scanner.common.palette import OTHERS as OTHERS
+from scanner.common.palette import PERIOD_COLOURS as PERIOD_COLOURS
+from scanner.common.palette import Swatch
+from scanner.common.tables import as_boolean, as_named
+from scanner.common.tables import as_table as as_table
+from scanner.common.types import Values
+from scanner.common.typesetting import symbol
+from scanner.measures.base import Catalogue as Catalogue
+from scanner.measures.base import (
+    Context,
+    Field,
+    Fields,
+    Known,
+    Measure,
+    Summary,
+    as_fields,
+    class_names,
+)
+from scanner.measures.base import Labelled as Labelled
+from scanner.measures.base import TileCells as TileCells
 from scanner.measures.cells import Cells
-from scanner.measures.equilibrium.settings import read_search, read_table
+from scanner.measures.charts import DIVERGENT as DIVERGENT
+from scanner.measures.charts import UNDEFINED as UNDEFINED
+from scanner.measures.charts import Chart as Chart
+from scanner.measures.charts import (
+    Charts,
+    Choice,
+    Classes,
+    Interest,
+    Numbers,
+    Shown,
+)
+from scanner.measures.charts import Classified as Classified
+from scanner.measures.charts import Density as Density
+from scanner.measures.charts import Fractions as Fractions
+from scanner.measures.charts import Panels as Panels
+from scanner.measures.charts import PointSet as PointSet
+from scanner.measures.charts import Staircase as Staircase
+from scanner.measures.charts import Zeros as Zeros
+from scanner.measures.charts import bit_names as bit_names
+from scanner.measures.charts import by_name as by_name
+from scanner.measures.charts import own_classes as own_classes
+from scanner.model.expression import Expression, as_expression
+
+
+@dataclass(frozen=True)
+class Search:
+    """Which equilibrium is wanted, where there are several."""
+
+    guess: dict[str, Expression]
+    positive: bool
+
+    def guesses(self, cells: Cells) -> list[str | Expression]:
+        """For each variable, its guess or else its start."""
+        return [self.guess.get(name, name) for name in cells.model.variables]
+
+    def guess_for(self, cells: Cells) -> Values:
+        return cells.stack(
+            cells.values[given] if isinstance(given, str) else given.evaluate(cells.values)
+            for given in self.guesses(cells)
+        )
+
+
+def read_search(context: Context) -> Search:
+    table, where = context.table("equilibrium", _KEYS), "[equilibrium] guess"
+    guess = {}
+    for name, value in as_named(table.get("guess", {}), where).items():
+        guess[context.variable(name, where)] = as_expression(value, f"{where} {name}")
+        guess[name].require_names(context.names, "A guess may use axes, parameters and starts.")
+    return Search(guess, as_boolean(table.get("positive", True), "[equilibrium] positive"))
+
 
 if TYPE_CHECKING:
     from scanner.backend.device import Column
     from scanner.backend.engine import Engine
 
-# What it hands on to later measures, as columns on the device.
-POINT, STABILITY = "equilibrium point", "equilibrium stability"
+_KEYS = ("guess", "positive", "ogy")
+NO_EQUILIBRIUM = Swatch("#000000", "no equilibrium")
+_SWATCHES = {
+    "none": Swatch("#d9d9d9", "none found"),
+    "sink": Swatch("#56b4e9", "sink"),
+    "saddle": Swatch("#e69f00", "saddle"),
+    "source": Swatch("#9c318c", "source"),
+    "nonhyperbolic": Swatch("#000000", "nonhyperbolic"),
+}
+
+
+class Equilibria(NamedTuple):
+    """What the measure hands on to later ones."""
+
+    point: "Column"
+    stability: "Column"
 
 
 class Stability(IntEnum):
@@ -23,20 +110,20 @@ class Stability(IntEnum):
     NONHYPERBOLIC = 4
 
 
-class EquilibriumMeasure:
+class EquilibriumMeasure(Measure):
     name = "equilibrium"
-    needs: tuple[str, ...] = ()
+    summaries = (Summary("stability", "stability"),)
     steps = 1000
 
     def __init__(self, context: Context) -> None:
         self.search = read_search(context)
-        self.settings: dict[str, Any] = {
+        self.settings = {
             "guess": {name: value.source for name, value in self.search.guess.items()},
             "positive": self.search.positive,
         }
         variables, precision = context.model.variables, context.precision
         fields = [
-            Field("stability", "int8", "stability", tuple(kind.name.lower() for kind in Stability)),
+            Field("stability", "int8", "stability", class_names(Stability)),
             *(Field(f"equilibrium_{v}", precision, f"equilibrium of {v}") for v in variables),
             Field("spectral_radius", precision, "spectral radius"),
             *(
@@ -45,16 +132,16 @@ class EquilibriumMeasure:
                 for part, words in (("real", "real"), ("imag", "imaginary"))
             ),
         ]
-        if "ogy" in (table := read_table(context)):
+        if "ogy" in (table := context.table("equilibrium", _KEYS)):
             self.settings["ogy"] = context.parameter(table["ogy"], "[equilibrium] ogy")
             fields.append(Field("ogy_rank", precision, "OGY controllability rank"))
-        self.fields: tuple[Field, ...] = tuple(fields)
+        self.fields = tuple(fields)
 
-    def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
+    def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
         from scanner.measures.equilibrium import responses, solving
 
         point = solving.find_equilibria(engine, cells, self.search)
-        linear = engine.compute(responses.linearise, aimed(engine, cells, {POINT: point}), (point,))
+        linear = engine.compute(responses.linearise, aimed(engine, cells, point), (point,))
         state, (stability, radius, real, imaginary) = engine.fetch((point, linear))
         values = {"stability": stability, "spectral_radius": radius}
         for row, name in enumerate(cells.model.variables):
@@ -64,14 +151,46 @@ class EquilibriumMeasure:
         if "ogy" in self.settings:
             rank = responses.ogy_rank(engine, cells, point, self.settings["ogy"])
             values["ogy_rank"] = engine.fetch(rank)
-        return as_fields(self.fields, values) | {POINT: point, STABILITY: linear.stability}
+        known.add(Equilibria(point, linear.stability))
+        return as_fields(self.fields, values)
+
+    @staticmethod
+    def is_implied(context: Context, others: Collection[str]) -> bool:
+        return bool(context.model.aims)
+
+    @staticmethod
+    def charts(shown: Shown) -> Charts:
+        ranks = range(1, len(shown.variables) + 1)
+        plain = ["ogy_rank", *(f"multiplier{i}_{part}" for i in ranks for part in ("real", "imag"))]
+        return {
+            "stability": Classes("stability", swatches=_SWATCHES),
+            "spectral_radius": Numbers("spectral_radius", gaps=NO_EQUILIBRIUM, split_at=1),
+            **{name: Numbers(name, gaps=NO_EQUILIBRIUM) for name in plain if name in shown},
+            **{f"equilibrium_{name}": branch_chart(shown, name) for name in shown.variables},
+        }
+
+    @staticmethod
+    def default_chart(shown: Shown) -> Choice:
+        return Choice(Interest.EQUILIBRIUM, "stability")
 
 
-def aimed(engine: "Engine", cells: Cells, known: Fields) -> "Column":
-    """The parameters, with exponential control (if any) aimed at each cell's own equilibrium."""
+def aimed(engine: "Engine", cells: Cells, point: "Column | None") -> "Column":
+    """The parameters, with the model's `aims`, if it has any, set to each cell's equilibrium."""
     from scanner.measures.evaluating import with_last_rows
 
     parameters = cells.load(engine, cells.model.parameters)
-    if not cells.model._targets:
+    if not cells.model.aims:
         return parameters
-    return engine.compute(with_last_rows, None, (parameters, known[POINT]))
+    return engine.compute(with_last_rows, None, (parameters, point))
+
+
+def branch_chart(shown: Shown, variable: str) -> Numbers:
+    return Numbers(
+        f"equilibrium_{variable}",
+        f"Equilibrium {symbol(variable, shown.job)}$^*$",
+        gaps=NO_EQUILIBRIUM,
+        is_stable=lambda shown: shown.read("stability") == Stability.SINK,
+    )
+
+
+MEASURE = EquilibriumMeasure

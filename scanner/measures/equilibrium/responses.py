@@ -8,14 +8,13 @@ from jax import Array, lax
 
 from scanner.backend.block_map import BlockMap
 from scanner.backend.device import Column
-from scanner.backend.eigenvalues import eigenvalues
 from scanner.backend.engine import Engine
-from scanner.backend.linear import solve
+from scanner.backend.matrices import eigenvalues, solve
 from scanner.backend.states import first_of, identity_like, join, split
-from scanner.equations import Expression
 from scanner.measures.cells import Cells
 from scanner.measures.equilibrium import Stability
-from scanner.measures.equilibrium.newton import with_jacobian
+from scanner.measures.equilibrium.solving import with_jacobian
+from scanner.model.expression import Expression
 
 # A multiplier this close to the unit circle is on it.
 _ON_THE_CIRCLE = {"float64": 1e-9, "float32": 1e-5}
@@ -31,7 +30,7 @@ class Linearisation(NamedTuple):
 class Slopes(NamedTuple):
     """By a parameter."""
 
-    push: Array  # of the uncontrolled step
+    push: Array  # of the step
     shift: Array  # of the equilibrium
 
 
@@ -55,10 +54,10 @@ def linearise(step: BlockMap, point: Array) -> Linearisation:
 
 def parameter_slopes(engine: Engine, cells: Cells, point: Column, name: str) -> Slopes:
     """By any name of the job. Parameters that are expressions of the name move with it."""
-    cells = cells.uncontrolled()
+    cells = cells.neutral()
     changing, followers = {name}, []
     for other, expression in cells.definitions.items():
-        if other not in (name, *cells.model._neutral) and changing.intersection(expression.names):
+        if other not in (name, *cells.model.neutral) and changing.intersection(expression.names):
             changing.add(other)
             followers.append((other, expression))
     used = (n for _, expression in followers for n in expression.names if cells.defines(n))
@@ -113,7 +112,7 @@ def slopes(
 
 def ogy_rank(engine: Engine, cells: Cells, point: Column, name: str) -> Column:
     push = parameter_slopes(engine, cells, point, name).push
-    parameters = cells.uncontrolled().load(engine, cells.model.parameters)
+    parameters = cells.neutral().load(engine, cells.model.parameters)
     return engine.compute(controllable_rank, parameters, (point, push))
 
 

@@ -1,9 +1,14 @@
-"""Finding a cell's equilibria from a fixed set of seeds, and choosing one."""
+"""Finding a cell's equilibria from a fixed set of seeds, and choosing one.
 
+Solving for a fixed point from one seed.
+"""
+
+from collections.abc import Callable
 from enum import IntEnum
 from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,12 +17,12 @@ from scanner.backend.block_map import BlockMap
 from scanner.backend.device import Column
 from scanner.backend.engine import DONE, Engine, Flow
 from scanner.backend.kernels import Load
-from scanner.backend.states import State, each, first_of, join, split, where
+from scanner.backend.matrices import solve
+from scanner.backend.states import State, each, first_of, identity_like, join, split, where
+from scanner.common.types import Values
 from scanner.measures.cells import Cells
-from scanner.measures.columns import Values
-from scanner.measures.equilibrium.newton import ITERATIONS, damped_newton
-from scanner.measures.equilibrium.settings import Search
-from scanner.models.model import Model
+from scanner.measures.equilibrium import Search
+from scanner.model.model import Map
 
 _ORBIT_STEPS = 64
 _NEAR_SEEDS, _FAR_SEEDS = 4, 24
@@ -54,11 +59,11 @@ class _Rules(NamedTuple):
     judged: Values  # whether it counts in the distance from the guess
 
     @classmethod
-    def of(cls, model: Model, search: Search) -> "_Rules":
+    def of(cls, model: Map, search: Search) -> "_Rules":
         names, may_suspect = model.variables, search.positive and not model.populations
         return cls(
             np.array([[search.positive and name in model.populations] for name in names]),
-            np.array([[may_suspect and name not in model._wrap] for name in names]),
+            np.array([[may_suspect and name not in model.circles] for name in names]),
             np.array([[name in (search.guess or names)] for name in names]),
         )
 
@@ -83,7 +88,7 @@ def find_nearest(
 def _start(
     engine: Engine, cells: Cells, rules: _Rules, given: tuple[Column | None, ...]
 ) -> Flow[Hunt]:
-    parameters = cells.uncontrolled().load(engine, cells.model.parameters)
+    parameters = cells.neutral().load(engine, cells.model.parameters)
     return engine.start(begin_hunt, parameters, given, (rules,), steps=_ORBIT_STEPS)
 
 
@@ -218,3 +223,71 @@ def _scatter(dimension: int, count: int) -> Values:
     points = 2 * (np.arange(1, count // 2 + 1)[:, None] * np.sqrt(primes[:dimension]) % 1) - 1
     points[0] = 1
     return np.stack([points, -points], axis=1).reshape(count, dimension, 1)
+
+
+ITERATIONS = 80
+_SHORTEST_STEP = 2.0**-8  # as a share of Newton's
+_FURTHEST_FACTOR = 10.0  # by which a positive variable may change in one step
+_VANISHED = 1e-16  # a positive variable this far below its seed is heading for a root past 0
+
+
+def with_jacobian(
+    function: Callable[[Array], Array], point: Array, unit: Array
+) -> tuple[Array, Array]:
+    """The function, and its Jacobian for changes of one `unit` in each variable."""
+    along = jax.vmap(lambda change: jax.jvp(function, (point,), (change,)), out_axes=(None, 1))
+    return along(identity_like(point) * unit)
+
+
+def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) -> Array:
+    """The fixed point that a damped Newton iteration reaches from the seed, or NaN.
+
+    A variable that `is_positive` solves log(f/x) = 0 in place of f = x. That removes the root at
+    0, keeps a tiny population as well determined as a large one, and tames exponential growth.
+    """
+    rounding = jnp.finfo(seed.dtype).eps
+
+    def unit(x: Array) -> Array:
+        return jnp.where(is_positive, x, jnp.maximum(jnp.abs(x), size))
+
+    def residual(x: Array) -> Array:
+        image = step(split(x))
+        offset = join(step.displacement(image, split(x))) / size
+        return jnp.where(is_positive, jnp.log(jnp.where(is_positive, join(image) / x, 1)), offset)
+
+    def moved(x: Array, change: Array) -> Array:
+        limited = jnp.clip(change, 1 / _FURTHEST_FACTOR - 1, _FURTHEST_FACTOR - 1)
+        return join(step.wrap(split(x + jnp.where(is_positive, limited, change) * unit(x))))
+
+    def improve(carry: Any) -> Any:
+        count, going, solved, trial, (base, merit, change, share) = carry
+        value, slopes = with_jacobian(residual, trial, unit(trial))
+        solution = solve(slopes, jnp.stack([-value, jnp.full_like(value, rounding)], axis=1))
+        new_change = solution[:, 0]
+        # A population that rounding alone could move by 1% cannot be told from 0.
+        is_clear = ~(is_positive & (jnp.abs(solution[:, 1]) > 1e-2)).any(axis=0)
+        new_merit, length = jnp.sum(value * value, axis=0), jnp.abs(new_change).max(axis=0)
+        # Next to extinction or a fold, rounding in the residual leaves the step uncertain.
+        at_rounding = (new_merit <= (32 * rounding) ** 2) & (length <= 1e-2)
+        arrived = going & ((length <= rounding**0.6) | at_rounding) & (new_merit <= rounding**0.5)
+        better = (new_merit < merit) & (length < jnp.inf)
+        search = where(
+            better,
+            (trial, new_merit, new_change, jnp.ones_like(share)),
+            (base, merit, change, share / 2),
+        )
+        following = moved(*where(arrived, (trial, new_change), (search[0], search[3] * search[2])))
+        trial = jnp.where(going, following, trial)
+        has_vanished = (is_positive & (trial < _VANISHED * seed)).any(axis=0)
+        going &= ~arrived & ~has_vanished & (search[3] >= _SHORTEST_STEP) & (search[1] < jnp.inf)
+        going &= count + 1 < ITERATIONS
+        return count + 1, going, solved | (arrived & is_clear), trial, search
+
+    ones = jnp.ones_like(seed[0])
+    search = (seed, jnp.inf * ones, jnp.zeros_like(seed), ones)
+    carry = (jnp.int32(0), ones > 0, ones < 0, seed, search)
+    _, _, solved, point, _ = step.until_done(lambda carry: carry[1], improve, carry)
+    # A variable that cannot leave 0 is put right on it, since the map may be cut off just beyond.
+    is_tiny = ~is_positive & (jnp.abs(point) <= 4 * rounding * size)
+    stays = join(step(split(jnp.where(is_tiny, 0, point)))) == 0
+    return jnp.where(solved, jnp.where(is_tiny & stays, 0, point), jnp.nan)

@@ -1,39 +1,91 @@
 """The orbit measure: regime, period, largest Lyapunov exponent, range and extinction."""
 
 from dataclasses import asdict
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from scanner.measures.base import Context, Field, Fields, as_fields
+import numpy as np
+
+from scanner.common.palette import OTHERS, PERIOD_COLOURS, Swatch
+from scanner.common.tables import as_boolean
+from scanner.common.types import Table, Values
+from scanner.common.typesetting import symbol as symbol
+from scanner.measures.base import Catalogue as Catalogue
+from scanner.measures.base import (
+    Context,
+    Field,
+    Fields,
+    Known,
+    Measure,
+    Summary,
+    TileCells,
+    as_fields,
+    class_names,
+)
+from scanner.measures.base import Labelled as Labelled
 from scanner.measures.cells import Cells
-from scanner.measures.equilibrium import aimed
-from scanner.measures.orbit.fates import EXTINCT_BITS, FATES
+from scanner.measures.charts import (
+    DIVERGENT,
+    Charts,
+    Choice,
+    Classes,
+    Classified,
+    Interest,
+    Numbers,
+    Shown,
+    bit_names,
+    by_name,
+    own_classes,
+)
+from scanner.measures.charts import UNDEFINED as UNDEFINED
+from scanner.measures.charts import Chart as Chart
+from scanner.measures.charts import Density as Density
+from scanner.measures.charts import Fractions as Fractions
+from scanner.measures.charts import Panels as Panels
+from scanner.measures.charts import PointSet as PointSet
+from scanner.measures.charts import Staircase as Staircase
+from scanner.measures.charts import Zeros as Zeros
+from scanner.measures.equilibrium import Equilibria, aimed, read_search
+from scanner.measures.orbit.fates import EXTINCT_BITS
 from scanner.measures.orbit.settings import Regime, read_following, read_settings, read_table
-from scanner.text.tables import as_boolean
 
 if TYPE_CHECKING:
     from scanner.backend.engine import Engine
 
-FOLLOWED_START = "followed start"  # if known, it replaces the job's start
-
 _STATISTICS = {"mean": "mean", "min": "least value", "max": "greatest value"}
 # Up to this many populations, every combination of extinctions is a named class.
 _MOST_NAMED_POPULATIONS = 4
+# Hue is kept for periods, so the other regimes differ in lightness alone.
+REGIMES = {
+    "periodic": Swatch(PERIOD_COLOURS[0], "periodic", "P", "0.15"),
+    "long_period": Swatch("#787878", "L  long period", "L", "0.15"),
+    "quasiperiodic": Swatch("#fbf7e9", "Q  quasiperiodic", "Q", "0.15"),
+    "chaotic": Swatch("#d9d9d9", "C  chaotic", "C", "0.15"),
+    "divergent": Swatch("#000000", "D  divergent", "D", "0.15"),
+    "undecided": Swatch("#a6a6a6", "?  undecided", "?", "0.15"),
+}
+EXPONENT_CHART = Numbers("lyapunov", gaps=DIVERGENT, split_at=0, has_zero_line=True)
 
 
-class OrbitMeasure:
+class Starts(NamedTuple):
+    """Where orbits start, if not at the job's own start."""
+
+    state: Values
+
+
+class OrbitMeasure(Measure):
     name = "orbit"
-    needs: tuple[str, ...] = ()
+    summaries = (Summary("regimes", "regime"), Summary("periods", "period", is_zero_absent=True))
 
     def __init__(self, context: Context) -> None:
         model, precision = context.model, context.precision
-        self._model = model
+        self._model, self._search = model, read_search(context) if model.aims else None
         self._settings = read_settings(context)
         self.settings = asdict(self._settings) | read_following(context)
         if not as_boolean(read_table(context).get("basins", True), "[orbit] basins"):
             self.settings["basins"] = False
         self.steps = self._settings.transient + self._settings.samples
         fields = [
-            Field("regime", "int8", "regime", tuple(regime.name.lower() for regime in Regime)),
+            Field("regime", "int8", "regime", class_names(Regime)),
             Field("period", "int16", "least period of the attracting cycle (0: none)"),
             Field("lyapunov", precision, "largest Lyapunov exponent"),
             Field("lyapunov_error", precision, "error of the largest Lyapunov exponent"),
@@ -46,14 +98,19 @@ class OrbitMeasure:
             ]
         if model.populations:
             fields.append(_extinction_field(model.populations))
-        self.fields: tuple[Field, ...] = tuple(fields)
+        self.fields = tuple(fields)
 
-    def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
+    def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
         from scanner.measures.orbit.schedule import classify
 
-        model, followed = self._model, known.get(FOLLOWED_START)
-        start = cells.load(engine, model.variables) if followed is None else engine.upload(followed)
-        fates = classify(engine, aimed(engine, cells, known), start, self._settings, model._living)
+        model, equilibria = self._model, known[Equilibria].point if self._model.aims else None
+        start = (
+            engine.upload(known[Starts].state)
+            if Starts in known
+            else cells.load(engine, model.variables)
+        )
+        parameters = aimed(engine, cells, equilibria)
+        fates = classify(engine, parameters, start, self._settings, model.population_rows)
         wanted = {"regime": fates.regime, "period": fates.period}
         values = engine.fetch(wanted | {"lyapunov": fates.exponent, "lyapunov_error": fates.error})
         if self._settings.statistics:
@@ -65,15 +122,63 @@ class OrbitMeasure:
         if model.populations:
             words = enumerate(engine.fetch(fates.extinct).astype(self.fields[-1].dtype))
             values["extinct"] = sum(word << EXTINCT_BITS * place for place, word in words)
-        return as_fields(self.fields, values) | {FATES: fates}
+        known.add(fates)
+        return as_fields(self.fields, values)
+
+    def start_tile(self, tile: TileCells) -> Starts | None:
+        if "follow" not in self.settings:
+            return None
+        from scanner.measures.orbit.following import followed_starts
+
+        return Starts(tile.run(lambda e: followed_starts(e, tile, self.settings, self._search)))
+
+    @staticmethod
+    def spanned_axis(settings: Table) -> str | None:
+        return settings.get("follow")
+
+    @staticmethod
+    def charts(shown: Shown) -> Charts:
+        statistics = (f"{prefix}_{name}" for prefix in _STATISTICS for name in shown.variables)
+        charts = [
+            Classes("regime", swatches=REGIMES),
+            Classes("period", "Period", classify=period_classes),
+            Classes("extinct", classify=_extinctions),
+            EXPONENT_CHART,
+            Numbers("lyapunov_error", gaps=DIVERGENT, is_log=True),
+            *(Numbers(name, gaps=DIVERGENT) for name in statistics),
+        ]
+        return {chart.field: chart for chart in charts if chart.field in shown}
+
+    @staticmethod
+    def default_chart(shown: Shown) -> Choice:
+        return Choice(Interest.ORBIT, "period")
 
 
 def _extinction_field(populations: tuple[str, ...]) -> Field:
     long_name = "populations that die out"
     if len(populations) > _MOST_NAMED_POPULATIONS:
         return Field("extinct", "uint64", long_name, bits=populations)
-    classes = tuple(
-        "+".join(name for bit, name in enumerate(populations) if value >> bit & 1) or "none"
-        for value in range(2 ** len(populations))
-    )
+    classes = tuple(bit_names(value, populations) for value in range(2 ** len(populations)))
     return Field("extinct", "uint8", long_name, classes)
+
+
+def period_classes(shown: Shown, field: str = "period") -> Classified:
+    """A colour for each short period in this field; where it is 0, the regime."""
+    period = shown.read(field).data
+    coloured, longest = len(PERIOD_COLOURS), shown.job["orbit"]["max_period"]
+    swatches = [Swatch(colour, str(p), str(p)) for p, colour in enumerate(PERIOD_COLOURS, 1)]
+    swatches.append(Swatch(OTHERS, f"{coloured + 1}–{longest}"))
+    too_long = REGIMES["long_period"]._replace(legend=f"L  over {longest}", ink="")
+    regimes, others = by_name(shown, "regime", REGIMES | {"long_period": too_long})
+    places = np.where(period > 0, np.minimum(period - 1, coloured), len(swatches) + regimes)
+    return Classified(places, swatches + others)
+
+
+def _extinctions(shown: Shown) -> Classified:
+    """Of a divergent orbit, nothing is known."""
+    places, swatches = own_classes(shown, "extinct")
+    places = np.where(shown.read("regime").data == Regime.DIVERGENT, len(swatches), places)
+    return Classified(places, [*swatches, REGIMES["divergent"]])
+
+
+MEASURE = OrbitMeasure

@@ -6,12 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from scanner.backend.block_map import BlockMap
-from scanner.backend.eigenvalues import eigenvalues
-from scanner.backend.linear import solve
+from scanner.backend.compiler.composites import log
+from scanner.backend.compiler.fusion import computed_once
+from scanner.backend.compiler.polynomials import LN2, power_of_two, split_logarithm, turns
+from scanner.backend.matrices import eigenvalues, solve
 from scanner.backend.states import State, each, identity_like, join, largest, split, where, widen
-from scanner.compiler.composites import log
-from scanner.compiler.fusion import computed_once
-from scanner.compiler.polynomials import LN2, power_of_two, split_logarithm, turns
 from scanner.measures.orbit.records import Cycle
 from scanner.measures.orbit.returns import distance
 from scanner.measures.orbit.sampling import generic_direction

@@ -1,12 +1,16 @@
-"""Where each orbit ended: what the orbit measure hands on to the measures that build on it."""
+"""Records of arrays that hold one cell in each place of their last axis.
+
+Where each orbit ended: what the orbit measure hands on to the measures that build on it.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
-from scanner.measures.columns import Columns
+import numpy as np
+
+from scanner.common.types import Values
 from scanner.measures.orbit.settings import Regime
 
-FATES = "orbit fates"
 EXTINCT_BITS = 16  # so few pass exactly through a float32
 
 # In a kernel, a JAX array. Between kernels, a device's column. After `Engine.fetch`, a NumPy array.
@@ -14,7 +18,7 @@ Held = Any
 
 
 @dataclass
-class Fates(Columns):
+class Fates:
     regime: Held
     period: Held
     exponent: Held
@@ -26,6 +30,18 @@ class Fates(Columns):
     mean: Held
     low: Held
     high: Held
+
+    def __len__(self) -> int:
+        return next(iter(vars(self).values())).shape[-1]
+
+    def __getitem__(self, places: Values) -> Self:
+        """A copy that holds only these cells, given as a mask or as indices."""
+        indices = np.flatnonzero(places) if places.dtype == bool else places
+        return type(self)(**{name: pick(values, indices) for name, values in vars(self).items()})
+
+    def __setitem__(self, places: Values, other: Self) -> None:
+        for name, values in vars(self).items():
+            values[..., places] = getattr(other, name)
 
     @property
     def is_bounded(self) -> Held:
@@ -40,3 +56,8 @@ class Fates(Columns):
     def extent(self) -> Held:
         """The attractor's width in each variable, which is never 0."""
         return self.size.__array_namespace__().maximum(self.high - self.low, 0.01 * self.size)
+
+
+def pick(values: Values, places: Values) -> Values:
+    indices = np.flatnonzero(places) if places.dtype == bool else places
+    return values.take(indices, axis=-1, mode="clip")  # the default's checks double its time

@@ -1,34 +1,46 @@
 """Carrying an attractor along an axis, so that hysteresis shows."""
 
+import math
+
 import numpy as np
 
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
-from scanner.measures.columns import Values
+from scanner.common.types import Table, Values
+from scanner.measures.base import TileCells
+from scanner.measures.equilibrium import Search, aimed
+from scanner.measures.equilibrium.solving import find_equilibria
 from scanner.measures.iterating import later
 from scanner.measures.orbit.settings import TOLERANCES
 
 
-def hand_on(
-    engine: Engine,
-    parameters: Values,
-    own_start: Values,
-    state: Values | None,
-    steps: int,
-    escape: float,
-) -> tuple[Values, Values]:
-    """The start of each cell of lines that lie side by side, and the state after the last.
+def followed_starts(
+    engine: Engine, tile: TileCells, settings: Table, search: Search | None
+) -> Values:
+    """Each cell's start: where the cell before it on the followed axis stood after its transient.
 
-    Arrays have shape (name, place along the line, line). `state` is where each line had got to.
+    The tile's lines along that axis advance side by side. `search` is for a model that has aims.
     """
-    nudge = TOLERANCES[engine.dtype].near
-    starts = np.empty_like(own_start)
-    state = own_start[:, 0] if state is None else state
-    with np.errstate(all="ignore"):
-        for place in range(starts.shape[1]):
-            own = own_start[:, place]
-            # Unmoved, the orbit would stay on a cycle or an axis that has just become unstable.
-            moved = state + nudge * (own - state)
-            starts[:, place] = np.where(np.abs(state).max(axis=0) <= escape, moved, own)
-            state = later(engine, parameters[:, place], starts[:, place], steps, Load.FEW)
-    return starts, state
+    axis, nudge = tile.axes.index(settings["follow"]), TOLERANCES[engine.dtype].near
+    lines = np.moveaxis(np.arange(math.prod(tile.shape)).reshape(tile.shape), axis, 0)
+    lines = lines.reshape(len(lines), -1)[:: 1 if settings["direction"] == "forwards" else -1]
+    starts, state = np.empty((len(engine.program.circles), lines.size), engine.dtype), None
+    for piece in np.array_split(lines, min(len(lines), -(-lines.size // engine.batch))):
+        cells = tile.cells(piece.ravel())
+        equilibria = find_equilibria(engine, cells, search) if search else None
+        parameters, own_starts = (
+            rows.reshape(len(rows), *piece.shape).swapaxes(0, 1)
+            for rows in (engine.fetch(aimed(engine, cells, equilibria)), cells.start)
+        )
+        for numbers, values, own in zip(piece, parameters, own_starts, strict=True):
+            state = own if state is None else state
+            with np.errstate(all="ignore"):
+                # Unmoved, the orbit would stay on a cycle or an axis that has just become unstable.
+                moved = state + nudge * (own - state)
+                starts[:, numbers] = np.where(
+                    np.abs(state).max(axis=0) <= settings["escape"], moved, own
+                )
+            state = later(
+                engine, values, starts[:, numbers], max(settings["transient"], 1), Load.FEW
+            )
+    return starts

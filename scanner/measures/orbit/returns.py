@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from scanner.backend.block_map import BlockMap
+from scanner.backend.compiler.fusion import computed_once
 from scanner.backend.states import State, each, first_of, join, largest, split, widen
-from scanner.compiler.fusion import computed_once
 from scanner.measures.orbit.records import Cell, Orbit, Purpose, Stage
 from scanner.measures.orbit.settings import TOLERANCES
 

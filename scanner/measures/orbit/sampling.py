@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from scanner.backend.block_map import BlockMap
+from scanner.backend.compiler.fusion import computed_once
+from scanner.backend.compiler.polynomials import LN2, exp, power_of_two, split_logarithm
 from scanner.backend.states import (
     State,
     each,
@@ -22,10 +24,8 @@ from scanner.backend.states import (
     where,
     widen,
 )
-from scanner.compiler.fusion import computed_once
-from scanner.compiler.polynomials import LN2, exp, power_of_two, split_logarithm
+from scanner.common.types import Values
 from scanner.measures import birkhoff
-from scanner.measures.columns import Values
 from scanner.measures.orbit.records import Cell, Samples, Stage, Tangent
 from scanner.measures.orbit.settings import TOLERANCES
 

@@ -16,8 +16,8 @@ from scanner.backend.device import Column
 from scanner.backend.engine import Engine, Flow, joined
 from scanner.backend.kernels import Load, unset
 from scanner.backend.states import where
+from scanner.common.types import Values
 from scanner.measures import birkhoff
-from scanner.measures.columns import Values
 from scanner.measures.orbit import cycles, returns, sampling, slow_approach, verdicts
 from scanner.measures.orbit.fates import EXTINCT_BITS, Fates
 from scanner.measures.orbit.records import (
@@ -46,18 +46,26 @@ jax.tree_util.register_dataclass(Fates)
 
 
 def classify(
-    engine: Engine, parameters: Column, start: Column, settings: Settings, populations: list[int]
+    engine: Engine,
+    parameters: Column,
+    start: Column,
+    settings: Settings,
+    populations: tuple[int, ...],
 ) -> Fates:
     """Each cell's fate, which stays on the device."""
     flow: Flow[Cell] = engine.start(begin, parameters, (start,))
     _settle(flow, settings)
-    _sample(flow, settings, tuple(populations))
-    fates = engine.compute(finish, None, (flow.record,), populations=tuple(populations))
+    _sample(flow, settings, populations)
+    fates = engine.compute(finish, None, (flow.record,), populations=populations)
     return replace(fates, parameters=parameters)
 
 
 def classify_orbits(
-    engine: Engine, parameters: Values, start: Values, settings: Settings, populations: list[int]
+    engine: Engine,
+    parameters: Values,
+    start: Values,
+    settings: Settings,
+    populations: tuple[int, ...],
 ) -> Fates:
     """`classify` from NumPy arrays to NumPy arrays, for any number of cells."""
     parts = []

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from scanner.backend.block_map import BlockMap
+from scanner.backend.compiler.polynomials import exp
 from scanner.backend.states import first_of, split, where
-from scanner.compiler.polynomials import exp
 from scanner.measures.orbit import slow_approach
 from scanner.measures.orbit.cycles import Solution, same_point, solve_cycle
 from scanner.measures.orbit.records import Cell, Cycle, Purpose, Search, Stage

@@ -3,16 +3,17 @@
 import logging
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from scanner import limits
-from scanner.equations import as_number
-from scanner.errors import InputError, suggest
+from scanner.common import limits
+from scanner.common.errors import InputError, suggest
+from scanner.common.names import canonical_name
+from scanner.common.tables import as_boolean, as_choice, as_integer
+from scanner.common.types import Table
 from scanner.measures.base import Context
-from scanner.text.names import canonical_name
-from scanner.text.tables import as_boolean, as_choice, as_integer, as_table
+from scanner.model.expression import as_number
 
 log = logging.getLogger(__name__)
 
@@ -59,9 +60,9 @@ _DIRECTIONS = ("forwards", "backwards")
 _DEFAULT_ESCAPE = {"float64": 1e100, "float32": 1e30}
 
 
-def read_table(context: Context) -> dict[str, Any]:
+def read_table(context: Context) -> Table:
     keys = [*(field.name for field in fields(Settings)), "follow", "direction", "basins"]
-    return as_table(context.tables.get("orbit", {}), "[orbit]", keys)
+    return context.table("orbit", keys)
 
 
 def read_following(context: Context) -> dict[str, str]:
@@ -73,7 +74,7 @@ def read_following(context: Context) -> dict[str, str]:
             raise InputError('[orbit] direction needs an axis to follow, as in follow = "r".')
         return {}
     axis = canonical_name(table["follow"], "[orbit] follow")
-    if axis in context.names and axis not in [a.name for a in context.axes if len(a) > 1]:
+    if axis in context.names and axis not in context.ranged:
         log.warning("[orbit] follow has no effect, because '%s' has only one value.", axis)
         return {}
     if axis not in context.swept:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from scanner.backend.block_map import BlockMap
+from scanner.backend.compiler.composites import log
 from scanner.backend.states import first_of, where
-from scanner.compiler.composites import log
 from scanner.measures.orbit.records import (
     Cell,
     Cycle,

@@ -1,55 +1,133 @@
 """The rotation measure: turns a step, round an equilibrium or along a wrapped variable."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from scanner.errors import InputError
-from scanner.measures.base import Context, Field, Fields
+import numpy as np
+
+from scanner.common.errors import InputError
+from scanner.common.palette import OTHERS as OTHERS
+from scanner.common.palette import PERIOD_COLOURS as PERIOD_COLOURS
+from scanner.common.palette import Swatch
+from scanner.common.tables import as_table as as_table
+from scanner.common.tables import as_texts
+from scanner.common.typesetting import symbol as symbol
+from scanner.measures.base import Catalogue as Catalogue
+from scanner.measures.base import (
+    Context,
+    Field,
+    Fields,
+    Known,
+    Measure,
+)
+from scanner.measures.base import Labelled as Labelled
+from scanner.measures.base import TileCells as TileCells
+from scanner.measures.base import class_names as class_names
 from scanner.measures.cells import Cells
-from scanner.measures.orbit.fates import FATES
+from scanner.measures.charts import DIVERGENT as DIVERGENT
+from scanner.measures.charts import UNDEFINED as UNDEFINED
+from scanner.measures.charts import Chart as Chart
+from scanner.measures.charts import (
+    Charts,
+    Choice,
+    Classes,
+    Classified,
+    Fractions,
+    Interest,
+    Numbers,
+    Shown,
+    Staircase,
+)
+from scanner.measures.charts import Density as Density
+from scanner.measures.charts import Panels as Panels
+from scanner.measures.charts import PointSet as PointSet
+from scanner.measures.charts import Zeros as Zeros
+from scanner.measures.charts import bit_names as bit_names
+from scanner.measures.charts import by_name as by_name
+from scanner.measures.charts import own_classes as own_classes
+from scanner.measures.orbit import period_classes
+from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import read_settings
-from scanner.models.model import Model
-from scanner.text.tables import as_table, as_texts
+from scanner.model.model import Map
 
 if TYPE_CHECKING:
     from scanner.backend.engine import Engine
 
 
-def can_rotate(model: Model) -> bool:
-    return len(model.variables) > 1 or bool(model._wrap)
+def can_rotate(model: Map) -> bool:
+    return len(model.variables) > 1 or bool(model.circles)
 
 
-class RotationMeasure:
+class RotationMeasure(Measure):
     name = "rotation"
-    needs: tuple[str, ...] = ("orbit",)
+    needs = ("orbit",)
+    chart_names = ("tongues",)
 
     def __init__(self, context: Context) -> None:
         model, where = context.model, "[rotation] variables"
-        table = as_table(context.tables.get("rotation", {}), "[rotation]", ("variables",))
-        usual = [name for name in model.variables if name in model._wrap][:1] or model.variables[:2]
+        table = context.table("rotation", ("variables",))
+        usual = [name for name in model.variables if name in model.circles][:1] or model.variables[
+            :2
+        ]
         names = [context.variable(n, where) for n in as_texts(table.get("variables", usual), where)]
         if len(set(names)) != len(names) or not (
-            len(names) == 2 or (len(names) == 1 and names[0] in model._wrap)
+            len(names) == 2 or (len(names) == 1 and names[0] in model.circles)
         ):
             raise InputError(
                 "a rotation number needs two variables to turn in, or one that lives on a circle. "
                 f"Name them in {where}, or give the circle's length under [model.wrap]."
             )
-        self.settings: dict[str, Any] = {"variables": names}
+        self.settings = {"variables": names}
         self.steps = read_settings(context).samples
-        self.fields: tuple[Field, ...] = (
+        self.fields = (
             Field("rotation", context.precision, "rotation number"),
             Field("rotation_error", context.precision, "error of the rotation number"),
             Field("rotation_p", "int16", "numerator of a locked rotation number"),
             Field("rotation_q", "int16", "denominator of a locked rotation number (0: none)"),
         )
 
-    def compute(self, engine: "Engine", cells: Cells, known: Fields) -> Fields:
+    def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
         from scanner.measures.rotation import turning
 
-        fates = known[FATES]
+        fates = known[Fates]
         rows = tuple(cells.model.variables.index(name) for name in self.settings["variables"])
         if len(rows) == 1:
             found = turning.along_circle(engine, fates, rows[0], self.steps)
         else:
             found = turning.round_equilibrium(engine, cells, fates, rows, self.steps)
         return dict(zip((field.name for field in self.fields), engine.fetch(found), strict=True))
+
+    @staticmethod
+    def charts(shown: Shown) -> Charts:
+        locked, error = (
+            Fractions("rotation_p", "rotation_q"),
+            Numbers("rotation_error", is_log=True),
+        )
+        is_on_circle = len(shown.job["rotation"]["variables"]) == 1
+        if len(shown.names) == 1:
+            stairs = Staircase("rotation", fractions=locked, climbs=is_on_circle)
+            return {"rotation": stairs, "tongues": stairs, error.field: error}
+        born_on = () if is_on_circle else ("neimark-sacker",)
+        return {
+            "rotation": Numbers("rotation", bifurcations=born_on, fractions=locked),
+            "tongues": Classes(
+                "rotation_q", "Denominator", born_on, classify=_tongues, fractions=locked
+            ),
+            error.field: error,
+        }
+
+    @staticmethod
+    def default_chart(shown: Shown) -> Choice:
+        return Choice(Interest.TURNING, "rotation" if shown.as_lines else "tongues")
+
+
+def _tongues(shown: Shown) -> Classified:
+    places, swatches = period_classes(shown, "rotation_q")
+    swatches = [s._replace(mark="") if s.mark.isdigit() else s for s in swatches]
+    unlocked = np.where(shown.read("rotation_q").data > 0, 0, shown.read("period").data)
+    places = np.where(unlocked > 0, len(swatches) + (unlocked > 1), places)
+    return Classified(
+        places, [*swatches, Swatch("#dceef9", "fixed point"), Swatch("#b8c7d1", "other cycle")]
+    )
+
+
+MEASURE = RotationMeasure

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from scanner.backend.block_map import BlockMap
-from scanner.backend.eigenvalues import eigenvalues
+from scanner.backend.compiler.composites import log
+from scanner.backend.compiler.polynomials import log_magnitude
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
+from scanner.backend.matrices import eigenvalues
 from scanner.backend.states import State, descending, first_of, identity_like, join, split
-from scanner.compiler.composites import log
-from scanner.compiler.polynomials import log_magnitude
 from scanner.measures.averaging import Walk, average, walk_from
 from scanner.measures.orbit.cycles import lap
 from scanner.measures.orbit.fates import Fates

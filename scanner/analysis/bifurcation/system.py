@@ -1,0 +1,145 @@
+"""A job's fixed-point equations as functions of one vector: the state, then the axes.
+
+Each axis runs from 0 to 1. A variable x is held as asinh(x/scale), which is linear near 0 and
+lets a branch that runs off to infinity do so in few steps; one on a circle is held in turns.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from scanner.analysis.bifurcation.continuation import Vector
+from scanner.backend.cache import compile_cached
+from scanner.backend.compiler import Program
+from scanner.backend.xla import runtime
+from scanner.common.circles import short_way
+from scanner.common.types import Table
+from scanner.job.job import Job
+from scanner.model.expression import evaluate_all
+
+_FURTHEST = 30.0  # 1e13 times the scale
+_REMEMBERED_NUMBERS = 2**18
+_ALMOST_ZERO, _SAFE_TO_DIFFERENTIATE = 1e-40, 1e-6
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    residual: Vector
+    slopes: Vector  # of the residual, by every unknown
+    jacobian: Vector  # of the map, with its control, by the state
+
+    @cached_property
+    def multipliers(self) -> Vector:
+        """By descending modulus; NaN where the map has no derivative."""
+        with suppress(np.linalg.LinAlgError):
+            values = np.linalg.eigvals(self.jacobian) + 0j
+            return values[np.lexsort((-values.imag, -np.abs(values)))]
+        return np.full(len(self.jacobian), np.nan + 0j)
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `jax.jit`, through the kernel cache."""
+    executables: dict[Any, Any] = {}
+
+    def call(*arguments: Vector) -> Any:
+        shapes = tuple(argument.shape for argument in arguments)
+        if shapes not in executables:
+            executables[shapes] = compile_cached(jax.jit(function).lower(*arguments), runtime.cpu())
+        return executables[shapes](*arguments)
+
+    return call
+
+
+class System:
+    """Control moves no equilibrium, so it enters the Jacobian and the normal forms alone."""
+
+    def __init__(self, job: Job, program: Program, scale: Vector, positive: Vector) -> None:
+        self.job, self._program, self.positive = job, program, positive
+        self.dimension = len(scale)
+        self._is_circle = np.array([length is not None for length in program.circles])
+        self._scale = np.array([n or s for n, s in zip(program.circles, scale, strict=True)])
+        self._linearise = _compiled(self._traced_linearisation)
+        self._forms = _compiled(jax.vmap(self._traced_forms, in_axes=(None, 0)))
+        self._recent: dict[bytes, Linearisation] = {}
+
+    def unknowns(self, state: Vector, places: Vector) -> Vector:
+        ratio = state / self._scale
+        return np.append(np.where(self._is_circle, ratio, np.arcsinh(ratio)), places)
+
+    def state(self, point: Any, xp: Any = np) -> Any:
+        held = point[: self.dimension]
+        return self._scale * xp.where(self._is_circle, held, xp.sinh(held))
+
+    def coordinates(self, point: Any, xp: Any = np) -> Table:
+        axes = self.job.axes
+        places = point[self.dimension : self.dimension + len(axes)]
+        return {a.name: a.at(place, xp) for a, place in zip(axes, places, strict=True)}
+
+    def difference(self, point: Vector, origin: Vector) -> Vector:
+        offset = point - origin
+        offset[..., : self.dimension] = short_way(offset[..., : self.dimension], self._is_circle)
+        return offset
+
+    def bounds(self, point: Vector) -> Vector:
+        """All positive inside the axes' ranges, with populations alive and the state finite."""
+        held, places = point[: self.dimension], point[self.dimension :][: len(self.job.axes)]
+        # The margin keeps a bifurcation that lies exactly at the end of an axis.
+        inside = np.append(places, 1 - places) + 1e-10
+        return np.concatenate([inside, _FURTHEST - np.abs(held), held[self.positive]])
+
+    def step_limit(self, point: Vector, tangent: Vector, axes: int, resolution: float) -> float:
+        """A step covers at most `resolution` of an axis, and a tenth of the state's size."""
+        size = self.dimension
+        of_state = 0.1 * max(1, np.abs(point[:size] * ~self._is_circle).max() ** 2 / 4)
+        return resolution / max(np.abs(tangent[size : size + axes]).max(), resolution / of_state)
+
+    def linearise(self, point: Vector) -> Linearisation:
+        point, size = point[: self.dimension + len(self.job.axes)], self.dimension
+        key = point.tobytes()
+        if key not in self._recent:
+            packed = np.asarray(self._linearise(point))
+            self._recent[key] = Linearisation(packed[:, 0], packed[:, 1:-size], packed[:, -size:])
+            if len(self._recent) > _REMEMBERED_NUMBERS // packed.size:
+                del self._recent[next(iter(self._recent))]
+        return self._recent[key]
+
+    def forms(self, point: Vector, directions: Vector) -> tuple[Vector, Vector]:
+        """B(u, v) and C(u, v, w), the map's second and third derivatives, for real (u, v, w)."""
+        second, third = self._forms(point[: self.dimension + len(self.job.axes)], directions)
+        return np.asarray(second), np.asarray(third)
+
+    def _map(self, point: Any, *, controlled: bool) -> Callable[[Any], Any]:
+        model = self.job.model
+        held = dict(zip(model.aims, self.state(point, jnp), strict=False))
+        held |= {} if controlled else model.neutral
+        values = evaluate_all(self.job.definitions, self.coordinates(point, jnp) | held, jnp)
+        prepared = self._program.prepare([jnp.float64(values[name]) for name in model.parameters])
+        return lambda x: jnp.stack(self._program.step(tuple(x), prepared, polynomials=False))
+
+    def _residual(self, point: Any, least: float) -> Any:
+        """For a population f/x - 1, which stays regular where its branch meets extinction."""
+        state = self.state(point, jnp)
+        is_tiny = self.positive & (jnp.abs(state) < least * self._scale)
+        state += jax.lax.stop_gradient(jnp.where(is_tiny, least * self._scale - state, 0))
+        offset = self._map(point, controlled=False)(state) - state
+        unit = jnp.where(self._is_circle, self._scale, jnp.hypot(self._scale, state))
+        offset /= jnp.where(self.positive, state, unit)
+        return short_way(offset, self._is_circle)
+
+    def _traced_linearisation(self, point: Any) -> Any:
+        slopes = jax.jacfwd(self._residual)(point, _SAFE_TO_DIFFERENTIATE)
+        jacobian = jax.jacfwd(self._map(point, controlled=True))(self.state(point, jnp))
+        return jnp.hstack([self._residual(point, _ALMOST_ZERO)[:, None], slopes, jacobian])
+
+    def _traced_forms(self, point: Any, directions: Any) -> tuple[Any, Any]:
+        def along(function: Callable[[Any], Any], direction: Any) -> Callable[[Any], Any]:
+            return lambda x: jax.jvp(function, (x,), (direction,))[1]
+
+        second = along(along(self._map(point, controlled=True), directions[0]), directions[1])
+        return jax.jvp(second, (self.state(point, jnp),), (directions[2],))

@@ -1,0 +1,123 @@
+"""Timing one job on every device and back end, in both precisions.
+
+What a timing was taken on.
+"""
+
+import logging
+import platform
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scanner.backend.cache import cache_in
+from scanner.backend.choosing import present
+from scanner.backend.device import forget_executables
+from scanner.backend.hardware import usable_cores
+from scanner.backend.meter import metering
+from scanner.common.errors import InputError, ScannerError
+from scanner.common.types import Table
+from scanner.job.job import Job
+from scanner.job.reading import JobSource
+from scanner.job.resolving import PRECISIONS
+from scanner.run.scan import scan
+from scanner.store.result import Result
+from scanner.version import __version__
+
+log = logging.getLogger(__name__)
+
+_SAMPLE_SIDE = 64  # of the plane whose answers are kept, to compare devices
+_USUAL_SIDES = {"cpu": (64, 128, 256, 512), "gpu": (64, 256, 1024, 2048)}
+
+
+def time_devices(
+    job: Job, tables: JobSource, sides: Sequence[int] | None, repeats: int, label: str, backend: str
+) -> Iterator[Table]:
+    machine = describe_machine()
+    chosen = [(h, p) for p in PRECISIONS for h in present(p) if backend in ("auto", h.backend)]
+    if not chosen:
+        raise InputError(f"no device here has the back end '{backend}'. Leave out --backend.")
+    for hardware, precision in sorted(chosen, key=lambda pair: pair[0]):
+        log.info("Timing %s with %s in %s.", *hardware, precision)
+        with tempfile.TemporaryDirectory() as folder, cache_in(Path(folder, "kernels")):
+            forget_executables()
+            plane = _Plane(job, tables, Path(folder), precision=precision, **hardware._asdict())
+            try:
+                found = plane.measure(sides or _USUAL_SIDES[hardware.device], repeats)
+            except InputError:
+                raise
+            except ScannerError as error:  # one unfit device must not cost the others' timings
+                log.warning("%s", error)
+                continue
+        if hardware.device == "cpu":
+            found["device"] = f"{machine['cores']} cores"
+        # Each device's usual back end is the first, and only its runs have the plain kind.
+        is_usual = hardware == next(h for h, _ in chosen if h.device == hardware.device)
+        about: Table = {"label": label, "machine": machine}
+        about["kind"] = hardware.device if is_usual else " ".join(hardware)
+        yield about | {"precision": precision} | found
+
+
+class _Plane:
+    """The job's plane at any size, on one device and back end."""
+
+    def __init__(self, job: Job, tables: JobSource, folder: Path, **options: Any) -> None:
+        self._job, self._tables, self._options = job, tables, options
+        self._output = folder / "plane.h5"
+
+    def measure(self, sides: Sequence[int], repeats: int) -> Table:
+        cold = self._scan(_SAMPLE_SIDE)[0]["seconds"]
+        warm, sample = self._scan(_SAMPLE_SIDE)
+        answers = {name: sample[name].ravel().tolist() for name in ("regime", "period")}
+        exponents = np.where(sample["period"] > 0, sample["lyapunov"].clip(-100, 100), 0)
+        info, timings = sample.info(), []
+        for side in sides:
+            scans = [self._scan(side)[0] for _ in range(repeats)]
+            fastest = min(scans, key=lambda counts: counts["seconds"])
+            timings.append(fastest | {"seconds": [counts["seconds"] for counts in scans]})
+        return {
+            "device": info["device"],
+            "backend": info["backend"],
+            "compile_seconds": max(cold - warm["seconds"], 0),
+            "timings": timings,
+            "answers": answers | {"lyapunov": exponents.ravel().tolist()},
+        }
+
+    def _scan(self, side: int) -> tuple[Table, Result]:
+        axes = {
+            axis.name: {"from": axis.at(0), "to": axis.at(1), "points": side}
+            | {"scale": axis.table["scale"]}
+            for axis in self._job.axes
+        }
+        began = time.perf_counter()
+        with metering() as meter:
+            result = scan(self._tables, self._output, overwrite=True, axes=axes, **self._options)
+            seconds, host_share = time.perf_counter() - began, meter.host_share()
+        counts = {
+            "cells": side**2,
+            "tiles": result.info()["progress"]["tiles"],
+            "seconds": seconds,
+            "launches": meter.launches,
+            "bytes_moved": meter.bytes_moved,
+            "host_share": host_share,
+        }
+        return counts, result
+
+
+def describe_machine() -> dict[str, str]:
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = next(line.partition(": ")[2] for line in lines if line.startswith("model name"))
+    return {
+        "processor": processor,
+        "cores": str(usable_cores()),
+        "python": platform.python_version(),
+        "jax": version("jax"),
+        "scanner": __version__,
+    }

@@ -1,0 +1,81 @@
+"""The `diagram` function."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from scanner.analysis.bifurcation import along_ranges, if_any
+from scanner.apps.chart import plot
+from scanner.common.errors import InputError
+from scanner.common.files import PathLike, check_data, prepare_output, write_csv
+from scanner.graphics.saving import check_picture
+from scanner.job.reading import JobSource, read_job
+from scanner.run.scan import scan
+from scanner.store.result import Result
+
+
+def diagram(
+    job: JobSource = None,
+    output: PathLike | None = None,
+    *,
+    data: PathLike | None = None,
+    bifurcations: bool = True,
+    title: str | None = None,
+    dpi: int = 300,
+    device: str = "auto",
+    backend: str = "auto",
+    overwrite: bool = False,
+    **tables: Any,
+) -> Result:
+    """Draw the bifurcation diagram of a job with one axis, and return its data.
+
+    Args:
+        job: A job file's path, or a dict of its tables.
+        output: A .png, .pdf or .svg file to write.
+        data: A .csv file for the points, or a .h5 result, which `plot` can draw again.
+        bifurcations: Whether to find and mark the equilibria's bifurcations.
+        title: Shown as plain text. The default names the model.
+        dpi: The resolution of the written file.
+        device: "auto", "cpu" or "gpu".
+        backend: "auto", "native", "opencl" or "xla".
+        overwrite: Allow replacing a .h5 file that holds something else.
+        **tables: Any key of a job file, merged over the job's own.
+    """
+    check_picture(output, dpi)
+    given = read_job(job, tables)
+    ranges = [axis for axis in given.axes if len(axis) > 1]
+    if len(ranges) != 1:
+        hint = (
+            f"Hold the others, as in --set {ranges[-1].name}={ranges[-1].at(0.5):g}"
+            if ranges
+            else ""
+        )
+        raise InputError(
+            f"a diagram needs one axis with a range, and this job has {len(ranges)}. "
+            f"{hint or 'Give one, as in --axis r=1:2:1000'}."
+        )
+    suffix = check_data(data, (".csv", ".h5"))
+    if output is not None:
+        prepare_output(output)
+    measures = ["trajectory", *["spectrum"] * given.has("spectrum")]
+    stored = data if suffix == ".h5" else None
+    tables["measure"] = measures
+    result = scan(job, stored, device=device, backend=backend, overwrite=overwrite, **tables)
+    if data is not None and suffix == ".csv":
+        names = [ranges[0].name, "regime", "period", "lyapunov", *given.model.variables]
+        write_csv(data, names, _rows(result, ranges[0].name, given.model.variables))
+    if output is not None:
+        found = if_any(lambda: along_ranges(job, tables)) if bifurcations else []
+        plot(result, output, field="diagram", overlay=found, title=title, dpi=dpi)
+    return result
+
+
+def _rows(result: Result, axis: str, variables: tuple[str, ...]) -> Iterator[list[Any]]:
+    """A row for each point; a cycle's points are listed once."""
+    places = result[axis].tolist()
+    states = [result[f"trajectory_{v}"].reshape(len(places), -1) for v in variables]
+    columns = (result[name].ravel().tolist() for name in ("regime", "period", "lyapunov"))
+    for cell, (place, code, period, exponent) in enumerate(zip(places, *columns, strict=True)):
+        regime = result.classes("regime")[code]
+        count = 1 if regime == "divergent" else period or None
+        for state in zip(*(values[cell, :count].tolist() for values in states), strict=True):
+            yield [place, regime, period, exponent, *state]

@@ -1,0 +1,138 @@
+"""Everything about a map at one point of its parameters."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from scanner.backend.choosing import cpu_engine
+from scanner.common.circles import short_way
+from scanner.common.types import Table, Values
+from scanner.graphics.portrait import StepField
+from scanner.job.job import Job
+from scanner.measures.base import Known
+from scanner.measures.basins.labelling import describe_attractor
+from scanner.measures.equilibrium import Equilibria, EquilibriumMeasure, Stability
+from scanner.measures.equilibrium.responses import linearise
+from scanner.measures.equilibrium.solving import every_equilibrium
+from scanner.measures.iterating import later, trajectories
+from scanner.measures.orbit.fates import Fates
+from scanner.measures.orbit.settings import TOLERANCES, Regime
+from scanner.model.expression import as_expression
+
+_GRID = 300
+_MARGIN = 0.12
+_MOST_BOUNDARIES = 4  # on which equilibria are sought with a population at 0
+_FURTHEST = 30  # that a portrait follows an escaping orbit, as a multiple of its start
+
+
+class Point:
+    def __init__(self, job: Job) -> None:
+        self.job, self.variables = job, job.model.variables
+        self.engine = cpu_engine(job.model, job.precision)
+        self.cells = job.cells([np.zeros(1, np.intp)] * len(job.axes))
+        self.known = Known()
+        self._circles = np.array([[job.model.circles.get(name, 0)] for name in self.variables])
+        for measure in job.measures:
+            self.known.fields |= measure.compute(self.engine, self.cells, self.known)
+        self.fate = self.engine.fetch(self.known[Fates])
+
+    def describe(self, steps: int) -> Table:
+        fate, known, cells = self.fate, self.known.fields, self.cells
+        series = trajectories(self.engine, fate.parameters, cells.start, steps + 1)[..., 0]
+        escape = self.job.settings("orbit")["escape"]
+        series = series[np.logical_and.accumulate((np.abs(series) <= escape).all(axis=1))]
+        is_bounded, pieces = bool(fate.is_bounded[0]), int(fate.period[0])
+        if fate.is_aperiodic[0]:
+            pieces = describe_attractor(self.engine, fate, 0, escape).pieces
+
+        def number(name: str) -> Any:
+            return (
+                known[name][0].tolist()
+                if name in known and not np.isnan(known[name]).any()
+                else None
+            )
+
+        parameters = self.job.model.settable
+        return {
+            "parameters": {name: float(np.ravel(cells.values[name])[0]) for name in parameters},
+            "start": self._named(cells.start[:, 0].tolist()),
+            "regime": Regime(fate.regime[0]).name.lower(),
+            "period": int(fate.period[0]),
+            "pieces": pieces,
+            **{
+                name: number(name)
+                for name in ("lyapunov", "lyapunov_error", "spectrum", "rotation")
+            },
+            "locked": [number("rotation_p"), number("rotation_q")]
+            if number("rotation_q")
+            else None,
+            "equilibria": self._equilibria(),
+            "series": self._named(series.T),
+            "attractor": self._named(
+                [known[f"trajectory_{v}"][0, : None if is_bounded else 0] for v in self.variables]
+            ),
+        }
+
+    def _named(self, values: Any) -> Table:
+        return dict(zip(self.variables, values, strict=True))
+
+    def _equilibria(self) -> list[Table]:
+        """All that the search finds, those with a population of 0 included."""
+        search = self.job.measure(EquilibriumMeasure).search
+        free = replace(search, positive=False)
+        searches = [search, free] + [
+            replace(free, guess=search.guess | {name: as_expression(0, name)})
+            for name in self.job.model.populations[:_MOST_BOUNDARIES]
+        ]
+        size = np.maximum(np.abs(self.cells.start), np.nan_to_num(self.fate.size))
+        tolerance = TOLERANCES[self.engine.dtype].near
+        distinct: list[Values] = []
+        with np.errstate(all="ignore"):
+            roots = np.concatenate(
+                [every_equilibrium(self.engine, self.cells, s) for s in searches]
+            )
+            for root in roots[np.isfinite(roots).all(axis=(1, 2))]:
+                reach = tolerance * np.maximum(np.abs(root), size)
+                root = np.where(np.abs(root) <= 1e-6 * reach, 0, root)
+                gaps = (np.abs(short_way(root - other, self._circles)) for other in distinct)
+                is_new = not any((gap <= reach).all() for gap in gaps)
+                if is_new and (root[list(self.job.model.population_rows)] >= 0).all():
+                    distinct.append(root)
+            return [self._linearised(root) for root in sorted(distinct, key=np.ndarray.tolist)]
+
+    def _linearised(self, root: Values) -> Table:
+        found = self.engine.run(linearise, self.fate.parameters, (root,))
+        return {
+            "state": self._named(root[:, 0].tolist()),
+            "stability": Stability(found.stability[0]).name.lower(),
+            "multipliers": np.hstack([found.real, found.imaginary]).tolist(),
+        }
+
+    def step_field(self, found: Table, names: list[str]) -> StepField:
+        """Variables that are not drawn are held at the equilibrium, or else at the start."""
+        centre = self.engine.fetch(self.known[Equilibria].point)
+        held = self.cells.start if np.isnan(centre).any() else centre
+        rows = [self.variables.index(name) for name in names]
+        grid = [np.linspace(*self._window(found, row, held[row, 0]), _GRID) for row in rows]
+        states = np.repeat(held, _GRID ** len(rows), axis=1)
+        states[rows] = [values.ravel() for values in np.meshgrid(*grid, indexing="ij")]
+        parameters = np.repeat(self.fate.parameters, states.shape[1], axis=1)
+        with np.errstate(all="ignore"):
+            image = later(self.engine, parameters, states, 1)
+            change = short_way(image - states, self._circles * (len(rows) > 1))
+        return StepField(names, grid, change[rows].reshape(-1, *[_GRID] * len(rows)))
+
+    def _window(self, found: Table, row: int, centre: float) -> tuple[float, float]:
+        name = self.variables[row]
+        if length := self.engine.program.circles[row]:
+            return 0, length
+        values = np.append(found["attractor"][name], centre)
+        if found["period"] == 1 or found["regime"] in ("divergent", "undecided"):
+            series = found["series"][name]
+            reach = _FURTHEST * np.abs(np.append(self.cells.start, np.nan_to_num(values))).max()
+            values = np.append(values, series[np.abs(series) <= reach])
+        values = values[np.isfinite(values)]
+        low, high = (float(values.min()), float(values.max())) if values.size else (0, 1)
+        margin = _MARGIN * (high - low if high - low > 1e-9 * abs(high) else abs(high) or 1)
+        return low - margin, high + margin

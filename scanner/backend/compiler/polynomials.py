@@ -1,0 +1,191 @@
+"""Elementary functions as polynomials, which a CPU runs on a whole vector of cells at once.
+
+XLA's own versions divide, or call the scalar C library. These are as accurate as their
+argument: the error is that of changing x by a unit or two in its last place.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
+
+from scanner.backend.compiler.fusion import bits_of, computed_once, hidden_zero
+
+LN2 = math.log(2)
+
+
+def economised(series: list[float], terms: int, domain: tuple[float, float]) -> list[float]:
+    """A power series cut to `terms`, with its tail folded in by Chebyshev's method."""
+    tail = Polynomial([0] * terms + series[terms:])
+    folded = tail.convert(domain=domain, kind=Chebyshev).truncate(terms).convert(kind=Polynomial)
+    return np.add(series[:terms], folded.coef).tolist()
+
+
+def _by_precision(
+    series: list[float], domain: tuple[float, float], *terms: int
+) -> Callable[[Any], list[float]]:
+    """Worked out on first use, which a run with cached kernels never reaches."""
+    counts = dict(zip(("float32", "float64"), terms, strict=True))
+    return cache(lambda dtype: economised(series, counts[dtype.name], domain))
+
+
+# 2 (exp(r) - 1 - r) / r^2
+_EXP = _by_precision([2 / math.factorial(n + 2) for n in range(16)], (-LN2 / 2, LN2 / 2), 5, 10)
+# (sin(r) - r) / r^3 and (2 artanh(r) - 2 r) / r^3, in powers of r^2
+_SIN = _by_precision(
+    [(-1) ** (n + 1) / math.factorial(2 * n + 3) for n in range(14)], (0, (math.pi / 2) ** 2), 4, 8
+)
+_LOG = _by_precision([2 / (2 * n + 3) for n in range(14)], (0, 0.0295), 3, 7)
+# arctan(r) / r, in powers of r^2
+_ATAN = _by_precision([(-1) ** n / (2 * n + 1) for n in range(24)], (0, 0.1716), 5, 12)
+
+# Pi in pieces so short that their products with a count of half turns are exact.
+_PI_PIECES = {
+    "float32": (3.140625, 9.67502593994140625e-4, 1.509957990978376e-07),
+    "float64": (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16),
+}
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Even and odd powers apart: two short dependency chains keep a core busier than one."""
+    square = x * x
+    even, odd = (
+        reduce(lambda total, coefficient: total * square + coefficient, part[::-1])
+        for part in (list[Any](coefficients[0::2]), list[Any](coefficients[1::2]))
+    )
+    return even + x * odd
+
+
+def _at_most(x: Array, limit: float) -> Array:
+    """One instruction, where `jnp.minimum` takes several. NaN stays NaN."""
+    return lax.select(x > limit, jnp.full_like(x, limit), x)
+
+
+def _clip(x: Array, low: float, high: float) -> Array:
+    return _at_most(lax.select(x < low, jnp.full_like(x, low), x), high)
+
+
+def _round(x: Array, offset: int = 0) -> tuple[Array, Array]:
+    """x rounded to a whole number, and an integer whose low bits hold that number plus offset."""
+    shift = 1.5 * 2.0 ** jnp.finfo(x.dtype).nmant + offset
+    bits = bits_of(x + shift)
+    # Without the hidden zero, XLA would cancel the shift and with it the rounding.
+    return lax.bitcast_convert_type(bits | hidden_zero(bits), x.dtype) - shift, bits
+
+
+def power_of_two(exponent: Array, dtype: np.dtype[Any]) -> Array:
+    limits = jnp.finfo(dtype)
+    return lax.bitcast_convert_type((exponent + (limits.maxexp - 1)) << limits.nmant, dtype)
+
+
+def _reduce(x: Array) -> tuple[Array, Array]:
+    """(half, r) with exp(x) = 2 * half * exp(r), half a power of two and |r| <= log(2)/2."""
+    limits = jnp.finfo(x.dtype)
+    # Beyond these bounds the result is 0 or infinity.
+    x = computed_once(_clip(x, (limits.minexp - 0.2) * LN2, (limits.maxexp + 0.2) * LN2))
+    twos, bits = _round(x * (1 / LN2), offset=limits.maxexp - 2)
+    return lax.bitcast_convert_type(bits << limits.nmant, x.dtype), x - twos * LN2
+
+
+# Native code knows this function and `_polynomial_expm1` by name, and may have a shorter way.
+@jax.jit
+def _polynomial_exp(x: Array) -> Array:
+    half, r = _reduce(x)
+    return computed_once(half * _polynomial([2, 2, *_EXP(x.dtype)], r))
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    return _polynomial_exp(x)
+
+
+exp.defjvps(lambda tangent, value, _: value * tangent)
+
+
+@jax.jit
+def _polynomial_expm1(x: Array) -> tuple[Array, Array]:
+    """The value and the slope."""
+    half, r = _reduce(x)
+    excess = computed_once(half * (r * _polynomial([2, *_EXP(x.dtype)], r)))
+    # The cap keeps the scale finite, where an infinite one could meet an excess of the other sign.
+    scale = computed_once(_at_most(2 * half, float(jnp.finfo(x.dtype).max)))
+    return excess + (scale - 1), excess + scale
+
+
+@jax.custom_jvp
+def expm1(x: Array) -> Array:
+    return _polynomial_expm1(x)[0]
+
+
+@expm1.defjvp
+def _expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value, slope = _polynomial_expm1(*primals)
+    return value, slope * tangents[0]
+
+
+def _sine(x: Array, offset: float) -> Array:
+    """sin(x + offset * pi), for an offset of 0 or 1/2."""
+    # XLA would merge the offset with the rounding's own constants, if it could see both.
+    count, bits = _round(computed_once(x * (1 / math.pi) + offset))
+    half_turns = computed_once(count) - offset
+    r = x
+    for piece in _PI_PIECES[x.dtype.name]:
+        r = r - half_turns * piece
+    # Only an x whose last place is coarser than a turn can exceed this; it must stay bounded.
+    r = _clip(r, -1.58, 1.58)
+    value = _clip(r + r * (r * r) * _polynomial(_SIN(x.dtype), r * r), -1, 1)
+    sign_bit = bits << (8 * x.dtype.itemsize - 1)
+    return computed_once(lax.bitcast_convert_type(bits_of(value) ^ sign_bit, x.dtype))
+
+
+@jax.custom_jvp
+def sin(x: Array) -> Array:
+    return _sine(x, 0)
+
+
+@jax.custom_jvp
+def cos(x: Array) -> Array:
+    return _sine(x, 0.5)
+
+
+sin.defjvps(lambda tangent, _, x: cos(x) * tangent)
+cos.defjvps(lambda tangent, _, x: -sin(x) * tangent)
+
+
+def split_logarithm(x: Array, excess: Array | None = None) -> tuple[Array, Array]:
+    """(twos, rest) with log(x) = twos * log(2) + rest, for a positive, finite, normal x.
+
+    `excess` is x - 1, if the caller knows it to more digits than x holds.
+    """
+    bits, mantissa_bits = bits_of(x), jnp.finfo(x.dtype).nmant
+    twos = (bits - np.array(math.sqrt(0.5), x.dtype).view(bits.dtype)) >> mantissa_bits
+    near_one = lax.bitcast_convert_type(bits - (twos << mantissa_bits), x.dtype)
+    above_one = near_one - 1 if excess is None else jnp.where(twos == 0, excess, near_one - 1)
+    ratio = above_one / (near_one + 1)
+    return twos, computed_once(ratio * _polynomial([2, *_LOG(x.dtype)], ratio * ratio))
+
+
+def log_magnitude(x: Array) -> Array:
+    """log |x|, held within the logarithms of the least and greatest normal numbers."""
+    limits = jnp.finfo(x.dtype)
+    twos, rest = split_logarithm(
+        computed_once(_clip(jnp.abs(x), float(limits.tiny), float(limits.max) / 2))
+    )
+    return jnp.where(jnp.isnan(x), x, twos.astype(x.dtype) * LN2 + rest)
+
+
+def turns(y: Array, x: Array) -> Array:
+    """The angle of (x, y) in turns, from -1/2 to 1/2."""
+    low, high = jnp.minimum(jnp.abs(x), jnp.abs(y)), jnp.maximum(jnp.abs(x), jnp.abs(y))
+    is_steep = low > math.tan(math.pi / 8) * high
+    ratio = jnp.where(is_steep, low - high, low) / jnp.where(is_steep, low + high, high)
+    angle = ratio * _polynomial(_ATAN(x.dtype), ratio * ratio) * (0.5 / math.pi)
+    angle = jnp.where(is_steep, angle + 0.125, angle)
+    angle = jnp.where(jnp.abs(y) > jnp.abs(x), 0.25 - angle, angle)
+    return computed_once(jnp.copysign(jnp.where(x < 0, 0.5 - angle, angle), y))

@@ -1,0 +1,181 @@
+"""Operations whose derivatives in JAX lose range or digits that an exponent needs.
+
+Running a traced map: terms of the parameters once, the rest at every step.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from scanner.backend.compiler import composites, fusion, polynomials
+from scanner.backend.compiler.graph import ARITHMETIC, Node
+
+
+@jax.custom_jvp
+def expm1(x: Array) -> Array:
+    """JAX's own derivative, expm1(x) + 1, rounds to 0 below x = -37 and fakes superstability."""
+    return lax.expm1(x)
+
+
+expm1.defjvps(lambda tangent, _, x: tangent * lax.exp(x))
+
+
+@jax.custom_jvp
+def divide(numerator: Array, denominator: Array) -> Array:
+    """JAX's own derivative squares the denominator, which overflows early, and divides thrice."""
+    return numerator / denominator
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    reciprocal = 1 / primals[1]
+    quotient = primals[0] * reciprocal
+    return quotient, (tangents[0] - quotient * tangents[1]) * reciprocal
+
+
+def bounded(extreme: str, value: Array, bound: Array) -> Array:
+    """The "max" or "min" of the two, with the slope of `value` where they are equal.
+
+    JAX's own takes half of each slope there. A population under max(0, ...) dies out onto that
+    very point, and would seem stable at twice the growth rate that lets it recover.
+    """
+    is_within = value >= bound if extreme == "max" else value <= bound
+    return jnp.where(is_within | jnp.isnan(value), value, bound)
+
+
+_LIBRARY: dict[str, Callable[..., Any]] = {
+    "add": lax.add,
+    "sub": lax.sub,
+    "mul": lax.mul,
+    "div": divide,
+    "neg": lax.neg,
+    "exp": lax.exp,
+    "expm1": expm1,
+    "log": lax.log,
+    "log1p": lax.log1p,
+    "pow": lax.pow,
+    "sin": lax.sin,
+    "cos": lax.cos,
+    "if_positive": lambda test, then, otherwise: jnp.where(test > 0, then, otherwise),
+}
+_COMPOSITES = "log log1p pow tan atan sinh cosh tanh asinh acosh atanh logistic"
+VECTORISED = {
+    **{name: getattr(polynomials, name) for name in ("exp", "expm1", "sin", "cos")},
+    **{name: getattr(composites, name) for name in _COMPOSITES.split()},
+}
+_POLYNOMIAL = _LIBRARY | VECTORISED
+
+
+class Program:
+    """One cell's map. `circles` holds each variable's circle length, or None."""
+
+    def __init__(
+        self,
+        nodes: list[Node],
+        outputs: list[Node],
+        circles: tuple[float | None, ...],
+        dtype: np.dtype[Any],
+        digest: str,
+        is_opaque: bool,
+    ) -> None:
+        self.circles, self.dtype, self.digest = circles, dtype, digest
+        self.is_opaque = is_opaque  # it holds functions, which the digest does not see into
+        self._outputs = outputs
+        self._fixed = [node for node in nodes if not node.moves]
+        self._moving = [node for node in nodes if node.moves]
+        self.operations = len(self._moving)
+        self._constants = {node: node.value for node in nodes if node.operation == "constant"}
+        # Dividing by a term of the parameters becomes multiplying by its stored reciprocal.
+        self._scalings = {
+            node for node in self._moving if node.operation == "div" and not node.arguments[1].moves
+        }
+        needed = [
+            argument
+            for node in self._moving
+            for argument in (node.arguments[:1] if node in self._scalings else node.arguments)
+        ]
+        self._hoisted = [
+            node
+            for node in dict.fromkeys(needed + outputs)
+            if not node.moves and node not in self._constants
+        ]
+        self._shared = _worth_storing(self._moving, outputs)
+        self._divisors = list(
+            dict.fromkeys(node.arguments[1] for node in self._moving if node in self._scalings)
+        )
+
+    def prepare(self, parameters: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+        """Everything that `step` needs and that the state does not affect."""
+        values: dict[Node, Any] = dict(self._constants)
+        for node in self._fixed:
+            if node.operation == "parameter":
+                values[node] = parameters[node.value]
+            elif node not in values:
+                values[node] = _compute(node, values, _LIBRARY)
+        reciprocals = [1 / jnp.asarray(values[node]) for node in self._divisors]
+        return [values[node] for node in self._hoisted], reciprocals
+
+    def step(
+        self,
+        state: Sequence[Array],
+        prepared: tuple[list[Array], list[Array]],
+        *,
+        polynomials: bool,
+    ) -> tuple[Array, ...]:
+        """The next state, before any wrapping. Without `polynomials`, it is left to XLA to
+        compute functions, and to choose which values to keep."""
+        values = self._constants | dict(zip(self._hoisted, prepared[0], strict=True))
+        reciprocals = dict(zip(self._divisors, prepared[1], strict=True))
+        operations = _POLYNOMIAL if polynomials else _LIBRARY
+        for node in self._moving:
+            if node.operation == "state":
+                values[node] = state[node.value]
+            elif node in self._scalings:
+                values[node] = values[node.arguments[0]] * reciprocals[node.arguments[1]]
+            else:
+                values[node] = _compute(node, values, operations)
+            if polynomials and node in self._shared:
+                values[node] = fusion.shared(values[node])
+        results = (jnp.asarray(values[node], self.dtype) for node in self._outputs)
+        # Repeated for each of its uses, a cheap step could be rounded unlike in different lanes.
+        return tuple(map(fusion.shared, results) if polynomials else results)
+
+
+def _worth_storing(moving: list[Node], outputs: list[Node]) -> set[Node]:
+    """Values with several uses and some work behind them, which XLA would compute for each use."""
+    uses = Counter([*outputs, *(argument for node in moving for argument in set(node.arguments))])
+    work: Counter[Node] = Counter()
+    stored = set()
+    for node in moving:
+        work[node] = sum(work[argument] for argument in node.arguments) + bool(node.arguments)
+        if node.operation in ARITHMETIC and uses[node] > 1 and work[node] > 2:
+            stored.add(node)
+            work[node] = 0
+    return stored
+
+
+def _is_real(equation: Any) -> bool:
+    return equation.outvars[0].aval.dtype.name in ("float32", "float64")
+
+
+def _compute(node: Node, values: dict[Node, Any], operations: dict[str, Callable[..., Any]]) -> Any:
+    arguments = [values[argument] for argument in node.arguments]
+    if node.operation == "output":
+        return arguments[0][node.value]
+    if node.operation == "integer_pow":
+        return lax.integer_pow(arguments[0], node.value)
+    if node.operation == "traced":
+        primitive = node.value.primitive
+        if primitive.name in operations.keys() - ARITHMETIC and _is_real(node.value):
+            return [operations[primitive.name](*map(jnp.asarray, arguments))]
+        moves = [argument.moves for argument in node.arguments]
+        if primitive.name in ("max", "min") and sum(moves) == 1 and _is_real(node.value):
+            return [bounded(primitive.name, *arguments[:: 1 if moves[0] else -1])]
+        results = primitive.bind(*arguments, **primitive.get_bind_params(node.value.params))
+        return results if primitive.multiple_results else [results]
+    return operations[node.operation](*arguments)

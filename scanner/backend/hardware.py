@@ -1,0 +1,99 @@
+"""Where and how to compute, as a user asks for it. Checking it loads no library.
+
+The share of the machine that a batch system or a container gave this process.
+"""
+
+import math
+import os
+import sys
+from contextlib import suppress
+from functools import cache
+from itertools import chain
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from scanner.common.errors import InputError
+from scanner.common.tables import as_choice, as_integer
+
+DEVICES = ("auto", "cpu", "gpu")
+BACKENDS = ("auto", "native", "opencl", "xla")
+
+
+class Hardware(NamedTuple):
+    device: str = "auto"
+    backend: str = "auto"
+
+    @classmethod
+    def read(cls, device: object, backend: object) -> Self:
+        chosen = cls(as_choice(device, "device", DEVICES), as_choice(backend, "backend", BACKENDS))
+        if chosen == ("gpu", "native"):
+            raise InputError(
+                "the native back end runs on a CPU alone. For a GPU, use --backend opencl or xla."
+            )
+        return chosen
+
+
+# Slurm, PBS Pro, Torque, Grid Engine and LSF. Not every site also confines a job to its cores.
+_CORE_COUNTS = (
+    *("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN"),
+    *("NSLOTS", "LSB_DJOB_NUMPROC"),
+)
+# By the maker's PCI number, the variables in which Slurm lists a job's GPUs. Its driver obeys them.
+_VISIBLE_GPUS = {
+    0x10DE: ("CUDA_VISIBLE_DEVICES",),
+    0x1002: ("ROCR_VISIBLE_DEVICES", "GPU_DEVICE_ORDINAL"),
+    0x8086: ("ZE_AFFINITY_MASK",),
+}
+_GRANTED_GPUS = ("SLURM_STEP_GPUS", "SLURM_JOB_GPUS")
+_NO_GPUS = ("", "-1", "NoDevFiles")
+_GPU_FILES = ("nvidia[0-9]*", "kfd", "dri/renderD*", "dxg")  # the last is WSL's
+_DEVICE_FILES = Path("/dev")
+_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+
+
+def usable_cores() -> int:
+    if chosen := os.environ.get("SCANNER_THREADS"):
+        return as_integer(chosen, "SCANNER_THREADS", 1, 4096)
+    has_affinity = hasattr(os, "sched_getaffinity")
+    limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
+    limits += [int(count) for name in _CORE_COUNTS if (count := os.getenv(name, "")).isdecimal()]
+    with suppress(OSError, ValueError):  # "max" means no quota
+        quota, period = map(int, _QUOTA.read_text().split())
+        limits.append(math.ceil(quota / period))
+    return max(1, min(limits))
+
+
+@cache
+def keep_freed_memory() -> None:
+    """glibc hands back every freed array larger than any that it has seen, and the next one then
+    faults in page by page. Freeing one of 30 MB, never touched, stops that (see mallopt(3))."""
+    np.empty(30_000_000, np.uint8)
+
+
+def may_have_gpus() -> bool:
+    """False where no driver need be loaded to know: on Linux without a GPU's device file, and in
+    a Slurm job that was given none, since those on its node are other people's."""
+    names = (*_GRANTED_GPUS, "SLURM_GPUS_ON_NODE", *chain(*_VISIBLE_GPUS.values()))
+    if "SLURM_JOB_ID" in os.environ and not any(map(_listed, names)):
+        return False
+    return sys.platform != "linux" or any(any(_DEVICE_FILES.glob(name)) for name in _GPU_FILES)
+
+
+def granted_gpus(maker: int, count: int, *, is_makers_driver: bool) -> list[int]:
+    """Which of the `count` GPUs that a driver shows are this process's to use."""
+    own = next(filter(None, map(_listed, _VISIBLE_GPUS.get(maker, ()))), [])
+    if "SLURM_JOB_ID" not in os.environ or (own and is_makers_driver):
+        return list(range(count))
+    if not own and any(map(_listed, chain(*_VISIBLE_GPUS.values()))):
+        return []  # the job's are another maker's
+    granted = own or next(filter(None, map(_listed, _GRANTED_GPUS)), [])
+    if not granted or count <= len(granted):  # the others are hidden already
+        return list(range(count))
+    return [place for place in range(count) if str(place) in granted]
+
+
+def _listed(name: str) -> list[str]:
+    value = os.environ.get(name, "").strip()
+    return [] if value in _NO_GPUS else value.split(",")

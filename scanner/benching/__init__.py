@@ -1,1 +1,0 @@
-"""Timing the scanner on each device present."""

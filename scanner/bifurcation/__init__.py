@@ -1,1 +1,0 @@
-"""Bifurcations of equilibria: continuation, test functions and normal forms."""

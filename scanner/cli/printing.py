@@ -1,0 +1,154 @@
+"""Printing a listing as a table, as CSV or as JSON.
+
+A result's description, as lines for people to read.
+"""
+
+import csv
+import io
+import json
+import math
+from typing import Any
+
+import click
+
+from scanner.common.layout import aligned, describe_axis, describe_value
+from scanner.common.types import Table
+
+Row = list[tuple[str, Any]]
+
+
+def print_json(data: Any) -> None:
+    click.echo(json.dumps(_finite(data), indent=1))
+
+
+def print_listing(
+    data: Any, rows: list[Row], form: str, if_empty: str = "", digits: int = 6
+) -> None:
+    if form == "json":
+        print_json(data)
+    elif not rows:
+        click.echo(if_empty, err=True, nl=bool(if_empty))
+    elif form == "csv":
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(name for name, _ in rows[0])
+        writer.writerows([value for _, value in row] for row in rows)
+        click.echo(text.getvalue(), nl=False)
+    else:
+        cells = [[_shown(value, digits) for _, value in row] for row in rows]
+        click.echo("\n".join(aligned([[name for name, _ in rows[0]], *cells])))
+
+
+def _shown(value: Any, digits: int) -> str:
+    return (
+        f"{value:.{digits}g}" if isinstance(value, float) else "-" if value is None else str(value)
+    )
+
+
+def _finite(data: Any) -> Any:
+    """JSON has no infinity and no NaN, so they become text and null."""
+    if isinstance(data, dict):
+        return {key: _finite(value) for key, value in data.items()}
+    if isinstance(data, list):
+        return list(map(_finite, data))
+    if isinstance(data, float) and not math.isfinite(data):
+        return None if math.isnan(data) else str(data)
+    return data
+
+
+_MANY_UNDECIDED = 0.05
+_MANY_DIVERGENT = 0.2
+_MANY_WITHOUT_EQUILIBRIUM = 0.5
+_PERIODS_LISTED, _CLASSES_LISTED = 8, 16
+
+
+def describe(info: Table) -> list[str]:
+    job, progress = info["job"], info["progress"]
+    model = job["model"]
+    rows = [("Model", model["name"])]
+    rows += [("", f"{name}' = {text}") for name, text in model.get("equations", {}).items()]
+    rows += [("", f"{name} = {text}") for name, text in model.get("let", {}).items()]
+    rows += [("Axis", f"{name}: {describe_axis(table)}") for name, table in job["axes"].items()]
+    rows += [
+        (
+            key.title(),
+            ", ".join(f"{name} = {describe_value(value)}" for name, value in job[key].items()),
+        )
+        for key in ("parameters", "start", "control", *job["measure"])
+        if job.get(key)
+    ]
+    backend = f" with {info['backend']}" if info["backend"] else ""
+    rows += [
+        ("Fields", ", ".join(info["fields"])),
+        ("Computed", f"in {job['precision']} on {info['device'] or 'no device yet'}{backend}"),
+        (
+            "Progress",
+            f"{'complete' if info['complete'] else 'unfinished'}: "
+            f"{progress['cells_done']:,} of {progress['cells']:,} cells, "
+            f"{progress['tiles_done']:,} of {progress['tiles']:,} tiles",
+        ),
+    ]
+    return [f"{label:<13}{text}" for label, text in rows] + ["", *share_lines(info), *advice(info)]
+
+
+def describe_orbit(found: Table) -> list[str]:
+    def listed(values: dict[str, float]) -> str:
+        return ", ".join(f"{name} = {value:.8g}" for name, value in values.items())
+
+    rows = [
+        ("Parameters", listed(found["parameters"])),
+        ("Start", listed(found["start"])),
+        ("Regime", found["regime"]),
+    ]
+    if found["period"] or found["pieces"] > 1:
+        rows.append(("Period" if found["period"] else "Pieces", str(found["pieces"])))
+    if found["lyapunov"] is not None:
+        rows.append(("Exponent", f"{found['lyapunov']:.6g} +/- {found['lyapunov_error']:.1g}"))
+    if found["spectrum"]:
+        rows.append(("Spectrum", ", ".join(f"{value:.6g}" for value in found["spectrum"])))
+    if found["rotation"] is not None:
+        locked = found["locked"]
+        rows.append(("Rotation", "{}/{}".format(*locked) if locked else f"{found['rotation']:.9f}"))
+    rows += [
+        ("Equilibrium", f"{listed(e['state'])}: {e['stability']}") for e in found["equilibria"]
+    ]
+    return [f"{label:<13}{text}" for label, text in rows]
+
+
+def share_lines(info: Table) -> list[str]:
+    from scanner.measures import MEASURES  # help must not load NumPy
+
+    lines = []
+    for key in (summary.key for measure in MEASURES.values() for summary in measure.summaries):
+        if key != "periods" and (shares := list(info.get(key, {}).items())):
+            lines += [
+                f"{key.title()}:",
+                *(f"  {n:<18}{share:8.2%}" for n, share in shares[:_CLASSES_LISTED]),
+                *["  ..."] * (len(shares) > _CLASSES_LISTED),
+            ]
+    commonest = sorted(info["periods"].items(), key=lambda item: -item[1])[:_PERIODS_LISTED]
+    if commonest:
+        lines.append("Commonest periods: " + ", ".join(f"{p} ({s:.1%})" for p, s in commonest))
+    return lines
+
+
+def advice(info: Table) -> list[str]:
+    lines = []
+    if info.get("stability", {}).get("none", 0) > _MANY_WITHOUT_EQUILIBRIUM:
+        lines.append(
+            "Advice: no equilibrium was found in most cells. If you expect one, give a guess under "
+            "[equilibrium]; positive = false there admits populations of 0."
+        )
+    if info["regimes"].get("undecided", 0) > _MANY_UNDECIDED:
+        also = " or use float64" if info["job"]["precision"] == "float32" else ""
+        lines.append(
+            f"Advice: many cells are undecided. Raise transient and samples under [orbit]{also}. "
+            "If that does not help, the orbits may sit on an unstable cycle: they start there, or "
+            "a population underflows to 0 (see the extinct field). List angles under [model.wrap]."
+        )
+    if info["regimes"].get("divergent", 0) > _MANY_DIVERGENT:
+        lines.append(
+            "Advice: many cells are divergent: their orbits overflowed or became undefined. "
+            "Try a [start] nearer the attractor, and check the axes' ranges and the equations."
+        )
+    return lines

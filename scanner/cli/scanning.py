@@ -1,0 +1,123 @@
+"""scanner scan
+
+scanner submit
+"""
+
+import logging
+import shlex
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+import scanner
+from scanner.cli.options import (
+    backend_option,
+    default_result,
+    device_options,
+    job_options,
+    job_tables,
+    scan_options,
+)
+from scanner.cli.printing import advice, share_lines
+
+
+@click.command()
+@job_options
+@scan_options
+@device_options
+@click.option("--shard", metavar="I/N", help="Compute one share of the tiles; I counts from 0.")
+@click.option("--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster.")
+@click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+def scan(
+    job: Path | None,
+    output: Path | None,
+    model: str | None,
+    axes: tuple[str, ...],
+    values: tuple[str, ...],
+    measure: tuple[str, ...],
+    precision: str | None,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Scan a map, as a JOB file or the options describe it.
+
+    Options override the job file. Run the same command again to resume an interrupted scan.
+    """
+    began = time.monotonic()
+    if quiet:
+        logging.getLogger("scanner").setLevel(logging.WARNING)
+    tables = job_tables(axes, values, model=model, measure=measure, precision=precision)
+    output = output or default_result(job, model)
+
+    result = scanner.scan(job, output, progress=not quiet, **options, **tables)
+    if options["shard"] and not quiet:
+        click.echo(
+            f"Shard {options['shard']} is done, in {time.monotonic() - began:.1f} s. "
+            f"When all are, run: scanner merge {shlex.quote(str(output))}",
+            err=True,
+        )
+    elif not quiet:
+        info = result.info()
+        lines = [
+            f"{output}: {info['progress']['cells']:,} cells, {time.monotonic() - began:.1f} s",
+            *share_lines(info),
+            *advice(info),
+            f"Draw it with: scanner plot {shlex.quote(str(output))}",
+        ]
+        click.echo("\n".join(lines), err=True)
+
+
+@click.command()
+@job_options
+@scan_options
+@click.option("--shards", type=int, required=True, metavar="N", help="Tasks in the array.")
+@click.option("-p", "--partition", metavar="NAME")
+@click.option("-t", "--time", metavar="H:MM:SS", help="The limit for each task.")
+@click.option("--memory", "--mem", metavar="SIZE", help="For each task, such as 4G.")
+@click.option("-A", "--account", metavar="NAME")
+@click.option("-c", "--cpus", "--cpus-per-task", "cpus", type=int, help="Cores for each task.")
+@click.option("--gpus", metavar="[KIND:]N", help="GPUs for each task.")
+@click.option("--at-once", type=int, metavar="N", help="The most tasks to run at a time.")
+@click.option("--sbatch", multiple=True, metavar="OPTION", help="Such as --sbatch=--qos=long.")
+@click.option("--merge-sbatch", multiple=True, metavar="OPTION", help="For the merge alone.")
+@click.option("--device", metavar="[auto|cpu|gpu]", help="[default: gpu with --gpus, else auto]")
+@backend_option
+@click.option("--dry-run", is_flag=True, help="Print the script, and send nothing.")
+def submit(
+    job: Path | None,
+    output: Path | None,
+    model: str | None,
+    axes: tuple[str, ...],
+    values: tuple[str, ...],
+    measure: tuple[str, ...],
+    precision: str | None,
+    **options: Any,
+) -> None:
+    """Send a scan to Slurm, as a job array and its merge.
+
+    Run the same command again to send only the shards that have work left.
+    """
+    tables = job_tables(axes, values, model=model, measure=measure, precision=precision)
+    output = output or default_result(job, model)
+    sent = scanner.submit(job, output, **options, **tables)
+    if not sent["scripts"]:
+        return
+    if options["dry_run"]:
+        # Only the first script is live, so that the output can go to sbatch as it is.
+        first, *later = sent["scripts"]
+        click.echo(first + "".join(f"\n# Then:\n{_commented(s)}" for s in later), nl=False)
+        return
+    *arrays, merge = sent["jobs"]
+    tasks = f"{len(sent['shards'])} of {options['shards']} shards as job {', '.join(arrays)}, and "
+    click.echo(" ".join(sent["jobs"]))
+    click.echo(
+        f"Sent {tasks if arrays else ''}the merge as job {merge}. Logs: {sent['logs']}\n"
+        f"Watch it with: scanner info {shlex.quote(str(output))}",
+        err=True,
+    )
+
+
+def _commented(script: str) -> str:
+    return "".join(f"#   {line}\n" for line in script.rstrip().split("\n"))

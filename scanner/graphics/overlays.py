@@ -1,0 +1,136 @@
+"""Bifurcation points and curves, drawn over a chart."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+from matplotlib.transforms import offset_copy
+
+from scanner.common.errors import InputError
+from scanner.common.files import PathLike
+from scanner.common.types import Table
+from scanner.graphics.view import View
+from scanner.measures.charts import (
+    Zeros,
+)
+
+Found = list[Table]
+
+# Black lines with a white rim show on every colour, and differ without any.
+_RIM = [withStroke(linewidth=2.6, foreground="white")]
+_KINDS: dict[str, tuple[str, Any]] = {
+    "neimark-sacker": ("Neimark–Sacker", "solid"),
+    "flip": ("flip", (0, (5, 2))),
+    "fold": ("fold", (0, (6, 1.5, 1.5, 1.5))),
+    "branch": ("branch", (0, (1, 1.5))),
+    "turning": ("turning point", (0, (8, 1.5, 1, 1.5, 1, 1.5))),
+}
+
+
+def read_overlay(view: View, given: Found | PathLike) -> Found:
+    """`given` is a JSON file's path, or what `scanner.bifurcations` returned."""
+    names = set(view.names)
+    try:
+        found = given if isinstance(given, list) else json.loads(Path(given).read_bytes())
+        points = [
+            p for item in found for p in (*item.get("points", [item]), *item.get("special", []))
+        ]
+        is_sound = all(
+            p["kind"] in _KINDS and np.isfinite(list(p["parameters"].values())).all()
+            for p in points
+        )
+        theirs = {name for point in points for name in point["parameters"]}
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        is_sound = False
+    if not is_sound:
+        raise InputError("the overlay cannot be read. Make it with 'scanner bifurcations --json'.")
+    if found and theirs != names:
+        raise InputError(
+            f"the overlay is over {', '.join(sorted(theirs))}, but the chart is over "
+            f"{', '.join(sorted(names))}. Find the bifurcations over the chart's axes."
+        )
+    return found
+
+
+def draw_overlay(ax: Axes, view: View, found: Found, variable: str | None) -> list[Line2D]:
+    """Returns a key for each kind of line or marker that was drawn.
+
+    If the chart's height is a state `variable`, each point's state is marked too.
+    """
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    keys = {}
+
+    def places(points: Found) -> list[list[float]]:
+        return [[point["parameters"][axis.name] for point in points] for axis in view.axes]
+
+    for item in found:
+        name, dashes = _KINDS[item["kind"]]
+        style: Any = {"color": "black", "lw": 1.1, "linestyle": dashes, "gid": item["kind"]}
+        keys[name] = Line2D([], [], label=name, **style)
+        if len(view.axes) == 1:
+            ax.axvline(places([item])[0][0], **style | {"lw": 0.8})
+            if variable in item.get("state", ()):
+                ax.plot(
+                    places([item])[0], item["state"][variable], "o", color="white", mec="k", ms=4.5
+                )
+            continue
+        ax.plot(*places(item.get("points", [item])), path_effects=_RIM, **style)
+        for point in item.get("special", []):
+            is_resonance = str(point.get("label"))[:2] == "1:"
+            name = "strong resonance" if is_resonance else "change of criticality"
+            marker: Any = {
+                "marker": "o" if is_resonance else "D",
+                "lw": 0,
+                "ms": 4.5,
+                "mec": "black",
+            }
+            keys[name] = Line2D([], [], label=name, color="white", **marker)
+            (x,), (y,) = places([point])
+            ax.plot(x, y, color="white", zorder=4, **marker)
+            if is_resonance:
+                ax.annotate(
+                    point["label"],
+                    (x, y),
+                    (5, 7),
+                    textcoords="offset points",
+                    fontsize="small",
+                    bbox={"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0},
+                    parse_math=False,
+                )
+    ax.set(**limits)
+    return list(keys.values())
+
+
+def draw_zeros(ax: Axes, view: View, zeros: Zeros) -> list[Line2D]:
+    values = np.ma.masked_invalid(view.read(zeros.field).filled(np.nan))
+    if not (values.count() and values.min() < 0 < values.max()):
+        return []
+    (x, y), dashes = view.axes, _KINDS["turning"][1]
+    curve = ax.contour(x.values, y.values, values.T, [0], colors="black", linewidths=1.1)
+    curve.set(linestyle=[dashes], path_effects=_RIM)
+    return [Line2D([], [], color="black", lw=1.1, linestyle=dashes, label=zeros.label)]
+
+
+def add_keys(panels: list[Axes], keys: list[Line2D]) -> None:
+    """Beneath the chart, clear of its legend or colour bar."""
+    keys = list({(key.get_label(), key.get_marker()): key for key in keys}.values())
+    ax, labels = panels[0], [str(key.get_label()) for key in keys]
+    style: Any = {
+        "ncols": min(len(keys), 3 if len(panels) == 1 else 5),
+        "frameon": False,
+        "fontsize": "small",
+        "handlelength": 3,
+    }
+    if len(panels) > 1:
+        ax.figure.legend(keys, labels, loc="outside lower center", **style)
+        return
+    below = offset_copy(ax.transAxes, ax.get_figure(root=True), y=-32, units="points")
+    legend = Legend(
+        ax, keys, labels, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, **style
+    )
+    ax.add_artist(legend).set_clip_on(False)

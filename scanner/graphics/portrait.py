@@ -1,0 +1,119 @@
+"""One orbit: its phase portrait with nullclines, and its time series."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import AsinhLocator, MaxNLocator
+from numpy.typing import NDArray
+
+from scanner.common.palette import INK, LINE_COLOURS
+from scanner.common.types import Table, Values
+from scanner.common.typesetting import symbol
+
+_MOST_SERIES, _SETTLED_STEPS, _COBWEB_STEPS = 4, 60, 150
+_EQUILIBRIA = {"sink": ("o", "#009e73"), "saddle": ("D", "white"), "source": ("o", "white")}
+
+
+class StepField(NamedTuple):
+    """One step of the map over the portrait's window."""
+
+    names: list[str]  # of its one or two variables
+    grid: list[Values]  # their values
+    change: Values  # of each, in a step from every point of the grid
+
+
+def new_figure(series: int) -> tuple[Axes, Any]:
+    """The portrait's Axes, and a pair for each time series."""
+    figure = Figure(figsize=(9.6, 4.8), layout="constrained")
+    halves = figure.add_gridspec(1, 2, width_ratios=(1, 1.05))
+    rows = halves[1].subgridspec(min(series, _MOST_SERIES), 2, width_ratios=(3, 2))
+    return figure.add_subplot(halves[0]), rows.subplots(sharex="col", sharey="row", squeeze=False)
+
+
+def draw_series(panels: Any, found: Table, job: Table, names: list[str]) -> None:
+    shown = list(dict.fromkeys([*names, *found["series"]]))
+    for (early, late), name in zip(panels, shown, strict=False):
+        settled = found["attractor"][name][: max(_SETTLED_STEPS, 2 * found["period"])]
+        for ax, values in ((early, found["series"][name]), (late, settled)):
+            ax.plot(values, "o-", color=INK, lw=0.4, ms=2 if values.size <= 300 else 0, mew=0)
+            ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+        early.set_ylabel(symbol(name, job))
+        if found["regime"] == "divergent":
+            early.set_yscale("asinh")
+            early.yaxis.set_major_locator(AsinhLocator(1, numticks=5, base=10))
+            late.set_visible(False)
+    for ax, text in zip(panels[0], ("From the start", "On the attractor"), strict=True):
+        ax.set_title(text, fontsize="medium")
+    for ax in panels[-1]:
+        ax.set_xlabel("Step")
+
+
+def draw_portrait(
+    ax: Axes, found: Table, job: Table, moves: StepField, *, nullclines: bool
+) -> list[Line2D]:
+    """Returns the keys for a legend. One variable is drawn as a cobweb."""
+    labels = [symbol(name, job) for name in moves.names]
+    early, late = ([found[part][name] for name in moves.names] for part in ("series", "attractor"))
+    keys: list[Line2D] = []
+    if len(moves.names) == 1:
+        (x,) = moves.grid
+        image = x + moves.change[0]
+        image[1:][np.abs(np.diff(image)) > np.ptp(x) / 4] = np.nan  # a jump is no part of it
+        keys += ax.plot(x, image, color=LINE_COLOURS[0], lw=1.3, label="the map")
+        ax.plot(x, x, color="0.5", lw=0.7)
+        for values, colour, name in (
+            (early[0], "0.7", "first steps"),
+            (late[0], INK, "attractor"),
+        ):
+            web = np.repeat(values[:_COBWEB_STEPS], 2)
+            keys += ax.plot(web[:-1], web[1:], color=colour, lw=0.5, label=name)
+        labels.append(f"next {labels[0]}")
+    else:
+        if nullclines:
+            keys += _draw_nullclines(ax, moves, labels, is_slice=len(found["series"]) > 2)
+        keys += ax.plot(*early, "o", ms=2, mew=0, color="0.65", label="first steps")
+        count = found["period"] or late[0].size
+        size = 5 if found["period"] else 3 if found["regime"] == "long_period" else 1
+        dots: Any = {"marker": "o", "lw": 0, "mew": 0, "color": INK}
+        ax.plot(late[0][:count], late[1][:count], ms=size, rasterized=count > 200, zorder=3, **dots)
+        keys += [Line2D([], [], ms=4, label="attractor", **dots)] * (count > 0)
+
+    x, y = moves.grid[0], moves.grid[-1]
+    for point in found["equilibria"]:
+        u, v = (point["state"][moves.names[i]] for i in (0, -1))
+        if x[0] <= u <= x[-1] and y[0] <= v <= y[-1]:
+            marker, face = _EQUILIBRIA.get(point["stability"], ("s", "white"))
+            style: Any = {"marker": marker, "color": face, "mec": "black", "ms": 6, "lw": 0}
+            keys += ax.plot(u, v, label=point["stability"], zorder=4, **style)
+    ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]], xlabel=labels[0], ylabel=labels[1])
+    return keys
+
+
+def _draw_nullclines(
+    ax: Axes, moves: StepField, labels: list[str], *, is_slice: bool
+) -> list[Line2D]:
+    keys = []
+    dashes: Any
+    for change, label, colour, dashes in zip(
+        moves.change, labels, LINE_COLOURS, ("-", "--"), strict=False
+    ):
+        values = np.ma.masked_where(~np.isfinite(change) | _jumps(change), change)
+        if values.count() and values.min() < 0 < values.max():
+            ax.contour(*moves.grid, values.T, [0], colors=colour, linewidths=1, linestyles=dashes)
+            name = f"{label} unchanged{' (slice)' if is_slice else ''}"
+            keys.append(Line2D([], [], color=colour, lw=1, linestyle=dashes, label=name))
+    return keys
+
+
+def _jumps(change: Values) -> NDArray[np.bool_]:
+    """Where the sign flips across a pole or a wrap: there it grows towards the flip."""
+    found = np.zeros(change.shape, bool)
+    with np.errstate(invalid="ignore"):
+        for values, marks in ((change, found), (change.T, found.T)):
+            size, sign = np.abs(values), np.sign(values)
+            flips = sign[1:-2] * sign[2:-1] < 0
+            marks[1:-2] |= flips & (size[1:-2] > size[:-3]) & (size[2:-1] > size[3:])
+    return found

@@ -1,0 +1,73 @@
+"""One class of a three-axis scan, as a solid in space."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.colors import to_rgb
+from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d import Axes3D
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from scipy import ndimage
+
+from scanner.common.errors import InputError, unknown
+from scanner.common.palette import PERIOD_COLOURS
+from scanner.common.types import Values
+from scanner.graphics.choosing import find_panels
+from scanner.graphics.view import View
+from scanner.measures.charts import (
+    Classes,
+)
+
+_LIGHT = np.array([0.35, -0.55, 0.76])
+
+
+class Solid(NamedTuple):
+    inside: Values
+    colour: str
+
+
+def find_solid(view: View, name: str) -> Solid:
+    """The cells of a class. Of two fields that have its name, the first counts."""
+    fields = {n: f for f in reversed(view.header.fields) if not f.index for n in f.classes}
+    if name not in fields:
+        raise unknown("class", name, sorted(fields))
+    field = fields[name]
+    inside = (view.read(field.name) == field.classes.index(name)).filled(False)
+    if not inside.any():
+        raise InputError(f"no cell is '{name}'. 'scanner info' lists the classes that occur.")
+    (chart,) = find_panels(view, field.name).charts
+    swatch = chart.swatches.get(name) if isinstance(chart, Classes) else None
+    return Solid(inside, swatch.colour if swatch else PERIOD_COLOURS[0])
+
+
+def draw_solid(ax: Axes3D, view: View, solid: Solid) -> None:
+    """The faces of its outer cells, each lit as the smoothed surface there would be."""
+    edges = [np.log10(axis.edges) if axis.is_log else axis.edges for axis in view.axes]
+    padded = np.pad(solid.inside, 1).astype(float)
+    outward = -np.array(np.gradient(ndimage.gaussian_filter(padded, 1.5)))
+    faces, normals = [], []
+    for axis in range(3):
+        u, v = (np.eye(3, dtype=int)[(axis + k) % 3] for k in (1, 2))
+        cells = np.argwhere(np.diff(padded, axis=axis))
+        corners = (cells - u - v)[:, None] + np.array([0 * u, u, u + v, v])
+        faces.append(np.stack([edges[k][corners[..., k]] for k in range(3)], axis=-1))
+        normals.append(outward[:, *cells.T].T + outward[:, *(cells + 1 - u - v).T].T)
+    normal = np.concatenate(normals)
+    lit = np.abs(normal @ _LIGHT) / np.maximum(np.linalg.norm(normal, axis=1), 1e-12)
+    colours = np.outer(0.45 + 0.55 * lit.clip(0, 1), to_rgb(solid.colour))
+    ax.add_collection3d(
+        Poly3DCollection(
+            np.concatenate(faces),
+            facecolors=colours,
+            linewidths=0,
+            antialiased=False,
+            rasterized=True,
+        )
+    )
+    for letter, drawn, ends in zip("xyz", view.axes, edges, strict=True):
+        label = rf"$\log_{{10}}$ {drawn.label}" if drawn.is_log else drawn.label
+        ax.set(**{f"{letter}label": label, f"{letter}lim": ends[[0, -1]]})
+        getattr(ax, f"{letter}axis").set_major_locator(
+            MaxNLocator(5, steps=[1, 2, 5], prune="both")
+        )
+    ax.set_box_aspect((1, 1, 0.85), zoom=0.88)

@@ -1,0 +1,160 @@
+"""The line or plane of a result that a chart shows, thinned to what a page can hold."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from scanner.common.errors import InputError, unknown
+from scanner.common.tables import as_named
+from scanner.common.types import Masked, Table, Values
+from scanner.common.typesetting import axis_label
+from scanner.job.axes import Axis
+from scanner.measures.base import Field
+from scanner.model.expression import as_number
+from scanner.store.sources import Source
+
+_MOST_POINTS = {1: 2**15, 2: 2048, 3: 96}  # along an axis, by the number of axes drawn
+
+
+@dataclass(frozen=True)
+class DrawnAxis:
+    name: str
+    label: str
+    values: NDArray[np.float64]  # ascending
+    is_log: bool
+
+    def to_page(self, values: Any) -> Any:
+        return np.log(values) if self.is_log else values
+
+    def from_page(self, positions: Any) -> Any:
+        return np.exp(positions) if self.is_log else positions
+
+    @property
+    def edges(self) -> NDArray[np.float64]:
+        """Cell boundaries, halfway between the values as the page shows them."""
+        centres = self.to_page(self.values)
+        middles = (centres[1:] + centres[:-1]) / 2
+        ends = 2 * centres[[0, -1]] - middles[[0, -1]]
+        return self.from_page(np.concatenate([ends[:1], middles, ends[1:]]))
+
+    @property
+    def is_even(self) -> bool:
+        steps = np.diff(self.values)
+        return not self.is_log and bool(np.ptp(steps) <= 1e-6 * steps.mean())
+
+
+class View:
+    """Thinning picks cells and never averages them, so classes are never blended."""
+
+    def __init__(
+        self, source: Source, at: Mapping[str, Any], dimensions: int = 2, *, lines: bool = False
+    ) -> None:
+        self._source, self.header, self.job = source, source.header, source.header.job
+        self.variables, self.entries = self.header.variables, source.entries
+        self.cells_done = source.cells_done
+        self._fields: dict[str, Masked] = {}
+        axes = self.header.axes
+        held = _held_positions(axes, as_named(at, "--at"), dimensions)
+        drawn = [axis for axis in axes if axis.name not in held]
+        self._picks = [
+            np.array([held[axis.name]])
+            if axis.name in held
+            else axis.thinned(_MOST_POINTS[len(drawn)])
+            for axis in axes
+        ]
+        picked = {a.name: a.values[pick] for a, pick in zip(axes, self._picks, strict=True)}
+        self._orders = [np.argsort(picked[axis.name]) for axis in drawn]
+        self.axes = [
+            DrawnAxis(
+                axis.name,
+                axis_label(axis.name, self.job),
+                np.sort(picked[axis.name]),
+                axis.table["scale"] == "log",
+            )
+            for axis in drawn
+        ]
+        self.names, self.as_lines = [axis.name for axis in drawn], lines or len(drawn) == 1
+        self.held_values = {name: float(picked[name][0]) for name in held}
+        self.held = [f"{axis_label(n, self.job)} = {v:.6g}" for n, v in self.held_values.items()]
+
+    def __contains__(self, field: str) -> bool:
+        return any(known.name == field for known in self.header.fields)
+
+    def field(self, name: str) -> Field:
+        """NAME_2 is the second value of a field that has several in a cell."""
+        whole, rank = self._split_rank(name)
+        field = self.header.field(whole)
+        if rank is None:
+            return field
+        if not 1 <= rank <= field.length:
+            raise InputError(f"'{whole}' has values 1 to {field.length}. Choose one of those.")
+        long_name = f"{field.long_name}, number {rank}"
+        return replace(field, name=name, long_name=long_name, index="", length=1)
+
+    def _split_rank(self, name: str) -> tuple[str, int | None]:
+        parts = re.fullmatch(r"(.+)_(\d{1,9})", name)
+        if name not in self and parts and parts[1] in self and self.header.field(parts[1]).index:
+            return parts[1], int(parts[2])
+        return name, None
+
+    def read(self, field: str) -> Masked:
+        """The field along the drawn axes, masked where it has not been computed."""
+        if field not in self._fields:  # each read is a pass over the whole stored field
+            whole, rank = self._split_rank(field)
+            if rank is not None:
+                return self.read(whole)[..., rank - 1]
+            values = self._source.select(field, self._picks)
+            shape = [*(order.size for order in self._orders), *values.shape[len(self._picks) :]]
+            self._fields[field] = values.reshape(shape)[np.ix_(*self._orders)]
+        return self._fields[field]
+
+    def paint(self, ax: Axes, values: Values, **colouring: Any) -> Any:
+        """Fill each cell of a plane with its colour."""
+        x, y = self.axes
+        if x.is_even and y.is_even:
+            extent = (x.edges[0], x.edges[-1], y.edges[0], y.edges[-1])
+            return ax.imshow(
+                values.T,
+                origin="lower",
+                extent=extent,
+                aspect="auto",
+                interpolation="none",
+                **colouring,
+            )
+        return ax.pcolormesh(
+            x.edges, y.edges, values.T, antialiased=False, rasterized=True, **colouring
+        )
+
+    def label_axes(self, ax: Axes) -> None:
+        ax.set(xlabel=self.axes[0].label, xscale="log" if self.axes[0].is_log else "linear")
+        if not self.as_lines:
+            ax.set(ylabel=self.axes[1].label, yscale="log" if self.axes[1].is_log else "linear")
+
+
+def _held_positions(axes: tuple[Axis, ...], at: Table, dimensions: int) -> dict[str, int]:
+    """Where each axis that is not drawn stands. One too many is held at its middle."""
+    by_name = {axis.name: axis for axis in axes}
+    held = {}
+    for name, given in at.items():
+        if name not in by_name:
+            raise unknown("axis", name, by_name, "--at")
+        values, value = by_name[name].values, as_number(given, f"--at {name}")
+        if (
+            not values.min() <= value <= values.max()
+            and not np.isclose(values, value, atol=0).any()
+        ):
+            raise InputError(
+                f"--at {name}={value:g} is outside the scan. "
+                f"Choose a value from {values.min():g} to {values.max():g}."
+            )
+        held[name] = int(np.abs(values - value).argmin())
+    free = [axis for axis in axes if axis.name not in held]
+    if not free:
+        raise InputError("--at holds every axis, which leaves nothing to draw. Leave one free.")
+    drawn = [axis.name for axis in free if len(axis) > 1][:dimensions] or [free[0].name]
+    return held | {axis.name: len(axis) // 2 for axis in free if axis.name not in drawn}

@@ -1,0 +1,65 @@
+"""Chaos control, wrapped round any model. The gains are ordinary parameters."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from scanner.common.errors import InputError
+from scanner.common.names import canonical_name
+from scanner.common.tables import as_choice, as_table, as_texts
+from scanner.model.expression import as_expression
+from scanner.model.model import Map, as_state
+
+if TYPE_CHECKING:
+    from jax import Array
+
+_KINDS = ("hybrid", "exponential")
+
+
+def controlled(model: Map, given: object) -> Map:
+    """The map under the control that a job's [control] table describes."""
+    table = as_table(given, "[control]", ("kind", "gains"))
+    if "kind" not in table:
+        raise InputError('[control] needs kind = "hybrid" or kind = "exponential".')
+    kind = as_choice(table["kind"], "control kind", _KINDS)
+    gains = _gain_names(model, kind, table.get("gains"))
+    aims = tuple(f"{name}*" for name in model.variables) if kind == "exponential" else ()
+    neutral = dict.fromkeys(gains, 0.0 if aims else 1.0)
+
+    def step(state: tuple["Array", ...], parameters: Mapping[str, "Array"]) -> list["Array"]:
+        import jax.numpy as jnp
+
+        pairs = zip(state, as_state(model.step(state, parameters)), strict=True)
+        if not aims:
+            alpha = parameters[gains[0]]
+            return [alpha * image + (1 - alpha) * x for x, image in pairs]
+        return [
+            jnp.exp(-parameters[gain] * (x - parameters[aim])) * image
+            for (x, image), gain, aim in zip(pairs, gains, aims, strict=True)
+        ]
+
+    added = neutral | dict.fromkeys(aims, 0.0)
+    return replace(
+        model,
+        step=step,
+        parameters=(*model.parameters, *added),
+        defaults={**model.defaults, **{n: as_expression(v, "[control]") for n, v in added.items()}},
+        tables={**model.tables, "control": {"kind": kind, "gains": gains}},
+        neutral=neutral,
+        aims=aims,
+    )
+
+
+def _gain_names(base: Map, kind: str, given: object) -> list[str]:
+    usual = ["alpha"] if kind == "hybrid" else [f"s{i + 1}" for i in range(len(base.variables))]
+    names = as_texts(usual if given is None else given, "[control] gains")
+    gains = list(dict.fromkeys(canonical_name(name, "[control] gains") for name in names))
+    if len(gains) != len(usual):
+        raise InputError(f"{kind} control of this model has {len(usual)} gain(s); name each once.")
+    for name in gains:
+        if name in base.parameters + base.variables:
+            raise InputError(
+                f"the control gain '{name}' is already a name in the model. "
+                'Give the gains other names, as in gains = ["gain"] under [control].'
+            )
+    return gains

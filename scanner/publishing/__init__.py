@@ -1,1 +1,0 @@
-"""Figures of several panels, described in files; and the four papers' own."""
