@@ -13,26 +13,27 @@ from scanner.common.errors import InputError, ScannerError
 from scanner.version import __version__
 
 if TYPE_CHECKING:
-    from scanner.analysis.attractors import attractors
-    from scanner.analysis.bifurcation import bifurcations
-    from scanner.analysis.tongues import tongues
-    from scanner.apps.bench import bench
-    from scanner.apps.chart import plot
-    from scanner.apps.diagram import diagram
-    from scanner.apps.figures import figures
-    from scanner.apps.orbit import orbit
-    from scanner.model.catalogue import list_models
-    from scanner.model.model import Model
-    from scanner.run.scan import scan
-    from scanner.run.slurm.submit import submit
-    from scanner.store.merging import merge
-    from scanner.store.result import Result, open_result
+    from scanner.analysis.bifurcation import bifurcations as bifurcations
+    from scanner.analysis.listings import attractors as attractors
+    from scanner.analysis.listings import tongues as tongues
+    from scanner.apps.bench import bench as bench
+    from scanner.apps.chart import plot as plot
+    from scanner.apps.diagram import diagram as diagram
+    from scanner.apps.figures import figures as figures
+    from scanner.apps.orbit import orbit as orbit
+    from scanner.model.catalogue import list_models as list_models
+    from scanner.model.model import Model as Model
+    from scanner.run.scan import scan as scan
+    from scanner.run.slurm.submit import submit as submit
+    from scanner.store.merging import merge as merge
+    from scanner.store.result import Result as Result
+    from scanner.store.result import open_result as open_result
 
 # Loaded on first use, so that importing the package costs nothing.
 _HOMES = {
     "Model": "model.model",
     "Result": "store.result",
-    "attractors": "analysis.attractors",
+    "attractors": "analysis.listings",
     "bench": "apps.bench",
     "bifurcations": "analysis.bifurcation",
     "diagram": "apps.diagram",
@@ -44,29 +45,11 @@ _HOMES = {
     "plot": "apps.chart",
     "scan": "run.scan",
     "submit": "run.slurm.submit",
-    "tongues": "analysis.tongues",
+    "tongues": "analysis.listings",
 }
 
-__all__ = [
-    "InputError",
-    "Model",
-    "Result",
-    "ScannerError",
-    "__version__",
-    "attractors",
-    "bench",
-    "bifurcations",
-    "diagram",
-    "figures",
-    "list_models",
-    "merge",
-    "open_result",
-    "orbit",
-    "plot",
-    "scan",
-    "submit",
-    "tongues",
-]
+__all__ = ["InputError", "ScannerError", "__version__", *_HOMES]
+
 
 # Pickles name modules. These are where release 0.1 kept what users can hold, and where it is now.
 _MOVED = {

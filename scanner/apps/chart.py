@@ -10,20 +10,15 @@ from matplotlib.axes import Axes
 from scanner.analysis.bifurcation import bifurcations, if_any
 from scanner.common.errors import InputError, shorten
 from scanner.common.files import PathLike, prepare_output
-from scanner.common.tables import as_integer
-from scanner.common.types import Table
-from scanner.common.typesetting import plain
-from scanner.graphics.choosing import default_name, find_panels
+from scanner.common.tables import Table, as_integer
+from scanner.common.wording import plain
 from scanner.graphics.overlays import Found, add_keys, read_overlay
 from scanner.graphics.panels import add_titles, draw_panels, new_panels
 from scanner.graphics.saving import check_picture, save_picture
 from scanner.graphics.solid import draw_solid, find_solid
-from scanner.graphics.view import View
+from scanner.graphics.view import View, default_name, find_panels
 from scanner.measures import MEASURES
-from scanner.measures.charts import (
-    Classes,
-    Density,
-)
+from scanner.measures.chart import Classes, Density
 from scanner.store.result import Result, source_of
 from scanner.store.sources import Source
 

@@ -9,10 +9,8 @@ from matplotlib.axes import Axes
 from scanner.common import limits
 from scanner.common.errors import InputError, unknown
 from scanner.common.files import PathLike, check_data, prepare_output, write_csv
-from scanner.common.names import canonical_name
-from scanner.common.tables import as_integer, as_texts
-from scanner.common.types import Table
-from scanner.common.typesetting import plain, symbol
+from scanner.common.tables import Table, as_integer, as_texts, canonical_name
+from scanner.common.wording import plain, symbol
 from scanner.graphics import portrait
 from scanner.graphics.overlays import add_keys
 from scanner.graphics.saving import check_picture, save_picture

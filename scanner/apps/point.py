@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from scanner.backend.choosing import cpu_engine
-from scanner.common.circles import short_way
-from scanner.common.types import Table, Values
+from scanner.backend.fleet import cpu_engine
+from scanner.common.arrays import Values, short_way
+from scanner.common.tables import Table
 from scanner.graphics.portrait import StepField
 from scanner.job.job import Job
 from scanner.measures.base import Known

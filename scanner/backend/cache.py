@@ -22,7 +22,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from platformdirs import user_cache_path
 
 from scanner.common.files import replacing
-from scanner.common.types import Table
+from scanner.common.tables import Table
 
 log = logging.getLogger(__name__)
 

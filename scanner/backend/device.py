@@ -15,7 +15,7 @@ import numpy as np
 
 from scanner.backend.compiler import Program
 from scanner.backend.kernels import Call, Layout, Results
-from scanner.common.types import Values
+from scanner.common.arrays import Values
 
 THREADS_A_GPU = 3  # while one waits for its kernel, the others launch theirs or copy results
 LEAST_BATCH = 64

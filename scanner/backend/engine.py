@@ -23,8 +23,8 @@ from scanner.backend.device import (
     Visit,
 )
 from scanner.backend.kernels import Call, Kernel, Layout, Load
+from scanner.common.arrays import Values
 from scanner.common.errors import ScannerError
-from scanner.common.types import Values
 
 log = logging.getLogger(__name__)
 

@@ -26,8 +26,8 @@ from scanner.backend.hardware import keep_freed_memory, usable_cores
 from scanner.backend.kernels import Call, Layout
 from scanner.backend.llvm import machine
 from scanner.backend.llvm.executable import compile_natively, travel
-from scanner.backend.xla.on_host import OnHost
-from scanner.common.types import Values, as_slice
+from scanner.backend.xla.executable import OnHost
+from scanner.common.arrays import Values, as_slice
 
 log = logging.getLogger(__name__)
 

@@ -25,7 +25,7 @@ from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 from numpy.typing import DTypeLike
 
-from scanner.backend.block_map import BlockMap, Style
+from scanner.backend.blocks import BlockMap, Style
 from scanner.backend.compiler import Program
 
 Kernel = Callable[..., Any]

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from scanner.backend.compiler.polynomials import power_of_two, split_logarithm
-from scanner.backend.states import descending, where
+from scanner.backend.blocks import descending, where
+from scanner.backend.compiler.elementary import power_of_two, split_logarithm
 
 
 def solve(matrix: Array, right_sides: Array) -> Array:

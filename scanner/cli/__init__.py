@@ -11,12 +11,10 @@ from typing import Any
 
 import click
 
-from scanner.cli.bench import bench
-from scanner.cli.listings import attractors, bifurcations, tongues
 from scanner.cli.models import models
 from scanner.cli.pictures import diagram, figures, orbit
-from scanner.cli.results import info, merge, plot
-from scanner.cli.scanning import scan, submit
+from scanner.cli.results import attractors, bifurcations, info, merge, plot, tongues
+from scanner.cli.scanning import bench, scan, submit
 from scanner.common.errors import InputError, ScannerError
 from scanner.version import __version__
 

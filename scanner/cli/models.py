@@ -7,8 +7,8 @@ import tomli_w
 
 import scanner
 from scanner.common.errors import InputError, unknown
-from scanner.common.layout import aligned
-from scanner.common.types import Table
+from scanner.common.tables import Table
+from scanner.common.wording import aligned, describe_range, describe_value
 
 
 @click.command()
@@ -35,8 +35,6 @@ def models(name: str | None, as_toml: bool, as_json: bool) -> None:
 
 
 def _as_text(tables: Table) -> str:
-    from scanner.model.model import format_range, format_value
-
     model = tables["model"]
     lines = [f"{model['name']}: {model['description']}", f"  Source: {model['source']}", ""]
     for name, text in model["equations"].items():
@@ -47,6 +45,6 @@ def _as_text(tables: Table) -> str:
     rows = [("", "default", "valid", "")]
     for suffix, table in ((" (start)", tables["start"]), ("", tables["parameters"])):
         for name, default in table.items():
-            valid = format_range(model["ranges"].get(name, ("-inf", "inf")))
-            rows.append((name + suffix, format_value(default), valid, model["meanings"][name]))
+            valid = describe_range(model["ranges"].get(name, ("-inf", "inf")))
+            rows.append((name + suffix, describe_value(default), valid, model["meanings"][name]))
     return "\n".join([*lines, "", *(f"  {row}" for row in aligned(rows))])

@@ -11,12 +11,13 @@ from typing import Any
 import click
 
 from scanner.common.errors import InputError, shorten, unknown
-from scanner.common.types import Table
+from scanner.common.tables import Table
 
 Command = Callable[..., None]
+PATH = click.Path(path_type=Path)
 
 _JOB_OPTIONS = (
-    click.argument("job", required=False, type=click.Path(path_type=Path)),
+    click.argument("job", required=False, type=PATH),
     click.option("--model", metavar="NAME", help="A built-in map, mine.toml or mine.py:name."),
     click.option(
         "--axis",
@@ -39,11 +40,8 @@ def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Com
     return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
-job_options = _together(*_JOB_OPTIONS)
 scan_options = _together(
-    click.option(
-        "-o", "--output", type=click.Path(path_type=Path), help="[default: results/NAME.h5]"
-    ),
+    click.option("-o", "--output", type=PATH, help="[default: results/NAME.h5]"),
     click.option(
         "--measure",
         multiple=True,
@@ -60,7 +58,7 @@ picture_options = _together(
 )
 
 
-result_argument = click.argument("result", type=click.Path(path_type=Path))
+result_argument = click.argument("result", type=PATH)
 backend_option = click.option(
     "--backend",
     default="auto",
@@ -74,8 +72,24 @@ device_options = _together(
 )
 
 
-def default_result(job: Path | None, model: str | None, ending: str = ".h5") -> Path:
-    return Path("results", Path(job or model or "scan").stem + ending)
+def job_options(command: Command) -> Command:
+    """The command receives `job`, and the job's `tables` that the options override."""
+
+    @wraps(command)
+    def with_tables(axes: tuple[str, ...], values: tuple[str, ...], **options: Any) -> None:
+        from scanner.job.reading import JOB_KEYS
+
+        tables: Table = {**_value_tables(values), "axes": _axis_tables(axes)}
+        for key in tables.keys() - JOB_KEYS:
+            raise unknown("table", key, JOB_KEYS, "--set")
+        keys = {key: options.pop(key, None) for key in ("model", "measure", "precision")}
+        command(tables=tables | {key: value for key, value in keys.items() if value}, **options)
+
+    return _together(*_JOB_OPTIONS)(with_tables)
+
+
+def default_result(job: Path | None, tables: Table, ending: str = ".h5") -> Path:
+    return Path("results", Path(job or tables.get("model", "scan")).stem + ending)
 
 
 def format_options(command: Command) -> Command:
@@ -90,16 +104,6 @@ def format_options(command: Command) -> Command:
         command(form="json" if as_json else "csv" if as_csv else "table", **options)
 
     return with_form
-
-
-def job_tables(axes: tuple[str, ...], values: tuple[str, ...], **keys: Any) -> Table:
-    from scanner.job.reading import JOB_KEYS
-
-    tables: Table = {**value_tables(values), "axes": axis_tables(axes)}
-    for key in tables:
-        if key not in JOB_KEYS:
-            raise unknown("table", key, JOB_KEYS, "--set")
-    return tables | {key: value for key, value in keys.items() if value}
 
 
 _AXIS_FORMS = "NAME=FROM:TO:POINTS, NAME=FROM:TO:POINTS:log or NAME=V1,V2,..."
@@ -117,7 +121,7 @@ def split_assignments(given: Iterable[str], option: str, form: str) -> dict[str,
     return assignments
 
 
-def axis_tables(given: Iterable[str]) -> Table:
+def _axis_tables(given: Iterable[str]) -> Table:
     axes: Table = {}
     for name, text in split_assignments(given, "--axis", _AXIS_FORMS).items():
         parts = [_typed(part) for part in text.split(":")]
@@ -130,7 +134,7 @@ def axis_tables(given: Iterable[str]) -> Table:
     return axes
 
 
-def value_tables(given: Iterable[str]) -> dict[str, Table]:
+def _value_tables(given: Iterable[str]) -> dict[str, Table]:
     """NAME is a parameter or a state variable; TABLE.KEY is any other key of a job."""
     tables: dict[str, Table] = {}
     for name, text in split_assignments(given, "--set", "NAME=VALUE").items():

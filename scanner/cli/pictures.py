@@ -10,44 +10,30 @@ from typing import Any
 import click
 
 import scanner
-from scanner.cli.options import (
-    default_result,
-    device_options,
-    job_options,
-    job_tables,
-    picture_options,
-)
+from scanner.cli.options import PATH, default_result, device_options, job_options, picture_options
 from scanner.cli.printing import describe_orbit, print_json
-
-_file = click.Path(path_type=Path)
+from scanner.common.tables import Table
 
 
 @click.command()
 @job_options
-@click.option("-o", "--output", type=_file, help="[default: results/NAME-diagram.png]")
-@click.option("--data", type=_file, help="Also save the points, as .csv or .h5.")
+@click.option("-o", "--output", type=PATH, help="[default: results/NAME-diagram.png]")
+@click.option("--data", type=PATH, help="Also save the points, as .csv or .h5.")
 @click.option("--bifurcations/--no-bifurcations", default=True, help="Mark them. [default: yes]")
 @click.option("--overwrite", is_flag=True, help="Replace what a .h5 data file holds.")
 @device_options
 @picture_options
-def diagram(
-    job: Path | None,
-    model: str | None,
-    axes: tuple[str, ...],
-    values: tuple[str, ...],
-    output: Path | None,
-    **options: Any,
-) -> None:
+def diagram(job: Path | None, tables: Table, output: Path | None, **options: Any) -> None:
     """Draw the bifurcation diagram along one axis, with the mean and the exponent."""
-    output = output or default_result(job, model, "-diagram.png")
-    scanner.diagram(job, output, **options, **job_tables(axes, values, model=model))
+    output = output or default_result(job, tables, "-diagram.png")
+    scanner.diagram(job, output, **options, **tables)
     click.echo(f"Wrote {output}", err=True)
 
 
 @click.command()
 @job_options
-@click.option("-o", "--output", type=_file, help="[default: results/NAME-orbit.png]")
-@click.option("--data", type=_file, help="Also save the points, as .csv.")
+@click.option("-o", "--output", type=PATH, help="[default: results/NAME-orbit.png]")
+@click.option("--data", type=PATH, help="Also save the points, as .csv.")
 @click.option("--steps", type=int, default=100, show_default=True, help="First steps to keep.")
 @click.option("--variables", metavar="X,Y", help="The two to draw. [default: the first two]")
 @click.option("--nullclines/--no-nullclines", default=True, help="Draw them. [default: yes]")
@@ -55,18 +41,16 @@ def diagram(
 @picture_options
 def orbit(
     job: Path | None,
-    model: str | None,
-    axes: tuple[str, ...],
-    values: tuple[str, ...],
+    tables: Table,
     output: Path | None,
     variables: str | None,
     as_json: bool,
     **options: Any,
 ) -> None:
     """Classify one orbit, and draw its phase portrait, nullclines and time series."""
-    output = output or default_result(job, model, "-orbit.png")
+    output = output or default_result(job, tables, "-orbit.png")
     options["variables"] = variables.split(",") if variables else None
-    found = scanner.orbit(job, output, **options, **job_tables(axes, values, model=model))
+    found = scanner.orbit(job, output, **options, **tables)
     del found["series"], found["attractor"]
     if as_json:
         print_json(found)
@@ -79,10 +63,8 @@ _MOST_PROCESSES = 4  # each scan takes every core anyway
 
 
 @click.command()
-@click.argument("files", nargs=-1, type=click.Path(path_type=Path))
-@click.option(
-    "-o", "--output", type=click.Path(path_type=Path), default="results/figures", show_default=True
-)
+@click.argument("files", nargs=-1, type=PATH)
+@click.option("-o", "--output", type=PATH, default="results/figures", show_default=True)
 @click.option("--paper", "papers", multiple=True, metavar="NAME", help="Only this paper.")
 @click.option("--figure", "numbers", multiple=True, type=int, metavar="N", help="Only this figure.")
 @click.option("--quick", is_flag=True, help="Compute and draw at low resolution.")
@@ -111,7 +93,7 @@ def figures(files: tuple[Path, ...], output: Path, only_list: bool, **options: A
 
 def _print_list(names: tuple[str, ...]) -> None:
     from scanner.apps.figures.library import select_papers
-    from scanner.common.toml import read_toml
+    from scanner.common.text import read_toml
 
     for paper in select_papers(names):
         click.echo(f"{paper.name}: {paper.about['citation']}")

@@ -11,8 +11,8 @@ from typing import Any
 
 import click
 
-from scanner.common.layout import aligned, describe_axis, describe_value
-from scanner.common.types import Table
+from scanner.common.tables import Table
+from scanner.common.wording import aligned, describe_axis, describe_value
 
 Row = list[tuple[str, Any]]
 
@@ -116,7 +116,7 @@ def describe_orbit(found: Table) -> list[str]:
 
 
 def share_lines(info: Table) -> list[str]:
-    from scanner.measures import MEASURES  # help must not load NumPy
+    from scanner.measures import MEASURES
 
     lines = []
     for key in (summary.key for measure in MEASURES.values() for summary in measure.summaries):

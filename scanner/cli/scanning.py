@@ -1,4 +1,6 @@
-"""scanner scan
+"""scanner bench
+
+scanner scan
 
 scanner submit
 """
@@ -13,14 +15,39 @@ import click
 
 import scanner
 from scanner.cli.options import (
+    PATH,
     backend_option,
     default_result,
     device_options,
     job_options,
-    job_tables,
     scan_options,
 )
 from scanner.cli.printing import advice, share_lines
+from scanner.common.errors import InputError
+from scanner.common.tables import Table
+
+
+@click.command()
+@click.argument("files", nargs=-1, type=PATH)
+@click.option("-o", "--output", type=PATH, default="results/bench", show_default=True)
+@click.option("--job", type=PATH, help="A job with two axes. [default: the reference plane]")
+@click.option("--sizes", metavar="N,N,...", help="Points a side. [default: 64 to 512; GPU 2048]")
+@click.option("--repeats", type=int, default=2, show_default=True, help="The fastest counts.")
+@click.option("--label", default="", help="A name for this machine.")
+@click.option("--backend", default="auto", metavar="NAME", help="Time only this back end.")
+@click.option("--combine", is_flag=True, help="Report earlier bench.json FILES together.")
+def bench(
+    files: tuple[Path, ...], output: Path, sizes: str | None, combine: bool, **options: Any
+) -> None:
+    """Time each device and back end present, in float64 and float32, and compare their answers."""
+    if combine != bool(files):
+        raise InputError("--combine and the bench.json files go together. Give a job with --job.")
+    scans = logging.getLogger("scanner.run")
+    scans.setLevel(logging.WARNING)
+    click.get_current_context().call_on_close(lambda: scans.setLevel(logging.NOTSET))
+    listed: Any = sizes.split(",") if sizes else None
+    click.echo(scanner.bench(output, sizes=listed, combine=files, **options)["table"], nl=False)
+    click.echo(f"Wrote bench.txt, bench.json and bench.png in {output}", err=True)
 
 
 @click.command()
@@ -30,17 +57,7 @@ from scanner.cli.printing import advice, share_lines
 @click.option("--shard", metavar="I/N", help="Compute one share of the tiles; I counts from 0.")
 @click.option("--scheduler", metavar="ADDRESS", help="Compute on this Dask cluster.")
 @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
-def scan(
-    job: Path | None,
-    output: Path | None,
-    model: str | None,
-    axes: tuple[str, ...],
-    values: tuple[str, ...],
-    measure: tuple[str, ...],
-    precision: str | None,
-    quiet: bool,
-    **options: Any,
-) -> None:
+def scan(job: Path | None, output: Path | None, tables: Table, quiet: bool, **options: Any) -> None:
     """Scan a map, as a JOB file or the options describe it.
 
     Options override the job file. Run the same command again to resume an interrupted scan.
@@ -48,8 +65,7 @@ def scan(
     began = time.monotonic()
     if quiet:
         logging.getLogger("scanner").setLevel(logging.WARNING)
-    tables = job_tables(axes, values, model=model, measure=measure, precision=precision)
-    output = output or default_result(job, model)
+    output = output or default_result(job, tables)
 
     result = scanner.scan(job, output, progress=not quiet, **options, **tables)
     if options["shard"] and not quiet:
@@ -85,22 +101,12 @@ def scan(
 @click.option("--device", metavar="[auto|cpu|gpu]", help="[default: gpu with --gpus, else auto]")
 @backend_option
 @click.option("--dry-run", is_flag=True, help="Print the script, and send nothing.")
-def submit(
-    job: Path | None,
-    output: Path | None,
-    model: str | None,
-    axes: tuple[str, ...],
-    values: tuple[str, ...],
-    measure: tuple[str, ...],
-    precision: str | None,
-    **options: Any,
-) -> None:
+def submit(job: Path | None, output: Path | None, tables: Table, **options: Any) -> None:
     """Send a scan to Slurm, as a job array and its merge.
 
     Run the same command again to send only the shards that have work left.
     """
-    tables = job_tables(axes, values, model=model, measure=measure, precision=precision)
-    output = output or default_result(job, model)
+    output = output or default_result(job, tables)
     sent = scanner.submit(job, output, **options, **tables)
     if not sent["scripts"]:
         return

@@ -15,15 +15,10 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from scanner.common.arrays import Values
 from scanner.common.palette import Swatch
-from scanner.common.types import Values
-from scanner.graphics.view import DrawnAxis, View
-from scanner.measures.charts import (
-    Classes,
-    PointSet,
-    by_name,
-    own_classes,
-)
+from scanner.graphics.view import View
+from scanner.measures.chart import Classes, PointSet, by_name, own_classes
 
 _LEGEND_ROWS = 20
 _MISSING = Swatch("#ffffff", "not computed", "not computed", "0.15")
@@ -110,11 +105,8 @@ def _mark_regions(ax: Axes, view: View, classes: Values, swatches: list[Swatch])
     """Works on the chart as the page shows it, so that a mark is sized to fit its region."""
     points = np.array(ax.bbox.size) * 72 / ax.figure.dpi
     scale = min(_PIXELS_A_POINT, _MOST_PIXELS / points.max())
-    (xs, columns), (ys, rows) = (
-        page_grid(axis, max(int(length * scale), 2))
-        for axis, length in zip(view.axes, points, strict=True)
-    )
-    page = classes[np.ix_(columns, rows)]
+    (xs, ys), cells = view.on_page(points * scale)
+    page = classes[cells]
     for index, swatch in enumerate(swatches):
         if not swatch.mark:
             continue
@@ -131,13 +123,6 @@ def _mark_regions(ax: Axes, view: View, classes: Values, swatches: list[Swatch])
                 va="center_baseline",
                 clip_on=True,
             )
-
-
-def page_grid(axis: DrawnAxis, pixels: int) -> tuple[Values, NDArray[np.intp]]:
-    """Evenly spaced places on the page, and the cell under each."""
-    edges = axis.to_page(axis.edges)
-    places = edges[0] + (np.arange(pixels) + 0.5) / pixels * (edges[-1] - edges[0])
-    return axis.from_page(places), np.searchsorted(edges, places) - 1
 
 
 def roomiest_places(region: NDArray[np.bool_], least: float) -> list[tuple[Any, float]]:

@@ -7,13 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from matplotlib.lines import Line2D
 
+from scanner.common.arrays import Values
 from scanner.common.palette import INK, LINE_COLOURS
-from scanner.common.types import Values
 from scanner.graphics.numbers import Limits
 from scanner.graphics.view import View
-from scanner.measures.charts import (
-    Density,
-)
+from scanner.measures.chart import Density
 
 _ROWS, _MOST_COLUMNS = 400, 2048
 _DARKEST = 8  # the density that takes full ink, as a multiple of an even spread

@@ -10,15 +10,12 @@ from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
 from numpy.typing import NDArray
 
-from scanner.analysis.tongues import as_fraction, deepest_cells, tongue_codes
+from scanner.analysis.listings import as_fraction, deepest_cells, tongue_codes
+from scanner.common.arrays import Values
 from scanner.common.palette import LINE_COLOURS
-from scanner.common.types import Values
-from scanner.graphics.classes import page_grid, roomiest_places
+from scanner.graphics.classes import roomiest_places
 from scanner.graphics.view import View
-from scanner.measures.charts import (
-    Fractions,
-    Staircase,
-)
+from scanner.measures.chart import Fractions, Staircase
 
 _MOST_LABELS, _MOST_REPEATED = 24, 4
 _ROOMY = 10  # the radius in points of a part that gets a label of its own
@@ -40,11 +37,8 @@ def _name(code: int, turns: int = 0) -> str:
 def label_fractions(ax: Axes, view: View, fractions: Fractions) -> None:
     """Largest first. One that is too thin to hold its label gets it nearby, on a leader line."""
     points = np.array(ax.bbox.size) * 72 / ax.figure.dpi
-    (xs, columns), (ys, rows) = (
-        page_grid(axis, max(int(length * _PIXELS_A_POINT), 2))
-        for axis, length in zip(view.axes, points, strict=True)
-    )
-    page = _codes(view, fractions)[np.ix_(columns, rows)]
+    (xs, ys), cells = view.on_page(points * _PIXELS_A_POINT)
+    page = _codes(view, fractions)[cells]
     codes, areas = np.unique(page[page > 0], return_counts=True)
     order = np.argsort(-areas, kind="stable")[:_MOST_LABELS]
     large = codes[order][areas[order] >= _LEAST_AREA * _PIXELS_A_POINT**2].tolist()

@@ -13,11 +13,9 @@ from matplotlib.transforms import offset_copy
 
 from scanner.common.errors import InputError
 from scanner.common.files import PathLike
-from scanner.common.types import Table
+from scanner.common.tables import Table
 from scanner.graphics.view import View
-from scanner.measures.charts import (
-    Zeros,
-)
+from scanner.measures.chart import Zeros
 
 Found = list[Table]
 

@@ -9,9 +9,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import AsinhLocator, MaxNLocator
 from numpy.typing import NDArray
 
+from scanner.common.arrays import Values
 from scanner.common.palette import INK, LINE_COLOURS
-from scanner.common.types import Table, Values
-from scanner.common.typesetting import symbol
+from scanner.common.tables import Table
+from scanner.common.wording import symbol
 
 _MOST_SERIES, _SETTLED_STEPS, _COBWEB_STEPS = 4, 60, 150
 _EQUILIBRIA = {"sink": ("o", "#009e73"), "saddle": ("D", "white"), "source": ("o", "white")}

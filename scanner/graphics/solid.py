@@ -9,14 +9,11 @@ from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy import ndimage
 
+from scanner.common.arrays import Values
 from scanner.common.errors import InputError, unknown
 from scanner.common.palette import PERIOD_COLOURS
-from scanner.common.types import Values
-from scanner.graphics.choosing import find_panels
-from scanner.graphics.view import View
-from scanner.measures.charts import (
-    Classes,
-)
+from scanner.graphics.view import View, find_panels
+from scanner.measures.chart import Classes
 
 _LIGHT = np.array([0.35, -0.55, 0.76])
 

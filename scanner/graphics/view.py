@@ -1,4 +1,7 @@
-"""The line or plane of a result that a chart shows, thinned to what a page can hold."""
+"""The line or plane of a result that a chart shows, thinned to what a page can hold.
+
+Finding the description of the chart that was asked for, among those that measures offer.
+"""
 
 import re
 from collections.abc import Mapping
@@ -9,12 +12,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from scanner.common.arrays import Masked, Values
 from scanner.common.errors import InputError, unknown
-from scanner.common.tables import as_named
-from scanner.common.types import Masked, Table, Values
-from scanner.common.typesetting import axis_label
+from scanner.common.tables import Table, as_named, spell_out
+from scanner.common.wording import axis_label, plain, symbol
 from scanner.job.axes import Axis
+from scanner.measures import MEASURES
 from scanner.measures.base import Field
+from scanner.measures.chart import Chart, Classes, Numbers, Panels
 from scanner.model.expression import as_number
 from scanner.store.sources import Source
 
@@ -113,6 +118,16 @@ class View:
             self._fields[field] = values.reshape(shape)[np.ix_(*self._orders)]
         return self._fields[field]
 
+    def on_page(self, pixels: Values) -> tuple[list[Values], tuple[Values, ...]]:
+        """So many evenly spaced places along each axis, and an index of the cells under them."""
+        places, cells = [], []
+        for axis, count in zip(self.axes, np.maximum(pixels.astype(int), 2), strict=True):
+            edges = axis.to_page(axis.edges)
+            even = edges[0] + (np.arange(count) + 0.5) / count * (edges[-1] - edges[0])
+            places.append(axis.from_page(even))
+            cells.append(np.searchsorted(edges, even) - 1)
+        return places, np.ix_(*cells)
+
     def paint(self, ax: Axes, values: Values, **colouring: Any) -> Any:
         """Fill each cell of a plane with its colour."""
         x, y = self.axes
@@ -158,3 +173,39 @@ def _held_positions(axes: tuple[Axis, ...], at: Table, dimensions: int) -> dict[
         raise InputError("--at holds every axis, which leaves nothing to draw. Leave one free.")
     drawn = [axis.name for axis in free if len(axis) > 1][:dimensions] or [free[0].name]
     return held | {axis.name: len(axis) // 2 for axis in free if axis.name not in drawn}
+
+
+def default_name(view: View) -> str:
+    offers = [offer for measure in view.header.measures if (offer := measure.default_chart(view))]
+    return max(offers).name if offers else view.header.fields[0].name
+
+
+def find_panels(view: View, name: str) -> Panels:
+    """Where two measures describe one name, the later one builds on the earlier, and counts."""
+    name, offers = spell_out(name), [measure.charts(view) for measure in view.header.measures]
+    found = next((charts[name] for charts in reversed(offers) if name in charts), None)
+    found = found or _plain_chart(view, name)
+    panels = found if isinstance(found, Panels) else Panels([found])
+    return panels._replace(charts=[replace(c, label=_label(view, c)) for c in panels.charts])
+
+
+def _plain_chart(view: View, name: str) -> Chart:
+    for measure in MEASURES.values():
+        if name in measure.chart_names:
+            raise InputError(f'this chart needs a scan with measure = "{measure.name}".')
+    field = view.field(name)
+    if field.index:
+        raise InputError(f"'{name}' has {field.length} values a cell. Choose one, as in {name}_1.")
+    return Classes(name) if field.classes or field.bits else Numbers(name)
+
+
+def _label(view: View, chart: Chart) -> str:
+    """By default the field's long name. In "mean of x", the variable is set as a symbol."""
+    if chart.label:
+        return chart.label
+    long_name = view.field(chart.field).long_name
+    words, _, variable = long_name.rpartition(" of ")
+    text = plain(long_name)
+    if words and chart.field.endswith(f"_{variable}"):
+        text = f"{plain(words)} of {symbol(variable, view.job)}"
+    return text[:1].upper() + text[1:]

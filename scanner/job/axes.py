@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from scanner.common import limits
 from scanner.common.errors import InputError, shorten
-from scanner.common.tables import as_choice, as_integer, as_table
-from scanner.common.types import Table
+from scanner.common.tables import Table, as_choice, as_integer, as_table
 from scanner.model.expression import as_number
 
 _FORMS = "{ from = 1, to = 2, points = 100 } or { values = [1, 1.5, 2] }"

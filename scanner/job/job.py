@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from scanner.common.types import Table
+from scanner.common.tables import Table
 from scanner.job.axes import Axis
 from scanner.measures.base import Field, Measure
 from scanner.measures.cells import Cells
@@ -107,6 +107,6 @@ class Job:
 
 def _digest(model: Map) -> str:
     """What a Python function computes. Tracing also sees the helpers and globals that it uses."""
-    from scanner.backend.compiler import trace  # JAX takes a second to load
+    from scanner.backend.compiler import trace
 
     return trace(as_map(model.given), "float64").digest

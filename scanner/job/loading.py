@@ -8,11 +8,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from scanner.common.decoding import read_text
 from scanner.common.errors import InputError, describe_failure, shorten, suggest, unknown
-from scanner.common.tables import as_table
-from scanner.common.toml import read_toml
-from scanner.common.types import Table
+from scanner.common.tables import Table, as_table
+from scanner.common.text import read_text, read_toml
 from scanner.model import catalogue
 from scanner.model.equations import FILE_KEYS, MODEL_KEYS, EquationModel
 from scanner.model.model import Map, Model, Origin, as_map

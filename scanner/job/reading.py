@@ -1,18 +1,34 @@
-"""Gathering a job's tables from a file, a dict and overrides."""
+"""Gathering a job's tables from a file, a dict and overrides.
 
+Turning a job's tables into a `Job`, or into an error that says what to change.
+
+Checking a job's values against its model's valid ranges.
+"""
+
+import logging
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from scanner.common.errors import InputError, shorten
-from scanner.common.tables import as_named, as_table
-from scanner.common.toml import read_toml
-from scanner.common.types import Table
+import numpy as np
+from numpy.typing import NDArray
+
+from scanner.common import limits
+from scanner.common.errors import InputError, shorten, suggest, unknown
+from scanner.common.tables import Table, as_choice, as_named, as_table, as_texts, canonical_name
+from scanner.common.text import read_toml
+from scanner.common.wording import describe_range
+from scanner.job.axes import Axis, read_axis
 from scanner.job.job import Job
-from scanner.job.loading import check_file_keys
-from scanner.job.resolving import resolve
+from scanner.job.loading import check_file_keys, find_model
 from scanner.measures import MEASURES
+from scanner.measures.base import Context, Measure
+from scanner.model.control import controlled
+from scanner.model.equations import EquationModel
+from scanner.model.expression import Expression, as_expression, in_dependency_order, needed_names
+from scanner.model.model import Map, Model, as_map
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
@@ -60,3 +76,161 @@ def merge_tables(tables: Table, overrides: Table) -> Table:
             raise InputError(f"'{name}' is given both an axis and a value. Keep one of them.")
         base["axes"].pop(name, None)
     return merged | {key: base[key] | extra[key] for key in base}
+
+
+log = logging.getLogger(__name__)
+
+PRECISIONS = ("float64", "float32")
+
+
+def resolve(
+    tables: Mapping[str, Any], folder: Path, overridden: Collection[str], fewest_axes: int
+) -> Job:
+    """`overridden` names the parameters that were set from outside the job itself."""
+    precision = as_choice(tables.get("precision", "float64"), "precision", PRECISIONS)
+    overridden = [canonical_name(name, "[parameters]") for name in overridden]
+    model = _model(tables, folder)
+    if "control" in tables:
+        model = controlled(model, tables["control"])
+    axes = _axes(tables["axes"], fewest_axes)
+    definitions = _definitions(model, tables, [axis.name for axis in axes], overridden)
+    moving = needed_names(model.parameters, definitions)
+    ranged = tuple(axis.name for axis in axes if len(axis) > 1)
+    swept = tuple(name for name in ranged if name in moving)
+    context = Context(model, precision, tables, (*tables["axes"], *definitions), ranged, swept)
+    job = Job(model, axes, definitions, _measures(context), precision)
+    for name in (name for field in job.fields for name in (field.name, field.index)):
+        if name in tables["axes"]:
+            raise InputError(f"axis '{name}' has the name of a result field. Rename it.")
+    _check_values(job)
+    return job
+
+
+def _model(tables: Mapping[str, Any], folder: Path) -> Map:
+    given = tables.get("model")
+    supplied = [*tables["axes"], *tables["parameters"]]
+    if isinstance(given, Model):
+        return as_map(given)
+    if isinstance(given, str):
+        return find_model(given, folder, tables["parameters"], supplied)
+    if isinstance(given, Mapping):
+        # The job's own values come later, like those for any other model.
+        return as_map(EquationModel({"model": given}, "custom map", supplied))
+    if given is None:
+        raise InputError(
+            'the job has no model. Put model = "NAME" above its first table, add '
+            "[model.equations], or use --model. 'scanner models' lists the built-in maps."
+        )
+    raise InputError(
+        f"model must be a name, a table of equations or a scanner.Model, not {shorten(given)}."
+    )
+
+
+def _axes(table: Mapping[str, Any], fewest: int) -> tuple[Axis, ...]:
+    if not fewest <= len(table) <= limits.AXES:
+        raise InputError(
+            f"the job has {len(table)} axes; it needs from 1 to the limit of {limits.AXES}. Give "
+            "each under [axes], as r = { from = 1, to = 2, points = 100 }, or as --axis r=1:2:100."
+        )
+    axes = tuple(read_axis(name, given) for name, given in table.items())
+    cells = math.prod(len(axis) for axis in axes)
+    if cells > limits.CELLS:
+        raise InputError(
+            f"the axes give {cells:,} cells; the limit is {limits.CELLS:,}. Use fewer points."
+        )
+    return axes
+
+
+def _definitions(
+    model: Map, tables: Mapping[str, Any], axes: list[str], overridden: Collection[str]
+) -> dict[str, Expression]:
+    given = dict(tables["parameters"])
+    start = dict(tables["start"])
+    for name in start:
+        if name not in model.variables:
+            raise unknown("state variable", name, model.variables, "[start]")
+    for name in [name for name in given if name in model.variables]:
+        if name not in overridden:
+            raise InputError(f"'{name}' is a state variable. Move it from [parameters] to [start].")
+        start[name] = given.pop(name)
+
+    definitions = dict(model.defaults)
+    for where, values in (("[parameters]", given), ("[start]", start)):
+        definitions |= {n: as_expression(value, f"{where} {n}") for n, value in values.items()}
+    for name in axes:
+        definitions.pop(name, None)
+
+    declared = model.parameters + model.variables
+    known = dict.fromkeys([*axes, *definitions])
+    needed = needed_names(declared, definitions)
+    for name in declared:
+        if name not in known:
+            table = "[start]" if name in model.variables else "[parameters]"
+            raise InputError(f"'{name}' has no value. Give it one under {table}, or an axis.")
+    for expression in definitions.values():
+        expression.require_names(known, "A new name needs an axis or a value under [parameters].")
+    for name in [*axes, *given]:
+        if name in needed:
+            continue
+        # A job that holds its own map declares its own parameters, used or not.
+        if isinstance(tables["model"], Mapping) and name in given and name not in overridden:
+            log.warning("parameter '%s' is not used by any equation.", name)
+            continue
+        raise InputError(
+            f"unknown {'axis' if name in axes else 'parameter'} '{name}': the model has no such "
+            f"name and no expression uses it. {suggest(name, model.settable + model.variables)}"
+        )
+    _warn_of_idle_axes(model, axes, definitions)
+    return in_dependency_order(definitions)
+
+
+def _warn_of_idle_axes(model: Map, axes: list[str], definitions: dict[str, Expression]) -> None:
+    if model.used_names is not None:
+        effective = needed_names([*model.used_names, *model.variables], definitions)
+        for name in axes:
+            if name not in effective and name in model.parameters:
+                log.warning("axis '%s' has no effect: no equation depends on it.", name)
+
+
+def _measures(context: Context) -> tuple[Measure, ...]:
+    names = as_texts(context.tables.get("measure", "orbit"), "measure")
+    if not names:
+        raise InputError(f"measure is empty. Choose from: {', '.join(MEASURES)}.")
+    for name in list(names):
+        names += MEASURES[as_choice(name, "measure", MEASURES)].needs
+    names += [name for name, measure in MEASURES.items() if measure.is_implied(context, names)]
+    for name, measure in MEASURES.items():
+        if name not in names and context.tables.get(name):
+            measure(context)  # a mistake in an unused table is still a mistake
+    return tuple(measure(context) for name, measure in MEASURES.items() if name in names)
+
+
+_SAMPLES_PER_AXIS = 17
+_ROUNDING = 1e-12  # "1 - 0.3 - 0.7" means 0
+
+
+def _check_values(job: Job) -> None:
+    """Exact for axes and constants. Expressions of axes are tried on a coarse grid."""
+    values = job.evaluate(np.meshgrid(*map(_samples, job.axes), indexing="ij", sparse=True))
+    for name, expression in job.definitions.items():
+        if not np.isfinite(values[name]).any():
+            raise InputError(
+                f"{expression.where} = {expression.source!r} never gives a finite number. "
+                "Look for a division by zero, or a logarithm or root of a negative number."
+            )
+    for name, valid in job.model.ranges.items():
+        value, low, high = np.broadcast_arrays(values[name], *valid.evaluate(values))
+        definition = job.definitions.get(name)
+        slack = _ROUNDING if definition and definition.names else 0
+        outside = np.isfinite(value) & ((value < low - slack) | (value > high + slack))
+        if outside.any():
+            bounds = describe_range(job.model.given.describe()["model"]["ranges"][name])
+            raise InputError(
+                f"{name} reaches {value[outside][0]:g}, outside its valid range {bounds} in "
+                f"model '{job.model.name}'. Keep it in range, or widen [model.ranges] in a copy "
+                "of the model ('scanner models NAME --toml' prints a built-in one)."
+            )
+
+
+def _samples(axis: Axis) -> NDArray[np.float64]:
+    return np.sort(axis.values)[axis.thinned(_SAMPLES_PER_AXIS)]

@@ -1,22 +1,78 @@
-"""Averaging any observable over attractors: exactly on a cycle, and otherwise with weights."""
+"""The weights of a weighted Birkhoff average, and its error.
 
-from collections.abc import Hashable
+The weight exp(-1/(t(1-t))) makes an average over a torus converge faster than any power of its
+length (Das, Sander, Saiki and Yorke), and costs little on a chaotic orbit.
+
+Averaging any observable over attractors: exactly on a cycle, and otherwise with weights.
+"""
+
+from collections.abc import Hashable, Iterator
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.block_map import BlockMap
+from scanner.backend.blocks import BlockMap, State, first_of, join, split, where, widen
 from scanner.backend.engine import DONE, Flow
 from scanner.backend.kernels import Load
-from scanner.backend.states import State, first_of, join, split, where, widen
-from scanner.common.types import Values
-from scanner.measures import birkhoff
+from scanner.common.arrays import Values
+
+_HARMONICS = np.arange(1, 4)
+SUMS = 1 + 2 * _HARMONICS.size
+PIECE = 1024  # terms of an average that one launch takes
+
+
+class Totals(NamedTuple):
+    """Of the weights of a whole average."""
+
+    per_weight: float  # the reciprocal of the bump's total
+    leaks: Values  # each wave's total over the bump's
+    is_counted: Values  # in a short average, a wave can be 0 at every term
+    per_wave: float  # the bump's total square, over that of the waves
+
+
+def pieces(terms: int) -> Iterator[tuple[int, int, Values]]:
+    """Each piece's first term, its number of terms, and PIECE rows of weights."""
+    for first in range(0, terms, PIECE):
+        yield first, min(PIECE, terms - first), weights(first, terms)
+
+
+@lru_cache(maxsize=32)
+def weights(first: int, terms: int) -> Values:
+    """A column for each sum: the bump, and the bump times slow waves."""
+    time = (np.arange(first, min(first + PIECE, terms))[:, None] + 0.5) / terms
+    angles = 2 * np.pi * time * _HARMONICS
+    waves = np.hstack([np.ones_like(time), np.cos(angles), np.sin(angles)])
+    return np.pad(np.exp(-1 / (time * (1 - time))) * waves, [(0, PIECE - len(time)), (0, 0)])
+
+
+@lru_cache(maxsize=32)
+def totals(terms: int) -> Totals:
+    sums, squares = np.zeros((2, SUMS))
+    for _, _, rows in pieces(terms):
+        sums, squares = sums + rows.sum(axis=0), squares + np.square(rows).sum(axis=0)
+    is_counted = squares[1:] > 1e-6 * squares[0]
+    per_wave = squares[0] / squares[1:][is_counted].sum()
+    return Totals(1 / sums[0], sums[1:] / sums[0], is_counted, per_wave)
+
+
+def estimate(sums: Array, totals: Totals) -> tuple[Array, Array]:
+    """The average and its error, from the sums under each column of weights.
+
+    With the mean taken out, a sum under a slow wave holds the same noise as the sum under the
+    bump alone: the sampling noise of chaos, the leakage of a torus, or the trend of a transient.
+    """
+    column = (-1,) + (1,) * (sums.ndim - 1)
+    noise = sums[1:] - sums[0] * totals.leaks.reshape(column)
+    variance = jnp.where(totals.is_counted.reshape(column), noise**2, 0).sum(axis=0)
+    return sums[0] * totals.per_weight, jnp.sqrt(variance * totals.per_wave) * totals.per_weight
+
 
 LEAST_STEPS = 32
-_UNWEIGHTED = np.ones((birkhoff.PIECE, birkhoff.SUMS))
+_UNWEIGHTED = np.ones((PIECE, SUMS))
 
 
 class Observable(Hashable, Protocol):
@@ -51,7 +107,7 @@ def walk_from(point: Array, period: Array, memory: Array, is_wanted: Array, coun
     """For a kernel that starts the flow of an observable with `count` values."""
     stage = first_of((~is_wanted, DONE), (period > 0, _Stage.LAPPING), otherwise=_Stage.SAMPLING)
     unknown = jnp.full((count, period.size), jnp.nan, point.dtype)
-    sums = jnp.zeros((birkhoff.SUMS, *unknown.shape), point.dtype)
+    sums = jnp.zeros((SUMS, *unknown.shape), point.dtype)
     return Walk(stage.astype(jnp.int8), period, period, point, memory, sums, *[unknown] * 4)
 
 
@@ -60,13 +116,13 @@ class _Piece(NamedTuple):
     steps: int  # for a cell with no period
     is_first: bool
     is_last: bool
-    totals: birkhoff.Totals
+    totals: Totals
 
 
 def average(flow: Flow[Walk], observe: Observable, samples: int, warm_up: int = 0) -> Walk:
     """Over one lap where there is a period. Elsewhere over `samples` steps, after `warm_up`."""
-    samples, most = max(samples, LEAST_STEPS), birkhoff.PIECE
-    totals = birkhoff.totals(samples)
+    samples, most = max(samples, LEAST_STEPS), PIECE
+    whole = totals(samples)
     # A kernel is compiled for one load, and a large frame of tangents suits narrow blocks.
     load = Load.UNEVEN if len(flow.engine.program.circles) > 2 else Load.EVEN
 
@@ -82,12 +138,12 @@ def average(flow: Flow[Walk], observe: Observable, samples: int, warm_up: int = 
             observe=observe,
         )
 
-    run(_Stage.LAPPING, _Piece(_UNWEIGHTED, 0, False, False, totals))
+    run(_Stage.LAPPING, _Piece(_UNWEIGHTED, 0, False, False, whole))
     for first in range(0, warm_up, most):
-        run(_Stage.SAMPLING, _Piece(_UNWEIGHTED, min(most, warm_up - first), True, False, totals))
-    for first, count, weights in birkhoff.pieces(samples):
+        run(_Stage.SAMPLING, _Piece(_UNWEIGHTED, min(most, warm_up - first), True, False, whole))
+    for first, count, weights in pieces(samples):
         if not run(
-            _Stage.SAMPLING, _Piece(weights, count, not first, first + count == samples, totals)
+            _Stage.SAMPLING, _Piece(weights, count, not first, first + count == samples, whole)
         ):
             break
     return flow.record
@@ -103,7 +159,7 @@ class _Summing(NamedTuple):
 
 def accumulate(step: BlockMap, walk: Walk, piece: _Piece, *, observe: Observable) -> Walk:
     is_cycle = walk.period > 0
-    steps = jnp.where(is_cycle, jnp.minimum(walk.rank, birkhoff.PIECE), piece.steps)
+    steps = jnp.where(is_cycle, jnp.minimum(walk.rank, PIECE), piece.steps)
 
     def take_step(index: Array, so_far: _Summing) -> _Summing:
         state, memory, values = observe(step, so_far.state, so_far.memory)
@@ -117,6 +173,6 @@ def accumulate(step: BlockMap, walk: Walk, piece: _Piece, *, observe: Observable
     state, memory, more, (low,), (high,) = step.each_for(steps, take_step, first)
     sums, left = sums + more, jnp.maximum(walk.rank - steps, 0)
     exact = (sums[0] / walk.period.astype(sums.dtype), 0)
-    mean, error = where(is_cycle, exact, birkhoff.estimate(sums, piece.totals))
+    mean, error = where(is_cycle, exact, estimate(sums, piece.totals))
     stage = jnp.where(jnp.where(is_cycle, left == 0, piece.is_last), DONE, walk.stage)
     return Walk(stage, left, walk.period, join(state), memory, sums, mean, error, low, high)

@@ -6,16 +6,15 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeVar, cast
 
+from scanner.common.arrays import Values
 from scanner.common.errors import InputError, suggest, unknown
-from scanner.common.names import canonical_name
-from scanner.common.tables import as_table
-from scanner.common.types import Table, Values
+from scanner.common.tables import Table, as_table, canonical_name
 from scanner.measures.cells import Cells
 from scanner.model.model import Map
 
 if TYPE_CHECKING:
     from scanner.backend.engine import Engine
-    from scanner.measures.charts import Charts, Choice, Shown
+    from scanner.measures.chart import Charts, Choice, Shown
 
 Fields = dict[str, Values]  # by name, with the cells first
 Record = TypeVar("Record")

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from scanner.common.types import Table, Values, as_slice
+from scanner.common.arrays import Values, as_slice
+from scanner.common.tables import Table
 from scanner.model.expression import Expression, evaluate_all, needed_names
 from scanner.model.model import Map
 
@@ -82,7 +83,7 @@ class Cells:
         What depends on one axis at most is worked out here, along that axis alone. So is the rest
         on a CPU, and in float32, where the device could lose digits to cancellation.
         """
-        from scanner.measures.evaluating import evaluate
+        from scanner.measures.iterating import evaluate
 
         rows = tuple(name if isinstance(name, str) else f"row {i}" for i, name in enumerate(wanted))
         known = dict(self._coordinates)

@@ -1,13 +1,21 @@
-"""Plain iteration: a later state, or every state on the way."""
+"""Plain iteration: a later state, or every state on the way.
 
+Kernels that work out a cell's parameters.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.block_map import BlockMap
+from scanner.backend.blocks import BlockMap, join, split
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
-from scanner.backend.states import join, split
-from scanner.common.types import Values
+from scanner.common.arrays import Values
+from scanner.model.expression import Expression, evaluate_all
 
 _STATES_A_CALL = 256
 _STEPS_A_CALL = 2**14
@@ -43,3 +51,27 @@ def trajectories(engine: Engine, parameters: Values, state: Values, length: int)
             )
             states[first : first + _STATES_A_CALL, :, cells] = engine.fetch(part)[: length - first]
     return states
+
+
+class _RoundingEachResult(ModuleType):
+    """`jax.numpy` with no fused products. As in NumPy, 1 - 0.1*10 is then 0 and not negative."""
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return lambda *arguments: lax.optimization_barrier(getattr(jnp, name)(*arguments))
+
+
+def evaluate(
+    step: None,
+    values: Array,
+    *,
+    given: tuple[str, ...],
+    definitions: tuple[tuple[str, Expression], ...],
+    wanted: tuple[str, ...],
+) -> Array:
+    known = dict(zip(given, values, strict=True))
+    found = evaluate_all(dict(definitions), known, _RoundingEachResult("rounding"))
+    return jnp.stack([found[name] for name in wanted])
+
+
+def with_last_rows(step: None, values: Array, rows: Array) -> Array:
+    return jnp.concatenate([values[: -len(rows)], rows])

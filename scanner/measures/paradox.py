@@ -8,27 +8,10 @@ import numpy as np
 
 from scanner.common.errors import InputError
 from scanner.common.palette import Swatch
-from scanner.common.typesetting import symbol
-from scanner.measures.base import (
-    Context,
-    Field,
-    Fields,
-    Known,
-    Measure,
-    Summary,
-    class_names,
-)
+from scanner.common.wording import symbol
+from scanner.measures import chart
+from scanner.measures.base import Context, Field, Fields, Known, Measure, Summary, class_names
 from scanner.measures.cells import Cells
-from scanner.measures.charts import (
-    Charts,
-    Choice,
-    Classes,
-    Classified,
-    Interest,
-    Numbers,
-    Shown,
-    Zeros,
-)
 from scanner.measures.equilibrium import (
     NO_EQUILIBRIUM,
     Equilibria,
@@ -101,21 +84,21 @@ class ParadoxMeasure(Measure):
         return {field.name: values for field, values in zip(self.fields, found, strict=True)}
 
     @staticmethod
-    def charts(shown: Shown) -> Charts:
+    def charts(shown: chart.Shown) -> chart.Charts:
         table = shown.job["paradox"]
         star, dose = symbol(table["of"], shown.job) + "$^*$", symbol(table["dose"], shown.job)
-        turning = Zeros("sensitivity", dose + ("$^{c}$" if "_" in dose else "$_{c}$"))
+        turning = chart.Zeros("sensitivity", dose + ("$^{c}$" if "_" in dose else "$_{c}$"))
         response = branch_chart(shown, table["of"])
         response = replace(response, turning=turning if shown.names[0] == table["dose"] else None)
         return {
-            "paradox": Classes(
+            "paradox": chart.Classes(
                 "paradox",
                 "Equilibrium",
                 swatches=_SWATCHES,
                 classify=_with_instabilities if "regime" in shown else None,
                 curve=turning._replace(label=f"turning curve {turning.label}"),
             ),
-            "sensitivity": Numbers(
+            "sensitivity": chart.Numbers(
                 "sensitivity", f"d{star}/d{dose}", gaps=NO_EQUILIBRIUM, split_at=0
             ),
             "hormesis": replace(
@@ -125,10 +108,12 @@ class ParadoxMeasure(Measure):
         }
 
     @staticmethod
-    def default_chart(shown: Shown) -> Choice:
+    def default_chart(shown: chart.Shown) -> chart.Choice:
         if shown.as_lines:
-            return Choice(Interest.RESPONSE, f"equilibrium_{shown.job['paradox']['of']}")
-        return Choice(Interest.CLASS, "paradox")
+            return chart.Choice(
+                chart.Interest.RESPONSE, f"equilibrium_{shown.job['paradox']['of']}"
+            )
+        return chart.Choice(chart.Interest.CLASS, "paradox")
 
 
 def dose_response(
@@ -137,7 +122,7 @@ def dose_response(
     """The kernel that gives the three fields, for the variable in this row."""
     import jax.numpy as jnp
 
-    from scanner.backend.states import first_of
+    from scanner.backend.blocks import first_of
 
     paradox = first_of(
         (jnp.isnan(point[row]) | (point[row] == 0), Paradox.EXTINCT),
@@ -149,11 +134,11 @@ def dose_response(
     return paradox.astype(jnp.int8), *(jnp.where(jnp.isfinite(x), x, jnp.nan) for x in numbers)
 
 
-def _with_instabilities(shown: Shown) -> Classified:
+def _with_instabilities(shown: chart.Shown) -> chart.Classified:
     kinds, paradox = list(dict.fromkeys(_INSTABILITIES.values())), shown.read("paradox").data
     places = np.array([kinds.index(_INSTABILITIES[n]) for n in shown.field("regime").classes])
     split = len(_SWATCHES) + places[shown.read("regime").data]
-    return Classified(
+    return chart.Classified(
         np.where(paradox == Paradox.UNSTABLE, split, paradox), [*_SWATCHES.values(), *kinds]
     )
 

@@ -7,25 +7,10 @@ import numpy as np
 
 from scanner.common import limits
 from scanner.common.tables import as_integer
-from scanner.common.typesetting import symbol
-from scanner.measures.base import (
-    Context,
-    Field,
-    Fields,
-    Known,
-    Measure,
-    as_fields,
-)
+from scanner.common.wording import symbol
+from scanner.measures import chart
+from scanner.measures.base import Context, Field, Fields, Known, Measure, as_fields
 from scanner.measures.cells import Cells
-from scanner.measures.charts import (
-    Chart,
-    Charts,
-    Choice,
-    Density,
-    Interest,
-    Panels,
-    Shown,
-)
 from scanner.measures.orbit import EXPONENT_CHART
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import Regime
@@ -70,9 +55,9 @@ class TrajectoryMeasure(Measure):
         return as_fields(self.fields, {f.name: states[:, i] for i, f in enumerate(self.fields)})
 
     @staticmethod
-    def charts(shown: Shown) -> Charts:
+    def charts(shown: chart.Shown) -> chart.Charts:
         each = [
-            Density(
+            chart.Density(
                 f"trajectory_{name}",
                 symbol(name, shown.job),
                 variable=name,
@@ -83,13 +68,15 @@ class TrajectoryMeasure(Measure):
         ]
         exponents = spectrum_chart(shown) if "spectrum" in shown else EXPONENT_CHART
         every_kind = ("fold", "flip", "neimark-sacker", "branch")
-        stack: list[Chart] = [replace(c, bifurcations=every_kind) for c in each[:_MOST_STACKED]]
+        stack: list[chart.Chart] = [
+            replace(c, bifurcations=every_kind) for c in each[:_MOST_STACKED]
+        ]
         stack.append(replace(exponents, label="Lyapunov exponent"))
-        return {"diagram": Panels(stack, is_stacked=True), **{chart.field: chart for chart in each}}
+        return {"diagram": chart.Panels(stack, is_stacked=True), **{one.field: one for one in each}}
 
     @staticmethod
-    def default_chart(shown: Shown) -> Choice | None:
-        return Choice(Interest.DIAGRAM, "diagram") if len(shown.names) == 1 else None
+    def default_chart(shown: chart.Shown) -> chart.Choice | None:
+        return chart.Choice(chart.Interest.DIAGRAM, "diagram") if len(shown.names) == 1 else None
 
 
 MEASURE = TrajectoryMeasure

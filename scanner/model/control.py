@@ -5,8 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from scanner.common.errors import InputError
-from scanner.common.names import canonical_name
-from scanner.common.tables import as_choice, as_table, as_texts
+from scanner.common.tables import as_choice, as_table, as_texts, canonical_name
 from scanner.model.expression import as_expression
 from scanner.model.model import Map, as_state
 

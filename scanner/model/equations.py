@@ -6,8 +6,7 @@ from typing import Any
 
 from scanner.common import limits
 from scanner.common.errors import InputError, unknown
-from scanner.common.tables import as_named, as_table
-from scanner.common.types import Table
+from scanner.common.tables import Table, as_named, as_table
 from scanner.model.expression import (
     Expression,
     as_expression,

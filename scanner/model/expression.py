@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from scanner.common.errors import InputError, shorten, suggest
-from scanner.common.types import Table
+from scanner.common.tables import Table
 from scanner.model.operations import CONSTANTS, apply
 from scanner.model.parser import Instruction, error_at, parse
 

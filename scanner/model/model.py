@@ -11,9 +11,7 @@ import numpy as np
 
 from scanner.common import limits
 from scanner.common.errors import InputError, shorten, unknown
-from scanner.common.names import canonical_name
-from scanner.common.tables import as_named, as_table, as_text, as_texts
-from scanner.common.types import Table
+from scanner.common.tables import Table, as_named, as_table, as_text, as_texts, canonical_name
 from scanner.model.expression import Expression, as_expression, as_number
 
 Step = Callable[[tuple[Any, ...], Mapping[str, Any]], Any]
@@ -203,14 +201,6 @@ class Model:
 def as_state(result: Any) -> list[Any]:
     """What a step returned: one number, a sequence or an array."""
     return list(result) if isinstance(result, list | tuple) or np.ndim(result) else [result]
-
-
-def format_value(value: Value) -> str:
-    return value if isinstance(value, str) else f"{value:.12g}"
-
-
-def format_range(bounds: Sequence[Value]) -> str:
-    return f"[{', '.join(map(format_value, bounds))}]"
 
 
 def check_dimension(dimension: int) -> None:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from scanner.common import limits
 from scanner.common.errors import InputError, shorten, suggest
-from scanner.common.names import MINUS_SIGNS, is_invisible, spell_out
-from scanner.common.toml import point_at
+from scanner.common.tables import MINUS_SIGNS, is_invisible, spell_out
+from scanner.common.text import point_at
 from scanner.model.operations import FUNCTIONS
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺"

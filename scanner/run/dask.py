@@ -18,8 +18,7 @@ from scanner.job.job import Job
 from scanner.job.loading import travelling_copy
 from scanner.job.reading import read_job
 from scanner.job.tiles import Tiling
-from scanner.run import Save
-from scanner.run.progress import Progress
+from scanner.run.runner import Progress, Save
 from scanner.store.tiles import PackedTile, packed
 from scanner.version import __version__
 

@@ -17,8 +17,7 @@ from scanner.backend.hardware import Hardware, usable_cores
 from scanner.common import limits
 from scanner.job.job import Job
 from scanner.job.tiles import Region, Tiling
-from scanner.run import Save
-from scanner.run.progress import Progress
+from scanner.run.runner import Progress, Save
 from scanner.run.tile import Found, compute_tile
 from scanner.store.header import combine
 from scanner.store.tiles import Tile

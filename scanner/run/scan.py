@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from scanner.backend.hardware import Hardware
+from scanner.common.arrays import Values
 from scanner.common.errors import InputError, ScannerError
 from scanner.common.files import PathLike, describe_os_error, format_bytes, prepare_output
-from scanner.common.types import Values
 from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
 from scanner.job.tiles import Shard
-from scanner.run import Runner, Save
-from scanner.run.progress import Progress
+from scanner.run.runner import Progress, Runner, Save
 from scanner.store.claiming import claim, is_merged, require_result_name
 from scanner.store.header import Header
 from scanner.store.merging import UnusableTilesError, merge_folder, merging_meanwhile

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from scanner.backend.engine import Engine, joined
-from scanner.common.types import Values, as_slice
+from scanner.common.arrays import Values, as_slice
 from scanner.job.job import Job
 from scanner.job.tiles import Region, region_shape
 from scanner.measures.base import Fields, Known

@@ -15,7 +15,7 @@ import numpy as np
 from isal import isal_zlib
 from numpy.typing import NDArray
 
-from scanner.common.types import Values
+from scanner.common.arrays import Values
 from scanner.measures.base import Field
 
 Chunk = NDArray[np.uint8]

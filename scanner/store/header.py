@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from scanner.common.errors import InputError, unknown
-from scanner.common.types import Table
+from scanner.common.tables import Table
 from scanner.job.axes import Axis, read_axis
 from scanner.job.job import Job
 from scanner.job.tiles import Tiling, choose_tiling

@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scanner.backend.hardware import usable_cores
+from scanner.common.arrays import Values
 from scanner.common.errors import ScannerError
 from scanner.common.files import PathLike, describe_os_error, format_bytes, free_bytes, replacing
-from scanner.common.layout import as_ranges
-from scanner.common.types import Values
+from scanner.common.wording import as_ranges
 from scanner.store import chunks, result_file
 from scanner.store.claiming import is_merged
 from scanner.store.header import Provenance, combine
-from scanner.store.hollow_file import HollowFile
 from scanner.store.result import Result, open_result
+from scanner.store.result_file import HollowFile
 from scanner.store.tile_folder import (
     MOST_NAMED,
     DamagedTileError,

@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from scanner.common.decoding import missing_file
+from scanner.common.arrays import Values
 from scanner.common.files import PathLike
-from scanner.common.types import Table, Values
+from scanner.common.tables import Table
+from scanner.common.text import missing_file
 from scanner.store.header import FORMAT_VERSION
 from scanner.store.sources import FileSource, Source, TileSource
 from scanner.store.tile_folder import TileFolder, folder_for, is_tile_folder

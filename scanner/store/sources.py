@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from scanner.common.arrays import Masked, Values
 from scanner.common.errors import InputError, ScannerError
-from scanner.common.types import Masked, Table, Values
+from scanner.common.tables import Table
 from scanner.job.tiles import Region
 from scanner.measures.base import Summary
 from scanner.store import result_file

@@ -17,7 +17,7 @@ from typing import BinaryIO, NamedTuple
 import h5py
 import numpy as np
 
-from scanner.common.types import Table
+from scanner.common.tables import Table
 from scanner.measures.base import Field
 from scanner.store import chunks
 from scanner.store.chunks import Chunk

@@ -16,9 +16,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from scanner.common.arrays import Values
 from scanner.common.errors import InputError, ScannerError
 from scanner.common.files import replacing, temporary_name, write_text
-from scanner.common.types import Table, Values
+from scanner.common.tables import Table
 from scanner.store import tile_file
 from scanner.store.header import Header
 from scanner.store.tiles import Labels, PackedTile, Tile, packed, unpacked

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scanner.common.types import Table, Values
+from scanner.common.arrays import Values
+from scanner.common.tables import Table
 from scanner.job.tiles import region_shape
 from scanner.measures.base import Fields
 from scanner.store import chunks

@@ -10,7 +10,7 @@ import pytest
 from helpers import COMMAND, HENON_OPTIONS, run
 
 import scanner
-from scanner.backend import choosing, hardware
+from scanner.backend import fleet, hardware
 from scanner.backend.cache import cache_in
 from scanner.backend.device import UnfitError
 from scanner.backend.hardware import Hardware
@@ -46,7 +46,7 @@ def choose(monkeypatch, tmp_path):
     Path("dev").mkdir()
     Path("dev/nvidia0").touch()
     monkeypatch.setattr(hardware, "_DEVICE_FILES", Path("dev"))
-    monkeypatch.setattr(choosing, "opened", lambda device, _: device)
+    monkeypatch.setattr(fleet, "opened", lambda device, _: device)
 
     def speed(device, precision):
         if isinstance(gain := getattr(device, "gain", 1), Exception):
@@ -56,12 +56,12 @@ def choose(monkeypatch, tmp_path):
     def no_gpus():
         raise RuntimeError("Unknown backend")
 
-    monkeypatch.setattr(choosing, "speed", speed)
-    monkeypatch.setattr(choosing.runtime, "gpus", no_gpus)
+    monkeypatch.setattr(fleet, "speed", speed)
+    monkeypatch.setattr(fleet.runtime, "gpus", no_gpus)
 
     def names(*drivers, device="auto", backend="auto", precision="float64"):
         monkeypatch.setattr(discovery, "_by_driver", lambda kind: list(drivers) * (kind == "GPU"))
-        found = choosing.alternatives(Hardware.read(device, backend), precision)
+        found = fleet.alternatives(Hardware.read(device, backend), precision)
         return [[one.name for one in devices] for devices in found]
 
     with cache_in(tmp_path / "kernels"):
@@ -100,20 +100,20 @@ def test_a_card_that_does_not_start(choose, monkeypatch):
     def refuse(*_):
         raise UnfitError("its driver reports DEVICE_NOT_AVAILABLE")
 
-    monkeypatch.setattr(choosing, "opened", refuse)
+    monkeypatch.setattr(fleet, "opened", refuse)
     assert choose([card("a")]) == [["cpu"]]
     with pytest.raises(scanner.InputError, match="DEVICE_NOT_AVAILABLE"):
         choose([card("a")], device="gpu")
 
 
 def test_xla_takes_a_gpu_that_opencl_cannot(choose, monkeypatch):
-    monkeypatch.setattr(choosing.runtime, "gpus", lambda: [card("by XLA")])
-    monkeypatch.setattr(choosing, "XlaDevice", lambda device: device)
-    monkeypatch.setattr(choosing, "find_spec", lambda _: True)
+    monkeypatch.setattr(fleet.runtime, "gpus", lambda: [card("by XLA")])
+    monkeypatch.setattr(fleet, "XlaDevice", lambda device: device)
+    monkeypatch.setattr(fleet, "find_spec", lambda _: True)
     assert choose() == choose([card("a")], backend="xla") == [["by XLA"], ["cpu"]]
     assert choose([card("a")], device="gpu", backend="opencl") == [["a"], ["by XLA"]]
     assert choose([card("a")], backend="native") == [["cpu"]]
-    assert {("gpu", "opencl"), ("gpu", "xla"), ("cpu", "xla")} <= set(choosing.present("float64"))
+    assert {("gpu", "opencl"), ("gpu", "xla"), ("cpu", "xla")} <= set(fleet.present("float64"))
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,7 @@ def test_no_driver_is_loaded_for_the_cpu_or_where_there_is_no_gpu(choose, monkey
 
 
 def test_the_race_runs_on_real_devices(pocl):
-    assert min(choosing.speed(device, "float64") for device in (Host(), opened(pocl, False))) > 0
+    assert min(fleet.speed(device, "float64") for device in (Host(), opened(pocl, False))) > 0
 
 
 def test_a_back_end_that_is_not_there(choose, monkeypatch):

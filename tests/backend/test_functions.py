@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from scanner.backend.compiler import composites, polynomials
+from scanner.backend.compiler import elementary
 
 # name: (the function, its slope)
 TRUTH = {
@@ -29,7 +29,7 @@ PRECISIONS = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
 
 def value_and_slope(name):
-    function = getattr(polynomials, name, None) or getattr(composites, name)
+    function = getattr(elementary, name)
     return lambda x: (function(x), *jax.jvp(function, (x,), (jax.numpy.ones_like(x),)))
 
 
@@ -43,7 +43,9 @@ def test_values_and_slopes_are_as_accurate_as_the_argument(natively, name, dtype
         x = x[np.isfinite(function(x))]
     exact = x.astype(np.longdouble)
     # Three roundings in a polynomial, two more in what is built from it, and one in the argument.
-    tolerance = np.finfo(dtype).eps * (3 + 2 * (not hasattr(polynomials, name)) + np.abs(x))
+    tolerance = np.finfo(dtype).eps * (
+        3 + 2 * (name not in ("exp", "expm1", "sin", "cos")) + np.abs(x)
+    )
     wanted = (function(exact), function(exact), slope(exact))
     for found, truth in zip(natively(value_and_slope(name), x), wanted, strict=True):
         assert (np.abs(found - truth) <= tolerance * np.abs(truth)).all()
@@ -62,8 +64,8 @@ def test_the_edges(natively, name):
 def test_powers_and_their_slopes(natively, dtype):
     def function(x, y):
         one = (jax.numpy.ones_like(x),)
-        value, by_base = jax.jvp(lambda x: composites.pow(x, y), (x,), one)
-        return value, by_base, jax.jvp(lambda y: composites.pow(x, y), (y,), one)[1]
+        value, by_base = jax.jvp(lambda x: elementary.pow(x, y), (x,), one)
+        return value, by_base, jax.jvp(lambda y: elementary.pow(x, y), (y,), one)[1]
 
     random = np.random.default_rng(0)
     x, y = np.array([10 ** random.uniform(-1.5, 1.5, 9000), random.uniform(-20, 20, 9000)], dtype)
@@ -84,7 +86,7 @@ def test_whole_powers_are_exact_and_the_edges_are_the_c_librarys(natively):
     odd_ones = [[0, 0, 1, -2, np.inf, np.inf, -np.inf], [0.5, -0.5, 0.3, 0.5, 2.5, -2.5, 3]]
     x, y = np.concatenate([[x, y], odd_ones], axis=1)
     with np.errstate(all="ignore"):
-        np.testing.assert_array_equal(natively(composites.pow, x, y)[0], x**y)
+        np.testing.assert_array_equal(natively(elementary.pow, x, y)[0], x**y)
 
 
 @PRECISIONS
@@ -92,7 +94,7 @@ def test_opencl_computes_the_same_bits(on_opencl, portably, dtype):
     """So the accuracy above holds there too."""
 
     def every(x):
-        return [value_and_slope(name)(x) for name in TRUTH], composites.pow(abs(x), x)
+        return [value_and_slope(name)(x) for name in TRUTH], elementary.pow(abs(x), x)
 
     x = np.random.default_rng(0).normal(size=2000).astype(dtype) * 3
     np.testing.assert_array_equal(on_opencl(every, x), portably(every, x))

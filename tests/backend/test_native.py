@@ -15,8 +15,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import scanner
-from scanner.backend.choosing import cpu_engine
 from scanner.backend.device import TranslatorWarning, forget_executables
+from scanner.backend.fleet import cpu_engine
 from scanner.backend.host import Host
 from scanner.backend.llvm import executable, machine
 from scanner.measures.iterating import later

@@ -13,7 +13,7 @@ import pytest
 from helpers import COMMAND, EVERYTHING, HENON, PLANE, assert_agree, assert_identical, span
 
 import scanner
-from scanner.backend import choosing
+from scanner.backend import fleet
 from scanner.backend.cache import cache_in
 from scanner.backend.device import OutOfMemoryError, TranslatorWarning, forget_executables
 from scanner.backend.host import Host
@@ -38,7 +38,7 @@ def on_cpu(monkeypatch):
 
     def scan(job, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(choosing, "Host", lambda _: Host(is_portable=True))
+            patch.setattr(fleet, "Host", lambda _: Host(is_portable=True))
             return scanner.scan(job, device="cpu", **options)
 
     return scan
@@ -142,7 +142,7 @@ def test_a_watchdog_gets_short_launches_and_the_same_results(pocl, use_devices, 
 @pytest.mark.parametrize("rate", [3e7, 1e9, 1e11])
 def test_launches_settle_at_their_intended_length(rate):
     """On a device that takes so many steps a second."""
-    program = choosing.cpu_engine(scanner.list_models()["henon"], "float64").program
+    program = fleet.cpu_engine(scanner.list_models()["henon"], "float64").program
     pace, lengths = executable.Pace(program, units=4, has_watchdog=True), []
     for _ in range(8):
         steps = pace.cells(1000) * 1000
@@ -189,7 +189,7 @@ def test_a_kernel_that_disagrees_with_the_cpu_is_named_and_dropped(
     assert caplog.text.count("disagrees") == 1 and found.info()["backend"] == "native"
     assert_identical(found, scanner.scan(LOGISTIC, device="cpu"))
 
-    use_devices([choosing.opened(pocl, False)])  # as for --device gpu, which never takes the CPU
+    use_devices([fleet.opened(pocl, False)])  # as for --device gpu, which never takes the CPU
     with pytest.raises(scanner.ScannerError, match=r"disagrees.*--device cpu"):
         scanner.scan(LOGISTIC)
 
@@ -262,7 +262,7 @@ def test_under_oclgrind_no_thread_strays_or_races():
 @pytest.mark.parametrize("backend", ["opencl", "xla"])
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_a_real_gpu_agrees_with_the_cpu(backend, precision):
-    if ("gpu", backend) not in choosing.present(precision):
+    if ("gpu", backend) not in fleet.present(precision):
         pytest.skip("no GPU here")
     options = {"device": "gpu", "backend": backend, "precision": precision}
     on_gpu = scanner.scan(EVERYTHING, **options)

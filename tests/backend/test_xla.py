@@ -17,8 +17,8 @@ import scanner
 from scanner.backend.compiler import trace
 from scanner.backend.host import Host
 from scanner.backend.kernels import Load
-from scanner.backend.xla import blocks, runtime
 from scanner.backend.xla import device as xla
+from scanner.backend.xla import executable, runtime
 
 # It holds the slow orbits next to the first doublings.
 LOGISTIC = {"model": "logistic", "measure": "spectrum", "axes": {"r": span(2.99, 3.8, 250)}}
@@ -32,9 +32,9 @@ def as_gpu(use_devices):
 def test_the_gpu_path_gives_the_cpus_answers_at_any_width(use_devices, monkeypatch):
     wanted, widths, handed = scanner.scan(LOGISTIC, device="cpu"), set(), []
     use_devices([xla.XlaDevice(runtime.cpu())])
-    compute, hand_over = blocks.Blocks.__call__, xla._OnCpu.__call__
+    compute, hand_over = executable.Blocks.__call__, xla._OnCpu.__call__
     monkeypatch.setattr(
-        blocks.Blocks, "__call__", lambda b, *a: widths.add(b.plan.block) or compute(b, *a)
+        executable.Blocks, "__call__", lambda b, *a: widths.add(b.plan.block) or compute(b, *a)
     )
     monkeypatch.setattr(xla._OnCpu, "__call__", lambda *a: handed.append(a) or hand_over(*a))
     narrow = scanner.scan(LOGISTIC)
@@ -68,9 +68,11 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
         model="budmoth-spray", axes=axes, measure=["rotation", "spectrum", "paradox"], device="cpu"
     )
     assert {"advance", "search", "sample", "try_seeds", "accumulate", "slopes"} <= set(calls)
-    monkeypatch.setattr(blocks, "cached_executable", lambda *_: None)
+    monkeypatch.setattr(executable, "cached_executable", lambda *_: None)
     for program, call in calls.values():
-        built = blocks.Blocks(program, call, runtime.cpu(), blocks.Plan(xla.STYLE, xla.WIDTHS[-1]))
+        built = executable.Blocks(
+            program, call, runtime.cpu(), executable.Plan(xla.STYLE, xla.WIDTHS[-1])
+        )
         with built.context():
             traced = jax.jit(built.function()).trace(*built.shapes())
             text = traced.lower(lowering_platforms=("cuda",)).as_text()
@@ -80,14 +82,14 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
 @pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
 def test_running_out_of_memory_halves_the_batch(as_gpu, monkeypatch, caplog, error):
     """JAX raises the first kind on an executable's first call, and the second later."""
-    wanted, compute, failures = scanner.scan(LOGISTIC), blocks.Blocks.__call__, [error]
+    wanted, compute, failures = scanner.scan(LOGISTIC), executable.Blocks.__call__, [error]
 
     def failing(*arguments):
         if failures and arguments[0]._call.name == "sample":
             raise failures.pop()("RESOURCE_EXHAUSTED: Out of memory")
         return compute(*arguments)
 
-    monkeypatch.setattr(blocks.Blocks, "__call__", failing)
+    monkeypatch.setattr(executable.Blocks, "__call__", failing)
     assert_identical(scanner.scan(LOGISTIC), wanted)
     assert "going on with 125 cells" in caplog.text
 

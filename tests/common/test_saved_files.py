@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from scanner import InputError
 from scanner.common import limits
-from scanner.common.toml import parse_toml
+from scanner.common.text import parse_toml
 from scanner.job.reading import read_job
 
 CLEAN = """# Hénon-like

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import scanner
-from scanner.common.typesetting import symbol
+from scanner.common.wording import symbol
 from scanner.graphics import view
 from scanner.measures import palette
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scanner
-from scanner.analysis.tongues import farey_parents
+from scanner.analysis.listings import farey_parents
 
 # (r, b, period, p, q) inside tongues of Liu and Liu's Fig. 3b.
 TONGUES = [

@@ -15,8 +15,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 import scanner
 from scanner.measures.base import Field
-from scanner.store import chunks, hollow_file, tile_file
-from scanner.store.hollow_file import HollowFile
+from scanner.store import chunks, result_file, tile_file
+from scanner.store.result_file import HollowFile
 
 VERSION_1 = ROOT / "tests" / "store" / "version-1"
 
@@ -133,7 +133,7 @@ def test_hdf5_itself_reads_a_tile_and_writes_no_chunk(monkeypatch):
     whole = scanner.merge("out.h5")
     assert 0 < sum(written) < Path("out.h5").stat().st_size / 4
 
-    monkeypatch.setattr(hollow_file, "_is_same", lambda *_: False)  # as if HDF5 wrote in pieces
+    monkeypatch.setattr(result_file, "_is_same", lambda *_: False)  # as if HDF5 wrote in pieces
     assert_identical(scanner.scan(job, "other.h5", tile=50), whole)
 
 

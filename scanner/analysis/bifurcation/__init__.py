@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from scanner.common.errors import InputError
-from scanner.common.types import Table
+from scanner.common.tables import Table
 from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
 from scanner.measures.equilibrium import EquilibriumMeasure

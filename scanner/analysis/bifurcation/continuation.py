@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from scanner.common.types import Values
+from scanner.common.arrays import Values
 
 Vector = Values
 Function = Callable[[Vector], Any]

@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scanner.analysis.bifurcation import conditions
-from scanner.analysis.bifurcation.conditions import FLIP, NEIMARK_SACKER
 from scanner.analysis.bifurcation.continuation import (
     Curve,
     LostCurveError,
@@ -18,7 +16,16 @@ from scanner.analysis.bifurcation.continuation import (
 )
 from scanner.analysis.bifurcation.normal_forms import coefficient
 from scanner.analysis.bifurcation.points import Bifurcation
-from scanner.analysis.bifurcation.system import System
+from scanner.analysis.bifurcation.system import (
+    FLIP,
+    NEIMARK_SACKER,
+    System,
+    cosine,
+    crossing_equations,
+    crossing_unknowns,
+    is_double,
+    test_value,
+)
 
 CRITICALITY = "criticality"
 
@@ -39,7 +46,7 @@ def trace_curves(system: System, seeds: Iterable[Bifurcation]) -> list[Traced]:
         curve = _curve(system, seed)
         if any(t.kind == seed.kind and curve.passes_through(t.points, seed.point) for t in traced):
             continue
-        start = conditions.crossing_unknowns(system, seed.point) if seed.is_crossing else seed.point
+        start = crossing_unknowns(system, seed.point) if seed.is_crossing else seed.point
         points = [point[:size] for point in curve.follow(start)]
         if len(points) > 1:
             traced.append(
@@ -51,10 +58,10 @@ def trace_curves(system: System, seeds: Iterable[Bifurcation]) -> list[Traced]:
 def _curve(system: System, seed: Bifurcation) -> Curve:
     def equations(point: Vector) -> Vector:
         if seed.is_crossing:
-            return conditions.crossing_equations(system, point, seed.axis)
+            return crossing_equations(system, point, seed.axis)
         if seed.extinct is not None:
             return np.append(system.linearise(point).residual, point[seed.extinct])
-        test = conditions.test_value(system, seed.kind, point)
+        test = test_value(system, seed.kind, point)
         return np.append(system.linearise(point).residual, test)
 
     def bounds(point: Vector) -> Vector:
@@ -62,14 +69,14 @@ def _curve(system: System, seed: Bifurcation) -> Curve:
             point = point + np.eye(point.size)[seed.extinct]
         if seed.kind != NEIMARK_SACKER:
             return system.bounds(point)
-        return np.append(system.bounds(point), 1 - abs(conditions.cosine(system, point)))
+        return np.append(system.bounds(point), 1 - abs(cosine(system, point)))
 
     step_limit = partial(system.step_limit, axes=2, resolution=_RESOLUTION)
     return Curve(equations, by_differences(equations), bounds, system.difference, step_limit)
 
 
 def _cosine_above(system: System, value: float, point: Vector) -> float:
-    return conditions.cosine(system, point) - value
+    return cosine(system, point) - value
 
 
 def _special_points(
@@ -78,8 +85,8 @@ def _special_points(
     special = []
     inner = points
     if kind == NEIMARK_SACKER:
-        cosines = np.array([conditions.cosine(system, point) for point in points])
-        is_end = conditions.is_double(cosines)
+        cosines = np.array([cosine(system, point) for point in points])
+        is_end = is_double(cosines)
         special += [("1:1" if cosines[i] > 0 else "1:2", points[i]) for i in np.flatnonzero(is_end)]
         inner = [point for point, skip in zip(points, is_end, strict=True) if not skip]
         for label, value in _INNER_RESONANCES.items():

@@ -7,10 +7,8 @@ from itertools import product
 
 import numpy as np
 
-from scanner.analysis.bifurcation import conditions
-from scanner.analysis.bifurcation.conditions import FLIP, NEIMARK_SACKER, TURNING
 from scanner.analysis.bifurcation.continuation import Vector
-from scanner.analysis.bifurcation.system import System
+from scanner.analysis.bifurcation.system import FLIP, NEIMARK_SACKER, TURNING, System, critical_pair
 
 _CANCELLED = 1e-8  # terms that cancel to this share of their size sum to 0
 _ALSO_CRITICAL = 1e-6
@@ -41,7 +39,7 @@ def criticality(kind: str, value: float) -> str | None:
 def _terms(system: System, kind: str, point: Vector) -> Vector:
     matrix, identity = system.linearise(point).jacobian, np.eye(system.dimension)
     if kind == NEIMARK_SACKER:
-        critical = conditions.critical_pair(system, point)[0]
+        critical = critical_pair(system, point)[0]
     else:
         critical = -1 if kind == FLIP else 1
     q, adjoint = (_eigenvector(m, critical) for m in (matrix, matrix.T))

@@ -8,10 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import root
 
-from scanner.analysis.bifurcation import conditions
-from scanner.analysis.bifurcation.conditions import BRANCH, FOLD
 from scanner.analysis.bifurcation.continuation import Curve, LostCurveError, Vector, sign_changes
-from scanner.analysis.bifurcation.system import System
+from scanner.analysis.bifurcation.system import (
+    BRANCH,
+    FOLD,
+    System,
+    crossing_equations,
+    crossing_unknowns,
+    holds,
+    test_value,
+)
 
 
 class Bifurcation(NamedTuple):
@@ -59,7 +65,7 @@ class Sweep:
         found: list[Bifurcation] = []
         for branch in branches:
             for new in (*self._on_branch(branch, kinds), *self._extinctions(branch)):
-                if conditions.holds(self.system, new.kind, new.point) and not any(
+                if holds(self.system, new.kind, new.point) and not any(
                     self._is_same(new, old) for old in found
                 ):
                     found.append(new)
@@ -77,7 +83,7 @@ class Sweep:
         crossing, tests = [], []
         for point, heading in zip(branch, headings, strict=True):
             crossing.append(np.linalg.slogdet(np.vstack([curve.jacobian(point), heading]))[0])
-            tests.append([conditions.test_value(system, kind, self.whole(point)) for kind in kinds])
+            tests.append([test_value(system, kind, self.whole(point)) for kind in kinds])
 
         crossed = set()
         for i, j in sign_changes(crossing):
@@ -94,9 +100,7 @@ class Sweep:
 
     def _locate(self, kind: str, before: Vector, after: Vector) -> Bifurcation:
         curve = self.curve
-        found = curve.locate(
-            before, after, lambda u: conditions.test_value(self.system, kind, self.whole(u))
-        )
+        found = curve.locate(before, after, lambda u: test_value(self.system, kind, self.whole(u)))
         # Exponential control can take a multiplier through 1 on a branch that goes straight on.
         if (
             kind == FOLD
@@ -110,9 +114,9 @@ class Sweep:
 
         def equations(unknowns: Vector) -> Vector:
             whole = np.append(self.whole(unknowns[:size]), unknowns[size:])
-            return conditions.crossing_equations(self.system, whole, self.axis)
+            return crossing_equations(self.system, whole, self.axis)
 
-        extra = conditions.crossing_unknowns(self.system, self.whole(guess))[-size:]
+        extra = crossing_unknowns(self.system, self.whole(guess))[-size:]
         # The shift keeps the solver's relative differences away from unknowns that are 0.
         solution = root(lambda u: equations(u - 1), np.append(guess, extra) + 1, tol=1e-15).x - 1
         point = solution[:size]

@@ -5,16 +5,23 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from scanner.analysis.bifurcation import conditions, normal_forms
-from scanner.analysis.bifurcation.conditions import FLIP, FOLD, NEIMARK_SACKER, TURNING
+from scanner.analysis.bifurcation import normal_forms
 from scanner.analysis.bifurcation.continuation import Vector
 from scanner.analysis.bifurcation.curves import CRITICALITY, trace_curves
 from scanner.analysis.bifurcation.points import Sweep
-from scanner.analysis.bifurcation.system import System
-from scanner.backend.choosing import cpu_engine
+from scanner.analysis.bifurcation.system import (
+    FLIP,
+    FOLD,
+    NEIMARK_SACKER,
+    TURNING,
+    System,
+    cosine,
+    is_double,
+)
+from scanner.backend.fleet import cpu_engine
 from scanner.backend.xla import runtime
 from scanner.common.errors import InputError
-from scanner.common.types import Table
+from scanner.common.tables import Table
 from scanner.job.job import Job
 from scanner.measures.cells import Cells
 from scanner.measures.equilibrium import Search
@@ -98,7 +105,7 @@ def _describe(system: System, kind: str, point: Vector, label: str = "") -> Tabl
         for name, value in zip(model.variables, system.state(point), strict=True)
     }
     value = 0.0 if label == CRITICALITY else normal_forms.coefficient(system, kind, point)
-    if kind == NEIMARK_SACKER and conditions.is_double(conditions.cosine(system, point)):
+    if kind == NEIMARK_SACKER and is_double(cosine(system, point)):
         value = np.nan
     return {
         "kind": kind,

@@ -9,12 +9,11 @@ from pathlib import Path
 
 from scanner.apps.bench import report
 from scanner.backend.hardware import BACKENDS
-from scanner.common.decoding import read_text
 from scanner.common.errors import InputError
 from scanner.common.files import PathLike, prepare_output, write_text
-from scanner.common.layout import aligned
-from scanner.common.tables import as_choice, as_integer, as_text
-from scanner.common.types import Table
+from scanner.common.tables import Table, as_choice, as_integer, as_text
+from scanner.common.text import read_text
+from scanner.common.wording import aligned
 from scanner.graphics.saving import save_picture
 from scanner.job.reading import JobSource, read_job
 
@@ -47,36 +46,16 @@ def bench(
     Returns:
         What bench.json holds, and under `table` the text of bench.txt.
     """
-    folder = None if output is None else Path(output)
-    found = (
-        _combined(combine) if combine else _measured(job, sizes, repeats, label, backend, folder)
-    )
-    text = "\n".join(aligned(report.table(found["runs"])))
-    text += f"\nAgreement is with {found['runs'][0]['agreement']['with']}.\n"
-    text += "Launches, bytes and the host's share are those of the largest plane.\n"
-    if folder is not None:
-        for name, content in (("bench.json", json.dumps(found)), ("bench.txt", text)):
-            write_text(prepare_output(folder / name), content)
-        save_picture(report.draw(found["runs"], found["model"]), folder / "bench.png", 200)
-    return found | {"table": text}
-
-
-def _measured(
-    job: JobSource,
-    sizes: Sequence[int] | None,
-    repeats: int,
-    label: str,
-    backend: str,
-    folder: Path | None,
-) -> Table:
+    if combine:
+        return _reported(_combined(combine), output)
     sides = sizes and sorted({as_integer(side, "a size", 2, _LARGEST_SIDE) for side in sizes})
     repeats = as_integer(repeats, "repeats", 1, 100)
     backend = as_choice(backend, "backend", BACKENDS)
     resolved = read_job(job or _REFERENCE_PLANE, {})
     if [len(axis) > 1 for axis in resolved.axes] != [True, True] or not resolved.has("orbit"):
         raise InputError("bench needs a job that measures orbits over two axes, each with a range.")
-    if folder is not None:
-        prepare_output(folder / "bench.json")
+    if output is not None:
+        prepare_output(Path(output) / "bench.json")
 
     from scanner.apps.bench.timing import time_devices
 
@@ -88,7 +67,19 @@ def _measured(
     report.add_agreement(runs)
     ends = {axis.name: [axis.at(0), axis.at(1)] for axis in resolved.axes}
     plane = resolved.describe() | {"axes": ends, "precision": None}
-    return {"format": _FORMAT, "model": resolved.model.name, "job": plane, "runs": runs}
+    found = {"format": _FORMAT, "model": resolved.model.name, "job": plane, "runs": runs}
+    return _reported(found, output)
+
+
+def _reported(found: Table, output: PathLike | None) -> Table:
+    text = "\n".join(aligned(report.table(found["runs"])))
+    text += f"\nAgreement is with {found['runs'][0]['agreement']['with']}.\n"
+    text += "Launches, bytes and the host's share are those of the largest plane.\n"
+    if output is not None:
+        for name, content in (("bench.json", json.dumps(found)), ("bench.txt", text)):
+            write_text(prepare_output(Path(output) / name), content)
+        save_picture(report.draw(found["runs"], found["model"]), Path(output) / "bench.png", 200)
+    return found | {"table": text}
 
 
 def _combined(paths: Sequence[PathLike]) -> Table:

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scanner.common.palette import LINE_COLOURS
-from scanner.common.types import Table
-from scanner.common.typesetting import plain
+from scanner.common.tables import Table
+from scanner.common.wording import plain
 
 Run = Table
 

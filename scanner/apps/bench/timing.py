@@ -16,15 +16,14 @@ from typing import Any
 import numpy as np
 
 from scanner.backend.cache import cache_in
-from scanner.backend.choosing import present
 from scanner.backend.device import forget_executables
+from scanner.backend.fleet import present
 from scanner.backend.hardware import usable_cores
 from scanner.backend.meter import metering
 from scanner.common.errors import InputError, ScannerError
-from scanner.common.types import Table
+from scanner.common.tables import Table
 from scanner.job.job import Job
-from scanner.job.reading import JobSource
-from scanner.job.resolving import PRECISIONS
+from scanner.job.reading import PRECISIONS, JobSource
 from scanner.run.scan import scan
 from scanner.store.result import Result
 from scanner.version import __version__

@@ -28,8 +28,7 @@ from scanner.apps.figures.reading import read_figure
 from scanner.backend.hardware import Hardware
 from scanner.common.errors import InputError
 from scanner.common.files import PathLike, prepare_output, replacing
-from scanner.common.tables import as_integer
-from scanner.common.types import Table
+from scanner.common.tables import Table, as_integer
 from scanner.graphics.saving import check_picture, save_picture
 
 log = logging.getLogger(__name__)

@@ -12,9 +12,8 @@ from matplotlib.patheffects import withStroke
 
 from scanner.common.errors import InputError
 from scanner.common.palette import LINE_COLOURS
-from scanner.common.tables import as_table, as_text
-from scanner.common.types import Table
-from scanner.common.typesetting import rich, symbol
+from scanner.common.tables import Table, as_table, as_text
+from scanner.common.wording import rich, symbol
 from scanner.job.axes import Axis, read_axis
 from scanner.job.job import Job
 from scanner.model.expression import Expression, as_expression, evaluate_all, in_dependency_order

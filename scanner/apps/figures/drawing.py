@@ -25,8 +25,8 @@ from scanner.backend.hardware import Hardware
 from scanner.common.errors import unknown
 from scanner.common.files import prepare_output, write_text
 from scanner.common.palette import INK
-from scanner.common.types import Table
-from scanner.common.typesetting import plain, rich, symbol
+from scanner.common.tables import Table
+from scanner.common.wording import plain, rich, symbol
 from scanner.graphics.overlays import Found, add_keys
 from scanner.job.reading import merge_tables, read_job
 from scanner.run.scan import scan

@@ -11,9 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from scanner.common.errors import InputError, unknown
-from scanner.common.tables import as_integer
-from scanner.common.toml import read_toml
-from scanner.common.types import Table
+from scanner.common.tables import Table, as_integer
+from scanner.common.text import read_toml
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from urllib.parse import quote
 from scanner.apps.figures.library import Paper, papers, shown
 from scanner.apps.figures.reading import FigureFile
 from scanner.common.files import prepare_output, write_csv, write_text
-from scanner.common.layout import describe_axis, describe_value
-from scanner.common.types import Table
+from scanner.common.tables import Table
+from scanner.common.wording import describe_axis, describe_value
 
 Record = Table
 

@@ -6,9 +6,16 @@ from typing import Any
 
 from scanner.apps.figures.curves import Curves, read_curves
 from scanner.common.errors import InputError
-from scanner.common.tables import as_boolean, as_choice, as_integer, as_table, as_text, as_texts
-from scanner.common.toml import read_toml
-from scanner.common.types import Table
+from scanner.common.tables import (
+    Table,
+    as_boolean,
+    as_choice,
+    as_integer,
+    as_table,
+    as_text,
+    as_texts,
+)
+from scanner.common.text import read_toml
 from scanner.job.job import Job
 from scanner.job.reading import JOB_KEYS, merge_tables, read_job
 from scanner.model.expression import as_number

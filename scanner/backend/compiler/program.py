@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.compiler import composites, fusion, polynomials
+from scanner.backend.compiler import elementary, fusion
 from scanner.backend.compiler.graph import ARITHMETIC, Node
 
 
@@ -63,11 +63,8 @@ _LIBRARY: dict[str, Callable[..., Any]] = {
     "cos": lax.cos,
     "if_positive": lambda test, then, otherwise: jnp.where(test > 0, then, otherwise),
 }
-_COMPOSITES = "log log1p pow tan atan sinh cosh tanh asinh acosh atanh logistic"
-VECTORISED = {
-    **{name: getattr(polynomials, name) for name in ("exp", "expm1", "sin", "cos")},
-    **{name: getattr(composites, name) for name in _COMPOSITES.split()},
-}
+_ELEMENTARY = "exp expm1 sin cos log log1p pow tan atan sinh cosh tanh asinh acosh atanh logistic"
+VECTORISED = {name: getattr(elementary, name) for name in _ELEMENTARY.split()}
 _POLYNOMIAL = _LIBRARY | VECTORISED
 
 

@@ -15,7 +15,7 @@ from scanner.backend.compiler.graph import ARITHMETIC, Graph, Node
 from scanner.backend.compiler.program import Program
 from scanner.backend.xla import runtime
 from scanner.common.errors import InputError, describe_failure, unknown
-from scanner.common.types import Table
+from scanner.common.tables import Table
 from scanner.model.model import Map, as_state
 
 

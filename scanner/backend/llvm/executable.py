@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scanner.backend import meter
-from scanner.backend.block_map import Style
+from scanner.backend.blocks import Style
 from scanner.backend.cache import cached
 from scanner.backend.compiler import Program
 from scanner.backend.device import Bundle, Launch, Visit, address_of, report_fault
@@ -21,7 +21,7 @@ from scanner.backend.ir.translation import translate
 from scanner.backend.kernels import Call, Load, Results, trace_kernel
 from scanner.backend.llvm import driver, exponential, machine, printing
 from scanner.backend.llvm.machine import Processor
-from scanner.common.types import Values
+from scanner.common.arrays import Values
 
 STYLE = Style(polynomials=True, flushes=True, in_lockstep=True)
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal
 from functools import cache, partial
 
-from scanner.backend.compiler.polynomials import LN2, economised
+from scanner.backend.compiler.elementary import LN2, economised
 from scanner.backend.ir import arrays
 from scanner.backend.ir.arrays import Values
 from scanner.backend.ir.form import Builder, Value

@@ -19,7 +19,7 @@ from scanner.backend.device import Bundle, Chosen, Launch, UnfitError
 from scanner.backend.host import Host
 from scanner.backend.kernels import Call, row_count, unpack
 from scanner.backend.opencl.printing import Source
-from scanner.common.types import Values
+from scanner.common.arrays import Values
 
 WITNESSES = 256
 _NUDGES, _NUDGE = 4, 8  # runs, and the roundings by which each may move an input

@@ -22,7 +22,7 @@ from scanner.backend.device import (
 from scanner.backend.kernels import Call, Layout
 from scanner.backend.opencl.discovery import opencl
 from scanner.backend.opencl.executable import Built, OpenClKernel
-from scanner.common.types import Values
+from scanner.common.arrays import Values
 
 _STAGES = 8  # that a flow can have
 _DIMENSIONS = 3  # of a grid

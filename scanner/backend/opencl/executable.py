@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from scanner.backend import meter
-from scanner.backend.block_map import Style
+from scanner.backend.blocks import Style
 from scanner.backend.cache import cached, keep, recall
 from scanner.backend.compiler import Program
 from scanner.backend.device import Launch, UnfitError, report_fault
@@ -26,7 +26,7 @@ from scanner.backend.kernels import Call, row_count, trace_kernel
 from scanner.backend.opencl.checking import Check
 from scanner.backend.opencl.discovery import opencl
 from scanner.backend.opencl.printing import Source, print_kernel
-from scanner.common.types import Values
+from scanner.common.arrays import Values
 
 SECONDS = 0.2  # that a launch should last
 # One thread's work in a launch, in the map's operations. At the 100 ns that one may take with its

@@ -18,14 +18,14 @@ import numpy as np
 from jax import Array
 
 from scanner.backend import meter
-from scanner.backend.block_map import Style
+from scanner.backend.blocks import Style
 from scanner.backend.cache import cached_executable
 from scanner.backend.compiler import Program
 from scanner.backend.device import THREADS_A_GPU, Bundle, Chosen, Column, Device, Executable, Launch
 from scanner.backend.host import Host
 from scanner.backend.kernels import Call, Layout, Load, unpack
-from scanner.backend.xla.blocks import Blocks, Plan, on_device
-from scanner.common.types import Values
+from scanner.backend.xla.executable import Blocks, Plan, on_device
+from scanner.common.arrays import Values
 
 STYLE = Style(polynomials=False, flushes=False, in_lockstep=True, run=16)
 # Each width is compiled when it is first needed, so there are few.

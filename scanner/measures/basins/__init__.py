@@ -9,9 +9,8 @@ import numpy as np
 
 from scanner.common.errors import InputError
 from scanner.common.palette import OTHERS, PERIOD_COLOURS, Swatch
-from scanner.common.tables import as_table as as_table
-from scanner.common.types import Table
-from scanner.common.typesetting import symbol as symbol
+from scanner.common.tables import Table
+from scanner.measures import chart
 from scanner.measures.base import (
     Catalogue,
     Context,
@@ -23,7 +22,6 @@ from scanner.measures.base import (
     Summary,
     TileCells,
 )
-from scanner.measures.base import class_names as class_names
 from scanner.measures.basins.attractors import (
     FIELD,
     GROUP,
@@ -33,27 +31,6 @@ from scanner.measures.basins.attractors import (
     merge_tiles,
 )
 from scanner.measures.cells import Cells
-from scanner.measures.charts import DIVERGENT as DIVERGENT
-from scanner.measures.charts import UNDEFINED as UNDEFINED
-from scanner.measures.charts import Chart as Chart
-from scanner.measures.charts import (
-    Charts,
-    Choice,
-    Classes,
-    Classified,
-    Interest,
-    PointSet,
-    Shown,
-)
-from scanner.measures.charts import Density as Density
-from scanner.measures.charts import Fractions as Fractions
-from scanner.measures.charts import Numbers as Numbers
-from scanner.measures.charts import Panels as Panels
-from scanner.measures.charts import Staircase as Staircase
-from scanner.measures.charts import Zeros as Zeros
-from scanner.measures.charts import bit_names as bit_names
-from scanner.measures.charts import by_name as by_name
-from scanner.measures.charts import own_classes as own_classes
 from scanner.measures.orbit import REGIMES
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import read_settings, read_table
@@ -104,15 +81,15 @@ class BasinsMeasure(Measure):
         return moves_start and read_table(context).get("basins") is not False
 
     @staticmethod
-    def charts(shown: Shown) -> Charts:
-        return {FIELD: Classes(FIELD, "Basin of", classify=_basins, point_sets=_attractors)}
+    def charts(shown: chart.Shown) -> chart.Charts:
+        return {FIELD: chart.Classes(FIELD, "Basin of", classify=_basins, point_sets=_attractors)}
 
     @staticmethod
-    def default_chart(shown: Shown) -> Choice | None:
-        return Choice(Interest.BASINS, FIELD) if shown.entries[GROUP] else None
+    def default_chart(shown: chart.Shown) -> chart.Choice | None:
+        return chart.Choice(chart.Interest.BASINS, FIELD) if shown.entries[GROUP] else None
 
 
-def _coloured(shown: Shown) -> list[tuple[Table, str]]:
+def _coloured(shown: chart.Shown) -> list[tuple[Table, str]]:
     """The attractors with the largest basins. A cycle takes its period's colour if that is free."""
     every = listing(shown.entries[GROUP], shown.field(FIELD), shown.variables, shown.cells_done)
     found = sorted(every, key=lambda item: -item["cells"])[:_MOST_COLOURED]
@@ -125,7 +102,7 @@ def _coloured(shown: Shown) -> list[tuple[Table, str]]:
     return [(item, taken.get(item["label"]) or free.pop(0)) for item in found]
 
 
-def _basins(shown: Shown) -> Classified:
+def _basins(shown: chart.Shown) -> chart.Classified:
     named = _coloured(shown)
     swatches = [
         Swatch(_paler(colour), f"{attractor_name(item)} ({item['share']:.1%})")
@@ -136,7 +113,7 @@ def _basins(shown: Shown) -> Classified:
     places = np.full(len(shown.field(FIELD).classes), len(named))
     places[:2] = len(named) + 2, len(named) + 1
     places[[item["label"] for item, _ in named]] = range(len(named))
-    return Classified(places[shown.read(FIELD).data], swatches)
+    return chart.Classified(places[shown.read(FIELD).data], swatches)
 
 
 def _paler(colour: str) -> str:
@@ -144,9 +121,9 @@ def _paler(colour: str) -> str:
     return "#" + bytes(parts).hex()
 
 
-def _attractors(shown: Shown) -> list[PointSet]:
+def _attractors(shown: chart.Shown) -> list[chart.PointSet]:
     return [
-        PointSet(
+        chart.PointSet(
             item["name"], attractor_name(item), item["points"], colour if item["period"] else None
         )
         for item, colour in _coloured(shown)

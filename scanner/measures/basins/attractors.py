@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from scanner.common.circles import short_way
-from scanner.common.types import Table, Values
+from scanner.common.arrays import Values, short_way
+from scanner.common.tables import Table
 from scanner.measures.base import Field, Merged
 
 FIELD, GROUP = "attractor", "attractors"

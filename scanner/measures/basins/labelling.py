@@ -3,7 +3,7 @@
 import numpy as np
 
 from scanner.backend.engine import Engine
-from scanner.common.types import Values
+from scanner.common.arrays import Values
 from scanner.measures.basins.attractors import (
     ESCAPE,
     OUTCOMES,

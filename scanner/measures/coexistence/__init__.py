@@ -9,47 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from scanner.common import limits
+from scanner.common.arrays import Values
 from scanner.common.errors import InputError
 from scanner.common.palette import OTHERS, PERIOD_COLOURS, Swatch
 from scanner.common.tables import as_integer, as_named
-from scanner.common.tables import as_table as as_table
-from scanner.common.types import Values
-from scanner.common.typesetting import symbol as symbol
-from scanner.measures.base import Catalogue as Catalogue
-from scanner.measures.base import (
-    Context,
-    Field,
-    Fields,
-    Known,
-    Measure,
-    Summary,
-    as_fields,
-)
-from scanner.measures.base import Labelled as Labelled
-from scanner.measures.base import TileCells as TileCells
-from scanner.measures.base import class_names as class_names
+from scanner.measures import chart
+from scanner.measures.base import Context, Field, Fields, Known, Measure, Summary, as_fields
 from scanner.measures.cells import Cells
-from scanner.measures.charts import DIVERGENT as DIVERGENT
-from scanner.measures.charts import UNDEFINED as UNDEFINED
-from scanner.measures.charts import Chart as Chart
-from scanner.measures.charts import (
-    Charts,
-    Choice,
-    Classes,
-    Classified,
-    Interest,
-    Shown,
-)
-from scanner.measures.charts import Density as Density
-from scanner.measures.charts import Fractions as Fractions
-from scanner.measures.charts import Numbers as Numbers
-from scanner.measures.charts import Panels as Panels
-from scanner.measures.charts import PointSet as PointSet
-from scanner.measures.charts import Staircase as Staircase
-from scanner.measures.charts import Zeros as Zeros
-from scanner.measures.charts import bit_names as bit_names
-from scanner.measures.charts import by_name as by_name
-from scanner.measures.charts import own_classes as own_classes
 from scanner.measures.orbit import REGIMES
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import Regime, read_settings
@@ -116,15 +82,15 @@ class CoexistenceMeasure(Measure):
         return as_fields(self.fields, values)
 
     @staticmethod
-    def charts(shown: Shown) -> Charts:
+    def charts(shown: chart.Shown) -> chart.Charts:
         return {
-            "coexisting": Classes("coexisting", "Attractors", classify=_counts),
-            "coexisting_period": Classes("coexisting", "Coexisting", classify=_combinations),
+            "coexisting": chart.Classes("coexisting", "Attractors", classify=_counts),
+            "coexisting_period": chart.Classes("coexisting", "Coexisting", classify=_combinations),
         }
 
     @staticmethod
-    def default_chart(shown: Shown) -> Choice:
-        return Choice(Interest.COEXISTENCE, "coexisting")
+    def default_chart(shown: chart.Shown) -> chart.Choice:
+        return chart.Choice(chart.Interest.COEXISTENCE, "coexisting")
 
 
 Box = dict[str, list[Expression]]
@@ -170,15 +136,15 @@ def _pattern(dimension: int, count: int, seed: int) -> Values:
     return (parts + random.uniform(0.01, 0.99, parts.shape)) / count
 
 
-def _counts(shown: Shown) -> Classified:
+def _counts(shown: chart.Shown) -> chart.Classified:
     most = 6
     colours = ("#000000", "#ececec", "#56b4e9", "#e69f00", "#c51029", "#332288", "#009e73")
     swatches = [Swatch(colour, str(count)) for count, colour in enumerate(colours)]
     swatches[most] = Swatch(colours[most], f"{most} or more")
-    return Classified(np.minimum(shown.read("coexisting").data, most), swatches)
+    return chart.Classified(np.minimum(shown.read("coexisting").data, most), swatches)
 
 
-def _combinations(shown: Shown) -> Classified:
+def _combinations(shown: chart.Shown) -> chart.Classified:
     """The commonest sets of coexisting attractors, such as 5+12 or 7+C."""
     period, regime = (shown.read(f"coexisting_{part}").data for part in ("period", "regime"))
     count = shown.read("coexisting").data
@@ -198,7 +164,7 @@ def _combinations(shown: Shown) -> Classified:
     places[common] = range(len(names))
     codes = np.where(count == 1, len(names) + 1, len(names) + 2)
     codes[several] = places[which.ravel()]
-    return Classified(codes, swatches)
+    return chart.Classified(codes, swatches)
 
 
 MEASURE = CoexistenceMeasure

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from scanner.backend.block_map import BlockMap
+from scanner.backend.blocks import BlockMap, join, split
 from scanner.backend.engine import Engine
-from scanner.backend.states import join, split
-from scanner.common.types import Values
+from scanner.common.arrays import Values
 from scanner.measures.iterating import later
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.returns import distance

@@ -8,14 +8,11 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import TYPE_CHECKING, NamedTuple
 
-from scanner.common.palette import OTHERS as OTHERS
-from scanner.common.palette import PERIOD_COLOURS as PERIOD_COLOURS
+from scanner.common.arrays import Values
 from scanner.common.palette import Swatch
 from scanner.common.tables import as_boolean, as_named
-from scanner.common.tables import as_table as as_table
-from scanner.common.types import Values
-from scanner.common.typesetting import symbol
-from scanner.measures.base import Catalogue as Catalogue
+from scanner.common.wording import symbol
+from scanner.measures import chart
 from scanner.measures.base import (
     Context,
     Field,
@@ -26,30 +23,7 @@ from scanner.measures.base import (
     as_fields,
     class_names,
 )
-from scanner.measures.base import Labelled as Labelled
-from scanner.measures.base import TileCells as TileCells
 from scanner.measures.cells import Cells
-from scanner.measures.charts import DIVERGENT as DIVERGENT
-from scanner.measures.charts import UNDEFINED as UNDEFINED
-from scanner.measures.charts import Chart as Chart
-from scanner.measures.charts import (
-    Charts,
-    Choice,
-    Classes,
-    Interest,
-    Numbers,
-    Shown,
-)
-from scanner.measures.charts import Classified as Classified
-from scanner.measures.charts import Density as Density
-from scanner.measures.charts import Fractions as Fractions
-from scanner.measures.charts import Panels as Panels
-from scanner.measures.charts import PointSet as PointSet
-from scanner.measures.charts import Staircase as Staircase
-from scanner.measures.charts import Zeros as Zeros
-from scanner.measures.charts import bit_names as bit_names
-from scanner.measures.charts import by_name as by_name
-from scanner.measures.charts import own_classes as own_classes
 from scanner.model.expression import Expression, as_expression
 
 
@@ -159,24 +133,24 @@ class EquilibriumMeasure(Measure):
         return bool(context.model.aims)
 
     @staticmethod
-    def charts(shown: Shown) -> Charts:
+    def charts(shown: chart.Shown) -> chart.Charts:
         ranks = range(1, len(shown.variables) + 1)
         plain = ["ogy_rank", *(f"multiplier{i}_{part}" for i in ranks for part in ("real", "imag"))]
         return {
-            "stability": Classes("stability", swatches=_SWATCHES),
-            "spectral_radius": Numbers("spectral_radius", gaps=NO_EQUILIBRIUM, split_at=1),
-            **{name: Numbers(name, gaps=NO_EQUILIBRIUM) for name in plain if name in shown},
+            "stability": chart.Classes("stability", swatches=_SWATCHES),
+            "spectral_radius": chart.Numbers("spectral_radius", gaps=NO_EQUILIBRIUM, split_at=1),
+            **{name: chart.Numbers(name, gaps=NO_EQUILIBRIUM) for name in plain if name in shown},
             **{f"equilibrium_{name}": branch_chart(shown, name) for name in shown.variables},
         }
 
     @staticmethod
-    def default_chart(shown: Shown) -> Choice:
-        return Choice(Interest.EQUILIBRIUM, "stability")
+    def default_chart(shown: chart.Shown) -> chart.Choice:
+        return chart.Choice(chart.Interest.EQUILIBRIUM, "stability")
 
 
 def aimed(engine: "Engine", cells: Cells, point: "Column | None") -> "Column":
     """The parameters, with the model's `aims`, if it has any, set to each cell's equilibrium."""
-    from scanner.measures.evaluating import with_last_rows
+    from scanner.measures.iterating import with_last_rows
 
     parameters = cells.load(engine, cells.model.parameters)
     if not cells.model.aims:
@@ -184,8 +158,8 @@ def aimed(engine: "Engine", cells: Cells, point: "Column | None") -> "Column":
     return engine.compute(with_last_rows, None, (parameters, point))
 
 
-def branch_chart(shown: Shown, variable: str) -> Numbers:
-    return Numbers(
+def branch_chart(shown: chart.Shown, variable: str) -> chart.Numbers:
+    return chart.Numbers(
         f"equilibrium_{variable}",
         f"Equilibrium {symbol(variable, shown.job)}$^*$",
         gaps=NO_EQUILIBRIUM,

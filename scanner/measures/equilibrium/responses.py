@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from scanner.backend.block_map import BlockMap
+from scanner.backend.blocks import BlockMap, first_of, identity_like, join, split
 from scanner.backend.device import Column
 from scanner.backend.engine import Engine
 from scanner.backend.matrices import eigenvalues, solve
-from scanner.backend.states import first_of, identity_like, join, split
 from scanner.measures.cells import Cells
 from scanner.measures.equilibrium import Stability
 from scanner.measures.equilibrium.solving import with_jacobian

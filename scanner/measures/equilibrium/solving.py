@@ -13,13 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.block_map import BlockMap
+from scanner.backend.blocks import (
+    BlockMap,
+    State,
+    each,
+    first_of,
+    identity_like,
+    join,
+    split,
+    where,
+)
 from scanner.backend.device import Column
 from scanner.backend.engine import DONE, Engine, Flow
 from scanner.backend.kernels import Load
 from scanner.backend.matrices import solve
-from scanner.backend.states import State, each, first_of, identity_like, join, split, where
-from scanner.common.types import Values
+from scanner.common.arrays import Values
 from scanner.measures.cells import Cells
 from scanner.measures.equilibrium import Search
 from scanner.model.model import Map

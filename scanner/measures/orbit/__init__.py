@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from scanner.common.arrays import Values
 from scanner.common.palette import OTHERS, PERIOD_COLOURS, Swatch
-from scanner.common.tables import as_boolean
-from scanner.common.types import Table, Values
-from scanner.common.typesetting import symbol as symbol
-from scanner.measures.base import Catalogue as Catalogue
+from scanner.common.tables import Table, as_boolean
+from scanner.measures import chart
 from scanner.measures.base import (
     Context,
     Field,
@@ -21,29 +20,7 @@ from scanner.measures.base import (
     as_fields,
     class_names,
 )
-from scanner.measures.base import Labelled as Labelled
 from scanner.measures.cells import Cells
-from scanner.measures.charts import (
-    DIVERGENT,
-    Charts,
-    Choice,
-    Classes,
-    Classified,
-    Interest,
-    Numbers,
-    Shown,
-    bit_names,
-    by_name,
-    own_classes,
-)
-from scanner.measures.charts import UNDEFINED as UNDEFINED
-from scanner.measures.charts import Chart as Chart
-from scanner.measures.charts import Density as Density
-from scanner.measures.charts import Fractions as Fractions
-from scanner.measures.charts import Panels as Panels
-from scanner.measures.charts import PointSet as PointSet
-from scanner.measures.charts import Staircase as Staircase
-from scanner.measures.charts import Zeros as Zeros
 from scanner.measures.equilibrium import Equilibria, aimed, read_search
 from scanner.measures.orbit.fates import EXTINCT_BITS
 from scanner.measures.orbit.settings import Regime, read_following, read_settings, read_table
@@ -63,7 +40,7 @@ REGIMES = {
     "divergent": Swatch("#000000", "D  divergent", "D", "0.15"),
     "undecided": Swatch("#a6a6a6", "?  undecided", "?", "0.15"),
 }
-EXPONENT_CHART = Numbers("lyapunov", gaps=DIVERGENT, split_at=0, has_zero_line=True)
+EXPONENT_CHART = chart.Numbers("lyapunov", gaps=chart.DIVERGENT, split_at=0, has_zero_line=True)
 
 
 class Starts(NamedTuple):
@@ -137,48 +114,48 @@ class OrbitMeasure(Measure):
         return settings.get("follow")
 
     @staticmethod
-    def charts(shown: Shown) -> Charts:
+    def charts(shown: chart.Shown) -> chart.Charts:
         statistics = (f"{prefix}_{name}" for prefix in _STATISTICS for name in shown.variables)
         charts = [
-            Classes("regime", swatches=REGIMES),
-            Classes("period", "Period", classify=period_classes),
-            Classes("extinct", classify=_extinctions),
+            chart.Classes("regime", swatches=REGIMES),
+            chart.Classes("period", "Period", classify=period_classes),
+            chart.Classes("extinct", classify=_extinctions),
             EXPONENT_CHART,
-            Numbers("lyapunov_error", gaps=DIVERGENT, is_log=True),
-            *(Numbers(name, gaps=DIVERGENT) for name in statistics),
+            chart.Numbers("lyapunov_error", gaps=chart.DIVERGENT, is_log=True),
+            *(chart.Numbers(name, gaps=chart.DIVERGENT) for name in statistics),
         ]
-        return {chart.field: chart for chart in charts if chart.field in shown}
+        return {one.field: one for one in charts if one.field in shown}
 
     @staticmethod
-    def default_chart(shown: Shown) -> Choice:
-        return Choice(Interest.ORBIT, "period")
+    def default_chart(shown: chart.Shown) -> chart.Choice:
+        return chart.Choice(chart.Interest.ORBIT, "period")
 
 
 def _extinction_field(populations: tuple[str, ...]) -> Field:
     long_name = "populations that die out"
     if len(populations) > _MOST_NAMED_POPULATIONS:
         return Field("extinct", "uint64", long_name, bits=populations)
-    classes = tuple(bit_names(value, populations) for value in range(2 ** len(populations)))
+    classes = tuple(chart.bit_names(value, populations) for value in range(2 ** len(populations)))
     return Field("extinct", "uint8", long_name, classes)
 
 
-def period_classes(shown: Shown, field: str = "period") -> Classified:
+def period_classes(shown: chart.Shown, field: str = "period") -> chart.Classified:
     """A colour for each short period in this field; where it is 0, the regime."""
     period = shown.read(field).data
     coloured, longest = len(PERIOD_COLOURS), shown.job["orbit"]["max_period"]
     swatches = [Swatch(colour, str(p), str(p)) for p, colour in enumerate(PERIOD_COLOURS, 1)]
     swatches.append(Swatch(OTHERS, f"{coloured + 1}–{longest}"))
     too_long = REGIMES["long_period"]._replace(legend=f"L  over {longest}", ink="")
-    regimes, others = by_name(shown, "regime", REGIMES | {"long_period": too_long})
+    regimes, others = chart.by_name(shown, "regime", REGIMES | {"long_period": too_long})
     places = np.where(period > 0, np.minimum(period - 1, coloured), len(swatches) + regimes)
-    return Classified(places, swatches + others)
+    return chart.Classified(places, swatches + others)
 
 
-def _extinctions(shown: Shown) -> Classified:
+def _extinctions(shown: chart.Shown) -> chart.Classified:
     """Of a divergent orbit, nothing is known."""
-    places, swatches = own_classes(shown, "extinct")
+    places, swatches = chart.own_classes(shown, "extinct")
     places = np.where(shown.read("regime").data == Regime.DIVERGENT, len(swatches), places)
-    return Classified(places, [*swatches, REGIMES["divergent"]])
+    return chart.Classified(places, [*swatches, REGIMES["divergent"]])
 
 
 MEASURE = OrbitMeasure

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from scanner.common.types import Values
+from scanner.common.arrays import Values
 from scanner.measures.orbit.settings import Regime
 
 EXTINCT_BITS = 16  # so few pass exactly through a float32

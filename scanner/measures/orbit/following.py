@@ -6,7 +6,8 @@ import numpy as np
 
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
-from scanner.common.types import Table, Values
+from scanner.common.arrays import Values
+from scanner.common.tables import Table
 from scanner.measures.base import TileCells
 from scanner.measures.equilibrium import Search, aimed
 from scanner.measures.equilibrium.solving import find_equilibria

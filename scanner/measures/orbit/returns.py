@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from scanner.backend.block_map import BlockMap
+from scanner.backend.blocks import BlockMap, State, each, first_of, join, largest, split, widen
 from scanner.backend.compiler.fusion import computed_once
-from scanner.backend.states import State, each, first_of, join, largest, split, widen
 from scanner.measures.orbit.records import Cell, Orbit, Purpose, Stage
 from scanner.measures.orbit.settings import TOLERANCES
 

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.block_map import BlockMap
-from scanner.backend.compiler.fusion import computed_once
-from scanner.backend.compiler.polynomials import LN2, exp, power_of_two, split_logarithm
-from scanner.backend.states import (
+from scanner.backend.blocks import (
+    BlockMap,
     State,
     each,
     first_of,
@@ -24,8 +22,10 @@ from scanner.backend.states import (
     where,
     widen,
 )
-from scanner.common.types import Values
-from scanner.measures import birkhoff
+from scanner.backend.compiler.elementary import LN2, exp, power_of_two, split_logarithm
+from scanner.backend.compiler.fusion import computed_once
+from scanner.common.arrays import Values
+from scanner.measures import averaging
 from scanner.measures.orbit.records import Cell, Samples, Stage, Tangent
 from scanner.measures.orbit.settings import TOLERANCES
 
@@ -48,19 +48,19 @@ class Piece(NamedTuple):
     is_first: bool
     is_past_middle: bool  # the second half began in an earlier piece
     is_last: bool
-    totals: birkhoff.Totals  # of the whole window's weights
+    totals: averaging.Totals  # of the whole window's weights
 
 
 def pieces(chunks: int) -> Iterator[Piece]:
-    return (_piece(first, chunks) for first in range(0, chunks, birkhoff.PIECE))
+    return (_piece(first, chunks) for first in range(0, chunks, averaging.PIECE))
 
 
 @lru_cache(maxsize=32)
 def _piece(first: int, chunks: int) -> Piece:
-    count = min(birkhoff.PIECE, chunks - first)
+    count = min(averaging.PIECE, chunks - first)
     ends = np.array([0, min(max(chunks // 2 - first, 0), count), count], np.int32)
     places = (first == 0, first > chunks // 2, first + count == chunks)
-    return Piece(birkhoff.weights(first, chunks), ends, *places, birkhoff.totals(chunks))
+    return Piece(averaging.weights(first, chunks), ends, *places, averaging.totals(chunks))
 
 
 def generic_direction(like: Array) -> Array:
@@ -195,8 +195,8 @@ def _joined(extreme: Any, before: Array, found: Array, piece: Piece) -> Array:
     return jnp.stack([earlier, jnp.where(piece.is_past_middle, both[1], found[1])])
 
 
-def _with_exponent(samples: Samples, totals: birkhoff.Totals, stride: int) -> Samples:
-    exponent, error = (value / stride for value in birkhoff.estimate(samples.growths, totals))
+def _with_exponent(samples: Samples, totals: averaging.Totals, stride: int) -> Samples:
+    exponent, error = (value / stride for value in averaging.estimate(samples.growths, totals))
     is_superstable = samples.fault == Fault.VANISHED
     return samples._replace(
         exponent=jnp.where(is_superstable, -jnp.inf, exponent),

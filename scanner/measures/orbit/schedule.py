@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scanner.backend.block_map import BlockMap
+from scanner.backend.blocks import BlockMap, where
 from scanner.backend.device import Column
 from scanner.backend.engine import Engine, Flow, joined
 from scanner.backend.kernels import Load, unset
-from scanner.backend.states import where
-from scanner.common.types import Values
-from scanner.measures import birkhoff
+from scanner.common.arrays import Values
+from scanner.measures import averaging
 from scanner.measures.orbit import cycles, returns, sampling, slow_approach, verdicts
+from scanner.measures.orbit.cycles import search
 from scanner.measures.orbit.fates import EXTINCT_BITS, Fates
 from scanner.measures.orbit.records import (
     Approach,
@@ -32,7 +32,6 @@ from scanner.measures.orbit.records import (
     Verdict,
 )
 from scanner.measures.orbit.sampling import STRIDE
-from scanner.measures.orbit.searching import search
 from scanner.measures.orbit.settings import Regime, Settings
 
 _FIRST_CHECK = 64
@@ -129,7 +128,7 @@ def _sample(flow: Flow[Cell], settings: Settings, populations: tuple[int, ...]) 
 
 def _take_window(flow: Flow[Cell], stage: Stage, steps: int, stride: int) -> bool:
     """Returns False if it is known that no cell was waiting."""
-    most = min(steps, birkhoff.PIECE * stride)
+    most = min(steps, averaging.PIECE * stride)
     return all(
         flow.run(stage, sampling.sample, piece, steps=most, stride=stride)
         for piece in sampling.pieces(steps // stride)
@@ -142,7 +141,7 @@ def begin(step: BlockMap, start: Array) -> Cell:
     tiny, short, whole, false = (
         jnp.zeros_like(start[0], dtype) for dtype in (jnp.int8, jnp.int16, jnp.int32, jnp.bool_)
     )
-    growths = unset(start[0], birkhoff.SUMS)
+    growths = unset(start[0], averaging.SUMS)
     return Cell(
         stage=tiny + Stage.RUNNING.value,
         rank=short,

@@ -9,9 +9,7 @@ import numpy as np
 
 from scanner.common import limits
 from scanner.common.errors import InputError, suggest
-from scanner.common.names import canonical_name
-from scanner.common.tables import as_boolean, as_choice, as_integer
-from scanner.common.types import Table
+from scanner.common.tables import Table, as_boolean, as_choice, as_integer, canonical_name
 from scanner.measures.base import Context
 from scanner.model.expression import as_number
 

@@ -14,10 +14,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from scanner.backend.block_map import BlockMap
-from scanner.backend.compiler.composites import log
-from scanner.backend.compiler.polynomials import exp
-from scanner.backend.states import State, each, join, split, squared_length, where
+from scanner.backend.blocks import BlockMap, State, each, join, split, squared_length, where
+from scanner.backend.compiler.elementary import exp, log
 from scanner.measures.orbit.records import Approach, Cell, Cycle, Stage
 from scanner.measures.orbit.settings import Regime
 from scanner.measures.orbit.verdicts import with_cycle

@@ -5,9 +5,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from scanner.backend.block_map import BlockMap
-from scanner.backend.compiler.composites import log
-from scanner.backend.states import first_of, where
+from scanner.backend.blocks import BlockMap, first_of, where
+from scanner.backend.compiler.elementary import log
 from scanner.measures.orbit.records import (
     Cell,
     Cycle,

@@ -5,45 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from scanner.common.errors import InputError
-from scanner.common.palette import OTHERS as OTHERS
-from scanner.common.palette import PERIOD_COLOURS as PERIOD_COLOURS
 from scanner.common.palette import Swatch
-from scanner.common.tables import as_table as as_table
 from scanner.common.tables import as_texts
-from scanner.common.typesetting import symbol as symbol
-from scanner.measures.base import Catalogue as Catalogue
-from scanner.measures.base import (
-    Context,
-    Field,
-    Fields,
-    Known,
-    Measure,
-)
-from scanner.measures.base import Labelled as Labelled
-from scanner.measures.base import TileCells as TileCells
-from scanner.measures.base import class_names as class_names
+from scanner.measures import chart
+from scanner.measures.base import Context, Field, Fields, Known, Measure
 from scanner.measures.cells import Cells
-from scanner.measures.charts import DIVERGENT as DIVERGENT
-from scanner.measures.charts import UNDEFINED as UNDEFINED
-from scanner.measures.charts import Chart as Chart
-from scanner.measures.charts import (
-    Charts,
-    Choice,
-    Classes,
-    Classified,
-    Fractions,
-    Interest,
-    Numbers,
-    Shown,
-    Staircase,
-)
-from scanner.measures.charts import Density as Density
-from scanner.measures.charts import Panels as Panels
-from scanner.measures.charts import PointSet as PointSet
-from scanner.measures.charts import Zeros as Zeros
-from scanner.measures.charts import bit_names as bit_names
-from scanner.measures.charts import by_name as by_name
-from scanner.measures.charts import own_classes as own_classes
 from scanner.measures.orbit import period_classes
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import read_settings
@@ -97,35 +63,35 @@ class RotationMeasure(Measure):
         return dict(zip((field.name for field in self.fields), engine.fetch(found), strict=True))
 
     @staticmethod
-    def charts(shown: Shown) -> Charts:
+    def charts(shown: chart.Shown) -> chart.Charts:
         locked, error = (
-            Fractions("rotation_p", "rotation_q"),
-            Numbers("rotation_error", is_log=True),
+            chart.Fractions("rotation_p", "rotation_q"),
+            chart.Numbers("rotation_error", is_log=True),
         )
         is_on_circle = len(shown.job["rotation"]["variables"]) == 1
         if len(shown.names) == 1:
-            stairs = Staircase("rotation", fractions=locked, climbs=is_on_circle)
+            stairs = chart.Staircase("rotation", fractions=locked, climbs=is_on_circle)
             return {"rotation": stairs, "tongues": stairs, error.field: error}
         born_on = () if is_on_circle else ("neimark-sacker",)
         return {
-            "rotation": Numbers("rotation", bifurcations=born_on, fractions=locked),
-            "tongues": Classes(
+            "rotation": chart.Numbers("rotation", bifurcations=born_on, fractions=locked),
+            "tongues": chart.Classes(
                 "rotation_q", "Denominator", born_on, classify=_tongues, fractions=locked
             ),
             error.field: error,
         }
 
     @staticmethod
-    def default_chart(shown: Shown) -> Choice:
-        return Choice(Interest.TURNING, "rotation" if shown.as_lines else "tongues")
+    def default_chart(shown: chart.Shown) -> chart.Choice:
+        return chart.Choice(chart.Interest.TURNING, "rotation" if shown.as_lines else "tongues")
 
 
-def _tongues(shown: Shown) -> Classified:
+def _tongues(shown: chart.Shown) -> chart.Classified:
     places, swatches = period_classes(shown, "rotation_q")
     swatches = [s._replace(mark="") if s.mark.isdigit() else s for s in swatches]
     unlocked = np.where(shown.read("rotation_q").data > 0, 0, shown.read("period").data)
     places = np.where(unlocked > 0, len(swatches) + (unlocked > 1), places)
-    return Classified(
+    return chart.Classified(
         places, [*swatches, Swatch("#dceef9", "fixed point"), Swatch("#b8c7d1", "other cycle")]
     )
 

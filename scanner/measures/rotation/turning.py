@@ -6,10 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from scanner.backend.block_map import BlockMap
-from scanner.backend.compiler.polynomials import turns
+from scanner.backend.blocks import BlockMap, State, join, split, where
+from scanner.backend.compiler.elementary import turns
 from scanner.backend.engine import Engine
-from scanner.backend.states import State, join, split, where
 from scanner.measures.averaging import Walk, average, walk_from
 from scanner.measures.cells import Cells
 from scanner.measures.equilibrium.solving import find_nearest

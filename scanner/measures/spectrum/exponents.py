@@ -8,13 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.block_map import BlockMap
-from scanner.backend.compiler.composites import log
-from scanner.backend.compiler.polynomials import log_magnitude
+from scanner.backend.blocks import BlockMap, State, descending, first_of, identity_like, join, split
+from scanner.backend.compiler.elementary import log, log_magnitude
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
 from scanner.backend.matrices import eigenvalues
-from scanner.backend.states import State, descending, first_of, identity_like, join, split
 from scanner.measures.averaging import Walk, average, walk_from
 from scanner.measures.orbit.cycles import lap
 from scanner.measures.orbit.fates import Fates

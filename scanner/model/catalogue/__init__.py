@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
-from scanner.common.toml import parse_toml
-from scanner.common.types import Table
+from scanner.common.tables import Table
+from scanner.common.text import parse_toml
 from scanner.model.catalogue import budmoth_multispray
 from scanner.model.equations import EquationModel
 from scanner.model.model import Model

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from scanner.common import limits
-from scanner.common.tables import as_integer
-from scanner.common.types import Table
+from scanner.common.tables import Table, as_integer
 from scanner.model.expression import as_number
 
 

@@ -17,12 +17,11 @@ import tomli_w
 
 from scanner.backend.hardware import Hardware
 from scanner.common import limits
-from scanner.common.decoding import read_text
 from scanner.common.errors import InputError, ScannerError
 from scanner.common.files import PathLike, prepare_output
-from scanner.common.layout import as_ranges
-from scanner.common.tables import as_integer
-from scanner.common.types import Table
+from scanner.common.tables import Table, as_integer
+from scanner.common.text import read_text
+from scanner.common.wording import as_ranges
 from scanner.job.job import Job
 from scanner.job.loading import local_modules
 from scanner.job.reading import JobSource, read_job

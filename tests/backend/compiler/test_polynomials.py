@@ -2,14 +2,14 @@ import jax
 import numpy as np
 import pytest
 
-from scanner.backend.compiler import polynomials
+from scanner.backend.compiler import elementary
 
 SLOPES = {"exp": np.exp, "expm1": np.exp, "sin": np.cos, "cos": lambda x: -np.sin(x)}
 
 
 def value_and_slope(name, x):
     with jax.enable_x64(True):
-        function = getattr(polynomials, name)
+        function = getattr(elementary, name)
         plain = jax.jit(function)(x)
         value, slope = jax.jit(lambda x: jax.jvp(function, (x,), (np.ones(x.shape, x.dtype),)))(x)
     return np.asarray(plain), np.asarray(value), np.asarray(slope)
@@ -49,7 +49,7 @@ def test_sines_stay_bounded_and_pass_on_nan(name):
 def test_split_logarithm():
     x = np.geomspace(1e-300, 1e300, 5001)
     with jax.enable_x64(True):
-        twos, rest = map(np.asarray, jax.jit(polynomials.split_logarithm)(x))
+        twos, rest = map(np.asarray, jax.jit(elementary.split_logarithm)(x))
     np.testing.assert_allclose(rest, np.log(np.ldexp(x, -twos)), rtol=0, atol=2e-16)
 
 
@@ -58,7 +58,7 @@ def test_angles_and_logarithms_are_good_to_rounding(dtype):
     random = np.random.default_rng(0)
     y, x = (random.normal(size=(2, 5000)) * 10 ** random.uniform(-3, 3, (2, 5000))).astype(dtype)
     with jax.enable_x64(True):
-        turns, logs = jax.jit(polynomials.turns)(y, x), jax.jit(polynomials.log_magnitude)(x)
+        turns, logs = jax.jit(elementary.turns)(y, x), jax.jit(elementary.log_magnitude)(x)
     eps, y, x = np.finfo(dtype).eps, y.astype(float), x.astype(float)
     np.testing.assert_allclose(turns, np.arctan2(y, x) / (2 * np.pi), rtol=4 * eps)
     np.testing.assert_allclose(logs, np.log(np.abs(x)), rtol=4 * eps, atol=eps)

@@ -1,13 +1,19 @@
 """What `scan` needs of a way to compute tiles.
 
 A bar on a terminal; in a log, plain lines at a readable pace.
+
+Running a job: one function computes a tile, and runners share the tiles out.
 """
 
 import sys
 import threading
 import time
+from collections.abc import Callable, Iterable
 from datetime import timedelta
-from typing import Self
+from typing import Protocol, Self
+
+from scanner.job.tiles import Tiling
+from scanner.store.tiles import PackedTile, Tile
 
 _SHARE_A_LINE = 0.1
 _SECONDS_A_LINE = 60
@@ -63,3 +69,19 @@ class Progress:
             file=sys.stderr,
             flush=True,
         )
+
+
+Save = Callable[[int, Tile | PackedTile], None]
+
+
+class Runner(Protocol):
+    """What `scan` needs of a way to compute tiles."""
+
+    place: str  # where it computes, for messages
+    is_on_gpu: bool
+
+    def run(
+        self, tiling: Tiling, tiles: Iterable[int], cells: int, save: Save, progress: Progress
+    ) -> None:
+        """Compute and save the tiles, which hold `cells` in all. Few are in memory at a time."""
+        ...

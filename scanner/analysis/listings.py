@@ -1,4 +1,7 @@
-"""The `tongues` function."""
+"""The `tongues` function.
+
+The `attractors` function.
+"""
 
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -9,10 +12,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from scanner.common import limits
+from scanner.common.arrays import Values
 from scanner.common.errors import InputError
 from scanner.common.files import PathLike
-from scanner.common.types import Table, Values
+from scanner.common.tables import Table
 from scanner.job.axes import Axis
+from scanner.measures.basins.attractors import FIELD, GROUP, listing
 from scanner.store.result import Result, source_of
 from scanner.store.sources import Source
 
@@ -128,3 +133,22 @@ def _widths(axis: Axis) -> NDArray[np.float64]:
     order, widths = np.argsort(axis.values), np.empty(len(axis))
     widths[order] = np.convolve(np.diff(axis.values[order]), [0.5, 0.5])
     return widths
+
+
+def attractors(result: Result | PathLike) -> list[Table]:
+    """List the attractors of a basin scan, in the order of their labels.
+
+    Returns:
+        For each, a dict of `label` (its value in the `attractor` field), `name`, `kind` (a
+        regime), `period`, `pieces` (the bands or circles that it visits in turn), `lyapunov`,
+        `cells`, `share` of the computed cells, `point` (one state on it) and `points` (an array
+        of successive states for each variable).
+    """
+    source = source_of(result)
+    if GROUP not in source.entries:
+        raise InputError(
+            "this result has no basins. Scan with state variables as the only axes, as in "
+            "--axis x=0:5:512 --axis y=0:5:512."
+        )
+    header = source.header
+    return listing(source.entries[GROUP], header.field(FIELD), header.variables, source.cells_done)

@@ -9,9 +9,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from scanner.common.arrays import Masked, Values
 from scanner.common.palette import PERIOD_COLOURS, Swatch
-from scanner.common.types import Masked, Table, Values
-from scanner.common.typesetting import plain
+from scanner.common.tables import Table
+from scanner.common.wording import plain
 from scanner.measures.base import Field
 
 DIVERGENT, UNDEFINED = Swatch("#000000", "divergent"), Swatch("#e8e8e8", "undefined")

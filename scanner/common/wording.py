@@ -1,0 +1,84 @@
+"""Numbers and tables as short, plain text.
+
+Names as a journal sets them. A user's text never reaches Matplotlib's markup unescaped.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from itertools import groupby, islice
+
+from scanner.common.tables import GREEK, Table
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def as_ranges(numbers: Iterable[int], separator: str = ", ", most: int | None = None) -> str:
+    """Ascending numbers as in "0-3, 7", cut short after the `most` runs."""
+    groups = groupby(enumerate(numbers), key=lambda pair: pair[1] - pair[0])
+    runs = ([number for _, number in group] for _, group in groups)
+    named = [f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in islice(runs, most)]
+    return separator.join(named + ["..."] * (next(runs, None) is not None))
+
+
+def describe_axis(table: Table) -> str:
+    values = table.get("values")
+    if values is None:
+        first, last = (describe_value(table[end]) for end in ("from", "to"))
+        text = f"{table['points']:,} points from {first} to {last}"
+    elif len(values) <= 8:
+        text = ", ".join(map(describe_value, values))
+    else:
+        first, last = (describe_value(end(values)) for end in (min, max))
+        text = f"{len(values):,} listed values from {first} to {last}"
+    return text + (", log scale" if table["scale"] == "log" else "")
+
+
+def describe_value(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def plain(text: str) -> str:
+    """Text that Matplotlib will show as it is."""
+    shown = "".join(c if c.isprintable() else " " for c in text)
+    return shown.replace("$", r"\$")
+
+
+def symbol(name: str, job: Table, *, initial: bool = False) -> str:
+    """theta1 becomes θ₁ and T_h gets its subscript. `initial` marks a start, as in x₀."""
+    text = job["model"].get("symbols", {}).get(name, name)
+    if text.endswith("*") and text != name:
+        return symbol(text[:-1], {"model": {}}) + "$^*$"
+    parts = re.fullmatch(r"([A-Za-zΑ-ω]+)(?:_?([0-9]+)|_([A-Za-z0-9]+))?", text)
+    base = GREEK.get(parts[1], parts[1]) if parts else ""
+    if not parts or (len(base) > 1 and base.isascii()):
+        return plain(f"initial {text}" if initial else text)
+    subscript = parts[2] or parts[3] or ""
+    subscript = GREEK.get(subscript, subscript)
+    if len(subscript) > 1:
+        subscript = rf"\mathrm{{{subscript}}}"
+    if initial:
+        subscript += ",0" if subscript else "0"
+    return f"${base}_{{{subscript}}}$" if subscript else f"${base}$"
+
+
+def rich(text: str) -> str:
+    """Plain text, but for names in backticks, which are set as symbols."""
+    pieces = re.split(r"`(\w+\*?)`", text)
+    return "".join(
+        symbol("", {"model": {"symbols": {"": piece}}}) if index % 2 else plain(piece)
+        for index, piece in enumerate(pieces)
+    )
+
+
+def axis_label(name: str, job: Table) -> str:
+    model = job["model"]
+    return symbol(name, job, initial=name in model.get("equations", model.get("variables", ())))
+
+
+def describe_range(bounds: Iterable[object]) -> str:
+    return f"[{', '.join(map(describe_value, bounds))}]"
