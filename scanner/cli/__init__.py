@@ -11,9 +11,8 @@ from typing import Any
 
 import click
 
-from scanner.cli.models import models
 from scanner.cli.pictures import diagram, figures, orbit
-from scanner.cli.results import attractors, bifurcations, info, merge, plot, tongues
+from scanner.cli.results import attractors, bifurcations, info, merge, models, plot, tongues
 from scanner.cli.scanning import bench, scan, submit
 from scanner.common.errors import InputError, ScannerError
 from scanner.version import __version__

@@ -7,9 +7,8 @@ from matplotlib.lines import Line2D
 from scanner.common.palette import Swatch
 from scanner.common.wording import plain
 from scanner.graphics.classes import add_legend, draw_classes, draw_point_sets
-from scanner.graphics.density import draw_density
 from scanner.graphics.fractions import draw_staircase, label_fractions
-from scanner.graphics.numbers import Limits, colour_scale, draw_lines, draw_numbers
+from scanner.graphics.numbers import Limits, colour_scale, draw_density, draw_lines, draw_numbers
 from scanner.graphics.overlays import Found, draw_overlay, draw_zeros
 from scanner.graphics.view import View
 from scanner.measures.chart import Chart, Classes, Density, Numbers, Staircase

@@ -7,8 +7,6 @@ import numpy as np
 
 from scanner.analysis.bifurcation import normal_forms
 from scanner.analysis.bifurcation.continuation import Vector
-from scanner.analysis.bifurcation.curves import CRITICALITY, trace_curves
-from scanner.analysis.bifurcation.points import Sweep
 from scanner.analysis.bifurcation.system import (
     FLIP,
     FOLD,
@@ -18,6 +16,7 @@ from scanner.analysis.bifurcation.system import (
     cosine,
     is_double,
 )
+from scanner.analysis.bifurcation.tracing import CRITICALITY, Sweep, trace_curves
 from scanner.backend.fleet import cpu_engine
 from scanner.backend.xla import runtime
 from scanner.common.errors import InputError

@@ -1,4 +1,10 @@
-"""Elementary functions as polynomials, which a CPU runs on a whole vector of cells at once.
+"""Telling XLA's CPU back end which values to store.
+
+XLA makes one loop for each result, and repeats in it all the cheap arithmetic that leads there.
+A long polynomial counts as cheap, so without these hints it would run once for each variable
+and once more for each tangent. (JAX 0.10 drops `optimization_barrier` before it fuses.)
+
+Elementary functions as polynomials, which a CPU runs on a whole vector of cells at once.
 
 XLA's own versions divide, or call the scalar C library. These are as accurate as their
 argument: the error is that of changing x by a unit or two in its last place.
@@ -19,7 +25,33 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import Chebyshev, Polynomial
 
-from scanner.backend.compiler.fusion import bits_of, computed_once, hidden_zero
+
+def bits_of(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
+
+
+def hidden_zero(bits: Array) -> Array:
+    """A zero that XLA cannot see through and LLVM can, so that it costs nothing."""
+    most = 8 * bits.dtype.itemsize - 1
+    return (bits << most) << most
+
+
+# The translator knows this function by name, and leaves it out.
+@jax.jit
+def computed_once(x: Array) -> Array:
+    """x itself. XLA never repeats a division, so this divides by a hidden 1."""
+    zero = hidden_zero(bits_of(x))
+    return x / lax.bitcast_convert_type(zero | np.ones((), x.dtype).view(zero.dtype), x.dtype)
+
+
+@jax.custom_jvp
+def shared(x: Array) -> Array:
+    """`computed_once`, for a value and for its tangent."""
+    return computed_once(x)
+
+
+shared.defjvps(lambda tangent, *_: computed_once(tangent))
+
 
 LN2 = math.log(2)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.compiler import elementary, fusion
+from scanner.backend.compiler import elementary
 from scanner.backend.compiler.graph import ARITHMETIC, Node
 
 
@@ -137,10 +137,10 @@ class Program:
             else:
                 values[node] = _compute(node, values, operations)
             if polynomials and node in self._shared:
-                values[node] = fusion.shared(values[node])
+                values[node] = elementary.shared(values[node])
         results = (jnp.asarray(values[node], self.dtype) for node in self._outputs)
         # Repeated for each of its uses, a cheap step could be rounded unlike in different lanes.
-        return tuple(map(fusion.shared, results) if polynomials else results)
+        return tuple(map(elementary.shared, results) if polynomials else results)
 
 
 def _worth_storing(moving: list[Node], outputs: list[Node]) -> set[Node]:

@@ -27,7 +27,7 @@ from scanner.backend import meter
 from scanner.backend.blocks import MOST_SEPARATE_VARIABLES, Style, repeat
 from scanner.backend.cache import cached, cached_executable, compile_cached
 from scanner.backend.compiler import Program
-from scanner.backend.compiler.fusion import bits_of, hidden_zero
+from scanner.backend.compiler.elementary import bits_of, hidden_zero
 from scanner.backend.device import Launch, OutOfMemoryError, as_array
 from scanner.backend.kernels import (
     Call,

@@ -20,8 +20,15 @@ from scanner.backend.blocks import (
     where,
     widen,
 )
-from scanner.backend.compiler.elementary import LN2, exp, log, power_of_two, split_logarithm, turns
-from scanner.backend.compiler.fusion import computed_once
+from scanner.backend.compiler.elementary import (
+    LN2,
+    computed_once,
+    exp,
+    log,
+    power_of_two,
+    split_logarithm,
+    turns,
+)
 from scanner.backend.matrices import eigenvalues, solve
 from scanner.measures.orbit import slow_approach
 from scanner.measures.orbit.records import Cell, Cycle, Purpose, Search, Stage

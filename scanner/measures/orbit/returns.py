@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from scanner.backend.blocks import BlockMap, State, each, first_of, join, largest, split, widen
-from scanner.backend.compiler.fusion import computed_once
+from scanner.backend.compiler.elementary import computed_once
 from scanner.measures.orbit.records import Cell, Orbit, Purpose, Stage
 from scanner.measures.orbit.settings import TOLERANCES
 

@@ -22,8 +22,13 @@ from scanner.backend.blocks import (
     where,
     widen,
 )
-from scanner.backend.compiler.elementary import LN2, exp, power_of_two, split_logarithm
-from scanner.backend.compiler.fusion import computed_once
+from scanner.backend.compiler.elementary import (
+    LN2,
+    computed_once,
+    exp,
+    power_of_two,
+    split_logarithm,
+)
 from scanner.common.arrays import Values
 from scanner.measures import averaging
 from scanner.measures.orbit.records import Cell, Samples, Stage, Tangent
