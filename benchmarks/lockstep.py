@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 
 from scanner.backend import fleet
-from scanner.backend.engine import Engine, Operands
+from scanner.backend.engine import Engine, Operands, Task
 from scanner.backend.host import Host
 from scanner.backend.kernels import Load
 from scanner.backend.llvm import executable
@@ -103,7 +103,7 @@ class Counts:
 
         def run(on, cells, kernel=counted, load=Load.EVEN, static=options):
             given = jax.tree.map(lambda a: on.device.upload(np.ascontiguousarray(a)), cells)
-            columns = _launch(on, kernel, Operands(*given), shared, static, steps, load)
+            columns = _launch(on, Task(kernel, shared, static, steps, load), Operands(*given))
             return on.fetch(columns)
 
         if engine.device.backend == "xla" and load is not Load.SLOW:
@@ -167,13 +167,11 @@ def on_gpu_path(backend):
 def counting():
     counts = Counts()
 
-    def launch(
-        engine, kernel, operands, shared, static, steps, load, queues=None, chosen=None, again=None
-    ):
-        rest = (static, steps, load, queues, chosen, again)
-        if operands.records[0] is not None and kernel.__name__ != "begin":
-            counts.add(engine, kernel, (*operands.records, shared), *rest)
-        return _launch(engine, kernel, operands, shared, *rest)
+    def launch(engine, task, operands, queues=None, chosen=None, again=None):
+        if operands.records[0] is not None and task.kernel.__name__ != "begin":
+            arguments = (*operands.records, task.shared)
+            counts.add(engine, task.kernel, arguments, *task[2:], queues, chosen, again)
+        return _launch(engine, task, operands, queues, chosen, again)
 
     def block(program, call, processor, statements):
         usual = _block(program, call, processor, statements)

@@ -54,8 +54,32 @@ def assert_agree(one, other):
     for field in {"lyapunov", "rotation", "spectrum"} & set(one.fields):
         np.testing.assert_allclose(one[field][periodic], other[field][periodic], atol=1e-7)
     chaotic = same & (other["lyapunov"] > 0.05)
-    # The sampling error of 2,000 steps is about 0.02 in a cell.
-    assert abs(np.mean((one["lyapunov"] - other["lyapunov"])[chaotic])) < 0.02
+    gaps = (one["lyapunov"][chaotic] - other["lyapunov"][chaotic]).astype(float)
+    errors = np.hypot(one["lyapunov_error"], other["lyapunov_error"])[chaotic]
+    # Two independent samples differ by their errors, which are themselves known only to 30%.
+    assert np.median(np.abs(gaps) / errors) < 1.5 and np.mean(np.abs(gaps) > 5 * errors) < 0.05
+    assert abs(gaps.mean()) < 0.02  # nor is there a bias, of the size of one cell's error
+
+
+def assert_shows(ax, result, field):
+    """What is drawn holds the field's values, each in its place. The axes must ascend."""
+    values = np.squeeze(result[field]).astype(float)
+    if values.ndim == 2:
+        layer = (ax.images or ax.collections)[0]
+        drawn = np.ma.filled(layer.get_array().astype(float), np.nan).reshape(values.T.shape).T
+        if layer.cmap.name in ("viridis", "RdBu_r"):
+            np.testing.assert_array_equal(drawn, values.clip(layer.norm.vmin, layer.norm.vmax))
+            return
+    elif (rows := [line for line in ax.lines if line.get_marker() == "|"]) != []:
+        ticks = sorted(tuple(tick) for line in rows for tick in line.get_xydata())
+        drawn = np.array([row for _, row in ticks])
+    else:
+        solid, dashed = (line.get_ydata() for line in ax.lines[:2])
+        np.testing.assert_array_equal(np.fmax(solid, dashed), values.ravel())
+        return
+    # A class may be split, as period 0 is by regime, but two never share a colour or a row.
+    pairs = set(zip(drawn.ravel(), values.ravel(), strict=True))
+    assert len(pairs) == len(set(drawn.ravel()))
 
 
 def run(*arguments):

@@ -40,7 +40,8 @@ def test_jobs(text):
     if "[[panel]]" in text:
         assert scanner.figures("out", "job.toml")["pictures"][0].exists()
     else:
-        assert scanner.scan("job.toml").complete
+        result = scanner.scan("job.toml")
+        assert result.complete and result.info()["regimes"].get("undecided", 0) < 0.1
 
 
 @pytest.mark.parametrize("text", examples("python"))

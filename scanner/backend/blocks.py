@@ -90,6 +90,16 @@ def descending(keys: Sequence[Array], *values: Array) -> list[Array]:
     return [jnp.where(is_at, rows, 0).sum(axis=1) for rows in values]
 
 
+def common_divisor(one: Array, other: Array) -> Array:
+    """The greatest, of whole numbers held as floats. By Lamé's theorem, 25 turns of Euclid's
+    algorithm are enough for any two below 75,025."""
+
+    def turn(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        return where(pair[1] > 0, (pair[1], lax.rem(*pair)), pair)
+
+    return lax.fori_loop(0, 25, turn, (one, other))[0]
+
+
 def repeat(count: Array, body: Callable[[Array, Any], Any], carry: Any) -> Any:
     """A loop whose length is not compiled in."""
     return lax.fori_loop(jnp.zeros_like(count), count, body, carry)

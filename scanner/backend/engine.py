@@ -58,9 +58,19 @@ def _token(*description: Hashable) -> object:
     return object()
 
 
+class Task(NamedTuple):
+    """`shared` is the same for all cells, and `static` is compiled in. `steps` bounds the map's
+    steps for one cell, so that a device can keep its launches short."""
+
+    kernel: Kernel
+    shared: Sequence[Any]
+    static: dict[str, Hashable]
+    steps: int
+    load: Load = Load.EVEN
+
+
 class Engine:
-    """In each method, `shared` is the same for all cells and `static` is compiled in. `steps`
-    bounds the map's steps for one cell, so that a device can keep its launches short."""
+    """The arguments of its methods are those of a `Task`."""
 
     def __init__(
         self, program: Program, device: Device, cancelled: threading.Event | None = None
@@ -84,7 +94,9 @@ class Engine:
         **static: Hashable,
     ) -> Any:
         """The kernel's result for all cells, as new columns. With no parameters, it has no step."""
-        return self.launch(kernel, Operands(parameters, per_cell), shared, static, steps, load)
+        return self.launch(
+            Task(kernel, shared, static, steps, load), Operands(parameters, per_cell)
+        )
 
     def start(
         self,
@@ -98,8 +110,9 @@ class Engine:
     ) -> "Flow[Any]":
         """The kernel makes each cell's record, whose first field is its first `stage`."""
         queues = self.device.queues(parameters.count)
-        operands = Operands(parameters, per_cell)
-        record = self.launch(kernel, operands, shared, static, steps, Load.EVEN, queues)
+        record = self.launch(
+            Task(kernel, shared, static, steps), Operands(parameters, per_cell), queues
+        )
         return Flow(self, parameters, record, queues)
 
     def run(
@@ -147,53 +160,39 @@ class Engine:
 
     def launch(
         self,
-        kernel: Kernel,
+        task: Task,
         operands: Operands,
-        shared: Sequence[Any],
-        static: dict[str, Hashable],
-        steps: int,
-        load: Load,
         queues: Queues | None = None,
         chosen: Chosen | None = None,
         repeats: int | None = None,
     ) -> Any:
         """With `chosen`, those cells' records are updated in place."""
         routes, updates = queues is not None, chosen is not None
-        key, arrays = self.describe(kernel, operands, shared, static, (load, routes, updates))
+        key, arrays = self.describe(task, operands, routes, updates)
         if (executable := self.executables.get(key)) is None:
-            call = Call(
-                kernel,
-                tuple(static.items()),
-                jax.tree.structure((*operands.records, tuple(shared))),
-                operands.layouts,
-                tuple(Layout(array.shape, array.dtype.name) for array in arrays),
-                load,
-                routes,
-                updates,
-            )
+            tree = jax.tree.structure((*operands.records, tuple(task.shared)))
+            shared = tuple(Layout(array.shape, array.dtype.name) for array in arrays)
+            arguments = (tuple(task.static.items()), tree, operands.layouts, shared)
+            call = Call(task.kernel, *arguments, task.load, routes, updates)
             executable = self.executables[key] = self.device.executable(self.program, call)
-            self.launched.add((kernel, *static.items()))
+            self.launched.add((call.kernel, *call.static))
         (tree, layouts, _), count = executable.results, operands.count
         outputs = operands.updated if updates else Bundle(self.device.empty(layouts, count))
         if count:
             given = (operands.columns, arrays, outputs, chosen or Chosen(count))
-            executable(Launch(*given, steps, self.cancelled, queues, repeats))
+            executable(Launch(*given, task.steps, self.cancelled, queues, repeats))
         return None if updates else tree.unflatten(outputs)
 
     def describe(
-        self,
-        kernel: Kernel,
-        operands: Operands,
-        shared: Sequence[Any],
-        static: dict[str, Hashable],
-        manner: Hashable,
+        self, task: Task, operands: Operands, routes: bool, updates: bool
     ) -> tuple[Hashable, list[Values]]:
         """A call's key among the `executables`, which is quicker to make than the `Call` itself;
         and its shared arguments as arrays."""
-        leaves, tree = jax.tree.flatten(shared) if shared else ((), None)
+        leaves, tree = jax.tree.flatten(task.shared) if task.shared else ((), None)
         arrays = list(map(self._typed, leaves))
         kinds = [(array.shape, array.dtype) for array in arrays]
-        return (kernel, operands.form, manner, tree, *kinds, *static.items()), arrays
+        form = (task.kernel, task.load, operands.form, routes, updates, tree)
+        return (*form, *kinds, *task.static.items()), arrays
 
     def _typed(self, value: Any) -> Values:
         if type(value) in self._types:
@@ -207,11 +206,7 @@ class _Turn(NamedTuple):
     """The arguments of `Flow.run`."""
 
     stage: int
-    kernel: Kernel
-    shared: Sequence[Any]
-    static: dict[str, Hashable]
-    steps: int
-    load: Load
+    task: Task
     is_ranked: bool
     repeats: bool
 
@@ -260,7 +255,7 @@ class Flow(Generic[Record]):
         _, stages, ranks = self._operands.layouts[:3]
         if stages != ((), "int8") or (is_ranked and ranks != ((), "int16")):
             raise TypeError("a flow's record must begin with an int8 stage and an int16 rank")
-        turn = _Turn(int(stage), kernel, shared, static, steps, load, is_ranked, repeats)
+        turn = _Turn(int(stage), Task(kernel, shared, static, steps, load), is_ranked, repeats)
         if self.engine.device.can_travel and len(self._put_off) < _MOST_PUT_OFF:
             self._put_off.append(turn)
             return True
@@ -274,8 +269,8 @@ class Flow(Generic[Record]):
         _, stages, ranks = self._operands.columns[:3]
         chosen = self._queues.take(turn.stage, stages, ranks if turn.is_ranked else None)
         if chosen.number:
-            call = (turn.kernel, self._operands, turn.shared, turn.static, turn.steps, turn.load)
-            self.engine.launch(*call, self._queues, chosen, turn.stage if turn.repeats else None)
+            again = turn.stage if turn.repeats else None
+            self.engine.launch(turn.task, self._operands, self._queues, chosen, again)
         return chosen.number > 0
 
     def _catch_up(self) -> None:
@@ -291,11 +286,11 @@ class Flow(Generic[Record]):
                 del turns[:1], visits[:1]
 
     def _visit(self, turn: _Turn) -> Visit:
-        engine, (stage, kernel, shared, static, steps, load, *manner) = self.engine, turn
-        if (kernel, *static.items()) not in engine.launched:  # some stages are rarely needed
-            return Visit(stage, None, (), steps, *manner)
-        key, arrays = engine.describe(kernel, self._operands, shared, static, (load, True, True))
-        return Visit(stage, engine.executables.get(key), arrays, steps, *manner)
+        engine, (stage, task, is_ranked, repeats) = self.engine, turn
+        if (task.kernel, *task.static.items()) not in engine.launched:  # some are rarely needed
+            return Visit(stage, None, (), task.steps, is_ranked, repeats)
+        key, arrays = engine.describe(task, self._operands, routes=True, updates=True)
+        return Visit(stage, engine.executables.get(key), arrays, task.steps, is_ranked, repeats)
 
 
 def joined(parts: Sequence[Any]) -> Any:

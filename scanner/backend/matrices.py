@@ -138,12 +138,19 @@ def _shifted(rows: Array, by: int) -> Array:
     return jnp.concatenate([rows[by:], blank] if by > 0 else [blank, rows[:by]])
 
 
+class _Sweeps(NamedTuple):
+    taken: Array
+    matrix: Array
+    low: Array  # the first and last rows of the block that is not yet reduced
+    high: Array
+
+
 def _by_iteration(given: Array) -> tuple[Array, Array, Array]:
     size, matrix = len(given), _balanced(given)
     unit, per_unit = _unit(jnp.abs(matrix).max(axis=(0, 1)))
     row, rounding = jnp.arange(size, dtype=given.dtype)[:, None], jnp.finfo(given.dtype).eps
 
-    def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def sweep(carry: _Sweeps) -> _Sweeps:
         """Reflect the block between `low` and `high` by its shifts, and then back to Hessenberg
         form. The first sweep has the whole matrix for its block, and no shifts."""
         count, matrix, low, high = carry
@@ -166,12 +173,12 @@ def _by_iteration(given: Array) -> tuple[Array, Array, Array]:
         swept = jnp.where(is_cut, 0, swept)
         last = jnp.where(is_linked & _shifted(is_linked, -1), row, 0).max(axis=0)
         first = jnp.where(~is_linked & (row <= last), row, 0).max(axis=0)
-        return count + 1, *where(high > 0, (swept, first, last), (matrix, low, high))
+        return _Sweeps(count + 1, *where(high > 0, (swept, first, last), (matrix, low, high)))
 
     zero = jnp.zeros_like(unit)
-    first: tuple[Array, ...] = (jnp.int32(0), matrix * per_unit, zero, zero + (size - 1))
+    first = _Sweeps(jnp.int32(0), matrix * per_unit, zero, zero + (size - 1))
     _, matrix, _, high = lax.while_loop(
-        lambda carry: (carry[0] < _SWEEPS_A_VALUE * size) & (carry[3] > 0).any(), sweep, first
+        lambda s: (s.taken < _SWEEPS_A_VALUE * size) & (s.high > 0).any(), sweep, first
     )
     # What is left on the diagonal are single numbers and blocks of two.
     a, b, c = _diagonal(matrix, 0), _diagonal(matrix, 1), _shifted(_diagonal(matrix, -1), 1)

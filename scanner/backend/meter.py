@@ -20,7 +20,11 @@ class Meter:
         """Of the time so far, the share in which a core or a GPU that was used ran no kernel."""
         return 1 - self._busy / ((time.perf_counter() - self._began) * max(len(self._running), 1))
 
-    def _change(self, place: Hashable, kernels: int) -> None:
+    def add_bytes(self, count: int) -> None:
+        with self._lock:
+            self.bytes_moved += count
+
+    def change(self, place: Hashable, kernels: int) -> None:
         with self._lock:
             now = time.perf_counter()
             self._busy += (now - self._changed) * len(+self._running)
@@ -51,15 +55,14 @@ def launching(place: Hashable) -> AbstractContextManager[None]:
 @contextmanager
 def _counted(place: Hashable, meters: list[Meter]) -> Iterator[None]:
     for meter in meters:
-        meter._change(place, 1)
+        meter.change(place, 1)
     try:
         yield
     finally:
         for meter in meters:
-            meter._change(place, -1)
+            meter.change(place, -1)
 
 
 def moved(count: int) -> None:
     for meter in _meters:
-        with meter._lock:
-            meter.bytes_moved += count
+        meter.add_bytes(count)

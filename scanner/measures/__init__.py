@@ -15,6 +15,7 @@ _NAMES = (
     "coexistence",
     "trajectory",
     "basins",
+    "bands",
 )
 
 MEASURES: dict[str, type[Measure]] = {n: import_module(f"{__name__}.{n}").MEASURE for n in _NAMES}

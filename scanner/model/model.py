@@ -77,7 +77,7 @@ class Map:
 
 
 def as_map(model: "Model") -> Map:
-    return model._as_map()
+    return model._as_map()  # noqa: SLF001 - the one way in
 
 
 class Model:

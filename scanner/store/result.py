@@ -113,4 +113,5 @@ def open_result(path: PathLike) -> Result:
 
 def source_of(result: Result | PathLike) -> Source:
     """What the scanner's own listings and charts read a result through."""
-    return (result if isinstance(result, Result) else open_result(result))._source
+    opened = result if isinstance(result, Result) else open_result(result)
+    return opened._source  # noqa: SLF001 - the one way in

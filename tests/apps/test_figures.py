@@ -92,6 +92,22 @@ def test_the_page_keeps_earlier_figures_and_its_links_hold():
             },
         ),
         (
+            "ren-2022",
+            {
+                "extinction": 1 - math.exp(-1),
+                "flip": 0.5376269,
+                "flip_point": [0.4172942, 0.9129469],
+                "torus": 0.04507776,
+                "second_torus": 0.2535877,
+                "torus_point": [0.3865322, 0.4783595],
+                "response_3": "rises, then falls",
+                "stable_early": 0.2013994,
+                "turning": 0.6778561,
+                "below_threshold": "unstable",
+                "turning_trend": "falls",
+            },
+        ),
+        (
             "zhang-2025",
             {
                 "printed_1_step": "none",
@@ -105,7 +121,7 @@ def test_the_page_keeps_earlier_figures_and_its_links_hold():
 )
 def test_computed_numbers_against_an_independent_recomputation(paper, wanted):
     found = {row["key"]: row["computed"] for row in compare_numbers(papers()[paper])}
-    assert None not in found.values()
+    assert {key for key in found if found[key] is None} <= {"larger_r"}  # its input is unstated
     # The references have six or seven digits.
     for key, value in wanted.items():
         assert found[key] == (value if isinstance(value, str) else pytest.approx(value, rel=3e-6))

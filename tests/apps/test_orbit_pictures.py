@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import run, span
+from helpers import assert_shows, run, span
 from matplotlib.figure import Figure
 
 import scanner
@@ -45,8 +45,9 @@ def test_the_tongue_chart_has_labels_and_the_curve(plane):
 
 
 def test_every_new_field_can_be_drawn(plane):
-    for field in ("kaplan_yorke", "hyperchaos", "rotation_error", "spectrum_2"):
-        assert scanner.plot(plane, field=field).images
+    for field in ("kaplan_yorke", "hyperchaos", "rotation_error", "rotation_p", "rotation_q"):
+        assert_shows(scanner.plot(plane, field=field), plane, field)
+    assert_shows(scanner.plot(plane, field="spectrum_2"), {"2": plane["spectrum"][..., 1]}, "2")
     second = scanner.plot(plane, field="spectrum").figure.axes[1].images[0].get_array()
     assert np.median(second.data) == pytest.approx(np.median(plane["spectrum"][..., 1]))
     legend = scanner.plot(plane, field="spectrum", at={"r": 1.5}).get_legend()

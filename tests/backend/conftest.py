@@ -13,6 +13,7 @@ from scanner.backend.llvm import machine
 from scanner.backend.opencl import discovery
 from scanner.backend.opencl.checking import Check
 from scanner.backend.opencl.device import opened
+from scanner.model.model import as_map
 
 HERE = machine.this_processor()
 
@@ -53,7 +54,7 @@ def runner(device):
 
     def run(function, *per_cell, shared=()):
         precision = "float32" if per_cell[0].dtype == np.float32 else "float64"
-        program = copy.copy(trace(scanner.list_models()["logistic"], precision))
+        program = copy.copy(trace(as_map(scanner.list_models()["logistic"]), precision))
         program.is_opaque = True  # so that the cache does not go by the kernel's name
         engine = Engine(program, device)
         columns = list(map(engine.upload, per_cell))

@@ -22,6 +22,7 @@ from scanner.backend.llvm import executable, machine
 from scanner.measures.iterating import later
 from scanner.model.equations import EquationModel
 from scanner.model.expression import as_expression
+from scanner.model.model import as_map
 
 has_native_code = pytest.mark.skipif(machine.this_processor() is None, reason="no native code here")
 
@@ -121,7 +122,7 @@ def test_a_step_that_cannot_be_translated_runs_under_xla_and_says_why(caplog):
 
 @has_native_code
 def test_a_fault_of_the_translator_is_never_quiet(monkeypatch):
-    engine = cpu_engine(scanner.list_models()["logistic"], "float64")
+    engine = cpu_engine(as_map(scanner.list_models()["logistic"]), "float64")
     engine.program = copy.copy(engine.program)
     engine.program.is_opaque = True  # to keep the cache out of it
     monkeypatch.setattr(executable, "translate", lambda *_: 1 / 0)
@@ -137,7 +138,7 @@ def test_a_fault_of_the_translator_is_never_quiet(monkeypatch):
 
 @has_native_code
 def test_a_kernel_may_not_reshape_its_record():
-    engine = cpu_engine(scanner.list_models()["logistic"], "float64")
+    engine = cpu_engine(as_map(scanner.list_models()["logistic"]), "float64")
     ones = engine.upload(np.ones((1, 3)))
 
     def begin(step, x):
@@ -194,7 +195,7 @@ TEXTS = st.recursive(
 @given(TEXTS, TEXTS)
 def test_any_typed_map_steps_as_numpy_evaluates_it(processor, first, second):
     tables = {"model": {"equations": {"x": first, "y": second}}, "parameters": {"a": 0}}
-    engine = cpu_engine(EquationModel(tables, "test"), "float64")
+    engine = cpu_engine(as_map(EquationModel(tables, "test")), "float64")
     values = np.random.default_rng(0).uniform(-1, 1, (3, 70))
     found = later(engine, values[2:], values[:2], 1)
     for row, text in zip(found, (first, second), strict=True):

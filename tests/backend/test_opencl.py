@@ -20,6 +20,7 @@ from scanner.backend.host import Host
 from scanner.backend.meter import metering
 from scanner.backend.opencl import checking, executable
 from scanner.backend.opencl.device import OpenClDevice
+from scanner.model.model import as_map
 
 pytestmark = pytest.mark.usefixtures("pocl")
 
@@ -142,7 +143,7 @@ def test_a_watchdog_gets_short_launches_and_the_same_results(pocl, use_devices, 
 @pytest.mark.parametrize("rate", [3e7, 1e9, 1e11])
 def test_launches_settle_at_their_intended_length(rate):
     """On a device that takes so many steps a second."""
-    program = fleet.cpu_engine(scanner.list_models()["henon"], "float64").program
+    program = fleet.cpu_engine(as_map(scanner.list_models()["henon"]), "float64").program
     pace, lengths = executable.Pace(program, units=4, has_watchdog=True), []
     for _ in range(8):
         steps = pace.cells(1000) * 1000

@@ -19,6 +19,7 @@ from scanner.backend.host import Host
 from scanner.backend.kernels import Load
 from scanner.backend.xla import device as xla
 from scanner.backend.xla import executable, runtime
+from scanner.model.model import as_map
 
 # It holds the slow orbits next to the first doublings.
 LOGISTIC = {"model": "logistic", "measure": "spectrum", "axes": {"r": span(2.99, 3.8, 250)}}
@@ -99,7 +100,7 @@ def test_batches_fit_the_devices_memory():
     for dimension in (2, 16, 128):
         names = [f"x{i}" for i in range(dimension)]
         model = scanner.Model(lambda state, p: state[::-1], start=dict.fromkeys(names, 1))
-        batch = device.batch(trace(model, "float64"))
+        batch = device.batch(trace(as_map(model), "float64"))
         assert batch >= 2**18 or dimension > 2
         assert batch * dimension**2 * 8 * device.threads < device.memory / 8
 
@@ -109,7 +110,7 @@ def test_a_float32_matrix_product_keeps_all_its_digits():
         once = lambda _, x: np.array([[0.5, 0.1], [0.2, 0.3]], x.dtype) @ x  # noqa: E731
         return jax.lax.fori_loop(0, 2, once, once(0, jnp.stack(state)))
 
-    program = trace(scanner.Model(step, start={"x": 1, "y": 1}), "float32")
+    program = trace(as_map(scanner.Model(step, start={"x": 1, "y": 1})), "float32")
     function = jax.jit(lambda x: program.step(tuple(x), program.prepare(()), polynomials=False))
     text = function.trace(np.ones(2, np.float32)).lower(lowering_platforms=("cuda",)).as_text()
     assert text.count("dot_general") == text.count("precision = [HIGHEST, HIGHEST]") == 2

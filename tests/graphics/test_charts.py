@@ -2,15 +2,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import HENON, span
+from helpers import HENON, assert_shows, span
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import scanner
+from scanner.common import palette
 from scanner.common.wording import symbol
 from scanner.graphics import view
-from scanner.measures import palette
+from scanner.measures.orbit import REGIMES
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +35,7 @@ def test_the_reference_chart_names_its_tongues_and_doublings(plane):
         i, j = (
             np.abs(plane[n] - v).argmin() for n, v in zip("rb", mark.get_position(), strict=True)
         )
-        regime = palette.REGIMES[plane.classes("regime")[plane["regime"][i, j]]]
+        regime = REGIMES[plane.classes("regime")[plane["regime"][i, j]]]
         assert mark.get_text() == str(plane["period"][i, j] or regime.mark)
 
 
@@ -48,7 +49,7 @@ def test_each_cell_has_its_own_colour_in_its_own_place(scale):
     ax.figure.savefig("chart.png")
     image = pixels("chart.png")[::-1]
     for (i, j), period in np.ndenumerate(result["period"]):
-        regime = palette.REGIMES[result.classes("regime")[result["regime"][i, j]]]
+        regime = REGIMES[result.classes("regime")[result["regime"][i, j]]]
         x, y = ax.transData.transform((result["a"][i], result["b"][j])).astype(int)
         assert tuple(image[y, x]) == rgb(
             palette.PERIOD_COLOURS[period - 1] if period else regime.colour
@@ -63,8 +64,8 @@ def test_downsampling_never_blends_classes(plane, monkeypatch):
         mark.remove()
     ax.set_axis_off()
     ax.figure.savefig("small.png", dpi=77)
-    allowed = [*palette.PERIOD_COLOURS, palette.HIGH_PERIOD_COLOUR]
-    allowed += [swatch.colour for swatch in palette.REGIMES.values()]
+    allowed = [*palette.PERIOD_COLOURS, palette.OTHERS]
+    allowed += [swatch.colour for swatch in REGIMES.values()]
     assert set(map(tuple, pixels("small.png").reshape(-1, 3))) <= set(map(rgb, allowed))
 
 
@@ -116,8 +117,7 @@ def test_the_exponents_scale_is_split_at_zero_and_shows_every_cell():
 def test_every_field_can_be_drawn(axes):
     result = scanner.scan(model="logistic", axes=axes)
     for field in result:
-        scanner.plot(result, "chart.png", field=field, dpi=30)
-        assert pixels("chart.png").std() > 0
+        assert_shows(scanner.plot(result, field=field), result, field)
 
 
 def test_three_axes_are_drawn_as_a_named_slice():

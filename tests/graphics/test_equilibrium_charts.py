@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import ROOT, span
+from helpers import ROOT, assert_shows, span
 
 import scanner
 
@@ -58,13 +58,15 @@ def test_every_field_can_be_drawn():
     for axes in ({"q": [0.99, 1]}, {"q": span(0, 1, 9), "k": [0.5, 1]}):
         result = scanner.scan(SPRAY, axes=axes, equilibrium={"ogy": "q"})
         for field in result:
-            assert scanner.plot(result, "chart.png", field=field, dpi=20).has_data()
+            assert_shows(scanner.plot(result, field=field), result, field)
 
 
 @pytest.mark.parametrize("field", ["stability", "spectral_radius"])
 def test_slices(solid, field):
     figure = scanner.plot(solid, "chart.png", field=field, slices=2, dpi=30).figure
     assert [ax.get_title() for ax in figure.axes[:2]] == ["$r$ = 295", "$r$ = 380"]
+    for ax, place in zip(figure.axes, (0, -1), strict=False):
+        assert_shows(ax, {field: solid[field][..., place]}, field)
 
 
 def test_a_region_has_one_face_for_each_side_that_shows(solid):

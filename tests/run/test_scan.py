@@ -36,10 +36,10 @@ def test_a_cell_alone_is_the_cell_in_company():
 def test_settled_and_divergent_cells_retire_early(monkeypatch):
     steps, launch = [], Engine.launch
 
-    def counting(self, kernel, operands, shared, static, most, load, queues=None, *route):
-        assert not route or kernel.__name__ in ("advance", "search")
-        steps.append(route[0].number * most if kernel.__name__ == "advance" else 0)
-        return launch(self, kernel, operands, shared, static, most, load, queues, *route)
+    def counting(self, task, operands, queues=None, *route):
+        assert not route or task.kernel.__name__ in ("advance", "search")
+        steps.append(route[0].number * task.steps if task.kernel.__name__ == "advance" else 0)
+        return launch(self, task, operands, queues, *route)
 
     monkeypatch.setattr(Host, "travel", lambda *_: 0)  # so that every launch is seen
     monkeypatch.setattr(Engine, "launch", counting)

@@ -1,5 +1,7 @@
 import json
 import shutil
+import subprocess
+import sys
 import threading
 import zlib
 from pathlib import Path
@@ -14,6 +16,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import scanner
+from scanner.job.reading import read_job
 from scanner.measures.base import Field
 from scanner.store import chunks, result_file, tile_file
 from scanner.store.result_file import HollowFile
@@ -169,3 +172,35 @@ def test_a_damaged_tile_of_version_1_is_noticed():
     data[place] ^= 1
     path.write_bytes(data)
     assert scanner.open_result("old/unfinished.h5").info()["progress"]["tiles_done"] == 0
+
+
+def test_objects_that_the_first_release_pickled_still_work():
+    script = (
+        "import pickle, sys; held = pickle.load(open(sys.argv[1], 'rb')); import scanner\n"
+        "assert isinstance(held['error'], scanner.InputError)\n"
+        "print(*scanner.scan(model=held['model'], axes={'r': [2.5, 3.2]})['period'])\n"
+        "print(*held['result']['attractor'], scanner.attractors(held['result'])[0]['period'])"
+    )
+    command = [sys.executable, "-c", script, VERSION_1 / "objects.pickle"]
+    assert subprocess.check_output(command, text=True).splitlines() == ["1 2", "2 2 1 2"]
+
+
+LOGISTIC = scanner.Model(
+    lambda s, p: p["r"] * s[0] * (1 - s[0]), start={"x": 0.3}, parameters={"r": 3}
+)
+MANY = ["paradox", "rotation", "spectrum", "coexistence", "trajectory"]
+
+
+@pytest.mark.parametrize(
+    ("job", "fingerprint"),
+    [
+        ({"model": LOGISTIC, "control": {"kind": "hybrid"}}, "b14f2a793440c0e5"),
+        (
+            {"model": "logistic", "control": {"kind": "exponential"}, "orbit": {"follow": "r"}},
+            "0547789d1f75d72f",
+        ),
+        ({"model": "budmoth-spray", "measure": MANY}, "8d0434ffa6a44326"),
+    ],
+)
+def test_fingerprints_are_those_of_the_first_release(job, fingerprint):
+    assert read_job(job, {"axes": {"r": [2, 3]}}).fingerprint.startswith(fingerprint)

@@ -1,12 +1,10 @@
 """Grouping each cell's orbits by attractor."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from scanner.backend.blocks import BlockMap, join, split
+from scanner.backend.blocks import BlockMap, State, join, split
 from scanner.backend.engine import Engine
 from scanner.common.arrays import Values
 from scanner.measures.iterating import later
@@ -25,7 +23,7 @@ def closest(step: BlockMap, start: Array, size: Array, targets: Array, steps: Ar
     """How close the orbit comes to each target, of shape (target, variable, cell)."""
     per_size = split(1 / size)
 
-    def take_step(_: Array, carry: Any) -> Any:
+    def take_step(_: Array, carry: tuple[State, list[Array]]) -> tuple[State, list[Array]]:
         state, gaps = carry
         state = step(state)
         gaps = [

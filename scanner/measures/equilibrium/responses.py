@@ -91,10 +91,8 @@ def slopes(
         moved = [changed.get(name, row) for name, row in zip(rows, step.parameters, strict=True)]
         return join(step.with_parameters(moved)(split(point)))
 
-    push, matrix = (
-        jax.jvp(image, (values[0],), (jnp.ones_like(values[0]),))[1],
-        jacobian(step, point),
-    )
+    push = jax.jvp(image, (values[0],), (jnp.ones_like(values[0]),))[1]
+    matrix = jacobian(step, point)
     shift = solve(identity_like(point) - matrix, push[:, None])[:, 0]
     # A parameter that only scales a term which vanishes at the equilibrium leaves rounding error.
     # The Jacobian shows how much larger than the step's result its terms are.

@@ -55,9 +55,7 @@ class Hunt(NamedTuple):
     size: Array
     later: Array  # the state of the guess's orbit after a few steps
     mean: Array  # of that orbit
-    is_apparent: (
-        Array  # each variable starts positive and cannot leave 0, and is still held to that
-    )
+    is_apparent: Array  # a variable starts positive and cannot leave 0, and is still held to that
     best: Array
 
 
@@ -247,6 +245,21 @@ def with_jacobian(
     return along(identity_like(point) * unit)
 
 
+class _LineSearch(NamedTuple):
+    base: Array  # the best point so far
+    merit: Array  # its squared residual
+    change: Array  # Newton's step from it
+    share: Array  # of that step, to try next
+
+
+class _Descent(NamedTuple):
+    turns: Array
+    going: Array
+    solved: Array
+    trial: Array
+    search: _LineSearch
+
+
 def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) -> Array:
     """The fixed point that a damped Newton iteration reaches from the seed, or NaN.
 
@@ -267,8 +280,8 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) 
         limited = jnp.clip(change, 1 / _FURTHEST_FACTOR - 1, _FURTHEST_FACTOR - 1)
         return join(step.wrap(split(x + jnp.where(is_positive, limited, change) * unit(x))))
 
-    def improve(carry: Any) -> Any:
-        count, going, solved, trial, (base, merit, change, share) = carry
+    def improve(descent: _Descent) -> _Descent:
+        count, going, solved, trial, last = descent
         value, slopes = with_jacobian(residual, trial, unit(trial))
         solution = solve(slopes, jnp.stack([-value, jnp.full_like(value, rounding)], axis=1))
         new_change = solution[:, 0]
@@ -278,23 +291,24 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) 
         # Next to extinction or a fold, rounding in the residual leaves the step uncertain.
         at_rounding = (new_merit <= (32 * rounding) ** 2) & (length <= 1e-2)
         arrived = going & ((length <= rounding**0.6) | at_rounding) & (new_merit <= rounding**0.5)
-        better = (new_merit < merit) & (length < jnp.inf)
-        search = where(
-            better,
-            (trial, new_merit, new_change, jnp.ones_like(share)),
-            (base, merit, change, share / 2),
+        better = (new_merit < last.merit) & (length < jnp.inf)
+        anew = _LineSearch(trial, new_merit, new_change, jnp.ones_like(last.share))
+        search = where(better, anew, last._replace(share=last.share / 2))
+        following = moved(
+            *where(arrived, (trial, new_change), (search.base, search.share * search.change))
         )
-        following = moved(*where(arrived, (trial, new_change), (search[0], search[3] * search[2])))
         trial = jnp.where(going, following, trial)
         has_vanished = (is_positive & (trial < _VANISHED * seed)).any(axis=0)
-        going &= ~arrived & ~has_vanished & (search[3] >= _SHORTEST_STEP) & (search[1] < jnp.inf)
+        going &= (
+            ~arrived & ~has_vanished & (search.share >= _SHORTEST_STEP) & (search.merit < jnp.inf)
+        )
         going &= count + 1 < ITERATIONS
-        return count + 1, going, solved | (arrived & is_clear), trial, search
+        return _Descent(count + 1, going, solved | (arrived & is_clear), trial, search)
 
     ones = jnp.ones_like(seed[0])
-    search = (seed, jnp.inf * ones, jnp.zeros_like(seed), ones)
-    carry = (jnp.int32(0), ones > 0, ones < 0, seed, search)
-    _, _, solved, point, _ = step.until_done(lambda carry: carry[1], improve, carry)
+    search = _LineSearch(seed, jnp.inf * ones, jnp.zeros_like(seed), ones)
+    first = _Descent(jnp.int32(0), ones > 0, ones < 0, seed, search)
+    _, _, solved, point, _ = step.until_done(lambda descent: descent.going, improve, first)
     # A variable that cannot leave 0 is put right on it, since the map may be cut off just beyond.
     is_tiny = ~is_positive & (jnp.abs(point) <= 4 * rounding * size)
     stays = join(step(split(jnp.where(is_tiny, 0, point)))) == 0

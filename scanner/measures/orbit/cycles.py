@@ -101,6 +101,7 @@ def _jacobian(tangents: State, per_size: Array) -> Array:
 class _Root(NamedTuple):
     """All but the point are in units of size. M is the Jacobian of a lap."""
 
+    going: Array
     point: Array
     length: Array  # of the last step
     gain: Array  # an estimate of the norm of (M - I)^-1
@@ -110,18 +111,13 @@ class _Root(NamedTuple):
 
 def _newton(step: BlockMap, start: Array, size: Array, period: Array, reach: Array) -> _Root:
     """Solve f^period(x) = x, until the steps stop shrinking or one is longer than `reach`."""
-    identity, probe, rounding = (
-        identity_like(start),
-        generic_direction(start),
-        jnp.finfo(start.dtype).eps,
-    )
+    identity, probe = identity_like(start), generic_direction(start)
+    rounding, per_size = jnp.finfo(start.dtype).eps, 1 / size
 
-    per_size = 1 / size
-
-    def improve(carry: tuple[Array, Array, _Root]) -> tuple[Array, Array, _Root]:
-        count, going, root = carry
+    def improve(carry: tuple[Array, _Root]) -> tuple[Array, _Root]:
+        count, root = carry
         image, tangents = step.each_for(
-            jnp.where(going, period, 0),
+            jnp.where(root.going, period, 0),
             lambda _, lap: step.push(*lap),
             (split(root.point), split(identity * size)),
         )
@@ -139,12 +135,12 @@ def _newton(step: BlockMap, start: Array, size: Array, period: Array, reach: Arr
         # The first few steps may grow on their way into the root's neighbourhood.
         may_grow = (count < 2) | ((count < 3) & (length > jnp.sqrt(rounding)))
         goes_on = (may_grow | (length < 0.9 * root.length)) & (length > floor)
-        found = where(going, _Root(moved, length, gain, *first), root)
-        return count + 1, going & goes_on & (length < reach), found
+        found = _Root(goes_on & (length < reach), moved, length, gain, *first)
+        return count + 1, where(root.going, found, root)
 
     unknown = jnp.full_like(start[0], jnp.inf)
-    first = (jnp.int32(0), period > 0, _Root(start, unknown, unknown, identity, jnp.sign(start)))
-    return lax.while_loop(lambda c: (c[0] < ITERATIONS) & c[1].any(), improve, first)[2]
+    first = (jnp.int32(0), _Root(period > 0, start, unknown, unknown, identity, jnp.sign(start)))
+    return lax.while_loop(lambda c: (c[0] < ITERATIONS) & c[1].going.any(), improve, first)[1]
 
 
 class Lap(NamedTuple):

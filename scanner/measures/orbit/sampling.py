@@ -1,9 +1,9 @@
 """The largest Lyapunov exponent and the orbit's range, by weighted Birkhoff averages."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import IntEnum
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -113,7 +113,7 @@ def sample(step: BlockMap, cell: Cell, piece: Piece, *, stride: int) -> Cell:
     growths, one = jnp.zeros_like(old.growths), (zero + 1,)
     take_chunk = _chunk_taker(step, metric, piece.weights, stride)
 
-    def take_half(half: Any, carry: tuple[_Sampling, Array]) -> tuple[_Sampling, Array]:
+    def take_half(half: Array, carry: tuple[_Sampling, Array]) -> tuple[_Sampling, Array]:
         so_far, ranges = carry
         so_far = so_far._replace(low=so_far.state, high=so_far.state)
         so_far = step.loop(piece.ends[half], piece.ends[half + 1], take_chunk, so_far)
@@ -148,20 +148,22 @@ def sample(step: BlockMap, cell: Cell, piece: Piece, *, stride: int) -> Cell:
     return cell._replace(stage=jnp.where(piece.is_last, following, cell.stage), samples=samples)
 
 
-def _chunk_taker(step: BlockMap, metric: Array, weights: Values, stride: int) -> Any:
+def _chunk_taker(
+    step: BlockMap, metric: Array, weights: Values, stride: int
+) -> Callable[[Array, _Sampling], _Sampling]:
     per_metric, dtype = split(1 / metric), metric.dtype
     fresh, limits = split(generic_direction(metric) * metric), jnp.finfo(dtype)
 
-    def take_step(_: Array, carry: tuple[State, ...]) -> tuple[State, ...]:
-        state, tangent, total, low, high = carry
-        state, tangent = jax.jvp(step, (state,), (tangent,))
-        return state, tangent, each(jnp.add, total, state), *widen(low, high, state)
+    def take_step(_: Array, so_far: _Sampling) -> _Sampling:
+        state, tangent = jax.jvp(step, (so_far.state,), (so_far.tangent,))
+        total = each(jnp.add, so_far.means, state)
+        low, high = widen(so_far.low, so_far.high, state)
+        return so_far._replace(state=state, tangent=tangent, means=total, low=low, high=high)
 
     def take_chunk(index: Array, so_far: _Sampling) -> _Sampling:
-        first = (so_far.state, so_far.tangent, each(jnp.zeros_like, so_far.state))
-        state, tangent, total, low, high = lax.fori_loop(
-            0, stride, take_step, (*first, so_far.low, so_far.high)
-        )
+        first = so_far._replace(means=each(jnp.zeros_like, so_far.state))
+        chunk = lax.fori_loop(0, stride, take_step, first)
+        tangent = chunk.tangent
         extremes, carried = so_far.extremes, so_far.carried
         if stride == 1:  # the careful variant: its square must stay in range too
             length = largest(each(jnp.multiply, tangent, per_metric))
@@ -177,21 +179,20 @@ def _chunk_taker(step: BlockMap, metric: Array, weights: Values, stride: int) ->
         shrink = computed_once(power_of_two(-(twos >> 1), dtype))
         growth = computed_once(0.5 * (twos.astype(dtype) * LN2 + rest) - carried)
         weight = lax.dynamic_index_in_dim(weights, index, keepdims=False)
-        return _Sampling(
-            state=state,
+        return chunk._replace(
             tangent=tuple(v * shrink for v in tangent),
             carried=0.5 * ((twos & 1).astype(dtype) * LN2 + rest),
             growths=so_far.growths + weight[:, None] * growth[None],
-            means=each(lambda mean, part: mean + weight[0] * part, so_far.means, total),
-            low=low,
-            high=high,
+            means=each(lambda mean, part: mean + weight[0] * part, so_far.means, chunk.means),
             extremes=widen(*extremes, (square,)),
         )
 
     return take_chunk
 
 
-def _joined(extreme: Any, before: Array, found: Array, piece: Piece) -> Array:
+def _joined(
+    extreme: Callable[[Array, Array], Array], before: Array, found: Array, piece: Piece
+) -> Array:
     """The bounds of the window's two halves, from those of the pieces before and of this one."""
     both = extreme(before, found)
     earlier = first_of(

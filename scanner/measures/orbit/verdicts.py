@@ -110,10 +110,8 @@ def conclude(step: BlockMap, cell: Cell, this: Round, *, populations: tuple[int,
     is_circle = this.is_last & verdict.is_circling & could_be_zero & (regime == Regime.UNDECIDED)
     regime = jnp.where(is_circle, Regime.QUASIPERIODIC, regime)
 
-    is_open, (_, is_fading) = (
-        in_doubt | (regime == Regime.UNDECIDED),
-        population_trends(orbit, samples),
-    )
+    is_open = in_doubt | (regime == Regime.UNDECIDED)
+    _, is_fading = population_trends(orbit, samples)
     for row in populations:
         is_open |= is_fading[row]
     can_change = orbit.gap > 0  # an orbit that repeats bit for bit will do so for ever

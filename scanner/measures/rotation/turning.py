@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from scanner.backend.blocks import BlockMap, State, join, split, where
+from scanner.backend.blocks import BlockMap, State, common_divisor, join, split, where
 from scanner.backend.compiler.elementary import turns
 from scanner.backend.engine import Engine
 from scanner.measures.averaging import Walk, average, walk_from
@@ -20,7 +20,6 @@ _WIDEST_SPREAD = 0.95  # of a torus's steps, in turns; more, and it passes over 
 # Unless the orbit is known to be a torus, its count of turns must be this certain.
 _DOUBTFUL_TURNS = 2
 _SLIGHT = 1e-4
-_EUCLID_TURNS = 18  # enough for any two numbers below 4,181, by Lamé's theorem
 
 
 class Rotation(NamedTuple):
@@ -155,7 +154,8 @@ def finish_round(
     )
     stays_aside = jnp.abs(signed.mean) <= 10 * signed.error + TOLERANCES[signed.mean.dtype].solved
     signed = signed._replace(mean=jnp.where(stays_aside, jnp.nan, signed.mean))
-    (mean,), (error,), (low,), (high,) = where(is_better, signed[-4:], forwards[-4:])
+    answers = ((walk.mean, walk.error, walk.low, walk.high) for walk in (signed, forwards))
+    (mean,), (error,), (low,), (high,) = where(is_better, *answers)
     is_clear = (fates.period > 0) | (high - low < _WIDEST_SPREAD)
     return _in_lowest_terms(jnp.where(is_clear, mean, jnp.nan), error, fates, samples)
 
@@ -166,12 +166,7 @@ def _in_lowest_terms(mean: Array, error: Array, fates: Fates, samples: Array) ->
     is_locked = (fates.period > 0) & jnp.isfinite(mean)
     laps = jnp.where(is_locked, fates.period, 1).astype(mean.dtype)
     whole_turns = jnp.where(is_locked, jnp.round(mean * laps) % laps, 0)
-    common, _ = lax.fori_loop(
-        0,
-        _EUCLID_TURNS,
-        lambda _, pair: where(pair[1] > 0, (pair[1], lax.rem(*pair)), pair),
-        (laps, whole_turns),
-    )
+    common = common_divisor(laps, whole_turns)
     p, q = jnp.round(whole_turns / common), jnp.where(is_locked, jnp.round(laps / common), 0)
     number = jnp.where(is_locked, p / q, mean % 1)
     # Just below a whole turn, within a few errors, is 0.

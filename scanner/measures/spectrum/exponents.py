@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +56,7 @@ class _Frame:
 def _orthonormalise(vectors: Array) -> tuple[Array, Array]:
     """Gram-Schmidt on (vector, variable, cell). A vector that vanishes stays 0."""
 
-    def add_vector(index: Any, carry: Any) -> Any:
+    def add_vector(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         frame, lengths = carry
         vector = vectors[index]
         greatest = jnp.abs(vector).max(axis=0)
@@ -121,10 +121,8 @@ def start_frame(step: BlockMap, fates: Fates, exact: Array) -> Walk:
     widths = fates.extent / fates.extent.max(axis=0)
     units = jnp.where(widths > jnp.finfo(dtype).eps, widths, 1)
     vectors = jnp.broadcast_to(jnp.asarray(frame[..., None], dtype), (dimension, *exact.shape))
-    memory, is_wanted = (
-        jnp.concatenate([vectors, units[None]]),
-        fates.is_bounded & jnp.isnan(exact[-1]),
-    )
+    memory = jnp.concatenate([vectors, units[None]])
+    is_wanted = fates.is_bounded & jnp.isnan(exact[-1])
     return walk_from(fates.point, jnp.zeros_like(fates.period), memory, is_wanted, dimension)
 
 

@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 from scanner.backend.compiler import trace
 from scanner.model.equations import EquationModel
 from scanner.model.expression import as_expression
+from scanner.model.model import as_map
 
 
 def compiled(text, x, a=2.0):
     tables = {"model": {"equations": {"x": text}}, "parameters": {"a": a}}
-    program = trace(EquationModel(tables, "test"), "float64")
+    program = trace(as_map(EquationModel(tables, "test")), "float64")
 
     def step(x, a):
         return program.step((x,), program.prepare((a,)), polynomials=True)[0]
