@@ -1,5 +1,7 @@
 """The manual's examples run as they are printed."""
 
+import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -63,3 +65,24 @@ def test_commands(text):
 def test_links(page):
     targets = re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def public_functions():
+    return [name for name in scanner.__all__ if name[0].islower()]
+
+
+@pytest.mark.parametrize("name", [*public_functions(), "Model"])
+def test_a_public_function_documents_every_argument_and_its_result(name):
+    function = getattr(scanner, name)
+    text = inspect.getdoc(function)
+    listed = re.findall(r"^    \**([\w, ]+): ", text.partition("Args:")[2], re.MULTILINE)
+    assert set(inspect.signature(function).parameters) <= set(", ".join(listed).split(", "))
+    assert "Returns:" in text or name == "Model"
+
+
+@pytest.mark.parametrize("name", [*public_functions(), "Model", "Result"])
+def test_the_example_in_a_docstring(name):
+    public = {name: getattr(scanner, name) for name in scanner.__all__}
+    text = inspect.getdoc(public[name])
+    example = doctest.DocTestParser().get_doctest(text, public, name, None, 0)
+    assert example.examples and doctest.DocTestRunner().run(example).failed == 0

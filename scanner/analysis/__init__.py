@@ -1,1 +1,1 @@
-"""Tables of what a result holds: its tongues and its attractors."""
+"""Answers that are lists and not grids: bifurcations, tongues and attractors."""

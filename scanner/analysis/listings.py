@@ -1,7 +1,4 @@
-"""The `tongues` function.
-
-The `attractors` function.
-"""
+"""Lists of what a result holds: its Arnold tongues and its attractors."""
 
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -35,6 +32,15 @@ class _Tally:
 
 def tongues(result: Result | PathLike) -> list[Table]:
     """List the Arnold tongues of a scan that measured rotation, by ascending rotation number.
+
+    >>> axes = {"omega": {"from": 0.4, "to": 0.6, "points": 21}}
+    >>> result = scan(model="circle", measure="rotation", axes=axes, parameters={"K": 1})
+    >>> widest = max(tongues(result), key=lambda tongue: tongue["area"])
+    >>> widest["p"], widest["q"]
+    (1, 2)
+
+    Args:
+        result: A `Result`, or the path of a scan's output.
 
     Returns:
         For each, a dict of `p`, `q`, `rotation`, `periods` (q, and its multiples that occur),
@@ -92,9 +98,8 @@ def farey_parents(p: int, q: int) -> list[list[int]]:
 def deepest_cells(codes: Values) -> dict[int, tuple[tuple[int, ...], float]]:
     """For each code but 0, the cell furthest from any other code or the edge, and that distance."""
     flat = np.atleast_1d(codes.squeeze())
-    is_inner = ndimage.minimum_filter(flat, 3, mode="constant", cval=-1) == ndimage.maximum_filter(
-        flat, 3
-    )
+    least = ndimage.minimum_filter(flat, 3, mode="constant", cval=-1)
+    is_inner = least == ndimage.maximum_filter(flat, 3)
     # Along a tongue too thin to have an inside, the smoothing prefers its densest part.
     depth = ndimage.distance_transform_edt(is_inner) + ndimage.uniform_filter((flat > 0) * 1.0, 3)
     cells = np.flatnonzero(flat)
@@ -137,6 +142,13 @@ def _widths(axis: Axis) -> NDArray[np.float64]:
 
 def attractors(result: Result | PathLike) -> list[Table]:
     """List the attractors of a basin scan, in the order of their labels.
+
+    >>> result = scan(model="logistic", axes={"x": [0.1, 0.4, 0.7]}, parameters={"r": 3.2})
+    >>> [(found["period"], found["share"]) for found in attractors(result)]
+    [(2, 1.0)]
+
+    Args:
+        result: A `Result`, or the path of a scan's output.
 
     Returns:
         For each, a dict of `label` (its value in the `attractor` field), `name`, `kind` (a

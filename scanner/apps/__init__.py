@@ -1,1 +1,1 @@
-"""Commands that compute a little and draw it: the bifurcation diagram and the single orbit."""
+"""The public functions that compute and then draw: plot, diagram, orbit, figures and bench."""

@@ -1,4 +1,4 @@
-"""The `plot` function."""
+"""The `plot` function: choose a chart, find any bifurcations to go on it, and have it drawn."""
 
 import logging
 import math
@@ -43,7 +43,11 @@ def plot(
     slices: int | None = None,
     region: str | None = None,
 ) -> Axes:
-    """Draw one field of a result, and return the Axes that holds it.
+    """Draw one field of a result.
+
+    >>> result = scan(model="logistic", axes={"r": [2.8, 3.2, 3.5]})
+    >>> plot(result, "exponent.png", field="lyapunov").get_ylabel()
+    'Largest Lyapunov exponent'
 
     Args:
         result: A `Result`, or the path of a scan's output.
@@ -59,13 +63,14 @@ def plot(
         overlay: Bifurcations to draw on top: True to find them now, what `bifurcations`
             returned, or the path of that as JSON. Tongues and diagrams have them unless False.
         lines: Draw a numeric field as one line for each value of the second axis.
-        slices: Draw this many panels across the last of three axes; the first is returned.
+        slices: Draw this many panels across the last of three axes.
         region: Draw the class of this name, such as "sink", as a solid over three axes.
+
+    Returns:
+        The Matplotlib Axes, or the first of several. It can be changed and saved again.
     """
     check_picture(output, dpi)
-    if limits is not None and not (
-        len(limits) == 2 and -math.inf < limits[0] < limits[1] < math.inf
-    ):
+    if not (limits is None or (len(limits) == 2 and -math.inf < limits[0] < limits[1] < math.inf)):
         raise InputError(
             f"limits must be two finite numbers, low then high, not {shorten(limits)}."
         )
@@ -104,9 +109,8 @@ def plot(
         keys = []
         for i, chart in enumerate(charts):
             shown = None if is_stacked and chart is charts[-1] else limits
-            keys += draw_panels(
-                panels[i :: len(charts)], views, chart, overlays, limits=shown, legend=legend
-            )
+            own = panels[i :: len(charts)]
+            keys += draw_panels(own, views, chart, overlays, limits=shown, legend=legend)
         if legend and keys:
             add_keys(panels, keys)
     add_titles(panels, views, heading, title, is_stacked=is_stacked)

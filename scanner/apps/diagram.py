@@ -26,7 +26,11 @@ def diagram(
     overwrite: bool = False,
     **tables: Any,
 ) -> Result:
-    """Draw the bifurcation diagram of a job with one axis, and return its data.
+    """Draw the bifurcation diagram of a job with one axis.
+
+    >>> axes = {"r": {"from": 2.8, "to": 4, "points": 200}}
+    >>> diagram(output="cascade.png", model="logistic", axes=axes)["trajectory_x"].shape
+    (200, 2000)
 
     Args:
         job: A job file's path, or a dict of its tables.
@@ -39,19 +43,19 @@ def diagram(
         backend: "auto", "native", "opencl" or "xla".
         overwrite: Allow replacing a .h5 file that holds something else.
         **tables: Any key of a job file, merged over the job's own.
+
+    Returns:
+        The `Result`, with each variable's points as the field `trajectory_NAME`.
     """
     check_picture(output, dpi)
     given = read_job(job, tables)
     ranges = [axis for axis in given.axes if len(axis) > 1]
     if len(ranges) != 1:
-        hint = (
-            f"Hold the others, as in --set {ranges[-1].name}={ranges[-1].at(0.5):g}"
-            if ranges
-            else ""
-        )
+        hint = "Give one, as in --axis r=1:2:1000"
+        if ranges:
+            hint = f"Hold the others, as in --set {ranges[-1].name}={ranges[-1].at(0.5):g}"
         raise InputError(
-            f"a diagram needs one axis with a range, and this job has {len(ranges)}. "
-            f"{hint or 'Give one, as in --axis r=1:2:1000'}."
+            f"a diagram needs one axis with a range, and this job has {len(ranges)}. {hint}."
         )
     suffix = check_data(data, (".csv", ".h5"))
     if output is not None:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from scanner.common import limits
@@ -80,9 +81,7 @@ def orbit(
         rows = (
             [part, step, *state]
             for part in ("series", "attractor")
-            for step, state in enumerate(
-                zip(*(v.tolist() for v in found[part].values()), strict=True)
-            )
+            for step, state in enumerate(np.column_stack(list(found[part].values())).tolist())
         )
         write_csv(data, ["part", "step", *resolved.model.variables], rows)
     if output is None and ax is None:
@@ -94,9 +93,8 @@ def orbit(
         portrait.draw_series(series, found, described, names)
         if title is None:
             ax.figure.suptitle(_place(resolved, found), fontsize="medium")
-    keys = portrait.draw_portrait(
-        ax, found, described, point.step_field(found, names), nullclines=nullclines
-    )
+    moves = point.step_field(found, names)
+    keys = portrait.draw_portrait(ax, found, described, moves, nullclines=nullclines)
     ax.set_title(heading if title is None else plain(title), fontsize="medium")
     if legend:
         add_keys([ax], keys)
@@ -141,9 +139,8 @@ def _place(job: Job, found: Table) -> str:
         for name, value in found["parameters"].items()
         if value != defaults.get(name)
     ]
-    return ", ".join(
-        [plain(job.model.name), *moved[:_MOST_TITLED], *["…"] * (len(moved) > _MOST_TITLED)]
-    )
+    more = ["…"] * (len(moved) > _MOST_TITLED)
+    return ", ".join([plain(job.model.name), *moved[:_MOST_TITLED], *more])
 
 
 def classification(found: Table, *, brief: bool = False) -> str:
@@ -151,10 +148,8 @@ def classification(found: Table, *, brief: bool = False) -> str:
         return "divergent"
     parts = [attractor_name(found | {"kind": found["regime"]})]
     if found["rotation"] is not None and not brief:
-        locked = found["locked"]
-        parts.append(
-            "rotation " + ("{}/{}".format(*locked) if locked else f"{found['rotation']:.6f}")
-        )
+        locked, number = found["locked"], found["rotation"]
+        parts.append("rotation " + ("{}/{}".format(*locked) if locked else f"{number:.6f}"))
     exponent = 0.0 if found["regime"] == "quasiperiodic" else found["lyapunov"]
     error = found["lyapunov_error"]
     doubt = f" ± {error:.1g}" if exponent and error > 0.03 * abs(exponent) else ""

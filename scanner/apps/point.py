@@ -47,31 +47,22 @@ class Point:
             pieces = describe_attractor(self.engine, fate, 0, escape).pieces
 
         def number(name: str) -> Any:
-            return (
-                known[name][0].tolist()
-                if name in known and not np.isnan(known[name]).any()
-                else None
-            )
+            is_defined = name in known and not np.isnan(known[name]).any()
+            return known[name][0].tolist() if is_defined else None
 
-        parameters = self.job.model.settable
+        parameters, locked = self.job.model.settable, [number("rotation_p"), number("rotation_q")]
+        points = [known[f"trajectory_{v}"][0, : None if is_bounded else 0] for v in self.variables]
         return {
             "parameters": {name: float(np.ravel(cells.values[name])[0]) for name in parameters},
             "start": self._named(cells.start[:, 0].tolist()),
             "regime": Regime(fate.regime[0]).name.lower(),
             "period": int(fate.period[0]),
             "pieces": pieces,
-            **{
-                name: number(name)
-                for name in ("lyapunov", "lyapunov_error", "spectrum", "rotation")
-            },
-            "locked": [number("rotation_p"), number("rotation_q")]
-            if number("rotation_q")
-            else None,
+            **{n: number(n) for n in ("lyapunov", "lyapunov_error", "spectrum", "rotation")},
+            "locked": locked if locked[1] else None,
             "equilibria": self._equilibria(),
             "series": self._named(series.T),
-            "attractor": self._named(
-                [known[f"trajectory_{v}"][0, : None if is_bounded else 0] for v in self.variables]
-            ),
+            "attractor": self._named(points),
         }
 
     def _named(self, values: Any) -> Table:
@@ -89,9 +80,7 @@ class Point:
         tolerance = TOLERANCES[self.engine.dtype].near
         distinct: list[Values] = []
         with np.errstate(all="ignore"):
-            roots = np.concatenate(
-                [every_equilibrium(self.engine, self.cells, s) for s in searches]
-            )
+            roots = np.vstack([every_equilibrium(self.engine, self.cells, s) for s in searches])
             for root in roots[np.isfinite(roots).all(axis=(1, 2))]:
                 reach = tolerance * np.maximum(np.abs(root), size)
                 root = np.where(np.abs(root) <= 1e-6 * reach, 0, root)

@@ -1,10 +1,8 @@
-"""A block's state as kernels carry it, and arithmetic on such states.
+"""What a kernel is written in: the state of a block of cells, and the map that steps it.
 
-A state is a tuple of groups, each of shape (variables, cells). A small map has one group for
-each variable, which gives XLA the simplest loops. A large one has a single group, so that the
-number of loops to compile does not grow with its dimension.
-
-The map as a kernel sees it: applied to a block of cells in lockstep.
+A state is a tuple of groups, each of shape (variables, cells). A small map has one group for each
+variable, which gives XLA the simplest loops. A large one has a single group, so that the number of
+loops to compile does not grow with its dimension.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,11 +14,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from scanner.backend.compiler import Program
+from scanner.backend.compiler.program import Prepared
 from scanner.common.arrays import short_way
 
 State = tuple[Array, ...]
 
 MOST_SEPARATE_VARIABLES = 4
+Carry = TypeVar("Carry")
+
+_SHORT_RUN = 8
 
 
 def split(array: Array) -> State:
@@ -100,14 +102,9 @@ def common_divisor(one: Array, other: Array) -> Array:
     return lax.fori_loop(0, 25, turn, (one, other))[0]
 
 
-def repeat(count: Array, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+def repeat(count: Array, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
     """A loop whose length is not compiled in."""
     return lax.fori_loop(jnp.zeros_like(count), count, body, carry)
-
-
-Carry = TypeVar("Carry")
-
-_SHORT_RUN = 8
 
 
 class Style(NamedTuple):
@@ -123,13 +120,18 @@ class Style(NamedTuple):
 def _vectorised(program: Program, polynomials: bool) -> Callable[..., Any]:
     """Jitted, so that the map and its derivative are traced once for all kernels."""
 
-    def map_step(state: Sequence[Array], prepared: Any) -> tuple[Array, ...]:
+    def map_step(state: Sequence[Array], prepared: Prepared) -> tuple[Array, ...]:
         return jax.vmap(partial(program.step, polynomials=polynomials))(state, prepared)
 
     return jax.jit(map_step)
 
 
 class BlockMap:
+    """The `step` that a kernel receives: calling it takes every cell of the block one step on.
+
+    Its loops suit themselves to the back end, so a kernel uses them in place of JAX's own.
+    """
+
     def __init__(self, program: Program, style: Style, parameters: Sequence[Array]) -> None:
         self._program, self.style, self.parameters = program, style, tuple(parameters)
         self.circles = program.circles
@@ -154,10 +156,8 @@ class BlockMap:
     def iterate(self, state: State, steps: Array) -> State:
         if self.style.run > 1:  # plain steps are cheap, so their runs are longer
             take_run = partial(_run, turns=_SHORT_RUN, body=lambda _, state: self(state))
-            state = self.loop(
-                jnp.int32(0), steps // _SHORT_RUN, lambda i, s: take_run(i, carry=s), state
-            )
-            steps = steps % _SHORT_RUN
+            runs, steps = steps // _SHORT_RUN, steps % _SHORT_RUN
+            state = self.loop(jnp.int32(0), runs, lambda i, s: take_run(i, carry=s), state)
         return repeat(steps, lambda _, state: self(state), state)
 
     def loop(

@@ -14,13 +14,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jaxlib
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from platformdirs import user_cache_path
 
+from scanner.backend.compiler import Program
 from scanner.common.files import replacing
 from scanner.common.tables import Table
 
@@ -28,14 +29,15 @@ log = logging.getLogger(__name__)
 
 # The packages whose code a kernel can hold: `measures`, and all that it may import.
 _KERNEL_SOURCES = ("common", "model", "backend", "measures")
+Built = TypeVar("Built")
 
 
 def cached(
     identity: str,
-    build: Callable[[], Any],
+    build: Callable[[], Built],
     store: Callable[[Any], Any] = lambda built: built,
     restore: Callable[[Any], Any] = lambda stored: stored,
-) -> Any:
+) -> Built:
     """What `build` makes. `identity` must tell it from all else, and `store` let it be pickled."""
     with suppress(Exception):  # absent or damaged
         return restore(recall(identity))
@@ -43,6 +45,12 @@ def cached(
     with suppress(Exception):
         keep(identity, store(built))
     return built
+
+
+def cached_for(program: Program, identity: str, build: Callable[[], Built]) -> Built:
+    """For an identity that holds the map's digest. An opaque map's digest does not tell it from
+    another, so its kernels can be kept only under their own code."""
+    return build() if program.is_opaque else cached(identity, build)
 
 
 def recall(identity: str) -> Any:
@@ -78,7 +86,7 @@ def cache_in(folder: Path) -> Iterator[None]:
         os.environ["SCANNER_CACHE_DIR"] = usual
 
 
-def cached_executable(identity: str, device: Any, build: Callable[[], Any]) -> Any:
+def cached_executable(identity: str, device: jax.Device, build: Callable[[], Any]) -> Any:
     def restore(stored: Any) -> Any:
         code, taken, returned = stored
         return deserialize_and_load(code, taken, returned, device.client, [device])
@@ -87,7 +95,7 @@ def cached_executable(identity: str, device: Any, build: Callable[[], Any]) -> A
     return cached(f"{target} {identity}", build, serialize, restore)
 
 
-def compile_cached(lowered: Any, device: Any, options: Table | None = None) -> Any:
+def compile_cached(lowered: Any, device: jax.Device, options: Table | None = None) -> Any:
     return cached_executable(
         f"{options} {lowered.as_text()}", device, lambda: lowered.compile(options)
     )

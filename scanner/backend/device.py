@@ -21,6 +21,7 @@ THREADS_A_GPU = 3  # while one waits for its kernel, the others launch theirs or
 LEAST_BATCH = 64
 _GPU_BATCH = 2**20
 _MEMORY_SHARE = 0.5
+_registry_lock = threading.Lock()
 
 
 class OutOfMemoryError(Exception):
@@ -85,7 +86,6 @@ class Queues(Protocol):
 
     def take(self, stage: int, stages: Column, ranks: Column | None) -> Chosen:
         """Those waiting for this stage. In order of rank, if the device gains by it."""
-        ...
 
 
 class Launch(NamedTuple):
@@ -109,7 +109,6 @@ class Executable(Protocol):
 
     def __call__(self, launch: Launch) -> None:
         """Returns when the outputs are written."""
-        ...
 
 
 class Visit(NamedTuple):
@@ -188,9 +187,6 @@ class _Slot:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.executable: Executable | None = None
-
-
-_registry_lock = threading.Lock()
 
 
 @lru_cache(maxsize=256)

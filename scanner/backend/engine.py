@@ -94,9 +94,8 @@ class Engine:
         **static: Hashable,
     ) -> Any:
         """The kernel's result for all cells, as new columns. With no parameters, it has no step."""
-        return self.launch(
-            Task(kernel, shared, static, steps, load), Operands(parameters, per_cell)
-        )
+        task = Task(kernel, shared, static, steps, load)
+        return self.launch(task, Operands(parameters, per_cell))
 
     def start(
         self,
@@ -109,10 +108,8 @@ class Engine:
         **static: Hashable,
     ) -> "Flow[Any]":
         """The kernel makes each cell's record, whose first field is its first `stage`."""
-        queues = self.device.queues(parameters.count)
-        record = self.launch(
-            Task(kernel, shared, static, steps), Operands(parameters, per_cell), queues
-        )
+        task, queues = Task(kernel, shared, static, steps), self.device.queues(parameters.count)
+        record = self.launch(task, Operands(parameters, per_cell), queues)
         return Flow(self, parameters, record, queues)
 
     def run(
@@ -224,12 +221,8 @@ class Flow(Generic[Record]):
     """
 
     def __init__(self, engine: Engine, parameters: Column, record: Record, queues: Queues) -> None:
-        self.engine, self.parameters, self._record, self._queues = (
-            engine,
-            parameters,
-            record,
-            queues,
-        )
+        self.engine, self.parameters = engine, parameters
+        self._record, self._queues = record, queues
         self._operands = Operands(parameters, (record,))
         self._put_off: list[_Turn] = []
 

@@ -1,7 +1,4 @@
-"""Sharing a scan's work among its devices, and going on when one fails.
-
-Choosing the devices for a scan, and those to fall back on.
-"""
+"""The devices of a scan: choosing them, sharing the work, and replacing one that fails."""
 
 import datetime
 import logging
@@ -35,6 +32,10 @@ from scanner.model.model import Map, as_map
 log = logging.getLogger(__name__)
 
 Found = TypeVar("Found")
+# Plain steps flatter a GPU, which loses more than a CPU to the stages that few cells reach.
+_LEAST_GAIN = 1.5
+_RACE_STEPS, _RACE_CELLS = 256, {False: 2**13, True: 2**18}  # on a CPU's core, and on a GPU
+_race_lock = threading.Lock()
 
 
 class _Crew:
@@ -52,6 +53,9 @@ class _Crew:
 
 
 class Fleet:
+    """Lends engines to threads. It halves a batch that runs out of memory, and moves on to the next
+    back end when one cannot run the map."""
+
     def __init__(self, program: Program, wanted: Hardware) -> None:
         self._program, self._alternatives = program, alternatives(wanted, program.dtype.name)
         self.cancelled, self._lock = threading.Event(), threading.Lock()
@@ -100,14 +104,6 @@ class Fleet:
                 ) from None
             self.crew = _Crew(self._program, devices, self.cancelled)
             log.warning("%s. Going on with %s on %s.", problem, devices[0].backend, self.crew.place)
-
-
-log = logging.getLogger(__name__)
-
-# Plain steps flatter a GPU, which loses more than a CPU to the stages that few cells reach.
-_LEAST_GAIN = 1.5
-_RACE_STEPS, _RACE_CELLS = 256, {False: 2**13, True: 2**18}  # on a CPU's core, and on a GPU
-_race_lock = threading.Lock()
 
 
 def cpu_engine(model: Map, precision: str) -> Engine:

@@ -1,6 +1,6 @@
-"""Where and how to compute, as a user asks for it. Checking it loads no library.
+"""The hardware that a user asks for, and the share of it that a batch system or a container grants.
 
-The share of the machine that a batch system or a container gave this process.
+Nothing here loads a driver or JAX, so a wrong option fails at once.
 """
 
 import math
@@ -19,22 +19,6 @@ from scanner.common.tables import as_choice, as_integer
 
 DEVICES = ("auto", "cpu", "gpu")
 BACKENDS = ("auto", "native", "opencl", "xla")
-
-
-class Hardware(NamedTuple):
-    device: str = "auto"
-    backend: str = "auto"
-
-    @classmethod
-    def read(cls, device: object, backend: object) -> Self:
-        chosen = cls(as_choice(device, "device", DEVICES), as_choice(backend, "backend", BACKENDS))
-        if chosen == ("gpu", "native"):
-            raise InputError(
-                "the native back end runs on a CPU alone. For a GPU, use --backend opencl or xla."
-            )
-        return chosen
-
-
 # Slurm, PBS Pro, Torque, Grid Engine and LSF. Not every site also confines a job to its cores.
 _CORE_COUNTS = (
     *("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN"),
@@ -51,6 +35,20 @@ _NO_GPUS = ("", "-1", "NoDevFiles")
 _GPU_FILES = ("nvidia[0-9]*", "kfd", "dri/renderD*", "dxg")  # the last is WSL's
 _DEVICE_FILES = Path("/dev")
 _QUOTA = Path("/sys/fs/cgroup/cpu.max")
+
+
+class Hardware(NamedTuple):
+    device: str = "auto"
+    backend: str = "auto"
+
+    @classmethod
+    def read(cls, device: object, backend: object) -> Self:
+        chosen = cls(as_choice(device, "device", DEVICES), as_choice(backend, "backend", BACKENDS))
+        if chosen == ("gpu", "native"):
+            raise InputError(
+                "the native back end runs on a CPU alone. For a GPU, use --backend opencl or xla."
+            )
+        return chosen
 
 
 def usable_cores() -> int:

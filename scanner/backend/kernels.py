@@ -1,14 +1,9 @@
 """What a kernel is, and tracing one.
 
 A kernel is a pure JAX function `kernel(step, *per_cell, *shared, **static)` of one block of cells.
-Its arguments and its result are arrays, or named records of arrays. Those that belong to cells
-have the cells on their last axis. A loop may run until the block's slowest cell is done, but it
-must leave the others untouched: no cell's result depends on its company.
-
-Many arrays as rows of one, all of floats. That is exact for whole numbers up to 2^24.
-
-JAX spends longer on each argument and result of a call than a kernel does on a short stage, and
-holds the interpreter meanwhile. So a kernel under XLA has two arguments and one result.
+Its arguments and its result are arrays, or named records of arrays. Those that belong to cells have
+the cells on their last axis. A loop may run until the block's slowest cell is done, but it must
+leave the others untouched: no cell's result depends on its company.
 """
 
 import math
@@ -143,7 +138,12 @@ def spans(layouts: Sequence[Layout]) -> Iterator[slice]:
 
 
 def unpack(packed: Any, layouts: Sequence[Layout]) -> list[Any]:
-    """Of a NumPy or a JAX array, with or without an axis of cells."""
+    """Many arrays from the rows of one, which NumPy or JAX holds, with or without an axis of cells.
+
+    JAX spends longer on each argument and result of a call than a kernel does on a short stage, and
+    holds the interpreter meanwhile. So under XLA they travel packed, as floats. That is exact for
+    whole numbers up to 2^24.
+    """
     return [
         packed[span].reshape(shape + packed.shape[1:]).astype(dtype)
         for span, (shape, dtype) in zip(spans(layouts), layouts, strict=True)

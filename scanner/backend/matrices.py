@@ -1,10 +1,6 @@
-"""Small linear systems, one for each cell of a block.
+"""Linear algebra on small matrices, one for each cell of a block: shape (n, n, cells).
 
-The eigenvalues of small matrices, one for each cell of a block: shape (n, n, cells).
-
-Beyond two variables this is Francis's double-shift QR iteration (Francis 1962,
-doi:10.1093/comjnl/4.4.332). Cells deflate at different places, so where a library would index,
-this masks; and it reads the unreduced block off the matrix anew for every sweep.
+Where a library would branch or index, these mask, so that all cells take the same instructions.
 """
 
 from typing import NamedTuple
@@ -15,12 +11,19 @@ from jax import Array, lax
 from scanner.backend.blocks import descending, where
 from scanner.backend.compiler.elementary import power_of_two, split_logarithm
 
+# Masked reflections cost n^4 in all, and larger matrices are left to XLA in any case.
+MOST_WITHOUT_LAPACK = 16
+_SWEEPS_A_VALUE = 30  # LAPACK's limit; two are usual
+_ODD_SHIFT_EVERY = 10  # sweeps. A symmetric spectrum, such as a permutation's, stalls without.
+_BALANCING_PASSES = 12
+
 
 def solve(matrix: Array, right_sides: Array) -> Array:
     """Gauss-Jordan elimination with partial pivoting; a singular cell gets non-finite values.
 
-    Shapes are (n, n, cells) and (n, k, cells). Unlike a LAPACK call for each cell, this
-    vectorises over cells and keeps the kernel a single function.
+    Shapes are (n, n, cells) and (n, k, cells). Unlike a LAPACK call for each cell, this vectorises
+    over cells and keeps the kernel a single function. Its solution is as accurate as Gaussian
+    elimination's (Higham 2002, doi:10.1137/1.9780898718027, ch. 14).
     """
     size = matrix.shape[0]
     if size == 1:
@@ -46,11 +49,15 @@ def solve(matrix: Array, right_sides: Array) -> Array:
     return lax.fori_loop(0, size, eliminate, system)[:, size:]
 
 
-# Masked reflections cost n^4 in all, and larger matrices are left to XLA in any case.
-MOST_WITHOUT_LAPACK = 16
-_SWEEPS_A_VALUE = 30  # LAPACK's limit; two are usual
-_ODD_SHIFT_EVERY = 10  # sweeps. A symmetric spectrum, such as a permutation's, stalls without.
-_BALANCING_PASSES = 12
+def orthogonal_part(vector: Array, basis: Array) -> Array:
+    """What no vector of an orthonormal basis, of shape (vector, variable, cell), accounts for.
+
+    One pass of Gram-Schmidt loses orthogonality where it cancels, and a second restores it
+    (Giraud, Langou and Rozložník 2005, doi:10.1016/j.camwa.2005.08.009).
+    """
+    for _ in range(2):
+        vector -= (basis * (basis * vector).sum(axis=1, keepdims=True)).sum(axis=0)
+    return vector
 
 
 class Eigenvalues(NamedTuple):
@@ -146,6 +153,13 @@ class _Sweeps(NamedTuple):
 
 
 def _by_iteration(given: Array) -> tuple[Array, Array, Array]:
+    """Real and imaginary parts by Francis's double-shift QR iteration, and whether it converged.
+
+    Each sweep is an orthogonal similarity, so it keeps the eigenvalues. It is shifted by those of
+    the last two rows, which makes the entry that links them to the rest vanish quadratically
+    (Francis 1962, doi:10.1093/comjnl/4.4.332). Cells deflate at different places, so the unreduced
+    block is read off the matrix anew for every sweep. The odd shift's numbers are LAPACK's.
+    """
     size, matrix = len(given), _balanced(given)
     unit, per_unit = _unit(jnp.abs(matrix).max(axis=(0, 1)))
     row, rounding = jnp.arange(size, dtype=given.dtype)[:, None], jnp.finfo(given.dtype).eps

@@ -17,6 +17,9 @@ from scanner.cli.scanning import bench, scan, submit
 from scanner.common.errors import InputError, ScannerError
 from scanner.version import __version__
 
+_COMMANDS = [scan, submit, merge, bench, diagram, orbit, figures]
+_COMMANDS += [info, plot, bifurcations, tongues, attractors, models]
+
 
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
@@ -83,21 +86,7 @@ def _prepare_process(ctx: click.Context) -> None:
 
 @click.group(
     cls=_Scanner,
-    commands=[
-        scan,
-        plot,
-        info,
-        merge,
-        submit,
-        bifurcations,
-        tongues,
-        attractors,
-        diagram,
-        orbit,
-        figures,
-        bench,
-        models,
-    ],
+    commands=_COMMANDS,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="scanner")

@@ -1,7 +1,4 @@
-"""Arguments and options that several commands share.
-
-Reading NAME=VALUE options into the tables of a job.
-"""
+"""Options that several commands share, and reading them into the tables of a job."""
 
 from collections.abc import Callable, Iterable
 from functools import reduce, wraps
@@ -34,6 +31,7 @@ _JOB_OPTIONS = (
         help="A parameter, a start, or a key such as orbit.transient.",
     ),
 )
+_AXIS_FORMS = "NAME=FROM:TO:POINTS, NAME=FROM:TO:POINTS:log or NAME=V1,V2,..."
 
 
 def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -104,9 +102,6 @@ def format_options(command: Command) -> Command:
         command(form="json" if as_json else "csv" if as_csv else "table", **options)
 
     return with_form
-
-
-_AXIS_FORMS = "NAME=FROM:TO:POINTS, NAME=FROM:TO:POINTS:log or NAME=V1,V2,..."
 
 
 def split_assignments(given: Iterable[str], option: str, form: str) -> dict[str, str]:

@@ -1,7 +1,4 @@
-"""scanner diagram and scanner orbit
-
-scanner figures
-"""
+"""The commands that compute and draw: diagram, orbit and figures."""
 
 from collections import Counter
 from pathlib import Path
@@ -13,6 +10,8 @@ import scanner
 from scanner.cli.options import PATH, default_result, device_options, job_options, picture_options
 from scanner.cli.printing import describe_orbit, print_json
 from scanner.common.tables import Table
+
+_MOST_PROCESSES = 4  # each scan takes every core anyway
 
 
 @click.command()
@@ -57,9 +56,6 @@ def orbit(
     else:
         click.echo("\n".join(describe_orbit(found)))
     click.echo(f"Wrote {output}", err=True)
-
-
-_MOST_PROCESSES = 4  # each scan takes every core anyway
 
 
 @click.command()

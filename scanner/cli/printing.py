@@ -1,7 +1,4 @@
-"""Printing a listing as a table, as CSV or as JSON.
-
-A result's description, as lines for people to read.
-"""
+"""Results as text: tables, CSV and JSON, and the summary of a scan with its advice."""
 
 import csv
 import io
@@ -15,6 +12,10 @@ from scanner.common.tables import Table
 from scanner.common.wording import aligned, describe_axis, describe_value
 
 Row = list[tuple[str, Any]]
+_MANY_UNDECIDED = 0.05
+_MANY_DIVERGENT = 0.2
+_MANY_WITHOUT_EQUILIBRIUM = 0.5
+_PERIODS_LISTED, _CLASSES_LISTED = 8, 16
 
 
 def print_json(data: Any) -> None:
@@ -56,12 +57,6 @@ def _finite(data: Any) -> Any:
     return data
 
 
-_MANY_UNDECIDED = 0.05
-_MANY_DIVERGENT = 0.2
-_MANY_WITHOUT_EQUILIBRIUM = 0.5
-_PERIODS_LISTED, _CLASSES_LISTED = 8, 16
-
-
 def describe(info: Table) -> list[str]:
     job, progress = info["job"], info["progress"]
     model = job["model"]
@@ -69,14 +64,9 @@ def describe(info: Table) -> list[str]:
     rows += [("", f"{name}' = {text}") for name, text in model.get("equations", {}).items()]
     rows += [("", f"{name} = {text}") for name, text in model.get("let", {}).items()]
     rows += [("Axis", f"{name}: {describe_axis(table)}") for name, table in job["axes"].items()]
-    rows += [
-        (
-            key.title(),
-            ", ".join(f"{name} = {describe_value(value)}" for name, value in job[key].items()),
-        )
-        for key in ("parameters", "start", "control", *job["measure"])
-        if job.get(key)
-    ]
+    for key in filter(job.get, ("parameters", "start", "control", *job["measure"])):
+        values = (f"{name} = {describe_value(value)}" for name, value in job[key].items())
+        rows.append((key.title(), ", ".join(values)))
     backend = f" with {info['backend']}" if info["backend"] else ""
     rows += [
         ("Fields", ", ".join(info["fields"])),

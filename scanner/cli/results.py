@@ -1,11 +1,4 @@
-"""scanner info, scanner merge and scanner plot
-
-scanner tongues and scanner attractors
-
-scanner bifurcations
-
-scanner models
-"""
+"""The commands that report: info, merge, plot, tongues, attractors, bifurcations and models."""
 
 import json
 from pathlib import Path
@@ -27,6 +20,8 @@ from scanner.cli.printing import Row, describe, print_listing
 from scanner.common.errors import InputError, unknown
 from scanner.common.tables import Table
 from scanner.common.wording import aligned, describe_range, describe_value
+
+Found = list[Table]
 
 
 @click.command()
@@ -125,9 +120,6 @@ def attractors(result: Path, form: str) -> None:
     for item in found:
         del item["points"]
     print_listing(found, rows, form, "No start led to an attractor.")
-
-
-Found = list[Table]
 
 
 @click.command()

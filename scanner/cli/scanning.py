@@ -1,9 +1,4 @@
-"""scanner bench
-
-scanner scan
-
-scanner submit
-"""
+"""The commands that scan: scan, submit and bench."""
 
 import logging
 import shlex

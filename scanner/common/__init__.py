@@ -1,1 +1,2 @@
-"""Reading text as people save and paste it."""
+"""What every package shares: errors, limits, reading text, checking tables, and writing files
+safely."""

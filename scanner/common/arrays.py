@@ -1,25 +1,20 @@
-"""Names for the two kinds of plain data that pass between all packages.
-
-Variables that live on a circle.
-"""
+"""Names for NumPy's arrays, and the one way of measuring distance round a circle."""
 
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    from jax import Array
+
 Values = NDArray[Any]  # of any element type; where it holds cells, they are its last axis
 Masked = np.ma.MaskedArray[Any, Any]  # masked where a scan has not yet computed
+Offsets = TypeVar("Offsets", Values, "Array")
 
 
 def as_slice(cells: range) -> slice:
     return slice(cells.start, cells.stop, cells.step)
-
-
-if TYPE_CHECKING:
-    from jax import Array
-
-Offsets = TypeVar("Offsets", Values, "Array")
 
 
 def short_way(offset: Offsets, length: float | Values) -> Offsets:

@@ -1,7 +1,4 @@
-"""Writing files so that a kill at any moment leaves the old one or the new one.
-
-Saving the numbers behind a picture.
-"""
+"""Writing files so that a kill at any moment leaves the old one or the new one."""
 
 import csv
 import os

@@ -1,6 +1,7 @@
-"""Checks on the values of a job's tables, with one wording for every mistake.
+"""Checking the keys and values of a job's tables, with one wording for every mistake.
 
-One spelling for each name, whether it was typed as `theta1` or pasted as `θ₁`.
+Each `as_` function returns its value in the wanted type, or raises an error that names `where` it
+stood. A name has one spelling, whether it was typed as `theta1` or pasted as `θ₁`.
 """
 
 import re
@@ -14,6 +15,17 @@ from scanner.common import limits
 from scanner.common.errors import InputError, shorten, unknown
 
 Table = dict[str, Any]  # as TOML or JSON would hold it
+_GREEK_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
+    "sigma tau upsilon phi chi psi omega"
+)
+_LOWER_CASE = dict(zip(_GREEK_NAMES.split(), "αβγδεζηθικλμνξοπρστυφχψω", strict=True))
+GREEK = _LOWER_CASE | {name.title(): letter.upper() for name, letter in _LOWER_CASE.items()}
+_SPELLED_OUT = str.maketrans(
+    {letter: name for name, letter in GREEK.items()} | {"ς": "sigma", "∆": "Delta"}
+)
+
+MINUS_SIGNS = "−–—‐‑‒﹣－"
 
 
 def as_table(value: object, where: str, keys: Collection[str] | None = None) -> Table:
@@ -75,19 +87,6 @@ def as_choice(value: object, kind: str, choices: Iterable[str]) -> str:
     if as_text(value, kind) not in names:
         raise unknown(kind, str(value), names)
     return str(value)
-
-
-_GREEK_NAMES = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
-    "sigma tau upsilon phi chi psi omega"
-)
-_LOWER_CASE = dict(zip(_GREEK_NAMES.split(), "αβγδεζηθικλμνξοπρστυφχψω", strict=True))
-GREEK = _LOWER_CASE | {name.title(): letter.upper() for name, letter in _LOWER_CASE.items()}
-_SPELLED_OUT = str.maketrans(
-    {letter: name for name, letter in GREEK.items()} | {"ς": "sigma", "∆": "Delta"}
-)
-
-MINUS_SIGNS = "−–—‐‑‒﹣－"
 
 
 def spell_out(text: str) -> str:

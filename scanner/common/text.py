@@ -1,6 +1,7 @@
-"""Turning a file's bytes into text, whichever editor saved it.
+"""Reading a TOML file as people really save it.
 
-TOML, forgiving what word processors and PDFs do to it.
+The bytes are decoded whichever editor wrote them. Then the curly quotes, long dashes and odd spaces
+that come from word processors and PDFs are straightened, and `tomllib` does the rest.
 """
 
 import codecs
@@ -21,6 +22,21 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PIECES = re.compile(
+    r'''(?P<verbatim>"""(?:[^\\]|\\.)*?"{3,5}|\'\'\'.*?\'{3,5}
+        |"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#[^\n]*)
+    |[“„”"](?P<curly>[^“”"\n]*)[“”"]|[‘’](?P<single>[^‘’\n]*)[‘’]
+    |(?P<word>[\w∆-]+)
+    |(?P<other>[^\n ])''',
+    re.VERBOSE | re.DOTALL,
+)
+_ERROR_PLACE = re.compile(r" \(at line (\d+), column (\d+)\)")
+_HINTS = (
+    (r"=\s*[-+]?\d+,\d+\s*($|#|[,}])", "Write decimals with a point, as in 0.5."),
+    (r"[=\[,]\s*[-+]?\.\d|\d\.\s*($|[#,}\]])", "Put a digit on both sides of a point, as in 0.5."),
+    (r'"[^"]*\\', "Write paths with forward slashes, or in single quotes."),
+    (r"""^[^=]+=\s*[^\s"'\[{]""", 'Put names and expressions in quotes, as in q = "1 - p".'),
 )
 
 
@@ -86,23 +102,6 @@ def _decode_code_page(data: bytes, path: Path) -> str:
             encoding,
         )
     return data.decode(encoding, errors="replace")
-
-
-_PIECES = re.compile(
-    r'''(?P<verbatim>"""(?:[^\\]|\\.)*?"{3,5}|\'\'\'.*?\'{3,5}
-        |"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#[^\n]*)
-    |[“„”"](?P<curly>[^“”"\n]*)[“”"]|[‘’](?P<single>[^‘’\n]*)[‘’]
-    |(?P<word>[\w∆-]+)
-    |(?P<other>[^\n ])''',
-    re.VERBOSE | re.DOTALL,
-)
-_ERROR_PLACE = re.compile(r" \(at line (\d+), column (\d+)\)")
-_HINTS = (
-    (r"=\s*[-+]?\d+,\d+\s*($|#|[,}])", "Write decimals with a point, as in 0.5."),
-    (r"[=\[,]\s*[-+]?\.\d|\d\.\s*($|[#,}\]])", "Put a digit on both sides of a point, as in 0.5."),
-    (r'"[^"]*\\', "Write paths with forward slashes, or in single quotes."),
-    (r"""^[^=]+=\s*[^\s"'\[{]""", 'Put names and expressions in quotes, as in q = "1 - p".'),
-)
 
 
 def read_toml(path: Path) -> Table:

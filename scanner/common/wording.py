@@ -1,6 +1,6 @@
-"""Numbers and tables as short, plain text.
+"""Numbers, names and tables as a reader should see them, in a terminal or on a chart.
 
-Names as a journal sets them. A user's text never reaches Matplotlib's markup unescaped.
+A user's text never reaches Matplotlib's markup unescaped.
 """
 
 import re

@@ -1,1 +1,1 @@
-"""Charts of results. Plots read results and never scan."""
+"""Drawing what it is handed: a view of a result, and a measure's description of the chart."""

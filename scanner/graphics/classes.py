@@ -1,7 +1,4 @@
-"""Charts of fields whose values are classes: the period chart above all.
-
-Writing each class's mark on its large regions.
-"""
+"""Charts of fields whose values are classes, such as periods, each marked on its large regions."""
 
 from functools import partial
 from itertools import cycle
@@ -23,6 +20,10 @@ from scanner.measures.chart import Classes, PointSet, by_name, own_classes
 _LEGEND_ROWS = 20
 _MISSING = Swatch("#ffffff", "not computed", "not computed", "0.15")
 _MARKERS, _MOST_KEYS = "osD^vPX", 6
+_MARKS_A_CLASS = 4
+_FONT_POINTS = (4.5, 11.0)
+_PIXELS_A_POINT = 2
+_MOST_PIXELS = 1000
 
 
 def draw_classes(ax: Axes, view: View, chart: Classes) -> dict[int, Swatch]:
@@ -93,12 +94,6 @@ def _draw_strip(ax: Axes, view: View, classes: Values, swatches: list[Swatch], t
     ax.set_yticks(range(len(swatches)), [swatch.legend for swatch in swatches], fontsize="small")
     ax.set(ylabel=title, ylim=(-0.7, len(swatches) - 0.3))
     ax.grid(axis="y", linewidth=0.4, color="0.9")
-
-
-_MARKS_A_CLASS = 4
-_FONT_POINTS = (4.5, 11.0)
-_PIXELS_A_POINT = 2
-_MOST_PIXELS = 1000
 
 
 def _mark_regions(ax: Axes, view: View, classes: Values, swatches: list[Swatch]) -> None:

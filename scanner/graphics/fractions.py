@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from scanner.analysis.listings import as_fraction, deepest_cells, tongue_codes
 from scanner.common.arrays import Values
 from scanner.common.palette import LINE_COLOURS
+from scanner.common.tables import Table
 from scanner.graphics.classes import roomiest_places
 from scanner.graphics.view import View
 from scanner.measures.chart import Fractions, Staircase
@@ -112,25 +112,17 @@ def draw_staircase(ax: Axes, view: View, chart: Staircase) -> None:
         turns[defined[1:]] = np.cumsum(np.where(np.abs(jumps) > 0.75, -np.sign(jumps), 0))
     rotation += turns
     size = float(np.clip(60 / np.sqrt(axis.values.size), 1.2, 5))
-    for cells, colour, name in (
-        (codes == 0, "0.45", "not locked"),
-        (codes > 0, LINE_COLOURS[0], "locked"),
-    ):
-        style: Any = {"color": colour, "ms": size, "mew": 0, "label": name, "rasterized": True}
+    kinds = ((codes == 0, "0.45", "not locked"), (codes > 0, LINE_COLOURS[0], "locked"))
+    for cells, colour, name in kinds:
+        style: Table = {"color": colour, "ms": size, "mew": 0, "label": name, "rasterized": True}
         ax.plot(axis.values[cells], rotation[cells], "o", **style)
     edges = axis.to_page(axis.edges) if axis.values.size > 1 else np.zeros(2)
     for run in np.split(np.arange(codes.size), np.flatnonzero(np.diff(codes)) + 1):
         left, right = edges[[run[0], run[-1] + 1]]
         if codes[run[0]] and run.size > 2 and right - left >= _LEAST_PLATEAU * np.ptp(edges):
             place = (axis.from_page((left + right) / 2), rotation[run[0]])
-            ax.annotate(
-                _name(int(codes[run[0]]), int(turns[run[0]])),
-                place,
-                (-2, 4),
-                textcoords="offset points",
-                ha="center",
-                fontsize="small",
-            )
+            text = _name(int(codes[run[0]]), int(turns[run[0]]))
+            ax.annotate(text, place, (-2, 4), textcoords="offset points", ha="center", size="small")
     ax.update_datalim([(axis.values[0], 0), (axis.values[-1], 0)], updatey=False)
     ax.margins(x=0.01, y=0.06)
     ax.set_ylabel(chart.label)

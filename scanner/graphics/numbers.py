@@ -1,11 +1,5 @@
-"""Charts of fields whose values are numbers: the Lyapunov chart above all.
-
-Equilibria against a parameter: solid where stable, with the turning dose marked.
-
-The bifurcation diagram: where a variable spends its time, against a parameter.
-"""
-
-from typing import Any
+"""Charts of fields whose values are numbers: colours over a plane, or lines and densities along an
+axis."""
 
 import numpy as np
 from matplotlib import colormaps
@@ -25,6 +19,7 @@ from matplotlib.ticker import MaxNLocator
 from scanner.common.arrays import Masked, Values
 from scanner.common.errors import InputError
 from scanner.common.palette import INK, LINE_COLOURS, Swatch
+from scanner.common.tables import Table
 from scanner.graphics.view import View
 from scanner.measures.chart import Density, Numbers
 
@@ -32,6 +27,9 @@ Limits = tuple[float, float]
 
 _MISSING = Swatch("#a6a6a6", "not computed")
 _OUTLIERS = 0.5  # the percentage at each end that may run off the colour scale
+_ROWS, _MOST_COLUMNS = 400, 2048
+_DARKEST = 8  # the density that takes full ink, as a multiple of an even spread
+_INKS = (INK, *LINE_COLOURS[2:])
 
 
 def draw_numbers(
@@ -105,9 +103,7 @@ def draw_lines(ax: Axes, view: View, chart: Numbers, legend: bool) -> None:
         return np.ma.filled(values.astype(float), np.nan).reshape(x.size, -1).T
 
     heights = lines(view.read(chart.field))[: len(LINE_COLOURS)]
-    is_stable = (
-        lines(chart.is_stable(view)) == 1 if chart.is_stable else np.ones(heights.shape, bool)
-    )
+    is_stable = (lines(chart.is_stable(view)) if chart.is_stable else np.ones(heights.shape)) == 1
     slope_field, turning = chart.turning or (None, "")
     slopes = lines(view.read(slope_field)) if slope_field else np.full(heights.shape, np.nan)
 
@@ -123,9 +119,7 @@ def draw_lines(ax: Axes, view: View, chart: Numbers, legend: bool) -> None:
         ax.plot(x, np.where(joins, height, np.nan), "--", color=colour, lw=1)
         for place, level in _turning_points(x, height, slope):
             has_turn = True
-            ax.plot(
-                place, level, "o", color=colour, markeredgecolor="black", gid="turning", zorder=3
-            )
+            ax.plot(place, level, "o", color=colour, mec="black", gid="turning", zorder=3)
             if not names:
                 text = f"{turning} = {place:.4g}"
                 ax.annotate(text, (place, level), (0, 7), textcoords="offset points", ha="center")
@@ -142,23 +136,17 @@ def draw_lines(ax: Axes, view: View, chart: Numbers, legend: bool) -> None:
     ax.margins(x=0.01 if x.size <= 50 else 0, y=0.08)
     ax.set_ylabel(chart.label)
     if legend and keys:
-        beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(keys) > 3 else {}
+        beside: Table = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(keys) > 3 else {}
         ax.legend(handles=keys, frameon=False, fontsize="small", **beside)
 
 
 def _turning_points(x: Values, height: Values, slope: Values) -> list[tuple[float, float]]:
     """Where the slope passes through 0, by linear interpolation."""
-    before = np.flatnonzero(
-        ((slope[:-1] > 0) & (slope[1:] <= 0)) | ((slope[:-1] < 0) & (slope[1:] >= 0))
-    )
+    left, right = slope[:-1], slope[1:]
+    before = np.flatnonzero(((left > 0) & (right <= 0)) | ((left < 0) & (right >= 0)))
     share = slope[before] / (slope[before] - slope[before + 1])
     places = x[before] + share * (x[before + 1] - x[before])
     return list(zip(places, np.interp(places, x, height), strict=True))
-
-
-_ROWS, _MOST_COLUMNS = 400, 2048
-_DARKEST = 8  # the density that takes full ink, as a multiple of an even spread
-_INKS = (INK, *LINE_COLOURS[2:])
 
 
 def draw_density(ax: Axes, view: View, chart: Density, limits: Limits | None) -> list[Line2D]:
@@ -178,7 +166,7 @@ def draw_density(ax: Axes, view: View, chart: Density, limits: Limits | None) ->
     ax.plot(axis.values[cell], states[cell, step], "o", ms=size, mew=0, color=ink, rasterized=True)
     edges, shade = _shades(view, np.where(is_cycle[:, None], np.nan, states), low, high)
     colours = LinearSegmentedColormap.from_list("ink", [to_rgba(ink, 0), to_rgba(ink, 1)])
-    style: Any = {"cmap": colours, "vmin": 0, "vmax": 1, "gid": "density"}
+    style: Table = {"cmap": colours, "vmin": 0, "vmax": 1, "gid": "density"}
     if axis.values.size > 1 and axis.is_even:  # an image draws many times faster than a mesh
         extent = (edges[0], edges[-1], low, high)
         ax.imshow(shade.T, origin="lower", extent=extent, aspect="auto", **style)
@@ -208,10 +196,6 @@ def _shades(view: View, states: Values, low: float, high: float) -> tuple[Values
     axis, cells = view.axes[0], len(states)
     firsts = np.linspace(0, cells, min(cells, _MOST_COLUMNS) + 1).astype(int)
     edges = axis.edges[firsts] if cells > 1 else axis.values[0] + np.array([-0.5, 0.5])
-    counts = np.array(
-        [
-            np.histogram(part[np.isfinite(part)], _ROWS, (low, high))[0] / part.size
-            for part in np.split(states, firsts[1:-1])
-        ]
-    )
-    return edges, np.minimum(counts * _ROWS / _DARKEST, 1) ** 0.55
+    columns = np.split(states, firsts[1:-1])
+    shares = [np.histogram(x[np.isfinite(x)], _ROWS, (low, high))[0] / x.size for x in columns]
+    return edges, np.minimum(np.array(shares) * _ROWS / _DARKEST, 1) ** 0.55

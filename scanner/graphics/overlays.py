@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import offset_copy
 
+from scanner.common.arrays import Values
 from scanner.common.errors import InputError
 from scanner.common.files import PathLike
 from scanner.common.tables import Table
@@ -20,7 +21,10 @@ from scanner.measures.chart import Zeros
 Found = list[Table]
 
 # Black lines with a white rim show on every colour, and differ without any.
-_RIM = [withStroke(linewidth=2.6, foreground="white")]
+RIM = [withStroke(linewidth=2.6, foreground="white")]
+_DOT: Table = {"marker": "o", "color": "white", "mec": "black", "ms": 4.5, "lw": 0}
+_WHITE_BOX = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0}
+_TAG: Table = {"textcoords": "offset points", "fontsize": "small", "bbox": _WHITE_BOX}
 _KINDS: dict[str, tuple[str, Any]] = {
     "neimark-sacker": ("Neimark–Sacker", "solid"),
     "flip": ("flip", (0, (5, 2))),
@@ -35,9 +39,7 @@ def read_overlay(view: View, given: Found | PathLike) -> Found:
     names = set(view.names)
     try:
         found = given if isinstance(given, list) else json.loads(Path(given).read_bytes())
-        points = [
-            p for item in found for p in (*item.get("points", [item]), *item.get("special", []))
-        ]
+        points = [p for x in found for p in (*x.get("points", [x]), *x.get("special", []))]
         is_sound = all(
             p["kind"] in _KINDS and np.isfinite(list(p["parameters"].values())).all()
             for p in points
@@ -68,62 +70,50 @@ def draw_overlay(ax: Axes, view: View, found: Found, variable: str | None) -> li
 
     for item in found:
         name, dashes = _KINDS[item["kind"]]
-        style: Any = {"color": "black", "lw": 1.1, "linestyle": dashes, "gid": item["kind"]}
+        style: Table = {"color": "black", "lw": 1.1, "linestyle": dashes, "gid": item["kind"]}
         keys[name] = Line2D([], [], label=name, **style)
         if len(view.axes) == 1:
             ax.axvline(places([item])[0][0], **style | {"lw": 0.8})
             if variable in item.get("state", ()):
-                ax.plot(
-                    places([item])[0], item["state"][variable], "o", color="white", mec="k", ms=4.5
-                )
+                ax.plot(*places([item]), item["state"][variable], **_DOT)
             continue
-        ax.plot(*places(item.get("points", [item])), path_effects=_RIM, **style)
+        ax.plot(*places(item.get("points", [item])), path_effects=RIM, **style)
         for point in item.get("special", []):
             is_resonance = str(point.get("label"))[:2] == "1:"
             name = "strong resonance" if is_resonance else "change of criticality"
-            marker: Any = {
-                "marker": "o" if is_resonance else "D",
-                "lw": 0,
-                "ms": 4.5,
-                "mec": "black",
-            }
-            keys[name] = Line2D([], [], label=name, color="white", **marker)
+            marker: Table = _DOT | {"marker": "o" if is_resonance else "D"}
             (x,), (y,) = places([point])
-            ax.plot(x, y, color="white", zorder=4, **marker)
+            keys[name] = Line2D([], [], label=name, **marker)
+            ax.plot(x, y, zorder=4, **marker)
             if is_resonance:
-                ax.annotate(
-                    point["label"],
-                    (x, y),
-                    (5, 7),
-                    textcoords="offset points",
-                    fontsize="small",
-                    bbox={"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0},
-                    parse_math=False,
-                )
+                ax.annotate(point["label"], (x, y), (5, 7), parse_math=False, **_TAG)
     ax.set(**limits)
     return list(keys.values())
 
 
 def draw_zeros(ax: Axes, view: View, zeros: Zeros) -> list[Line2D]:
-    values = np.ma.masked_invalid(view.read(zeros.field).filled(np.nan))
-    if not (values.count() and values.min() < 0 < values.max()):
+    grid, values = [axis.values for axis in view.axes], view.read(zeros.field).filled(np.nan)
+    return zero_line(ax, grid, values, zeros.label, linestyle=_KINDS["turning"][1], lw=1.1)
+
+
+def zero_line(
+    ax: Axes, grid: list[Values], values: Values, label: str, color: str = "black", **style: Any
+) -> list[Line2D]:
+    """Where values on a grid change sign. Returns the line's key, if there is a line."""
+    known = np.ma.masked_invalid(values)
+    if not (known.count() and known.min() < 0 < known.max()):
         return []
-    (x, y), dashes = view.axes, _KINDS["turning"][1]
-    curve = ax.contour(x.values, y.values, values.T, [0], colors="black", linewidths=1.1)
-    curve.set(linestyle=[dashes], path_effects=_RIM)
-    return [Line2D([], [], color="black", lw=1.1, linestyle=dashes, label=zeros.label)]
+    line = ax.contour(*grid, known.T, [0], colors=color, linewidths=style["lw"])
+    line.set(linestyle=[style["linestyle"]], path_effects=RIM if color == "black" else [])
+    return [Line2D([], [], color=color, label=label, **style)]
 
 
 def add_keys(panels: list[Axes], keys: list[Line2D]) -> None:
     """Beneath the chart, clear of its legend or colour bar."""
     keys = list({(key.get_label(), key.get_marker()): key for key in keys}.values())
     ax, labels = panels[0], [str(key.get_label()) for key in keys]
-    style: Any = {
-        "ncols": min(len(keys), 3 if len(panels) == 1 else 5),
-        "frameon": False,
-        "fontsize": "small",
-        "handlelength": 3,
-    }
+    columns = min(len(keys), 3 if len(panels) == 1 else 5)
+    style: Table = {"ncols": columns, "frameon": False, "fontsize": "small", "handlelength": 3}
     if len(panels) > 1:
         ax.figure.legend(keys, labels, loc="outside lower center", **style)
         return

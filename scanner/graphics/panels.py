@@ -62,9 +62,8 @@ def draw_panels(
             keys += _decorate(ax, view, chart)
         elif limits:
             ax.set_ylim(limits)
-        keys += draw_overlay(
-            ax, view, found, chart.variable if isinstance(chart, Density) else None
-        )
+        variable = chart.variable if isinstance(chart, Density) else None
+        keys += draw_overlay(ax, view, found, variable)
 
     if legend and swatches and is_plane:
         add_legend(panels, [swatches[code] for code in sorted(swatches)], chart.label)

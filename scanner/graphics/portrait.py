@@ -13,6 +13,7 @@ from scanner.common.arrays import Values
 from scanner.common.palette import INK, LINE_COLOURS
 from scanner.common.tables import Table
 from scanner.common.wording import symbol
+from scanner.graphics.overlays import zero_line
 
 _MOST_SERIES, _SETTLED_STEPS, _COBWEB_STEPS = 4, 60, 150
 _EQUILIBRIA = {"sink": ("o", "#009e73"), "saddle": ("D", "white"), "source": ("o", "white")}
@@ -65,10 +66,7 @@ def draw_portrait(
         image[1:][np.abs(np.diff(image)) > np.ptp(x) / 4] = np.nan  # a jump is no part of it
         keys += ax.plot(x, image, color=LINE_COLOURS[0], lw=1.3, label="the map")
         ax.plot(x, x, color="0.5", lw=0.7)
-        for values, colour, name in (
-            (early[0], "0.7", "first steps"),
-            (late[0], INK, "attractor"),
-        ):
+        for values, colour, name in ((early[0], "0.7", "first steps"), (late[0], INK, "attractor")):
             web = np.repeat(values[:_COBWEB_STEPS], 2)
             keys += ax.plot(web[:-1], web[1:], color=colour, lw=0.5, label=name)
         labels.append(f"next {labels[0]}")
@@ -78,7 +76,7 @@ def draw_portrait(
         keys += ax.plot(*early, "o", ms=2, mew=0, color="0.65", label="first steps")
         count = found["period"] or late[0].size
         size = 5 if found["period"] else 3 if found["regime"] == "long_period" else 1
-        dots: Any = {"marker": "o", "lw": 0, "mew": 0, "color": INK}
+        dots: Table = {"marker": "o", "lw": 0, "mew": 0, "color": INK}
         ax.plot(late[0][:count], late[1][:count], ms=size, rasterized=count > 200, zorder=3, **dots)
         keys += [Line2D([], [], ms=4, label="attractor", **dots)] * (count > 0)
 
@@ -87,7 +85,7 @@ def draw_portrait(
         u, v = (point["state"][moves.names[i]] for i in (0, -1))
         if x[0] <= u <= x[-1] and y[0] <= v <= y[-1]:
             marker, face = _EQUILIBRIA.get(point["stability"], ("s", "white"))
-            style: Any = {"marker": marker, "color": face, "mec": "black", "ms": 6, "lw": 0}
+            style: Table = {"marker": marker, "color": face, "mec": "black", "ms": 6, "lw": 0}
             keys += ax.plot(u, v, label=point["stability"], zorder=4, **style)
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]], xlabel=labels[0], ylabel=labels[1])
     return keys
@@ -96,16 +94,11 @@ def draw_portrait(
 def _draw_nullclines(
     ax: Axes, moves: StepField, labels: list[str], *, is_slice: bool
 ) -> list[Line2D]:
-    keys = []
-    dashes: Any
-    for change, label, colour, dashes in zip(
-        moves.change, labels, LINE_COLOURS, ("-", "--"), strict=False
-    ):
-        values = np.ma.masked_where(~np.isfinite(change) | _jumps(change), change)
-        if values.count() and values.min() < 0 < values.max():
-            ax.contour(*moves.grid, values.T, [0], colors=colour, linewidths=1, linestyles=dashes)
-            name = f"{label} unchanged{' (slice)' if is_slice else ''}"
-            keys.append(Line2D([], [], color=colour, lw=1, linestyle=dashes, label=name))
+    keys, note = [], " (slice)" if is_slice else ""
+    styles = zip(LINE_COLOURS, ("-", "--"), strict=False)
+    for change, label, (colour, dashes) in zip(moves.change, labels, styles, strict=True):
+        smooth, name = np.where(_jumps(change), np.nan, change), f"{label} unchanged{note}"
+        keys += zero_line(ax, moves.grid, smooth, name, colour, linestyle=dashes, lw=1)
     return keys
 
 

@@ -12,6 +12,7 @@ from scipy import ndimage
 from scanner.common.arrays import Values
 from scanner.common.errors import InputError, unknown
 from scanner.common.palette import PERIOD_COLOURS
+from scanner.common.tables import Table
 from scanner.graphics.view import View, find_panels
 from scanner.measures.chart import Classes
 
@@ -52,19 +53,11 @@ def draw_solid(ax: Axes3D, view: View, solid: Solid) -> None:
     normal = np.concatenate(normals)
     lit = np.abs(normal @ _LIGHT) / np.maximum(np.linalg.norm(normal, axis=1), 1e-12)
     colours = np.outer(0.45 + 0.55 * lit.clip(0, 1), to_rgb(solid.colour))
-    ax.add_collection3d(
-        Poly3DCollection(
-            np.concatenate(faces),
-            facecolors=colours,
-            linewidths=0,
-            antialiased=False,
-            rasterized=True,
-        )
-    )
+    style: Table = {"linewidths": 0, "antialiased": False, "rasterized": True}
+    ax.add_collection3d(Poly3DCollection(np.concatenate(faces), facecolors=colours, **style))
     for letter, drawn, ends in zip("xyz", view.axes, edges, strict=True):
         label = rf"$\log_{{10}}$ {drawn.label}" if drawn.is_log else drawn.label
         ax.set(**{f"{letter}label": label, f"{letter}lim": ends[[0, -1]]})
-        getattr(ax, f"{letter}axis").set_major_locator(
-            MaxNLocator(5, steps=[1, 2, 5], prune="both")
-        )
+        ticks = MaxNLocator(5, steps=[1, 2, 5], prune="both")
+        getattr(ax, f"{letter}axis").set_major_locator(ticks)
     ax.set_box_aspect((1, 1, 0.85), zoom=0.88)

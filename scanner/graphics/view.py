@@ -1,7 +1,5 @@
-"""The line or plane of a result that a chart shows, thinned to what a page can hold.
-
-Finding the description of the chart that was asked for, among those that measures offer.
-"""
+"""What a chart shows: a line or plane of a result, thinned to what a page can hold, and the
+description that a measure offers for it."""
 
 import re
 from collections.abc import Mapping
@@ -66,11 +64,9 @@ class View:
         axes = self.header.axes
         held = _held_positions(axes, as_named(at, "--at"), dimensions)
         drawn = [axis for axis in axes if axis.name not in held]
+        most = _MOST_POINTS[len(drawn)]
         self._picks = [
-            np.array([held[axis.name]])
-            if axis.name in held
-            else axis.thinned(_MOST_POINTS[len(drawn)])
-            for axis in axes
+            np.array([held[a.name]]) if a.name in held else a.thinned(most) for a in axes
         ]
         picked = {a.name: a.values[pick] for a, pick in zip(axes, self._picks, strict=True)}
         self._orders = [np.argsort(picked[axis.name]) for axis in drawn]
@@ -133,14 +129,8 @@ class View:
         x, y = self.axes
         if x.is_even and y.is_even:
             extent = (x.edges[0], x.edges[-1], y.edges[0], y.edges[-1])
-            return ax.imshow(
-                values.T,
-                origin="lower",
-                extent=extent,
-                aspect="auto",
-                interpolation="none",
-                **colouring,
-            )
+            style: Table = {"origin": "lower", "aspect": "auto", "interpolation": "none"}
+            return ax.imshow(values.T, extent=extent, **style, **colouring)
         return ax.pcolormesh(
             x.edges, y.edges, values.T, antialiased=False, rasterized=True, **colouring
         )
@@ -159,10 +149,8 @@ def _held_positions(axes: tuple[Axis, ...], at: Table, dimensions: int) -> dict[
         if name not in by_name:
             raise unknown("axis", name, by_name, "--at")
         values, value = by_name[name].values, as_number(given, f"--at {name}")
-        if (
-            not values.min() <= value <= values.max()
-            and not np.isclose(values, value, atol=0).any()
-        ):
+        is_inside = values.min() <= value <= values.max()
+        if not (is_inside or np.isclose(values, value, atol=0).any()):
             raise InputError(
                 f"--at {name}={value:g} is outside the scan. "
                 f"Choose a value from {values.min():g} to {values.max():g}."

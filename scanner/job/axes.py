@@ -1,10 +1,8 @@
-"""The axes of a scan.
-
-A job's values in words.
-"""
+"""The axes of a scan."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -31,7 +29,7 @@ class Axis:
         """At most this many positions, evenly spread."""
         return np.linspace(0, len(self) - 1, min(len(self), most)).round().astype(np.intp)
 
-    def at(self, place: Any, xp: Any = np) -> Any:
+    def at(self, place: Any, xp: ModuleType = np) -> Any:
         """The value at a place between 0, the axis's least, and 1, its greatest."""
         low, high = float(self.values.min()), float(self.values.max())
         if self.table["scale"] == "log":

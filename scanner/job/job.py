@@ -80,13 +80,9 @@ class Job:
         model = self.model
         needed = needed_names(model.parameters + model.variables, self.definitions)
         canonical = {n: value.canonical for n, value in self.definitions.items() if n in needed}
+        equations = model.equations or _digest(model)
         identity = self._tables(canonical) | {
-            "model": [
-                model.variables,
-                model.equations or _digest(model),
-                model.circles,
-                model.populations,
-            ],
+            "model": [model.variables, equations, model.circles, model.populations],
             "axis order": [axis.name for axis in self.axes],
         }
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()

@@ -1,8 +1,8 @@
-"""Gathering a job's tables from a file, a dict and overrides.
+"""From a job file, a dict and overrides to a `Job`, or to an error that says what to change.
 
-Turning a job's tables into a `Job`, or into an error that says what to change.
-
-Checking a job's values against its model's valid ranges.
+The tables are merged, the model is found, every name is given a definition, each measure reads its
+own table, and the values are checked against the model's ranges. JAX is not loaded unless the model
+is a Python file.
 """
 
 import logging
@@ -34,6 +34,11 @@ JobSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
 _VALUE_TABLES = ("parameters", "start")
 JOB_KEYS = ("model", "measure", "precision", "axes", *_VALUE_TABLES, "control", *MEASURES)
+log = logging.getLogger(__name__)
+
+PRECISIONS = ("float64", "float32")
+_SAMPLES_PER_AXIS = 17
+_ROUNDING = 1e-12  # "1 - 0.3 - 0.7" means 0
 
 
 def read_job(source: JobSource, overrides: Mapping[str, Any], fewest_axes: int = 1) -> Job:
@@ -76,11 +81,6 @@ def merge_tables(tables: Table, overrides: Table) -> Table:
             raise InputError(f"'{name}' is given both an axis and a value. Keep one of them.")
         base["axes"].pop(name, None)
     return merged | {key: base[key] | extra[key] for key in base}
-
-
-log = logging.getLogger(__name__)
-
-PRECISIONS = ("float64", "float32")
 
 
 def resolve(
@@ -203,10 +203,6 @@ def _measures(context: Context) -> tuple[Measure, ...]:
         if name not in names and context.tables.get(name):
             measure(context)  # a mistake in an unused table is still a mistake
     return tuple(measure(context) for name, measure in MEASURES.items() if name in names)
-
-
-_SAMPLES_PER_AXIS = 17
-_ROUNDING = 1e-12  # "1 - 0.3 - 0.7" means 0
 
 
 def _check_values(job: Job) -> None:

@@ -1,7 +1,4 @@
-"""Dividing a grid into tiles.
-
-Dividing a scan's tiles among tasks that share nothing but a folder.
-"""
+"""Dividing a grid into tiles, and the tiles among shards, which share nothing but a folder."""
 
 import math
 import re
@@ -80,9 +77,8 @@ def choose_tiling(
     """
     if side is None:
         fewest, most = _DEFAULT_CELLS
-        cells = min(max(_DEFAULT_STEPS // steps_per_cell, fewest), most) * (
-            _GPU_FACTOR if for_gpu else 1
-        )
+        cells = min(max(_DEFAULT_STEPS // steps_per_cell, fewest), most)
+        cells *= _GPU_FACTOR if for_gpu else 1
         if whole is not None:
             cells = max(cells, min(_LINES_A_TILE * shape[whole], 16 * most))
         if shares > 1:

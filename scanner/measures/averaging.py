@@ -1,9 +1,9 @@
-"""The weights of a weighted Birkhoff average, and its error.
+"""Averaging any observable over attractors: exactly on a cycle, and otherwise with weights.
 
-The weight exp(-1/(t(1-t))) makes an average over a torus converge faster than any power of its
-length (Das, Sander, Saiki and Yorke), and costs little on a chaotic orbit.
-
-Averaging any observable over attractors: exactly on a cycle, and otherwise with weights.
+A plain average of N steps on a torus has an error of order 1/N, which comes from its two abrupt
+ends. The weight exp(-1/(t(1-t))) fades both ends out with all its derivatives, so the error falls
+faster than any power of N (Das, Saiki, Sander and Yorke 2017, doi:10.1088/1361-6544/aa84c2). On a
+chaotic orbit it converges about as fast as the plain average.
 """
 
 from collections.abc import Hashable, Iterator
@@ -19,10 +19,13 @@ from scanner.backend.blocks import BlockMap, State, first_of, join, split, where
 from scanner.backend.engine import DONE, Flow
 from scanner.backend.kernels import Load
 from scanner.common.arrays import Values
+from scanner.common.tables import Table
 
 _HARMONICS = np.arange(1, 4)
 SUMS = 1 + 2 * _HARMONICS.size
 PIECE = 1024  # terms of an average that one launch takes
+LEAST_STEPS = 32
+_UNWEIGHTED = np.ones((PIECE, SUMS))
 
 
 class Totals(NamedTuple):
@@ -71,16 +74,11 @@ def estimate(sums: Array, totals: Totals) -> tuple[Array, Array]:
     return sums[0] * totals.per_weight, jnp.sqrt(variance * totals.per_wave) * totals.per_weight
 
 
-LEAST_STEPS = 32
-_UNWEIGHTED = np.ones((PIECE, SUMS))
-
-
 class Observable(Hashable, Protocol):
     """Takes one step. It is compiled in, so it must be hashable."""
 
     def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
         """The next state, the memory to carry on, and values of shape (count, cells)."""
-        ...
 
 
 class _Stage(IntEnum):
@@ -121,30 +119,22 @@ class _Piece(NamedTuple):
 
 def average(flow: Flow[Walk], observe: Observable, samples: int, warm_up: int = 0) -> Walk:
     """Over one lap where there is a period. Elsewhere over `samples` steps, after `warm_up`."""
-    samples, most = max(samples, LEAST_STEPS), PIECE
+    samples = max(samples, LEAST_STEPS)
     whole = totals(samples)
     # A kernel is compiled for one load, and a large frame of tangents suits narrow blocks.
     load = Load.UNEVEN if len(flow.engine.program.circles) > 2 else Load.EVEN
 
     def run(stage: _Stage, piece: _Piece) -> bool:
-        return flow.run(
-            stage,
-            accumulate,
-            piece,
-            steps=most,
-            load=load,
-            is_ranked=stage == _Stage.LAPPING,
-            repeats=stage == _Stage.LAPPING,
-            observe=observe,
-        )
+        laps = stage == _Stage.LAPPING
+        options: Table = {"steps": PIECE, "load": load, "is_ranked": laps, "repeats": laps}
+        return flow.run(stage, accumulate, piece, **options, observe=observe)
 
     run(_Stage.LAPPING, _Piece(_UNWEIGHTED, 0, False, False, whole))
-    for first in range(0, warm_up, most):
-        run(_Stage.SAMPLING, _Piece(_UNWEIGHTED, min(most, warm_up - first), True, False, whole))
+    for first in range(0, warm_up, PIECE):
+        run(_Stage.SAMPLING, _Piece(_UNWEIGHTED, min(PIECE, warm_up - first), True, False, whole))
     for first, count, weights in pieces(samples):
-        if not run(
-            _Stage.SAMPLING, _Piece(weights, count, not first, first + count == samples, whole)
-        ):
+        piece = _Piece(weights, count, not first, first + count == samples, whole)
+        if not run(_Stage.SAMPLING, piece):
             break
     return flow.record
 

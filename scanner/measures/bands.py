@@ -115,10 +115,8 @@ def watch_window(step: "BlockMap", watch: Watch, first: "Array", window: "Array"
         jnp.isfinite(state).all(axis=0), common_divisor(watch.divisor, seen.time), 0
     )
     is_back = seen.lap_gap <= _SAME_POINT * rounding * (jnp.abs(state) / watch.width).max(axis=0)
-    stage, repeats = (
-        jnp.where(divisor > 1, watch.stage, DONE),
-        jnp.where(is_back, watch.repeats + 1, 0),
-    )
+    stage = jnp.where(divisor > 1, watch.stage, DONE)
+    repeats = jnp.where(is_back, watch.repeats + 1, 0)
     return Watch(stage, state, watch.width, divisor, repeats)
 
 

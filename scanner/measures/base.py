@@ -102,7 +102,6 @@ class TileCells(Protocol):
 
     def run(self, work: Callable[["Engine"], Record]) -> Record:
         """On a free engine. If its device fails, the work starts again on another."""
-        ...
 
 
 class Labelled(NamedTuple):

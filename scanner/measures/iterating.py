@@ -1,7 +1,4 @@
-"""Plain iteration: a later state, or every state on the way.
-
-Kernels that work out a cell's parameters.
-"""
+"""The small kernels that measures share: plain iteration, and working out a cell's parameters."""
 
 from collections.abc import Callable
 from types import ModuleType

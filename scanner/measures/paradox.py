@@ -1,4 +1,10 @@
-"""The paradox measure: where a stronger dose raises the population that it is meant to lower."""
+"""The paradox measure: where a stronger dose raises the population that it is meant to lower.
+
+A cell is paradoxical if its equilibrium is stable and that population's derivative by the dose is
+positive. Hormesis is the population over its undosed value. These are the definitions of the
+budmoth and aphid papers under `jobs/papers`, which derive them by hand for each map. Here the
+derivative comes from the implicit function theorem, so it is exact for any map.
+"""
 
 from dataclasses import replace
 from enum import IntEnum
@@ -110,9 +116,8 @@ class ParadoxMeasure(Measure):
     @staticmethod
     def default_chart(shown: chart.Shown) -> chart.Choice:
         if shown.as_lines:
-            return chart.Choice(
-                chart.Interest.RESPONSE, f"equilibrium_{shown.job['paradox']['of']}"
-            )
+            of = shown.job["paradox"]["of"]
+            return chart.Choice(chart.Interest.RESPONSE, f"equilibrium_{of}")
         return chart.Choice(chart.Interest.CLASS, "paradox")
 
 
@@ -138,9 +143,8 @@ def _with_instabilities(shown: chart.Shown) -> chart.Classified:
     kinds, paradox = list(dict.fromkeys(_INSTABILITIES.values())), shown.read("paradox").data
     places = np.array([kinds.index(_INSTABILITIES[n]) for n in shown.field("regime").classes])
     split = len(_SWATCHES) + places[shown.read("regime").data]
-    return chart.Classified(
-        np.where(paradox == Paradox.UNSTABLE, split, paradox), [*_SWATCHES.values(), *kinds]
-    )
+    shown_as = np.where(paradox == Paradox.UNSTABLE, split, paradox)
+    return chart.Classified(shown_as, [*_SWATCHES.values(), *kinds])
 
 
 MEASURE = ParadoxMeasure

@@ -1,6 +1,7 @@
 """The trajectory measure: successive points of each cell's attractor, for bifurcation diagrams."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -30,18 +31,12 @@ class TrajectoryMeasure(Measure):
 
     def __init__(self, context: Context) -> None:
         table = context.table("trajectory", ("points",))
-        self.steps = as_integer(
-            table.get("points", 2000), "[trajectory] points", 1, limits.TRAJECTORY_POINTS
-        )
+        points = table.get("points", 2000)
+        self.steps = as_integer(points, "[trajectory] points", 1, limits.TRAJECTORY_POINTS)
         self.settings = {"points": self.steps}
+        series = partial(Field, index="trajectory_step", length=self.steps)
         self.fields = tuple(
-            Field(
-                f"trajectory_{name}",
-                context.precision,
-                f"successive values of {name}",
-                index="trajectory_step",
-                length=self.steps,
-            )
+            series(f"trajectory_{name}", context.precision, f"successive values of {name}")
             for name in context.model.variables
         )
 
@@ -68,10 +63,8 @@ class TrajectoryMeasure(Measure):
         ]
         exponents = spectrum_chart(shown) if "spectrum" in shown else EXPONENT_CHART
         every_kind = ("fold", "flip", "neimark-sacker", "branch")
-        stack: list[chart.Chart] = [
-            replace(c, bifurcations=every_kind) for c in each[:_MOST_STACKED]
-        ]
-        stack.append(replace(exponents, label="Lyapunov exponent"))
+        marked = (replace(one, bifurcations=every_kind) for one in each[:_MOST_STACKED])
+        stack: list[chart.Chart] = [*marked, replace(exponents, label="Lyapunov exponent")]
         return {"diagram": chart.Panels(stack, is_stacked=True), **{one.field: one for one in each}}
 
     @staticmethod

@@ -1,1 +1,1 @@
-"""Maps: the `Model` class, models written as equations, and the built-in catalogue."""
+"""What a system is: `Model`, the equation language, the built-in maps, and control."""

@@ -1,4 +1,10 @@
-"""Chaos control, wrapped round any model. The gains are ordinary parameters."""
+"""Chaos control, as a function from a map to a map. The gains are ordinary parameters.
+
+Hybrid control takes α f(x) + (1 - α) x (Luo, Chen, Wang and Fang 2003, Chaos, Solitons and Fractals
+18, 775). It moves each multiplier μ to 1 + α (μ - 1), which for a small α is inside the unit circle
+if Re μ < 1. Exponential control multiplies each variable's image by exp(-s (x - x*)), as in Elsayed
+and Din's paper under `jobs/papers`. Neither moves the equilibrium x*.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace

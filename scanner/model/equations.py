@@ -18,16 +18,8 @@ from scanner.model.model import Map, Model, check_dimension
 
 FILE_KEYS = ("model", "parameters", "start", "paradox")
 _DESCRIBING_KEYS = ("ranges", "meanings", "symbols")
-MODEL_KEYS = (
-    "equations",
-    "let",
-    "wrap",
-    "populations",
-    *_DESCRIBING_KEYS,
-    "name",
-    "description",
-    "source",
-)
+_TEXT_KEYS = ("name", "description", "source")
+MODEL_KEYS = ("equations", "let", "wrap", "populations", *_DESCRIBING_KEYS, *_TEXT_KEYS)
 
 
 class EquationModel(Model):

@@ -1,6 +1,8 @@
-"""Splitting an equation into tokens, reading printed mathematics as its typed equivalent.
+"""Reading an equation, typed or pasted from a paper, into operations in postfix order.
 
-A precedence-climbing parser that emits operations in postfix order.
+Printed signs such as × and ² first become their keyboard forms. The tokens are then parsed by
+precedence climbing: an operator takes as its right operand everything that binds more tightly than
+itself. The text is never run as Python.
 """
 
 import math
@@ -29,6 +31,19 @@ _TOKEN = re.compile(
     |(?P<sign>\*\*|<=|>=|==|!=|\S)""",
     re.VERBOSE,
 )
+_CONDITIONAL, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(9)
+_INFIX = {
+    "or": (_OR, "or"),
+    "and": (_AND, "and"),
+    **{sign: (_COMPARISON, sign) for sign in ("<", "<=", ">", ">=", "==", "!=")},
+    **{sign: (_SUM, sign) for sign in "+-"},
+    **{sign: (_PRODUCT, sign) for sign in "*/"},
+    "%": (_PRODUCT, "mod"),
+    "^": (_POWER, "pow"),
+    "**": (_POWER, "pow"),
+}
+_BRACKETS = {"(": ")", "[": "]", "{": "}"}
+KEYWORDS = frozenset({"and", "or", "not", "if", "else"})
 
 
 class Token(NamedTuple):
@@ -66,21 +81,6 @@ def _as_typed(text: str) -> tuple[str, list[int]]:
         pieces.append(piece)
         positions += [match.start()] * len(piece)
     return "".join(pieces), positions
-
-
-_CONDITIONAL, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(9)
-_INFIX = {
-    "or": (_OR, "or"),
-    "and": (_AND, "and"),
-    **{sign: (_COMPARISON, sign) for sign in ("<", "<=", ">", ">=", "==", "!=")},
-    **{sign: (_SUM, sign) for sign in "+-"},
-    **{sign: (_PRODUCT, sign) for sign in "*/"},
-    "%": (_PRODUCT, "mod"),
-    "^": (_POWER, "pow"),
-    "**": (_POWER, "pow"),
-}
-_BRACKETS = {"(": ")", "[": "]", "{": "}"}
-KEYWORDS = frozenset({"and", "or", "not", "if", "else"})
 
 
 class Instruction(NamedTuple):

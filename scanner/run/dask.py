@@ -14,6 +14,7 @@ from typing import Any
 
 from scanner.backend.hardware import Hardware
 from scanner.common.errors import InputError, ScannerError, shorten
+from scanner.common.tables import Table
 from scanner.job.job import Job
 from scanner.job.loading import travelling_copy
 from scanner.job.reading import read_job
@@ -45,7 +46,9 @@ def connect(scheduler: Any, job: Job, hardware: Hardware) -> Iterator["DaskRunne
         yield DaskRunner(scheduler, job, hardware)
         return
     address = str(getattr(scheduler, "scheduler_address", scheduler)).strip()
-    where: Any = {"scheduler_file": address} if address.endswith(".json") else {"address": address}
+    where: Table = (
+        {"scheduler_file": address} if address.endswith(".json") else {"address": address}
+    )
     try:
         if "address" in where:
             distributed.comm.get_address_host_port(address)
@@ -64,9 +67,8 @@ def connect(scheduler: Any, job: Job, hardware: Hardware) -> Iterator["DaskRunne
             "and give the address that it prints."
         ) from None
     # Dask logs a lost connection as a series of tracebacks, where one message says it all.
-    handlers = (
-        logging.getLogger("distributed").handlers + logging.getLogger("distributed.client").handlers
-    )
+    loggers = map(logging.getLogger, ("distributed", "distributed.client"))
+    handlers = [handler for logger in loggers for handler in logger.handlers]
     for handler in handlers:
         handler.addFilter(_has_no_traceback)
     try:
@@ -105,9 +107,8 @@ class DaskRunner:
                 if not threads and not is_idle:
                     log.info("Waiting for a Dask worker to join.")
                 is_idle = not threads
-                while waiting and len(running) < min(
-                    _TILES_A_THREAD * threads + 1, _MOST_IN_FLIGHT
-                ):
+                most = min(_TILES_A_THREAD * threads + 1, _MOST_IN_FLIGHT)
+                while waiting and len(running) < most:
                     tile = waiting.popleft()
                     running[self._submit(tiling, tile)] = tile
                 for future in _finished(running):

@@ -1,9 +1,4 @@
-"""What `scan` needs of a way to compute tiles.
-
-A bar on a terminal; in a log, plain lines at a readable pace.
-
-Running a job: one function computes a tile, and runners share the tiles out.
-"""
+"""What `scan` needs of a way to compute tiles, and the report of its progress."""
 
 import sys
 import threading
@@ -12,14 +7,18 @@ from collections.abc import Callable, Iterable
 from datetime import timedelta
 from typing import Protocol, Self
 
+from scanner.common.tables import Table
 from scanner.job.tiles import Tiling
 from scanner.store.tiles import PackedTile, Tile
 
 _SHARE_A_LINE = 0.1
 _SECONDS_A_LINE = 60
+Save = Callable[[int, Tile | PackedTile], None]
 
 
 class Progress:
+    """A bar on a terminal; in a log, plain lines at a readable pace."""
+
     def __init__(self, total: int, done: int, *, enabled: bool) -> None:
         self._total, self._done, self._enabled = total, done, enabled
         self._began = self._reported = (time.monotonic(), done)
@@ -28,14 +27,8 @@ class Progress:
         if enabled and sys.stderr.isatty():
             from tqdm import tqdm  # slow to load, and a batch job has no use for it
 
-            self._bar = tqdm(
-                total=total,
-                initial=done,
-                unit=" cells",
-                unit_scale=True,
-                smoothing=0.1,
-                dynamic_ncols=True,
-            )
+            style: Table = {"unit": " cells", "unit_scale": True, "dynamic_ncols": True}
+            self._bar = tqdm(total=total, initial=done, smoothing=0.1, **style)
 
     def __enter__(self) -> Self:
         return self
@@ -71,9 +64,6 @@ class Progress:
         )
 
 
-Save = Callable[[int, Tile | PackedTile], None]
-
-
 class Runner(Protocol):
     """What `scan` needs of a way to compute tiles."""
 
@@ -84,4 +74,3 @@ class Runner(Protocol):
         self, tiling: Tiling, tiles: Iterable[int], cells: int, save: Save, progress: Progress
     ) -> None:
         """Compute and save the tiles, which hold `cells` in all. Few are in memory at a time."""
-        ...

@@ -1,4 +1,4 @@
-"""The `scan` function."""
+"""The `scan` function: claim the output, compute the missing tiles, and merge them."""
 
 import logging
 import os
@@ -43,7 +43,9 @@ def scan(
 ) -> Result:
     """Scan a map over one to three axes.
 
-    >>> result = scan(model="logistic", axes={"r": {"from": 2.8, "to": 4, "points": 500}})
+    >>> result = scan(model="logistic", axes={"r": [2.8, 3.2, 3.5]})
+    >>> result["period"].tolist()
+    [1, 2, 4]
 
     Args:
         job: A job file's path, or a dict of its tables.
@@ -58,6 +60,9 @@ def scan(
             The result then holds this shard's tiles alone.
         scheduler: A Dask scheduler's address or file, or a `distributed.Client`, to compute on.
         **tables: Any key of a job file, merged over the job's own. `model` may be a `Model`.
+
+    Returns:
+        The `Result`, which holds each field as an array over the axes.
 
     Raises:
         InputError: The job, the device or the output cannot be used. Nothing was changed.
@@ -164,10 +169,8 @@ def _compute(
 
 def _require_memory(header: Header) -> None:
     needed = header.cells * header.bytes_per_cell
-    if (
-        hasattr(os, "sysconf")
-        and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
-    ):
+    can_tell = hasattr(os, "sysconf")
+    if can_tell and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2:
         raise InputError(
             f"this result takes {format_bytes(needed)}, over half of the machine's memory. "
             "Give an output file, which needs almost none."

@@ -23,7 +23,6 @@ class Spread(Protocol):
         self, work: Callable[[Engine, range], Found], ranges: Iterable[range]
     ) -> list[Found]:
         """Do the work on each range of a tile's cells, with a free engine and thread."""
-        ...
 
 
 class _Batch(NamedTuple):

@@ -107,9 +107,9 @@ def unfinished_work(output: Path, header: Header, overwrite: bool) -> TileFolder
 
 def _require_same_job(stored: Header, wanted: Header, holder: str) -> None:
     if stored.fingerprint != wanted.fingerprint:
-        difference = _first_difference(stored.job, wanted.job, "") or _unseen_difference(
-            stored, wanted
-        )
+        is_reordered = list(stored.job["axes"]) != list(wanted.job["axes"])
+        unseen = "the axes are in another order" if is_reordered else "the map has changed"
+        difference = _first_difference(stored.job, wanted.job, "") or unseen
         raise InputError(f"{holder} a different job: {difference}. {_REMEDY}")
 
 
@@ -124,12 +124,6 @@ def _first_difference(stored: Any, wanted: Any, place: str) -> str:
         return ""
     there, here = ("not set" if value is None else shorten(value) for value in (stored, wanted))
     return f"{place} is {there} there and {here} here"
-
-
-def _unseen_difference(stored: Header, wanted: Header) -> str:
-    if list(stored.job["axes"]) != list(wanted.job["axes"]):
-        return "the axes are in another order"
-    return "the map has changed"
 
 
 def _require_space(output: Path, header: Header, folder: TileFolder | None) -> None:

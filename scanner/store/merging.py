@@ -53,6 +53,17 @@ class UnusableTilesError(ScannerError):
 def merge(output: PathLike) -> Result:
     """Join the tiles of a scan into its output file. `scan` does this itself when it finishes.
 
+    >>> job = {"model": "logistic", "axes": {"r": [2.8, 3.2, 3.5]}}
+    >>> shards = [scan(job, "line.h5", tile=2, shard=(i, 2)) for i in range(2)]
+    >>> merge("line.h5").complete
+    True
+
+    Args:
+        output: The path that the scan was given, or its folder of tiles.
+
+    Returns:
+        The finished `Result`.
+
     Raises:
         ScannerError: Tiles are missing or damaged. The message names them, and nothing is lost.
     """

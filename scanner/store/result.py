@@ -1,7 +1,4 @@
-"""A scan's fields, wherever they are kept.
-
-Opening a stored scan, finished or not.
-"""
+"""Opening a scan's result, finished or not, and reading its fields."""
 
 import copy
 import logging
@@ -19,13 +16,21 @@ from scanner.store.header import FORMAT_VERSION
 from scanner.store.sources import FileSource, Source, TileSource
 from scanner.store.tile_folder import TileFolder, folder_for, is_tile_folder
 
+log = logging.getLogger(__name__)
+
 
 class Result:
     """What `scan` and `open_result` return. A stored field is read only when it is asked for.
 
-    `result["period"]` is a NumPy array with one dimension for each axis, in the job's order.
-    A field with several values a cell, such as the spectrum, has them on one more dimension.
-    If the scan is unfinished, it is a masked array.
+    `result["period"]` is a NumPy array with one dimension for each axis, in the job's order. A
+    field with several values a cell, such as the spectrum, has them on one more dimension. If the
+    scan is unfinished, it is a masked array.
+
+    >>> result = scan(model="logistic", axes={"r": [2.8, 3.2, 3.5]})
+    >>> result["r"].tolist(), result.classes("regime")[result["regime"][0]]
+    ([2.8, 3.2, 3.5], 'periodic')
+    >>> result.info()["regimes"]["periodic"]
+    1.0
     """
 
     def __init__(self, source: Source) -> None:
@@ -34,10 +39,12 @@ class Result:
 
     @property
     def axes(self) -> dict[str, NDArray[np.float64]]:
+        """Each axis's values, by name, in the order of the fields' dimensions."""
         return {axis.name: axis.values.copy() for axis in self._header.axes}
 
     @property
     def fields(self) -> tuple[str, ...]:
+        """The names of the arrays that it holds."""
         return tuple(field.name for field in self._header.fields)
 
     @property
@@ -47,6 +54,7 @@ class Result:
 
     @property
     def complete(self) -> bool:
+        """Whether every cell has been computed."""
         return self._source.is_complete
 
     def classes(self, field: str) -> tuple[str, ...]:
@@ -93,11 +101,19 @@ class Result:
         }
 
 
-log = logging.getLogger(__name__)
-
-
 def open_result(path: PathLike) -> Result:
-    """Open the output of a scan, or what it has finished so far. This never runs a model."""
+    """Open the output of a scan, or what it has finished so far. This never runs a model.
+
+    >>> _ = scan({"model": "logistic", "axes": {"r": [2.8, 3.2]}}, "line.h5")
+    >>> open_result("line.h5")["period"].tolist()
+    [1, 2]
+
+    Args:
+        path: The path that the scan was given, or its folder of tiles.
+
+    Returns:
+        The `Result`. If it is not `complete`, its fields are masked where tiles are missing.
+    """
     path = Path(path).expanduser()
     if is_tile_folder(path):
         return Result(TileSource(TileFolder.open(path)))

@@ -1,7 +1,5 @@
-"""An HDF5 file whose structure h5py writes, and whose chunks any thread writes by itself.
-
-The layout of a result file, which h5py and xarray both open as it is.
-"""
+"""The result's file: a layout that h5py and xarray both open as it is, and writing it from many
+threads."""
 
 import io
 import json
@@ -25,10 +23,16 @@ from scanner.store.chunks import Chunk
 from scanner.store.header import FORMAT_VERSION, Header, Provenance, check_version
 from scanner.store.tiles import Entries
 
+_PLACES = ("device", "backend")  # an older result does not name its back end
+
 
 class HollowFile(io.FileIO):
-    """The file to give h5py. It also keeps a failure until it is asked: once a write has failed,
-    HDF5 cannot close its file, and can crash the process as it exits."""
+    """A file in which h5py writes the structure, and any thread writes the chunks by itself.
+
+    HDF5 is shown each chunk so that it makes room, and that write is skipped. The file also keeps a
+    failure until it is asked: once a write has failed, HDF5 cannot close its file, and can crash
+    the process as it exits.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, "w+")
@@ -48,9 +52,8 @@ class HollowFile(io.FileIO):
                 file.write(chunk.data)
             if hasattr(os, "posix_fadvise"):  # the disk starts on them, so a later sync is short
                 file.flush()
-                os.posix_fadvise(
-                    file.fileno(), min(places), file.tell() - min(places), os.POSIX_FADV_DONTNEED
-                )
+                first = min(places)
+                os.posix_fadvise(file.fileno(), first, file.tell() - first, os.POSIX_FADV_DONTNEED)
         return places
 
     def _reserve(self, dataset: Any, corner: tuple[int, ...], chunk: Chunk) -> int:
@@ -96,9 +99,6 @@ class HollowFile(io.FileIO):
 def _is_same(data: memoryview, chunk: memoryview) -> bool:
     """A chunk starts with zlib's header and ends with its checksum, unlike HDF5's own records."""
     return len(data) == len(chunk) and data[:8] == chunk[:8] and data[-8:] == chunk[-8:]
-
-
-_PLACES = ("device", "backend")  # an older result does not name its back end
 
 
 def lay_out(file: h5py.File, header: Header) -> dict[str, h5py.Dataset]:

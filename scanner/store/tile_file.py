@@ -55,10 +55,8 @@ def write(
         index[name] = (end, chunk.size, chunks.checksum(chunk))
         end += chunk.size
     struct.pack_into("<Q", head, _FILE_LENGTH_AT, end)
-    for span, text in (
-        (template.label, label_text),
-        (template.chunk_index, json.dumps(index).encode()),
-    ):
+    index_text = json.dumps(index).encode()
+    for span, text in ((template.label, label_text), (template.chunk_index, index_text)):
         head[span] = text.ljust(span.stop - span.start)
     with path.open("wb") as file:
         file.writelines([head, *(chunk.data for chunk in stored.values())])
@@ -78,9 +76,8 @@ def _template(
             dataset.id.write_direct_chunk((0,) * dataset.ndim, _STAND_IN)
             # The B-tree's entry: size, filter mask, the chunk's corner, and then its address.
             address = dataset.id.get_chunk_info(0).byte_offset
-            keys[field.name] = struct.pack(
-                f"<I4x{8 * (dataset.ndim + 1)}xQ", len(_STAND_IN), address
-            )
+            entry = f"<I4x{8 * (dataset.ndim + 1)}xQ"
+            keys[field.name] = struct.pack(entry, len(_STAND_IN), address)
     data = memory.getvalue()
 
     def span(part: bytes) -> slice:

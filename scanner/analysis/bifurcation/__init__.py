@@ -1,6 +1,8 @@
-"""Bifurcations of equilibria: continuation, test functions and normal forms.
+"""Bifurcations of equilibria, found by continuation.
 
-The `bifurcations` function.
+`search.py` seeds it with equilibria, and `system.py` states the equations and the test functions.
+`tracing.py` follows branches and bifurcation curves with `continuation.py`, and `normal_forms.py`
+says whether each point is supercritical.
 """
 
 import logging

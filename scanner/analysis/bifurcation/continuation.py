@@ -1,4 +1,13 @@
-"""Following the solution curve of n equations in n + 1 unknowns, by pseudo-arclength steps."""
+"""Following the solution curve of n equations in n + 1 unknowns, by pseudo-arclength steps.
+
+Each step goes along the tangent, and Newton's method then returns to the curve within the plane
+normal to it. No unknown is singled out as the parameter, so the curve can be followed round a fold
+(Allgower and Georg 2003, doi:10.1137/1.9780898719154). A step is halved if the tangent turns too
+much, since it may have jumped to another branch.
+
+Unknowns are of order 1, so the tolerances are absolute. A point is solved to 1e-11, a hundredth of
+the 1e-9 to which bifurcations are compared with printed values.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -115,12 +124,9 @@ class Curve:
         normal = chord / np.linalg.norm(chord)
 
         def at(share: float) -> Vector:
-            is_end = share in (0, 1)
-            return (
-                (before, after)[int(share)]
-                if is_end
-                else self.correct(before + share * chord, normal)
-            )
+            if share in (0, 1):
+                return after if share else before
+            return self.correct(before + share * chord, normal)
 
         return at(brentq(lambda share: test(at(share)), 0, 1, xtol=1e-14, disp=False))
 
@@ -132,7 +138,10 @@ def sign_changes(values: list[float]) -> list[tuple[int, int]]:
 
 
 def by_differences(equations: Function, step: float = 1e-7) -> Function:
-    """A Jacobian that is good enough for Newton's method, which still finds the exact root."""
+    """A Jacobian that is good enough for Newton's method, which still finds the exact root.
+
+    The step is near the root of rounding, where a forward difference is most accurate.
+    """
 
     def jacobian(point: Vector) -> Vector:
         value = equations(point)

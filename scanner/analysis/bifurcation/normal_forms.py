@@ -1,6 +1,9 @@
-"""Critical normal-form coefficients, as in Kuznetsov's Elements of Applied Bifurcation Theory.
+"""Critical normal-form coefficients, whose signs say whether a bifurcation is supercritical.
 
-The eigenvector q has unit length, and the adjoint eigenvector p has <p, q> = 1.
+At a bifurcation the dynamics reduce to a centre manifold of one or two dimensions. Projecting the
+map's second and third derivatives onto it gives the first nonlinear term there, in any dimension
+(Kuznetsov 2004, doi:10.1007/978-1-4757-3978-7, section 5.4). The eigenvector q has unit length, and
+the adjoint eigenvector p has <p, q> = 1.
 """
 
 from itertools import product
@@ -10,8 +13,8 @@ import numpy as np
 from scanner.analysis.bifurcation.continuation import Vector
 from scanner.analysis.bifurcation.system import FLIP, NEIMARK_SACKER, TURNING, System, critical_pair
 
-_CANCELLED = 1e-8  # terms that cancel to this share of their size sum to 0
-_ALSO_CRITICAL = 1e-6
+_CANCELLED = 1e-8  # terms that cancel to this share, 1,000 times the point's error, sum to 0
+_ALSO_CRITICAL = 1e-6  # from the unit circle: a double multiplier's error is a root of the point's
 _PARTS = np.array(list(product((0, 1), repeat=3)))
 
 

@@ -42,12 +42,8 @@ def find_bifurcations(job: Job, search: Search, turning: bool) -> list[Table]:
     axes = len(job.axes)
     lines = [(0, 0.0)] if axes == 1 else [(a, held) for a in (0, 1) for held in _spread(_LINES)]
     along = _spread(_SEEDS[axes])
-    places = np.array(
-        [
-            [along if a == axis else np.full(along.size, held) for a in range(axes)]
-            for axis, held in lines
-        ]
-    )
+    rows = np.arange(axes)[:, None]
+    places = np.array([np.where(rows == axis, along, held) for axis, held in lines])
     kinds = [FOLD, FLIP, *[NEIMARK_SACKER] * (len(job.model.variables) > 1), *[TURNING] * turning]
 
     with np.errstate(all="ignore"), jax.enable_x64(True), jax.default_device(runtime.cpu()):

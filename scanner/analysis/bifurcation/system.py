@@ -1,15 +1,14 @@
-"""A job's fixed-point equations as functions of one vector: the state, then the axes.
+"""A job's fixed-point equations, and their test functions, of one vector: the state, then the axes.
 
-Each axis runs from 0 to 1. A variable x is held as asinh(x/scale), which is linear near 0 and
-lets a branch that runs off to infinity do so in few steps; one on a circle is held in turns.
-
-Test functions: each changes sign where one kind of bifurcation happens.
+Each axis runs from 0 to 1. A variable x is held as asinh(x/scale), which is linear near 0 and lets
+a branch that runs off to infinity do so in few steps; one on a circle is held in turns.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -27,7 +26,9 @@ from scanner.model.expression import evaluate_all
 
 _FURTHEST = 30.0  # 1e13 times the scale
 _REMEMBERED_NUMBERS = 2**18
+# Stand-ins for a population of 0. In the slope of f/x, terms of order 1/x cancel.
 _ALMOST_ZERO, _SAFE_TO_DIFFERENTIATE = 1e-40, 1e-6
+FOLD, FLIP, NEIMARK_SACKER, BRANCH, TURNING = "fold", "flip", "neimark-sacker", "branch", "turning"
 
 
 @dataclass(frozen=True)
@@ -74,11 +75,11 @@ class System:
         ratio = state / self._scale
         return np.append(np.where(self._is_circle, ratio, np.arcsinh(ratio)), places)
 
-    def state(self, point: Any, xp: Any = np) -> Any:
+    def state(self, point: Any, xp: ModuleType = np) -> Any:
         held = point[: self.dimension]
         return self._scale * xp.where(self._is_circle, held, xp.sinh(held))
 
-    def coordinates(self, point: Any, xp: Any = np) -> Table:
+    def coordinates(self, point: Any, xp: ModuleType = np) -> Table:
         axes = self.job.axes
         places = point[self.dimension : self.dimension + len(axes)]
         return {a.name: a.at(place, xp) for a, place in zip(axes, places, strict=True)}
@@ -147,15 +148,18 @@ class System:
         return jax.jvp(second, (self.state(point, jnp),), (directions[2],))
 
 
-FOLD, FLIP, NEIMARK_SACKER, BRANCH, TURNING = "fold", "flip", "neimark-sacker", "branch", "turning"
-
-
 @cache
 def _pairs(count: int) -> tuple[Vector, ...]:
     return np.triu_indices(count, 1)
 
 
 def test_value(system: System, kind: str, point: Vector) -> float:
+    """A function that changes sign where this kind of bifurcation happens.
+
+    It is a product over the multipliers: of μ - 1 for a fold, of μ + 1 for a flip, and of μ μ' - 1
+    over pairs for Neimark-Sacker (Kuznetsov 2004, doi:10.1007/978-1-4757-3978-7, ch. 10). A product
+    is smooth where multipliers cross or become complex, which no one multiplier is.
+    """
     if kind == TURNING:
         return _turning(system, point)
     values = system.linearise(point).multipliers
@@ -202,7 +206,10 @@ def is_double(cosines: Vector | float) -> Vector:
 
 
 def holds(system: System, kind: str, point: Vector) -> bool:
-    """A test function also changes sign where a map with corners makes it jump."""
+    """A test function also changes sign where a map with corners makes it jump.
+
+    At a true zero it is about as small as the point's error, which is far below 1e-6.
+    """
     is_zero = abs(test_value(system, kind, point)) < 1e-6
     return is_zero and (kind != NEIMARK_SACKER or abs(cosine(system, point)) < 1 - 1e-12)
 

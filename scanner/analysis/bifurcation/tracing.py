@@ -1,8 +1,12 @@
-"""Bifurcation points along one axis, on every branch of equilibria.
+"""Bifurcation points along one axis, and the curves that they trace over two.
 
-Bifurcation curves over two axes, with the special points on them.
+Every branch of equilibria is followed along a line, and a point is located wherever a test function
+changes sign. Adding that function to the equations, and freeing the second axis, gives one more
+curve to follow (Kuznetsov 2004, doi:10.1007/978-1-4757-3978-7, ch. 10). Points within 1e-6 are one:
+where branches cross, an error of 1e-12 in the equations moves a point by its root.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -33,6 +37,11 @@ from scanner.analysis.bifurcation.system import (
     is_double,
     test_value,
 )
+
+CRITICALITY = "criticality"
+
+_RESOLUTION = 0.01  # the longest step along a curve, as a share of an axis
+_INNER_RESONANCES = {"1:3": -0.5, "1:4": 0.0}  # the cosine of the multipliers' angle
 
 
 class Bifurcation(NamedTuple):
@@ -80,9 +89,8 @@ class Sweep:
         found: list[Bifurcation] = []
         for branch in branches:
             for new in (*self._on_branch(branch, kinds), *self._extinctions(branch)):
-                if holds(self.system, new.kind, new.point) and not any(
-                    self._is_same(new, old) for old in found
-                ):
+                is_known = any(self._is_same(new, old) for old in found)
+                if not is_known and holds(self.system, new.kind, new.point):
                     found.append(new)
         return sorted(found, key=lambda b: b.point[self.system.dimension + self.axis])
 
@@ -117,10 +125,8 @@ class Sweep:
         curve = self.curve
         found = curve.locate(before, after, lambda u: test_value(self.system, kind, self.whole(u)))
         # Exponential control can take a multiplier through 1 on a branch that goes straight on.
-        if (
-            kind == FOLD
-            and np.prod([curve.tangent(u, after - before)[-1] for u in (before, after)]) > 0
-        ):
+        headings = (curve.tangent(u, after - before)[-1] for u in (before, after))
+        if kind == FOLD and math.prod(headings) > 0:
             kind = BRANCH
         return Bifurcation(kind, self.whole(found), self.axis)
 
@@ -148,12 +154,6 @@ class Sweep:
                 yield Bifurcation(BRANCH, point, self.axis, extinct=int(row))
 
 
-CRITICALITY = "criticality"
-
-_RESOLUTION = 0.01
-_INNER_RESONANCES = {"1:3": -0.5, "1:4": 0.0}  # the cosine of the multipliers' angle
-
-
 class Traced(NamedTuple):
     kind: str
     points: list[Vector]
@@ -170,9 +170,8 @@ def trace_curves(system: System, seeds: Iterable[Bifurcation]) -> list[Traced]:
         start = crossing_unknowns(system, seed.point) if seed.is_crossing else seed.point
         points = [point[:size] for point in curve.follow(start)]
         if len(points) > 1:
-            traced.append(
-                Traced(seed.kind, points, _special_points(system, seed.kind, curve, points))
-            )
+            special = _special_points(system, seed.kind, curve, points)
+            traced.append(Traced(seed.kind, points, special))
     return traced
 
 
@@ -196,10 +195,6 @@ def _curve(system: System, seed: Bifurcation) -> Curve:
     return Curve(equations, by_differences(equations), bounds, system.difference, step_limit)
 
 
-def _cosine_above(system: System, value: float, point: Vector) -> float:
-    return cosine(system, point) - value
-
-
 def _special_points(
     system: System, kind: str, curve: Curve, points: list[Vector]
 ) -> list[tuple[str, Vector]]:
@@ -213,7 +208,7 @@ def _special_points(
         for label, value in _INNER_RESONANCES.items():
             for i, j in sign_changes(list(cosines - value)):
                 with suppress(LostCurveError, ValueError):
-                    test = partial(_cosine_above, system, value)
+                    test = partial(lambda at, point: cosine(system, point) - at, value)
                     special.append((label, curve.locate(points[i], points[j], test)))
     if kind in (FLIP, NEIMARK_SACKER):
         values = [coefficient(system, kind, point) for point in inner]

@@ -1,9 +1,4 @@
-"""Timing the scanner on each device present.
-
-The `bench` function.
-
-Timings as a table and a plot, with each run's agreement with the first.
-"""
+"""The `bench` function, and its report: each device's speed, and its agreement with the first."""
 
 import json
 from collections.abc import Sequence
@@ -27,6 +22,7 @@ from scanner.job.reading import JobSource, read_job
 _FORMAT = 1
 _REFERENCE_PLANE = {"model": "host-parasitoid", "axes": {"r": [1, 2], "b": [0.0025, 0.01]}}
 _LARGEST_SIDE = 2**15
+Run = Table
 
 
 def bench(
@@ -40,6 +36,8 @@ def bench(
     backend: str = "auto",
 ) -> Table:
     """Time a plane's scan on the CPU and on any GPUs, with each back end, in float64 and float32.
+
+    >>> print(bench("timings", sizes=[64, 256])["table"])  # doctest: +SKIP
 
     Args:
         output: A folder for bench.txt, bench.json and bench.png.
@@ -58,7 +56,8 @@ def bench(
     sides = sizes and sorted({as_integer(side, "a size", 2, _LARGEST_SIDE) for side in sizes})
     repeats = as_integer(repeats, "repeats", 1, 100)
     backend = as_choice(backend, "backend", BACKENDS)
-    resolved = read_job(job or _REFERENCE_PLANE, {})
+    job = job or _REFERENCE_PLANE
+    resolved = read_job(job, {})
     if [len(axis) > 1 for axis in resolved.axes] != [True, True] or not resolved.has("orbit"):
         raise InputError("bench needs a job that measures orbits over two axes, each with a range.")
     if output is not None:
@@ -66,11 +65,7 @@ def bench(
 
     from scanner.apps.bench.timing import time_devices
 
-    runs = list(
-        time_devices(
-            resolved, job or _REFERENCE_PLANE, sides, repeats, as_text(label, "label"), backend
-        )
-    )
+    runs = list(time_devices(resolved, job, sides, repeats, as_text(label, "label"), backend))
     add_agreement(runs)
     ends = {axis.name: [axis.at(0), axis.at(1)] for axis in resolved.axes}
     plane = resolved.describe() | {"axes": ends, "precision": None}
@@ -107,9 +102,6 @@ def _combined(paths: Sequence[PathLike]) -> Table:
         if not is_same_job:
             raise InputError(f"{path} timed another job than {paths[0]}. Combine runs of one job.")
     return whole
-
-
-Run = Table
 
 
 def _place(run: Run) -> str:
@@ -179,12 +171,8 @@ def draw_timings(runs: list[Run], model: str) -> Axes:
     for run in runs:
         style = "o-" if run["precision"] == "float64" else "s--"
         label = plain(f" {_place(run)}, {run['precision']}")
-        ax.plot(
-            *zip(*sorted(_rates(run).items()), strict=True),
-            style,
-            color=colours[_place(run)],
-            label=label,
-        )
+        cells, rates = zip(*sorted(_rates(run).items()), strict=True)
+        ax.plot(cells, rates, style, color=colours[_place(run)], label=label)
     ax.set(xscale="log", yscale="log", xlabel="Cells in the plane", ylabel="Cells a second")
     ax.set_title(f"{plain(model)}, compile time left out", fontsize="medium")
     ax.grid(which="both", linewidth=0.4, color="0.9")

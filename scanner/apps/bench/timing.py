@@ -1,7 +1,4 @@
-"""Timing one job on every device and back end, in both precisions.
-
-What a timing was taken on.
-"""
+"""Timing one job on every device and back end, in both precisions."""
 
 import logging
 import platform

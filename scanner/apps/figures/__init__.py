@@ -1,9 +1,4 @@
-"""Figures of several panels, described in files; and the four papers' own.
-
-The `figures` function.
-
-Sharing work among processes. Drawing and continuation are Python, so threads would not help.
-"""
+"""The `figures` function: figures of several panels, from your own files or the papers'."""
 
 import logging
 import multiprocessing
@@ -56,6 +51,10 @@ def figures(
     processes: int = 1,
 ) -> Table:
     """Build figures as PNG and PDF, with a page that shows them. Finished scans are reused.
+
+    >>> built = figures("figures", papers="liu-2023", numbers=1, quick=True)
+    >>> [picture.name for picture in built["pictures"]]
+    ['fig-01.png']
 
     Args:
         output: The folder to write to.
@@ -153,7 +152,10 @@ def _build(
 def as_finished(
     work: Sequence[Callable[[], Any]], processes: int
 ) -> Generator[tuple[int, Any], None, None]:
-    """Each call's place in the list, and what it returned."""
+    """Each call's place in the list, and what it returned.
+
+    Drawing and continuation are Python, so they need processes: threads would not help.
+    """
     if min(processes, len(work)) <= 1:
         yield from ((place, call()) for place, call in enumerate(work))
         return

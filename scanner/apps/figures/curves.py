@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
 
 from scanner.common.errors import InputError
 from scanner.common.palette import LINE_COLOURS
 from scanner.common.tables import Table, as_table, as_text
 from scanner.common.wording import rich, symbol
+from scanner.graphics.overlays import zero_line
 from scanner.job.axes import Axis, read_axis
 from scanner.job.job import Job
 from scanner.model.expression import Expression, as_expression, evaluate_all, in_dependency_order
@@ -71,11 +71,8 @@ def draw_curves(ax: Axes, curves: Curves, *, is_alone: bool, crossings: bool) ->
         heights.append(curves.evaluate(expression, grid[:1]))
         keys += ax.plot(grid[0], heights[-1], color=colour, linestyle=dashes, label=rich(label))
     for expression, label in curves.zeros:
-        values = np.ma.masked_invalid(curves.evaluate(expression, np.meshgrid(*grid)))
-        if values.count() and values.min() < 0 < values.max():
-            line = ax.contour(*grid, values, [0], colors="black", linewidths=1.2, linestyles=":")
-            line.set(path_effects=[withStroke(linewidth=2.6, foreground="white")])
-            keys.append(Line2D([], [], color="black", lw=1.2, linestyle=":", label=rich(label)))
+        values = curves.evaluate(expression, np.meshgrid(*grid, indexing="ij"))
+        keys += zero_line(ax, grid, values, rich(label), linestyle=":", lw=1.2)
     if is_alone:
         ax.set(xlim=grid[0][[0, -1]], xlabel=symbol(curves.axes[0].name, {"model": {}}))
     if crossings and len(heights) > 1:

@@ -1,7 +1,4 @@
-"""A panel's scan and bifurcations, kept by fingerprint so that nothing is computed twice.
-
-Laying out a figure's panels, with letters and legends.
-"""
+"""Computing and laying out a figure's panels, with letters and legends."""
 
 import json
 import re
@@ -32,9 +29,17 @@ from scanner.job.reading import merge_tables, read_job
 from scanner.run.scan import scan
 from scanner.store.result import Result, open_result
 
+STYLE: Any = {"font.size": 9, "axes.titlesize": 9, "legend.fontsize": 8, "axes.linewidth": 0.7}
+
+_WIDTH = 7.2  # inches: a journal's full page
+_RIM = [withStroke(linewidth=2.5, foreground="white")]
+_LEGEND_ROWS = 40
+
 
 @dataclass(frozen=True)
 class Scans:
+    """Panels' scans and bifurcations, kept by fingerprint so that nothing is computed twice."""
+
     folder: Path
     hardware: Hardware
     progress: bool
@@ -57,25 +62,14 @@ class Scans:
             for axis in panel.job.axes
             if len(axis) > 1 and axis.name not in held
         }
-        tables = merge_tables(
-            panel.tables, {"measure": "equilibrium", "axes": ends, "parameters": held}
-        )
+        changes = {"measure": "equilibrium", "axes": ends, "parameters": held}
+        tables = merge_tables(panel.tables, changes)
         path = self.folder / f"{read_job(tables, {}).fingerprint[:16]}-bifurcations.json"
         if not path.is_file():
             found = if_any(lambda: along_ranges(tables, {}))
             write_text(prepare_output(path), json.dumps(found))
-        return [
-            item
-            for item in json.loads(path.read_text())
-            if wanted is True or item["kind"] in wanted
-        ]
-
-
-STYLE: Any = {"font.size": 9, "axes.titlesize": 9, "legend.fontsize": 8, "axes.linewidth": 0.7}
-
-_WIDTH = 7.2  # inches: a journal's full page
-_RIM = [withStroke(linewidth=2.5, foreground="white")]
-_LEGEND_ROWS = 40
+        found = json.loads(path.read_text())
+        return [item for item in found if wanted is True or item["kind"] in wanted]
 
 
 def draw_figure(file: FigureFile, scans: Scans) -> Axes:
@@ -123,10 +117,8 @@ def _draw_panel(ax: Axes, panel: Panel, scans: Scans) -> str:
         heading = classification(orbit(panel.tables, ax=ax, legend=legend, **settings), brief=True)
     elif panel.kind == "series":
         _draw_series(ax, panel)
-    is_alone = panel.kind == "curves"
-    keys = draw_curves(
-        ax, panel.curves, is_alone=is_alone, crossings=options.get("crossings", False)
-    )
+    is_alone, crossings = panel.kind == "curves", options.get("crossings", False)
+    keys = draw_curves(ax, panel.curves, is_alone=is_alone, crossings=crossings)
     if keys and legend:
         earlier = [found for found in ax.artists if isinstance(found, Legend)]
         for found in earlier:
@@ -189,7 +181,7 @@ def _share_legends(figure: Figure, axes: list[Axes]) -> None:
         legend.remove()
     colours = [entries[text] for text in order if isinstance(entries[text], Patch)]
     lines = [entries[text] for text in order if not isinstance(entries[text], Patch)]
-    style: Any = {"frameon": False, "alignment": "left"}
+    style: Table = {"frameon": False, "alignment": "left"}
     if len(colours) > 8:
         columns = -(-len(colours) // _LEGEND_ROWS)
         style |= {"handlelength": 1.2, "handleheight": 1.2, "labelspacing": 0.4, "ncols": columns}

@@ -1,7 +1,4 @@
-"""The papers whose figures come with the scanner.
-
-A paper's printed numbers against those computed now.
-"""
+"""The papers whose figures come with the scanner, and checking the numbers that they print."""
 
 import runpy
 from collections.abc import Sequence
@@ -13,6 +10,9 @@ from typing import Any
 from scanner.common.errors import InputError, unknown
 from scanner.common.tables import Table, as_integer
 from scanner.common.text import read_toml
+
+_LAST_DIGIT_UNITS = 2  # rounding, truncation, and inputs that were themselves rounded
+_CLOSEST = 1e-9  # relative: what a bifurcation search is held to
 
 
 @dataclass(frozen=True)
@@ -64,10 +64,6 @@ def select_figures(chosen: list[Paper], numbers: Sequence[int]) -> list[tuple[Pa
     return found
 
 
-_LAST_DIGIT_UNITS = 2  # rounding, truncation, and inputs that were themselves rounded
-_CLOSEST = 1e-9  # relative: what a bifurcation search is held to
-
-
 def compare_numbers(paper: Paper) -> list[Table]:
     computed = runpy.run_path(str(paper.folder / "computed.py"))["compute"]()
     rows = []
@@ -109,10 +105,6 @@ def agrees(printed: str | list[str], computed: Any) -> bool:
 def shown(value: Any) -> str:
     if isinstance(value, list):
         return f"({', '.join(map(shown, value))})"
-    return (
-        "not computed"
-        if value is None
-        else f"{value:.10g}"
-        if isinstance(value, float)
-        else str(value)
-    )
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return "not computed" if value is None else str(value)

@@ -89,9 +89,8 @@ def _panel(shared: Table, given: object, folder: Path, quick: bool) -> Panel:
     if quick:
         tables["axes"] = _coarse(tables["axes"])
     job = None if kind == "curves" else read_job(tables, {}, fewest_axes=int(kind == "chart"))
-    return Panel(
-        kind, tables, job, _checked(table), read_curves(table.get("curves", []), tables, job)
-    )
+    options = _checked(table)
+    return Panel(kind, tables, job, options, read_curves(table.get("curves", []), tables, job))
 
 
 def _checked(options: Table) -> Table:
@@ -136,6 +135,4 @@ def _coarse(axes: Table) -> Table:
         n for n, a in axes.items() if isinstance(a, dict) and isinstance(a.get("points"), int)
     ]
     most = _QUICK_POINTS.get(len(ranges), 2)
-    return axes | {
-        name: axes[name] | {"points": min(axes[name]["points"], most)} for name in ranges
-    }
+    return axes | {n: axes[n] | {"points": min(axes[n]["points"], most)} for n in ranges}

@@ -1,9 +1,10 @@
 """Rewrites that keep small populations from being rounded to zero.
 
-For u below 1e-16, `1 - exp(-u)` is exactly 0 in floating point, and a parasitoid that would
-recover is lost for good. Papers print that difference in many forms: `x - x*exp(-u)`,
-`1 - exp(-a)*exp(-b)`, `1 - (1 + u/k)^(-k)`, `1 - 1/(1 + u)`. Each is a term minus the same term
-times factors near 1, and becomes that term times the factors' excess over 1, as from `expm1`.
+For u below 1e-16, `1 - exp(-u)` is exactly 0 in floating point, and a parasitoid that would recover
+is lost for good. Papers print that difference in many forms: `x - x*exp(-u)`, `1 -
+exp(-a)*exp(-b)`, `1 - (1 + u/k)^(-k)`, `1 - 1/(1 + u)`. Each is a term minus the same term times
+factors near 1, and becomes that term times the factors' excess over 1, as from `expm1`. Nothing is
+then subtracted from its near equal (Higham 2002, doi:10.1137/1.9780898718027, ch. 1).
 """
 
 from collections import Counter
@@ -102,9 +103,8 @@ def _product_minus_one(graph: Graph, factors: list[Signed]) -> Node:
             logarithms += [(sign, factor.arguments[0])] * abs(power)
         else:
             base, exponent = factor.arguments
-            logarithms += [(sign, graph.node("mul", exponent, _logarithm(graph, base)))] * abs(
-                power
-            )
+            logarithm = graph.node("mul", exponent, _logarithm(graph, base))
+            logarithms += [(sign, logarithm)] * abs(power)
 
     result = graph.node("expm1", _sum(graph, logarithms)) if logarithms else graph.constant(0)
     for sign, factor, excess in binomials:

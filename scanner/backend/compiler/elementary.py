@@ -1,16 +1,15 @@
-"""Telling XLA's CPU back end which values to store.
+"""Elementary functions as polynomials, which a CPU runs on a whole vector of cells at once.
 
-XLA makes one loop for each result, and repeats in it all the cheap arithmetic that leads there.
-A long polynomial counts as cheap, so without these hints it would run once for each variable
-and once more for each tangent. (JAX 0.10 drops `optimization_barrier` before it fuses.)
+XLA's own versions divide, or call the scalar C library. Here the argument is reduced to a short
+interval by the function's period or by a power of two, and a Taylor series, shortened by Chebyshev
+economisation, serves on that interval (Muller 2016, doi:10.1007/978-1-4899-7983-4). The error is
+that of changing x by a unit or two in its last place. Zeros, infinities and NaN give what the C
+library gives.
 
-Elementary functions as polynomials, which a CPU runs on a whole vector of cells at once.
-
-XLA's own versions divide, or call the scalar C library. These are as accurate as their
-argument: the error is that of changing x by a unit or two in its last place.
-
-Logarithms, powers and hyperbolic functions, built from the polynomials so that they too run on
-a whole vector of cells. Zeros, infinities and NaN give what the C library gives.
+XLA makes one loop for each result, and repeats in it all the cheap arithmetic that leads there. A
+long polynomial counts as cheap, so it would run once for each variable and once more for each
+tangent. `computed_once` marks the values to store instead. (JAX 0.10 drops `optimization_barrier`
+before it fuses.)
 """
 
 import math
@@ -24,6 +23,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import Chebyshev, Polynomial
+
+_WHOLE_BITS = 4
 
 
 def bits_of(x: Array) -> Array:
@@ -210,9 +211,8 @@ def split_logarithm(x: Array, excess: Array | None = None) -> tuple[Array, Array
 def log_magnitude(x: Array) -> Array:
     """log |x|, held within the logarithms of the least and greatest normal numbers."""
     limits = jnp.finfo(x.dtype)
-    twos, rest = split_logarithm(
-        computed_once(_clip(jnp.abs(x), float(limits.tiny), float(limits.max) / 2))
-    )
+    normal = _clip(jnp.abs(x), float(limits.tiny), float(limits.max) / 2)
+    twos, rest = split_logarithm(computed_once(normal))
     return jnp.where(jnp.isnan(x), x, twos.astype(x.dtype) * LN2 + rest)
 
 
@@ -225,9 +225,6 @@ def turns(y: Array, x: Array) -> Array:
     angle = jnp.where(is_steep, angle + 0.125, angle)
     angle = jnp.where(jnp.abs(y) > jnp.abs(x), 0.25 - angle, angle)
     return computed_once(jnp.copysign(jnp.where(x < 0, 0.5 - angle, angle), y))
-
-
-_WHOLE_BITS = 4
 
 
 def _logarithm(x: Array, excess: Array | None = None) -> Array:

@@ -1,11 +1,12 @@
-"""Operations whose derivatives in JAX lose range or digits that an exponent needs.
+"""Running a traced map: terms of the parameters once, and the rest at every step.
 
-Running a traced map: terms of the parameters once, the rest at every step.
+A few operations get derivatives of their own, where JAX's would lose the range or the digits that a
+Lyapunov exponent needs.
 """
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +69,11 @@ VECTORISED = {name: getattr(elementary, name) for name in _ELEMENTARY.split()}
 _POLYNOMIAL = _LIBRARY | VECTORISED
 
 
+class Prepared(NamedTuple):
+    terms: list[Array]
+    reciprocals: list[Array]
+
+
 class Program:
     """One cell's map. `circles` holds each variable's circle length, or None."""
 
@@ -96,17 +102,13 @@ class Program:
             for node in self._moving
             for argument in (node.arguments[:1] if node in self._scalings else node.arguments)
         ]
-        self._hoisted = [
-            node
-            for node in dict.fromkeys(needed + outputs)
-            if not node.moves and node not in self._constants
-        ]
+        fixed = (node for node in dict.fromkeys(needed + outputs) if not node.moves)
+        self._hoisted = [node for node in fixed if node not in self._constants]
         self._shared = _worth_storing(self._moving, outputs)
-        self._divisors = list(
-            dict.fromkeys(node.arguments[1] for node in self._moving if node in self._scalings)
-        )
+        divisors = (node.arguments[1] for node in self._moving if node in self._scalings)
+        self._divisors = list(dict.fromkeys(divisors))
 
-    def prepare(self, parameters: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+    def prepare(self, parameters: Sequence[Array]) -> Prepared:
         """Everything that `step` needs and that the state does not affect."""
         values: dict[Node, Any] = dict(self._constants)
         for node in self._fixed:
@@ -115,19 +117,15 @@ class Program:
             elif node not in values:
                 values[node] = _compute(node, values, _LIBRARY)
         reciprocals = [1 / jnp.asarray(values[node]) for node in self._divisors]
-        return [values[node] for node in self._hoisted], reciprocals
+        return Prepared([values[node] for node in self._hoisted], reciprocals)
 
     def step(
-        self,
-        state: Sequence[Array],
-        prepared: tuple[list[Array], list[Array]],
-        *,
-        polynomials: bool,
+        self, state: Sequence[Array], prepared: Prepared, *, polynomials: bool
     ) -> tuple[Array, ...]:
         """The next state, before any wrapping. Without `polynomials`, it is left to XLA to
         compute functions, and to choose which values to keep."""
-        values = self._constants | dict(zip(self._hoisted, prepared[0], strict=True))
-        reciprocals = dict(zip(self._divisors, prepared[1], strict=True))
+        values = self._constants | dict(zip(self._hoisted, prepared.terms, strict=True))
+        reciprocals = dict(zip(self._divisors, prepared.reciprocals, strict=True))
         operations = _POLYNOMIAL if polynomials else _LIBRARY
         for node in self._moving:
             if node.operation == "state":

@@ -136,9 +136,8 @@ def _reduction(name: str, f: Builder, equation: Any, x: Values) -> Values:
         if all(shape[axis] != CELLS for axis in axes):
             return value
         # Kernels look across a block only to learn how long its loops must run.
-        if name not in (("and", "or") if value.element == "bool" else ("max", "min")):
-            raise UntranslatableError("an operation across cells")
-        if value.is_float:
+        allowed = ("and", "or") if value.element == "bool" else ("max", "min")
+        if value.is_float or name not in allowed:
             raise UntranslatableError("an operation across cells")
         if not value.varies:
             return value

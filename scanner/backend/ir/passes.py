@@ -38,9 +38,8 @@ def _without_dead_code(body: list[Statement]) -> list[Statement]:
                     for values in (s.carried, s.first, s.following)
                 )
                 if places or s in storing:
-                    found.append(
-                        Loop(carried, first, kept(s.test), s.goes_on, kept(s.body), following)
-                    )
+                    test, turn = kept(s.test), kept(s.body)
+                    found.append(Loop(carried, first, test, s.goes_on, turn, following))
             elif isinstance(s, Store) or s in live:
                 found.append(s)
         return found

@@ -1,5 +1,6 @@
 """The intermediate form as vector instructions, compiled through llvmlite.
 
 A block's cells are the lanes of a few vectors. Every lane meets the same instructions, and so the
-same rounding.
+same rounding. AVX-512 has its own exponential, so its last bits differ from AVX2's. The tests run
+both where the processor has both, and otherwise only compile the first.
 """

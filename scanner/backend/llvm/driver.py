@@ -110,9 +110,8 @@ def _copier(name: str, source: str, target: str) -> str:
   br label %{name}.moved
 {name}.moved:"""
         rest = moving(f"rest{size}", number, size, f"%rest{size}")
-        loops = _loop(name, "0", "%packed", pack, _PACK) + _loop(
-            f"rest{size}", "%packed", "%count", rest
-        )
+        loops = _loop(name, "0", "%packed", pack, _PACK)
+        loops += _loop(f"rest{size}", "%packed", "%count", rest)
         return f"size{size}:{loops}\n  ret void\n"
 
     cases = " ".join(f"i64 {size}, label %size{size}" for size in _SIZES)

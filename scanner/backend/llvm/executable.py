@@ -1,6 +1,7 @@
 """Compiling a kernel to native code, and calling it."""
 
 import math
+import operator
 import threading
 from array import array
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import numpy as np
 
 from scanner.backend import meter
 from scanner.backend.blocks import Style
-from scanner.backend.cache import cached
+from scanner.backend.cache import cached, cached_for
 from scanner.backend.compiler import Program
 from scanner.backend.device import Bundle, Launch, Visit, address_of, report_fault
 from scanner.backend.ir.arrays import CELLS
@@ -50,8 +51,7 @@ def compile_natively(
     build = partial(_compile, program, call, processor, is_portable)
     identity = f"{processor} {is_portable} {call.identity(program)}"
     try:
-        # An opaque map's digest does not tell it from another, so only its assembly can.
-        compiled = build() if program.is_opaque else cached(identity, build)
+        compiled = cached_for(program, identity, build)
     except Exception as error:  # a later JAX can trace to anything
         return report_fault(call, error)
     return compiled if isinstance(compiled, str) else Native(compiled, program, call, processor)
@@ -71,8 +71,8 @@ def _compile(
     sizes = (results.layouts[place].rows for place in results.written)
     first_rows = list(accumulate(sizes, initial=len(reads)))
     block = _block(program, call, processor, statements)
-    rows = {read: row for row, read in enumerate(reads)}
-    assembly = printing.print_module(body, rows, first_rows, block)
+    rows = printing.Rows({read: row for row, read in enumerate(reads)}, first_rows)
+    assembly = printing.print_module(body, rows, block)
     build = partial(machine.compile_, assembly, processor)
     code = cached(f"{processor} {assembly}", build) if program.is_opaque else build()
     return _Compiled(code, block.cells, reads, results)
@@ -101,9 +101,7 @@ class _Driver(NamedTuple):
 def _driver(processor: Processor) -> _Driver:
     code = cached(f"{processor} driver", lambda: machine.compile_(driver.assembly(), processor))
     loaded = machine.load(code, driver.SIGNATURES, processor)
-    run, travel = (
-        f(at) for f, at in zip(driver.SIGNATURES.values(), loaded.addresses, strict=True)
-    )
+    run, travel = map(operator.call, driver.SIGNATURES.values(), loaded.addresses)
     return _Driver(run, travel, loaded)
 
 

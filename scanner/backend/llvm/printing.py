@@ -4,12 +4,6 @@
 
 `rows` holds a row of PITCH bytes for each number that the kernel reads of a cell, and then one for
 each that it writes. `cells` is a whole number of blocks. `driver.py` fills and empties the rows.
-
-The order in which a block's vectors take their instructions, which keeps a core busy.
-
-A step is one long chain, in which each instruction waits about four cycles for the last. Several
-vectors fill those waits. They are staggered, since in strict lockstep they would all queue for
-the divider at once, and then all hold their most values at once.
 """
 
 from collections.abc import Mapping, Sequence
@@ -43,12 +37,8 @@ _ON_INTEGERS = {
     **{name: f"icmp s{name}" for name in ("lt", "le", "gt", "ge")},
     **{"eq": "icmp eq", "ne": "icmp ne", "div": "sdiv", "rem": "srem"},
 }
-_INTRINSICS = {
-    "abs": "fabs",
-    "min": "smin",
-    "max": "smax",
-    "rounded": "arithmetic.fence",
-}  # the others keep their names
+# The other intrinsics have their operations' names.
+_INTRINSICS = {"abs": "fabs", "min": "smin", "max": "smax", "rounded": "arithmetic.fence"}
 _MARKS = 'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
 
 # A function of C's library, a lane at a time. It stands apart so that the caller saves its
@@ -68,6 +58,10 @@ next:
 done:
   ret {vector} %after
 }}"""
+# These mostly vanish, or merge with the instruction after them.
+_FREE = ("bitcast", "or", "shl", "neg", "rounded", *COMPARISONS)
+# A large map has many chains. Starting them all at once would only spill registers.
+_MOST_CHAINS = 5
 
 
 class Block(NamedTuple):
@@ -80,14 +74,13 @@ class Block(NamedTuple):
         return self.lanes * self.vectors
 
 
-def print_module(
-    body: list[Statement],
-    read_rows: Mapping[tuple[int, int], int],
-    first_rows: Sequence[int],
-    block: Block,
-) -> str:
-    """`read_rows` gives the row of each argument's each number, and `first_rows` each result's."""
-    printer = _Printer(body, read_rows, first_rows, block)
+class Rows(NamedTuple):
+    read: Mapping[tuple[int, int], int]  # the row of each argument's each number
+    written: Sequence[int]  # each result's first
+
+
+def print_module(body: list[Statement], rows: Rows, block: Block) -> str:
+    printer = _Printer(body, rows, block)
     printer.print(body)
     return "\n".join(
         [
@@ -127,16 +120,10 @@ def _number(number: float, element: str) -> str:
 class _Printer:
     """Operations on what all cells share stay scalar, and are copied to every lane on demand."""
 
-    def __init__(
-        self,
-        body: list[Statement],
-        read_rows: Mapping[tuple[int, int], int],
-        first_rows: Sequence[int],
-        block: Block,
-    ) -> None:
+    def __init__(self, body: list[Statement], rows: Rows, block: Block) -> None:
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
-        self._read_rows, self._first_rows = read_rows, first_rows
+        self._read_rows, self._first_rows = rows
         self._lanes, self._vectors, self._stagger = block
         self._numbers, self._label = count(), "block"
         self._names: dict[tuple[Value, int | None], str] = {}  # by vector, or None as a scalar
@@ -287,9 +274,8 @@ class _Printer:
     def _address(self, row: str, element: str, vector: int) -> str:
         block = self._do(f"getelementptr {_scalar(element)}, ptr %rows, i64 %first")
         start = self._do(f"getelementptr [{PITCH} x i8], ptr {block}, i32 {row}")
-        return self._do(
-            f"getelementptr {_scalar(element)}, ptr {start}, i64 {vector * self._lanes}"
-        )
+        lane = vector * self._lanes
+        return self._do(f"getelementptr {_scalar(element)}, ptr {start}, i64 {lane}")
 
     def _store(self, store: Store) -> None:
         place, value = store.operands
@@ -304,11 +290,10 @@ class _Printer:
         self.lines.append(f"br label %{head}")
         self._begin(head)
         place = len(self.lines)
+        variables = zip(loop.carried, loop.first, loop.following, strict=True)
         phis = [
             (self._do("phi"), carried, first, following, vector)
-            for carried, first, following in zip(
-                loop.carried, loop.first, loop.following, strict=True
-            )
+            for carried, first, following in variables
             for vector in (range(self._vectors) if carried.varies else [None])
         ]
         for name, carried, _, _, vector in phis:
@@ -330,16 +315,13 @@ class _Printer:
         self._label = label
 
 
-# These mostly vanish, or merge with the instruction after them.
-_FREE = ("bitcast", "or", "shl", "neg", "rounded", *COMPARISONS)
-# A large map has many chains. Starting them all at once would only spill registers.
-_MOST_CHAINS = 5
-
-
 def interleaved(run: Sequence[Value], vectors: int, stagger: float) -> list[tuple[Value, int]]:
     """Each instruction of a straight run with each vector's number; what all share comes first.
 
-    `stagger` is the links of the chain by which each vector follows the last.
+    A step is one long chain, in which each instruction waits about four cycles for the last.
+    Several vectors fill those waits. Each follows the last by `stagger` links of the chain, since
+    in strict lockstep they would all queue for the divider at once, and then all hold their most
+    values at once.
     """
     ready: dict[Value, int] = {}
     varying, order = [value for value in run if value.varies], []

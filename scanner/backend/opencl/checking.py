@@ -1,10 +1,11 @@
 """Comparing a kernel with the CPU's when it is first used on a device.
 
 A few hundred cells of a real launch keep copies of what they read and wrote, and the CPU computes
-them again. Both run the same instructions, so in float64 they normally agree to the last bit. But
-a driver has its own library functions, and chaos amplifies any rounding. So where they differ, the
-CPU also computes from inputs nudged by a few roundings, and a number is only held to the digits
-that survive.
+them again. Both run the same instructions, so in float64 they normally agree to the last bit. But a
+driver has its own library functions, and chaos amplifies any rounding. So a number need only agree
+in half its digits. Where it does not, the CPU also computes from inputs nudged by a few roundings,
+and the number is only held to the digits that survive. The margins are wide on purpose: the check
+is for a miscompiled kernel, which is wrong in most cells and in the first digit.
 """
 
 import threading

@@ -1,7 +1,4 @@
-"""Keeping launches short. A card that drives a display is reset if one lasts about two seconds.
-
-Building a kernel for an OpenCL device, and launching it.
-"""
+"""Building a kernel for an OpenCL device, and keeping its launches short."""
 
 import hashlib
 import threading
@@ -16,7 +13,7 @@ import numpy as np
 
 from scanner.backend import meter
 from scanner.backend.blocks import Style
-from scanner.backend.cache import cached, keep, recall
+from scanner.backend.cache import cached_for, keep, recall
 from scanner.backend.compiler import Program
 from scanner.backend.device import Launch, UnfitError, report_fault
 from scanner.backend.ir.arrays import CELLS
@@ -28,6 +25,13 @@ from scanner.backend.opencl.discovery import opencl
 from scanner.backend.opencl.printing import Source, print_kernel
 from scanner.common.arrays import Values
 
+if TYPE_CHECKING:
+    from scanner.backend.opencl.device import OpenClDevice
+
+STYLE = Style(polynomials=True, flushes=False, in_lockstep=False)
+
+_GROUP = 64  # threads: two of NVIDIA's warps, or one of AMD's
+_NO_RINGS = (np.uint32(0), None, None)
 SECONDS = 0.2  # that a launch should last
 # One thread's work in a launch, in the map's operations. At the 100 ns that one may take with its
 # tangents in float64 on a gaming card, this is 0.4 s.
@@ -40,7 +44,10 @@ _UNLIMITED = 2**42  # a CPU's driver has no watchdog, but an interrupt should st
 
 
 class Pace:
-    """Learns how many cells one kernel can take in a launch. The split changes no result."""
+    """Learns how many cells one kernel can take in a launch. The split changes no result.
+
+    A card that drives a display is reset if a launch lasts about two seconds.
+    """
 
     def __init__(self, program: Program, units: int, *, has_watchdog: bool) -> None:
         self._operations = max(program.operations, _LEAST_OPERATIONS)
@@ -59,15 +66,6 @@ class Pace:
         fitting = steps * min(SECONDS / max(seconds, 1e-9), _MOST_GROWTH)
         if self._has_watchdog:
             self._steps = fitting if seconds > SECONDS else max(self._steps, fitting)
-
-
-if TYPE_CHECKING:
-    from scanner.backend.opencl.device import OpenClDevice
-
-STYLE = Style(polynomials=True, flushes=False, in_lockstep=False)
-
-_GROUP = 64  # threads: two of NVIDIA's warps, or one of AMD's
-_NO_RINGS = (np.uint32(0), None, None)
 
 
 def source_for(program: Program, call: Call) -> Source | str:
@@ -114,11 +112,9 @@ class Built:
 class OpenClKernel:
     def __init__(self, device: "OpenClDevice", program: Program, call: Call) -> None:
         self._device, self._call, self._dtype = device, call, program.dtype
-        translated = partial(source_for, program, call)
+        identity = f"opencl {call.identity(program)}"
         try:
-            # An opaque map's digest does not tell it from another, so only its source can.
-            identity = f"opencl {call.identity(program)}"
-            source = translated() if program.is_opaque else cached(identity, translated)
+            source = cached_for(program, identity, partial(source_for, program, call))
             if not isinstance(source, str):
                 self._built = Built(device, source.text, source.name, self._options())
         except Exception as error:  # a later JAX can trace to anything, and a driver can be wrong
@@ -161,10 +157,7 @@ class OpenClKernel:
             *((np.uint32(rings.length), rings.cells, rings.tails) if rings else _NO_RINGS),
             *(np.uint32(witnesses), np.uint32(count // max(witnesses, 1)), witness),
             *(columns[place].data for place in self.source.columns),
-            *(
-                table(value.tobytes()) if value.shape else value.tobytes()
-                for value in launch.shared
-            ),
+            *(table(x.tobytes()) if x.shape else x.tobytes() for x in launch.shared),
         ]
         first, steps = 0, turns * launch.steps
         while first < count:

@@ -54,7 +54,7 @@ def _capacity(count: int) -> int:
 class XlaDevice(Device):
     backend, is_gpu, threads = "xla", True, THREADS_A_GPU
 
-    def __init__(self, device: Any) -> None:
+    def __init__(self, device: jax.Device) -> None:
         self.jax_device, self.name = device, f"{device.platform} ({device.device_kind})"
         self.identity = f"xla {self.name} {device.id} {device.client.platform_version}"
         self.memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
@@ -123,7 +123,9 @@ def _zeros(layouts: tuple[Layout, ...], capacity: int) -> list[Array]:
 
 
 @partial(jax.jit, static_argnames=("grid", "capacity"))
-def _spread(tables: list[Array], first: int, stride: int, grid: Any, capacity: int) -> Array:
+def _spread(
+    tables: list[Array], first: int, stride: int, grid: tuple[int, ...], capacity: int
+) -> Array:
     flat = jnp.minimum(first + stride * jnp.arange(capacity), math.prod(grid) - 1)
     return jnp.stack([jnp.broadcast_to(table, grid).ravel()[flat] for table in tables])
 
@@ -154,7 +156,7 @@ def _places(order: Array | None, first: int, count: int, width: int) -> tuple[Ar
 
 @partial(jax.jit, static_argnames=("width", "dtype"))
 def _gather(
-    arrays: list[Array], order: Array | None, first: int, count: int, width: int, dtype: Any
+    arrays: list[Array], order: Array | None, first: int, count: int, width: int, dtype: np.dtype
 ) -> Array:
     places, _ = _places(order, first, count, width)
     return jnp.concatenate([a[..., places].reshape(-1, width).astype(dtype) for a in arrays])
@@ -171,19 +173,17 @@ def _scatter(
 
 
 def _read(
-    device: XlaDevice, columns: Sequence[Column], cells: Chosen, first: int, **shape: Any
+    device: XlaDevice, columns: Sequence[Column], cells: Chosen, first: int, **shape: Hashable
 ) -> Array:
-    return device.apply(
-        _gather, [c.data for c in columns], cells.places, first, cells.number, **shape
-    )
+    arrays = [column.data for column in columns]
+    return device.apply(_gather, arrays, cells.places, first, cells.number, **shape)
 
 
 def _write(
     device: XlaDevice, columns: Sequence[Column], cells: Chosen, first: int, packed: Array
 ) -> None:
-    found = device.apply(
-        _scatter, [c.data for c in columns], packed, cells.places, first, cells.number
-    )
+    arrays = [column.data for column in columns]
+    found = device.apply(_scatter, arrays, packed, cells.places, first, cells.number)
     for column, array in zip(columns, jax.block_until_ready(found), strict=True):
         column.data = array
 
@@ -237,9 +237,7 @@ class _OnCpu:
         on_host = launch._replace(inputs=columns, outputs=Bundle(columns[1:]))
         while (left := host.queues(count).take(launch.repeats or 0, stages, ranks)).number:
             self._executable(on_host._replace(cells=left))
-        rows = [
-            host.download(columns[1 + place]).reshape(-1, count) for place in self.results.written
-        ]
+        rows = [host.download(columns[1 + at]).reshape(-1, count) for at in self.results.written]
         found = np.pad(np.concatenate(rows, dtype=dtype), [(0, 0), (0, packed.shape[1] - count)])
         written = [launch.outputs[place] for place in self.results.written]
         with device.context():

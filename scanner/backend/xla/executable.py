@@ -1,12 +1,7 @@
-"""A kernel as one XLA function, from packed cells to their packed results.
+"""A kernel as one XLA function, from packed cells to their packed results; and its use on a CPU.
 
-Getting JAX 0.10 to compile a kernel's loops into one CPU function.
-
-Later versions do so unasked. JAX 0.10, the last for Python 3.11, leaves each operation of each
-step to a runtime dispatch, which is several times slower. XLA has a flag for it, but that must
-be set before JAX starts and affects the caller's own code, so kernels carry a mark instead.
-
-XLA's kernels on the CPU, between NumPy arrays.
+On a CPU, XLA is fast only with one array for each variable, shared values marked, and few calls.
+Unrolling its steps, or forcing a step into one loop, gains nothing.
 """
 
 import re
@@ -25,7 +20,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from scanner.backend import meter
 from scanner.backend.blocks import MOST_SEPARATE_VARIABLES, Style, repeat
-from scanner.backend.cache import cached, cached_executable, compile_cached
+from scanner.backend.cache import cached_executable, cached_for, compile_cached
 from scanner.backend.compiler import Program
 from scanner.backend.compiler.elementary import bits_of, hidden_zero
 from scanner.backend.device import Launch, OutOfMemoryError, as_array
@@ -43,6 +38,17 @@ from scanner.backend.matrices import MOST_WITHOUT_LAPACK
 from scanner.backend.xla import runtime
 from scanner.common.arrays import Values
 
+IS_NEEDED = jax.__version_info__ < (0, 11)
+
+_NEEDS_RUNTIME = re.compile(
+    r"stablehlo\.(custom_call|sort|scatter|fft|dot_general|convolution|case|if)\b"
+)
+_STYLE = Style(polynomials=True, flushes=True, in_lockstep=True)
+_OPTIONS = (("xla_cpu_prefer_vector_width", 512),)
+_MANY_OPERATIONS = 150
+_JACOBIAN_ENTRIES = 2**20  # in a call
+_BLOCKS = 65  # with 64, the rows of a call would all compete for the same cache lines
+
 
 class Plan(NamedTuple):
     style: Style
@@ -55,15 +61,12 @@ class Plan(NamedTuple):
 class Blocks:
     """Short input is padded to a whole block, so every cell meets the same machine code."""
 
-    def __init__(self, program: Program, call: Call, device: Any, plan: Plan) -> None:
+    def __init__(self, program: Program, call: Call, device: jax.Device, plan: Plan) -> None:
         self._program, self._call, self._device, self.plan = program, call, device, plan
         self._traced: Any = None
         identity = f"{plan} {call.identity(program)}"
         with self.context():
-            # An opaque map's digest does not tell it from another, so only the lowered kernel can.
-            described = self._describe() if program.is_opaque else cached(identity, self._describe)
-            self.reads: tuple[int, ...] = described[0]
-            self.results: Results = described[1]
+            self.reads, self.results = cached_for(program, identity, self._describe)
             self.read = [call.per_cell[place] for place in self.reads]
             self.written = [self.results.layouts[place] for place in self.results.written]
             options = dict(plan.options)
@@ -71,9 +74,7 @@ class Blocks:
                 # JAX loads LAPACK when it lowers a call of it, which a cached kernel skips.
                 jax.jit(jnp.linalg.eigvals).lower(np.eye(2))
             if program.is_opaque:
-                self._compiled = self._build(
-                    partial(compile_cached, device=device, options=options)
-                )
+                self._compiled = self._build(lambda x: compile_cached(x, device, options))
             else:
                 anew = partial(self._build, lambda lowered: lowered.compile(options))
                 self._compiled = cached_executable(identity, device, anew)
@@ -148,7 +149,7 @@ def _zeros(layout: Layout, cells: int) -> Array:
 
 
 @contextmanager
-def on_device(device: Any) -> Iterator[None]:
+def on_device(device: jax.Device) -> Iterator[None]:
     try:
         with jax.default_device(device):
             yield
@@ -158,15 +159,15 @@ def on_device(device: Any) -> Iterator[None]:
         raise
 
 
-IS_NEEDED = jax.__version_info__ < (0, 11)
-
-_NEEDS_RUNTIME = re.compile(
-    r"stablehlo\.(custom_call|sort|scatter|fft|dot_general|convolution|case|if)\b"
-)
-
-
 def compile_whole(function: Callable[..., Any], shapes: Any, compile_: Callable[[Any], Any]) -> Any:
-    """The executable, or None if the kernel holds something that only XLA's runtime can run."""
+    """The kernel as one CPU function, or None if it holds something that only XLA's runtime can
+    run.
+
+    Later versions of JAX do this unasked. JAX 0.10, the last for Python 3.11, leaves each operation
+    of each step to a runtime dispatch, which is several times slower. XLA has a flag for it, but
+    that must be set before JAX starts and affects the caller's own code, so kernels carry a mark
+    instead.
+    """
 
     def marked(*arguments: Any) -> Any:
         results = jax.jit(function)(*arguments)
@@ -182,22 +183,14 @@ def compile_whole(function: Callable[..., Any], shapes: Any, compile_: Callable[
         return None
 
 
-_STYLE = Style(polynomials=True, flushes=True, in_lockstep=True)
-_OPTIONS = (("xla_cpu_prefer_vector_width", 512),)
-_MANY_OPERATIONS = 150
-_JACOBIAN_ENTRIES = 2**20  # in a call
-_BLOCKS = 65  # with 64, the rows of a call would all compete for the same cache lines
-
-
 def _plan(program: Program, load: Load) -> Plan:
     """A block stays in the first-level cache for all its steps. Wider ones are slower."""
     dimension = len(program.circles)
     is_large = dimension > MOST_SEPARATE_VARIABLES or program.operations > _MANY_OPERATIONS
     cells = max(8, _JACOBIAN_ENTRIES // dimension**2)
     # Left to XLA's runtime, each operation has a fixed cost that a wider block spreads.
-    block = (
-        min(256 if is_large else 64, cells) if load is Load.EVEN else min(32, max(8, cells // 8))
-    )
+    even, uneven = min(256 if is_large else 64, cells), min(32, max(8, cells // 8))
+    block = even if load is Load.EVEN else uneven
     blocks = 1 if load is Load.FEW else max(1, min(_BLOCKS, cells // block))
     return Plan(_STYLE, block, blocks, not is_large, _OPTIONS)
 

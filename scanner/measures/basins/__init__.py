@@ -59,8 +59,7 @@ class BasinsMeasure(Measure):
                 f"basins belong to one map, but axis '{context.swept[0]}' changes a parameter. "
                 'Use state variables as the axes, or measure = "coexistence" for parameters.'
             )
-        self._orbit, self._populations = read_settings(context), context.model.population_rows
-        self.settings = {}
+        self._orbit, self.settings = read_settings(context), {}
         self.fields = (Field(FIELD, "int16", "attractor", OUTCOMES),)
 
     def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
@@ -69,7 +68,7 @@ class BasinsMeasure(Measure):
     def finish_tile(self, tile: TileCells, known: Known) -> Labelled:
         from scanner.measures.basins.labelling import label_basins
 
-        given = (tile.numbers_in_grid(), self._orbit, self._populations)
+        given = (tile.numbers_in_grid(), self._orbit)
         # Labelling changes the fates, and may have to start again on another device.
         labels, found = tile.run(lambda e: label_basins(e, deepcopy(known[Fates]), *given))
         return Labelled(labels.astype(self.fields[0].dtype), list(map(asdict, found)))

@@ -1,4 +1,10 @@
-"""An attractor as a set of points, and telling whether other points lie on it. Runs no model."""
+"""An attractor as a set of points, and telling whether other points lie on it. Runs no model.
+
+A cycle is its exact points. Any other attractor is a long orbit in a k-d tree, and a point lies on
+it if it is within reach of that orbit. The reach is twice the gap that 99% of the orbit's own
+points have to their nearest neighbours, so it follows from the sampling and not from a fixed size.
+It is never below 1/500 of the attractor's width, which is about a pixel of its picture.
+"""
 
 from collections import Counter
 from collections.abc import Iterable

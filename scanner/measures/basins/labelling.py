@@ -1,4 +1,9 @@
-"""Sorting a tile's orbits by the attractor that they reach."""
+"""Sorting a tile's orbits by the attractor that they reach.
+
+The first open cell gives an attractor, all that lie on it take its label, and so on until none is
+left. A basin's share of the cells estimates its stability (Menck, Heitzig, Marwan and Kurths 2013,
+doi:10.1038/nphys2516).
+"""
 
 import numpy as np
 
@@ -20,15 +25,15 @@ from scanner.measures.orbit.settings import TOLERANCES, Regime, Settings
 
 _OPEN = -1
 _POINTS = 8192  # that stand for an aperiodic attractor
-_PROBE_SPACING = 37
+_PROBE_SPACING = 37  # steps; a prime, so that the probes fall in different bands
 _SWARM, _SWARM_FACTOR = 64, 8  # the orbits that test a set for leaks, and their transient
 _FRUITLESS_TRIALS = 8  # in a round
 
 
 def label_basins(
-    engine: Engine, fates: Fates, cell: Values, settings: Settings, populations: tuple[int, ...]
+    engine: Engine, fates: Fates, cell: Values, settings: Settings
 ) -> tuple[Values, list[Attractor]]:
-    sorter = _Sorter(engine, fates, cell, settings, populations)
+    sorter = _Sorter(engine, fates, cell, settings)
     sorter.labels[~fates.is_bounded] = ESCAPE
     with np.errstate(all="ignore"):
         for retry in range(0 if _keeps_volumes(engine, fates) else settings.retries + 1):
@@ -47,7 +52,10 @@ def label_basins(
 
 
 def _keeps_volumes(engine: Engine, fates: Fates) -> bool:
-    """Then nothing attracts, and every orbit would pass for an attractor of its own."""
+    """Then nothing attracts, and every orbit would pass for an attractor of its own.
+
+    A determinant may miss 1 by 1,000 roundings, since its terms can be far larger than it is.
+    """
     places = np.flatnonzero(fates.is_bounded)
     if not places.size:
         return False
@@ -76,24 +84,14 @@ def describe_attractor(engine: Engine, fate: Fates, cell: int, escape: float) ->
 
 
 class _Sorter:
-    def __init__(
-        self,
-        engine: Engine,
-        fates: Fates,
-        cell: Values,
-        settings: Settings,
-        populations: tuple[int, ...],
-    ) -> None:
-        self.engine, self.fates, self.cell = engine, fates, cell
-        self.settings, self.populations = settings, populations
+    def __init__(self, engine: Engine, fates: Fates, cell: Values, settings: Settings) -> None:
+        self.engine, self.fates, self.cell, self.settings = engine, fates, cell, settings
         self.labels = np.full(len(fates), _OPEN)
         self.catalogue: list[Attractor] = []
 
     def go_on(self, fates: Fates, factor: int) -> Fates:
         settings = self.settings.longer(factor)
-        return classify_orbits(
-            self.engine, fates.parameters, fates.point, settings, self.populations
-        )
+        return classify_orbits(self.engine, fates.parameters, fates.point, settings)
 
     def sort_cycles(self) -> None:
         fates = self.fates
@@ -145,7 +143,12 @@ class _Sorter:
         return describe_attractor(self.engine, fate, int(self.cell[place]), self.settings.escape)
 
     def _is_closed(self, attractor: Attractor, fate: Fates) -> bool:
-        """Whether orbits stay on the set. A chaotic transient looks the same, but leaks."""
+        """Whether orbits stay on the set. A chaotic transient looks the same, but leaks.
+
+        Its orbits leave at a constant rate (Lai and Tél 2011, doi:10.1007/978-1-4419-6987-3). So a
+        swarm of 64, each run eight times as long, shows a leak some 500 times slower than one orbit
+        can. A quarter of them may end out of reach, in parts that the set's points sample thinly.
+        """
         swarm = fate[np.zeros(_SWARM, int)]
         jitter = np.random.default_rng(0).uniform(-1, 1, swarm.point.shape)
         nudged = attractor.scattered(_SWARM) * (1 + TOLERANCES[self.engine.dtype].solved * jitter)

@@ -1,7 +1,4 @@
-"""The coexistence measure: the attractors that several starts lead to, in each cell.
-
-Where the further starts of a cell lie.
-"""
+"""The coexistence measure: the attractors that several starts lead to, in each cell."""
 
 from functools import partial
 from typing import TYPE_CHECKING
@@ -27,6 +24,9 @@ if TYPE_CHECKING:
 
 _MOST_LISTED = 8
 _MOST_COLOURED_SETS = 16
+Box = dict[str, list[Expression]]
+
+_MARGIN = 1.5  # the default box reaches this many times as far as the cell's own orbit
 
 
 class CoexistenceMeasure(Measure):
@@ -59,19 +59,12 @@ class CoexistenceMeasure(Measure):
         from scanner.measures.coexistence.counting import count_attractors
 
         own, parts = engine.fetch(known[Fates]), []
+        batches = min(cells.count, -(-cells.count * self._starts // engine.batch))
         with np.errstate(all="ignore"):
-            for places in np.array_split(
-                np.arange(cells.count),
-                min(cells.count, -(-cells.count * self._starts // engine.batch)),
-            ):
-                starts = _scatter_starts(
-                    cells.subset(places), own[places], self._box, self._starts - 1, self._seed
-                )
-                parts.append(
-                    count_attractors(
-                        engine, own[places], starts, self._orbit, cells.model.population_rows
-                    )
-                )
+            for places in np.array_split(np.arange(cells.count), batches):
+                some, others = cells.subset(places), self._starts - 1
+                starts = _scatter_starts(some, own[places], self._box, others, self._seed)
+                parts.append(count_attractors(engine, own[places], starts, self._orbit))
         period, regime, share = np.concatenate(parts, axis=-1)
         values = {
             "coexisting": (share > 0).sum(axis=0),
@@ -91,11 +84,6 @@ class CoexistenceMeasure(Measure):
     @staticmethod
     def default_chart(shown: chart.Shown) -> chart.Choice:
         return chart.Choice(chart.Interest.COEXISTENCE, "coexisting")
-
-
-Box = dict[str, list[Expression]]
-
-_MARGIN = 1.5  # the default box reaches this many times as far as the cell's own orbit
 
 
 def _read_box(given: object, context: Context) -> Box:
@@ -129,7 +117,11 @@ def _scatter_starts(cells: Cells, own: Fates, box: Box, count: int, seed: int) -
 
 
 def _pattern(dimension: int, count: int, seed: int) -> Values:
-    """A Latin hypercube: along each variable, one start in each of `count` equal parts."""
+    """A Latin hypercube: along each variable, one start in each of `count` equal parts.
+
+    Few starts then leave no range of any variable untried (McKay, Beckman and Conover 1979,
+    doi:10.2307/1268522).
+    """
     # RandomState's streams never change, so a stored job gives the same starts on any NumPy.
     random = np.random.RandomState(seed)
     parts = np.array([random.permutation(count) for _ in range(dimension)])

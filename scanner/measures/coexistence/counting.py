@@ -1,4 +1,11 @@
-"""Grouping each cell's orbits by attractor."""
+"""Grouping each cell's orbits by attractor.
+
+Two orbits share a cycle if one passes through the other's point. On any other attractor an orbit is
+dense, so it comes as close to another's points as to its own. Its gaps to its own points therefore
+set the scale. The factor of 3 allows for their scatter, and the floor of 1% for a torus, on which a
+few chance returns are very close. Both are judgements, held by the known pairs of attractors in the
+tests.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +20,7 @@ from scanner.measures.orbit.returns import distance
 from scanner.measures.orbit.schedule import classify_orbits
 from scanner.measures.orbit.settings import TOLERANCES, Settings
 
-_PROBES, _PROBE_SPACING = 4, 37
+_PROBES, _PROBE_SPACING = 4, 37  # a prime number of steps, so that they fall in different bands
 _PASSES = 1024  # steps in which an orbit may come close to a probe
 _GAP = 3  # times an orbit's distance from its own probes
 _LEAST_GAP = 0.01  # as a share of the attractor's width
@@ -37,15 +44,13 @@ def closest(step: BlockMap, start: Array, size: Array, targets: Array, steps: Ar
     return join(tuple(gap[None] for gap in step.each_for(steps, take_step, (split(start), far))[1]))
 
 
-def count_attractors(
-    engine: Engine, own: Fates, starts: Values, settings: Settings, populations: tuple[int, ...]
-) -> Values:
+def count_attractors(engine: Engine, own: Fates, starts: Values, settings: Settings) -> Values:
     """Each attractor's period, regime and share, with shape (3, start, cell); cycles come first."""
     cells, count = len(own), starts.shape[1] + 1
     fates = own[np.tile(np.arange(cells), count)]
     others = np.arange(cells, len(fates))
     fates[others] = classify_orbits(
-        engine, fates.parameters[:, cells:], starts.reshape(len(starts), -1), settings, populations
+        engine, fates.parameters[:, cells:], starts.reshape(len(starts), -1), settings
     )
     orbits = np.arange(len(fates)).reshape(count, cells)
     leaders = _leaders(engine, fates, orbits, _PASSES)
@@ -59,7 +64,7 @@ def count_attractors(
         slow = orbits[:, doubtful][fates.is_aperiodic[orbits[:, doubtful]]]
         again = fates[slow]
         fates[slow] = classify_orbits(
-            engine, again.parameters, again.point, settings.longer(4**retry), populations
+            engine, again.parameters, again.point, settings.longer(4**retry)
         )
         leaders[:, doubtful] = _leaders(engine, fates, orbits[:, doubtful], _PASSES * 3**retry)
 

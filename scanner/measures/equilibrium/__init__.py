@@ -1,6 +1,6 @@
-"""The [equilibrium] table.
+"""The equilibrium measure: the fixed point, stable or not, with its multipliers and class.
 
-The equilibrium measure: the fixed point, stable or not, with its multipliers and class.
+`solving.py` finds it, and `responses.py` linearises the map there.
 """
 
 from collections.abc import Collection
@@ -25,6 +25,20 @@ from scanner.measures.base import (
 )
 from scanner.measures.cells import Cells
 from scanner.model.expression import Expression, as_expression
+
+if TYPE_CHECKING:
+    from scanner.backend.device import Column
+    from scanner.backend.engine import Engine
+
+_KEYS = ("guess", "positive", "ogy")
+NO_EQUILIBRIUM = Swatch("#000000", "no equilibrium")
+_SWATCHES = {
+    "none": Swatch("#d9d9d9", "none found"),
+    "sink": Swatch("#56b4e9", "sink"),
+    "saddle": Swatch("#e69f00", "saddle"),
+    "source": Swatch("#9c318c", "source"),
+    "nonhyperbolic": Swatch("#000000", "nonhyperbolic"),
+}
 
 
 @dataclass(frozen=True)
@@ -52,21 +66,6 @@ def read_search(context: Context) -> Search:
         guess[context.variable(name, where)] = as_expression(value, f"{where} {name}")
         guess[name].require_names(context.names, "A guess may use axes, parameters and starts.")
     return Search(guess, as_boolean(table.get("positive", True), "[equilibrium] positive"))
-
-
-if TYPE_CHECKING:
-    from scanner.backend.device import Column
-    from scanner.backend.engine import Engine
-
-_KEYS = ("guess", "positive", "ogy")
-NO_EQUILIBRIUM = Swatch("#000000", "no equilibrium")
-_SWATCHES = {
-    "none": Swatch("#d9d9d9", "none found"),
-    "sink": Swatch("#56b4e9", "sink"),
-    "saddle": Swatch("#e69f00", "saddle"),
-    "source": Swatch("#9c318c", "source"),
-    "nonhyperbolic": Swatch("#000000", "nonhyperbolic"),
-}
 
 
 class Equilibria(NamedTuple):

@@ -1,4 +1,8 @@
-"""How an equilibrium responds to a nudge of the state or of a parameter."""
+"""How an equilibrium responds to a nudge of the state or of a parameter.
+
+Every derivative is automatic, and so exact but for rounding. A multiplier counts as on the unit
+circle within about the step at which Newton's method stops, which is rounding to the power 0.6.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +13,7 @@ from jax import Array, lax
 from scanner.backend.blocks import BlockMap, first_of, identity_like, join, split
 from scanner.backend.device import Column
 from scanner.backend.engine import Engine
-from scanner.backend.matrices import eigenvalues, solve
+from scanner.backend.matrices import eigenvalues, orthogonal_part, solve
 from scanner.measures.cells import Cells
 from scanner.measures.equilibrium import Stability
 from scanner.measures.equilibrium.solving import with_jacobian
@@ -76,18 +80,16 @@ def slopes(
     rows: tuple[str, ...],
     followers: tuple[tuple[str, Expression], ...],
 ) -> Slopes:
-    """By the first of `names`. The equilibrium's follows by implicit differentiation.
+    """By the first of `names`. Differentiating x = f(x, a) gives dx/da = (I - J)^-1 df/da.
 
-    `values` has a row for each of `names`. `followers` define what changes with the first,
-    and `rows` names the step's parameters.
+    `values` has a row for each of `names`. `followers` define what changes with the first, and
+    `rows` names the step's parameters.
     """
 
     def image(chosen: Array) -> Array:
-        changed = {names[0]: chosen}
+        given, changed = dict(zip(names, values, strict=True)), {names[0]: chosen}
         for name, expression in followers:
-            changed[name] = expression.evaluate(
-                dict(zip(names, values, strict=True)) | changed, jnp
-            )
+            changed[name] = expression.evaluate(given | changed, jnp)
         moved = [changed.get(name, row) for name, row in zip(rows, step.parameters, strict=True)]
         return join(step.with_parameters(moved)(split(point)))
 
@@ -99,12 +101,8 @@ def slopes(
     terms = jnp.where(point != 0, jnp.abs(point) + jnp.abs(matrix * point).sum(axis=1), 0)
     is_noise = jnp.abs(push * values[0]) <= 64 * jnp.finfo(point.dtype).eps * terms
     is_idle = is_noise.all(axis=0) & (values[0] != 0)
-    return Slopes(
-        *(
-            first_of((jnp.isnan(point[0]), jnp.nan), (is_idle, 0), otherwise=x)
-            for x in (push, shift)
-        )
-    )
+    cases = ((jnp.isnan(point[0]), jnp.nan), (is_idle, 0))
+    return Slopes(first_of(*cases, otherwise=push), first_of(*cases, otherwise=shift))
 
 
 def ogy_rank(engine: Engine, cells: Cells, point: Column, name: str) -> Column:
@@ -113,31 +111,34 @@ def ogy_rank(engine: Engine, cells: Cells, point: Column, name: str) -> Column:
     return engine.compute(controllable_rank, parameters, (point, push))
 
 
-def controllable_rank(step: BlockMap, point: Array, push: Array) -> Array:
-    """The rank of [B, AB, A²B, ...], for Ott, Grebogi and Yorke's control through a parameter.
+class _Span(NamedTuple):
+    basis: Array
+    vector: Array  # to try next
+    rank: Array
 
-    It is the dimension of the space that those vectors span, found by Arnoldi's method, since
-    the matrix itself is too ill-conditioned for a tolerance to judge.
+
+def controllable_rank(step: BlockMap, point: Array, push: Array) -> Array:
+    """The rank of [B, AB, A²B, ...], where A is the Jacobian and B the step's slope by a parameter.
+
+    At full rank, small changes of that parameter can hold an orbit on the equilibrium (Ott, Grebogi
+    and Yorke 1990, doi:10.1103/PhysRevLett.64.1196). The matrix itself is too ill-conditioned for a
+    tolerance to judge. So an orthonormal basis of its columns is built, until A gives nothing new
+    (Arnoldi 1951, doi:10.1090/qam/42792): that is, less than the equilibrium's own error.
     """
     unit = jnp.where(point != 0, jnp.abs(point), 1)
     matrix, first = jacobian(step, point) * unit / unit[:, None], push / unit
     least = jnp.finfo(point.dtype).eps ** 0.6 * jnp.abs(matrix).max(axis=(0, 1))
 
-    def add_vector(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        basis, vector, rank = carry
-        for _ in range(2):  # twice, which makes Gram-Schmidt accurate
-            vector -= (basis * (basis * vector).sum(axis=1, keepdims=True)).sum(axis=0)
+    def add_vector(index: Array, span: _Span) -> _Span:
+        vector = orthogonal_part(span.vector, span.basis)
         length = jnp.sqrt((vector**2).sum(axis=0))
-        spans = (rank == index) & (length > jnp.where(index > 0, least, 0))
-        basis = lax.dynamic_update_index_in_dim(basis, vector / length, index, 0)
-        return basis, (matrix * (vector / length)).sum(axis=1), rank + spans
+        is_new = (span.rank == index) & (length > jnp.where(index > 0, least, 0))
+        basis = lax.dynamic_update_index_in_dim(span.basis, vector / length, index, 0)
+        return _Span(basis, (matrix * (vector / length)).sum(axis=1), span.rank + is_new)
 
     # Only the first vector's direction matters, and its square could underflow.
     greatest = jnp.abs(first).max(axis=0)
-    carry = (
-        jnp.zeros_like(matrix),
-        first / jnp.where(greatest > 0, greatest, 1),
-        jnp.zeros_like(least),
-    )
+    first /= jnp.where(greatest > 0, greatest, 1)
+    empty = _Span(jnp.zeros_like(matrix), first, jnp.zeros_like(least))
     is_defined = jnp.isfinite(greatest) & jnp.isfinite(least)
-    return jnp.where(is_defined, lax.fori_loop(0, len(point), add_vector, carry)[2], jnp.nan)
+    return jnp.where(is_defined, lax.fori_loop(0, len(point), add_vector, empty).rank, jnp.nan)

@@ -1,6 +1,8 @@
-"""Finding a cell's equilibria from a fixed set of seeds, and choosing one.
+"""Finding a cell's equilibria by Newton's method from a fixed set of seeds, and choosing one.
 
-Solving for a fixed point from one seed.
+The seeds are the guess, two points from its orbit, and a scatter round it. Only a cell in which
+they all fail tries the far seeds, which span twelve decades. No seed comes from a neighbour, so a
+cell's answer does not depend on the grid.
 """
 
 from collections.abc import Callable
@@ -36,6 +38,10 @@ _ORBIT_STEPS = 64
 _NEAR_SEEDS, _FAR_SEEDS = 4, 24
 _FAR_DECADES = 6
 _FROM_STATE, _FROM_MEAN = 1, 2  # the numbers of the two seeds that the guess's orbit gives
+ITERATIONS = 80
+_SHORTEST_STEP = 2.0**-8  # as a share of Newton's
+_FURTHEST_FACTOR = 10.0  # by which a positive variable may change in one step
+_VANISHED = 1e-16  # a positive variable this far below its seed is heading for a root past 0
 
 
 class _Stage(IntEnum):
@@ -103,18 +109,8 @@ def _hunt(engine: Engine, cells: Cells, search: Search, given: tuple[Column | No
     flow, seeds = _start(engine, cells, rules, given), _seeds(engine.program.circles)
     for stage in [_Stage.NEAR, _Stage.FAR] * 2:  # the second time without apparent populations
         first, stop = _GROUPS[stage]
-        steps = (stop - first) * ITERATIONS
-        flow.run(
-            stage,
-            try_seeds,
-            rules,
-            seeds,
-            first,
-            stop,
-            steps=steps,
-            load=Load.UNEVEN,
-            is_ranked=False,
-        )
+        shared, steps = (rules, seeds, first, stop), (stop - first) * ITERATIONS
+        flow.run(stage, try_seeds, *shared, steps=steps, load=Load.UNEVEN, is_ranked=False)
     return cast(Column, flow.record.best)
 
 
@@ -157,9 +153,8 @@ def begin_hunt(
         return state, each(jnp.add, carry[1], state)
 
     stays = lax.fori_loop(0, len(guess), try_without, jnp.zeros_like(guess, bool))
-    state, total = lax.fori_loop(
-        0, _ORBIT_STEPS, take_step, (split(guess), split(jnp.zeros_like(guess)))
-    )
+    first = (split(guess), split(jnp.zeros_like(guess)))
+    state, total = lax.fori_loop(0, _ORBIT_STEPS, take_step, first)
     stage = jnp.full_like(largest, _Stage.NEAR, jnp.int8)
     return Hunt(
         stage=stage if is_wanted is None else jnp.where(is_wanted, stage, DONE),
@@ -231,12 +226,6 @@ def _scatter(dimension: int, count: int) -> Values:
     return np.stack([points, -points], axis=1).reshape(count, dimension, 1)
 
 
-ITERATIONS = 80
-_SHORTEST_STEP = 2.0**-8  # as a share of Newton's
-_FURTHEST_FACTOR = 10.0  # by which a positive variable may change in one step
-_VANISHED = 1e-16  # a positive variable this far below its seed is heading for a root past 0
-
-
 def with_jacobian(
     function: Callable[[Array], Array], point: Array, unit: Array
 ) -> tuple[Array, Array]:
@@ -263,8 +252,14 @@ class _Descent(NamedTuple):
 def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) -> Array:
     """The fixed point that a damped Newton iteration reaches from the seed, or NaN.
 
-    A variable that `is_positive` solves log(f/x) = 0 in place of f = x. That removes the root at
-    0, keeps a tiny population as well determined as a large one, and tames exponential growth.
+    Newton's step points downhill for the squared residual, so it is halved until that falls
+    (Deuflhard 2011, doi:10.1007/978-3-642-23899-4). A variable that `is_positive` solves log(f/x) =
+    0 in place of f = x. That removes the root at 0, keeps a tiny population as well determined as a
+    large one, and tames exponential growth.
+
+    The iteration has arrived when a step is below rounding to the power 0.6. Convergence is
+    quadratic, so taking that step leaves an error below rounding. The residual must be small too,
+    since steps also shrink beside a pole.
     """
     rounding = jnp.finfo(seed.dtype).eps
 
@@ -294,15 +289,12 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) 
         better = (new_merit < last.merit) & (length < jnp.inf)
         anew = _LineSearch(trial, new_merit, new_change, jnp.ones_like(last.share))
         search = where(better, anew, last._replace(share=last.share / 2))
-        following = moved(
-            *where(arrived, (trial, new_change), (search.base, search.share * search.change))
-        )
+        shortened = (search.base, search.share * search.change)
+        following = moved(*where(arrived, (trial, new_change), shortened))
         trial = jnp.where(going, following, trial)
         has_vanished = (is_positive & (trial < _VANISHED * seed)).any(axis=0)
-        going &= (
-            ~arrived & ~has_vanished & (search.share >= _SHORTEST_STEP) & (search.merit < jnp.inf)
-        )
-        going &= count + 1 < ITERATIONS
+        has_stalled = (search.share < _SHORTEST_STEP) | ~(search.merit < jnp.inf)
+        going &= ~(arrived | has_vanished | has_stalled) & (count + 1 < ITERATIONS)
         return _Descent(count + 1, going, solved | (arrived & is_clear), trial, search)
 
     ones = jnp.ones_like(seed[0])

@@ -1,6 +1,5 @@
 """The orbit measure: regime, period, largest Lyapunov exponent, range and extinction."""
 
-from dataclasses import asdict
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ from scanner.measures.base import (
 from scanner.measures.cells import Cells
 from scanner.measures.equilibrium import Equilibria, aimed, read_search
 from scanner.measures.orbit.fates import EXTINCT_BITS
-from scanner.measures.orbit.settings import Regime, read_following, read_settings, read_table
+from scanner.measures.orbit.settings import KEYS, Regime, read_following, read_settings, read_table
 
 if TYPE_CHECKING:
     from scanner.backend.engine import Engine
@@ -57,7 +56,7 @@ class OrbitMeasure(Measure):
         model, precision = context.model, context.precision
         self._model, self._search = model, read_search(context) if model.aims else None
         self._settings = read_settings(context)
-        self.settings = asdict(self._settings) | read_following(context)
+        self.settings = {key: vars(self._settings)[key] for key in KEYS} | read_following(context)
         if not as_boolean(read_table(context).get("basins", True), "[orbit] basins"):
             self.settings["basins"] = False
         self.steps = self._settings.transient + self._settings.samples
@@ -81,21 +80,16 @@ class OrbitMeasure(Measure):
         from scanner.measures.orbit.schedule import classify
 
         model, equilibria = self._model, known[Equilibria].point if self._model.aims else None
-        start = (
-            engine.upload(known[Starts].state)
-            if Starts in known
-            else cells.load(engine, model.variables)
-        )
+        given = known[Starts].state if Starts in known else None
+        start = cells.load(engine, model.variables) if given is None else engine.upload(given)
         parameters = aimed(engine, cells, equilibria)
-        fates = classify(engine, parameters, start, self._settings, model.population_rows)
+        fates = classify(engine, parameters, start, self._settings)
         wanted = {"regime": fates.regime, "period": fates.period}
         values = engine.fetch(wanted | {"lyapunov": fates.exponent, "lyapunov_error": fates.error})
         if self._settings.statistics:
             statistics = engine.fetch((fates.mean, fates.low, fates.high))
             for prefix, rows in zip(_STATISTICS, statistics, strict=True):
-                values |= {
-                    f"{prefix}_{v}": row for v, row in zip(model.variables, rows, strict=True)
-                }
+                values.update(zip((f"{prefix}_{v}" for v in model.variables), rows, strict=True))
         if model.populations:
             words = enumerate(engine.fetch(fates.extinct).astype(self.fields[-1].dtype))
             values["extinct"] = sum(word << EXTINCT_BITS * place for place, word in words)

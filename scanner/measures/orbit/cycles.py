@@ -1,6 +1,13 @@
-"""Solving for the cycle near a point by Newton's method, and its multipliers.
+"""Finding the cycle that an orbit has reached: the SEARCHING stage.
 
-The stage that tries one period for a cell, and decides what to try next.
+A close return suggests a period p. Newton's method then solves f^p(x) = x from the orbit's point
+(Kuznetsov 2004, doi:10.1007/978-1-4757-3978-7, ch. 10). That gives the cycle and its multipliers to
+rounding, however slowly the orbit itself converges. The period is reported only if the cycle is
+stable, the orbit has reached it, and no divisor of p gives the same cycle.
+
+The point's `uncertainty` is the larger of Newton's last step and what rounding in the residual
+could cause. The tolerances for one cycle are multiples of that. The shares below are judgements,
+which `benchmarks/accuracy.py` holds against plain iteration.
 """
 
 from typing import NamedTuple
@@ -39,6 +46,13 @@ from scanner.measures.orbit.verdicts import look_nearby, with_cycle
 
 _MOST_NOISE = 64  # roundings; a longer step is never put down to rounding
 ITERATIONS = 41  # next to a bifurcation, Newton's method converges only linearly
+# At the orbit, the leading multiplier may differ from the cycle's by this share of its
+# distance from the unit circle. Within that, the map contracts all the way to the cycle.
+_LINEARITY = 0.01
+# Newton's method gives up at a step this long, in units of size.
+_FAR, _CLOSE_BY = 4.0, 0.1
+# No orbit stays near a cycle that grows offsets this much in a step.
+_CLEARLY_REPELLING = 0.005
 
 
 class Solution(NamedTuple):
@@ -77,7 +91,10 @@ def solve_cycle(
 
 
 def same_point(uncertainty: Array) -> Array:
-    """Points of a cycle this close may be one point, visited twice with different rounding."""
+    """Points of a cycle this close may be one point, visited twice with different rounding.
+
+    The factor is generous, since it only proposes a shorter period, which is then solved for.
+    """
     return jnp.maximum(1000 * uncertainty, TOLERANCES[uncertainty.dtype].near)
 
 
@@ -163,7 +180,8 @@ class _Lapping(NamedTuple):
 
 
 def lap(step: BlockMap, start: Array, size: Array, period: Array, tolerance: Array) -> Lap:
-    """Go once round a cycle."""
+    """Go once round a cycle, multiplying its Jacobians. The product is rescaled by a power of two
+    at every step, which rounds nothing and keeps thousands of factors in range."""
     origin, length, per_size = split(start), period.astype(start.dtype), split(1 / size)
 
     def take_step(index: Array, so_far: _Lapping) -> _Lapping:
@@ -194,15 +212,6 @@ def lap(step: BlockMap, start: Array, size: Array, period: Array, tolerance: Arr
         join(found.high),
         found.lag.astype(jnp.int32),
     )
-
-
-# At the orbit, the leading multiplier may differ from the cycle's by this share of its
-# distance from the unit circle. Within that, the map contracts all the way to the cycle.
-_LINEARITY = 0.01
-# Newton's method gives up at a step this long, in units of size.
-_FAR, _CLOSE_BY = 4.0, 0.1
-# No orbit stays near a cycle that grows offsets this much in a step.
-_CLEARLY_REPELLING = 0.005
 
 
 def search(step: BlockMap, cell: Cell) -> Cell:

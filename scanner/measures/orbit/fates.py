@@ -1,7 +1,4 @@
-"""Records of arrays that hold one cell in each place of their last axis.
-
-Where each orbit ended: what the orbit measure hands on to the measures that build on it.
-"""
+"""Where each orbit ended: what the orbit measure hands on to the measures that build on it."""
 
 from dataclasses import dataclass
 from typing import Any, Self

@@ -38,10 +38,7 @@ def followed_starts(
             with np.errstate(all="ignore"):
                 # Unmoved, the orbit would stay on a cycle or an axis that has just become unstable.
                 moved = state + nudge * (own - state)
-                starts[:, numbers] = np.where(
-                    np.abs(state).max(axis=0) <= settings["escape"], moved, own
-                )
-            state = later(
-                engine, values, starts[:, numbers], max(settings["transient"], 1), Load.FEW
-            )
+                is_bounded = np.abs(state).max(axis=0) <= settings["escape"]
+            starts[:, numbers] = np.where(is_bounded, moved, own)
+            state = later(engine, values, starts[:, numbers], settings["transient"] or 1, Load.FEW)
     return starts

@@ -99,6 +99,7 @@ class Cycle(NamedTuple):
 
     @property
     def growth_error(self) -> Array:
+        """The point's error and a rounding for each step, with a margin for the map's curvature."""
         return 16 * (self.uncertainty + jnp.finfo(self.point.dtype).eps * self.steps)
 
     @property

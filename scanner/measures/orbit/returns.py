@@ -1,4 +1,10 @@
-"""Running an orbit on, and finding how closely it returns to where it was."""
+"""Running an orbit through its transient, and finding how closely it returns to where it was.
+
+An orbit that is settling on a cycle of period p nearly repeats after p steps, so its closest return
+proposes a period, for `cycles.py` to test. Each variable is measured in units of its own size, so
+that no result depends on the user's units. The two factors below only decide when a cycle is
+proposed.
+"""
 
 from typing import NamedTuple
 
@@ -7,12 +13,12 @@ from jax import Array
 
 from scanner.backend.blocks import BlockMap, State, each, first_of, join, largest, split, widen
 from scanner.backend.compiler.elementary import computed_once
-from scanner.measures.orbit.records import Cell, Orbit, Purpose, Stage
+from scanner.measures.orbit.records import Cell, Orbit, Purpose, Search, Stage
 from scanner.measures.orbit.settings import TOLERANCES
 
 # A variable that tends to 0 has no size of its own, and borrows this share of its past peak.
 _BORROWED_SIZE = 1e-4
-_HEADROOM = 1e3
+_HEADROOM = 1e3  # a variable's unit is at most this many times its present value
 
 
 class Scales:
@@ -70,14 +76,12 @@ def closest_return(step: BlockMap, orbit: Orbit, window: Array, enough: float) -
         apart = distance(step, state, anchor, per_size)
         closer = (2 * apart < seen.gap) & (seen.gap > enough)
         lag = jnp.where(closer, (index + 1).astype(apart.dtype), seen.lag)
-        return _Looking(
-            state, lag, jnp.where(closer, apart, seen.gap), *widen(seen.low, seen.high, state)
-        )
+        gap = jnp.where(closer, apart, seen.gap)
+        return _Looking(state, lag, gap, *widen(seen.low, seen.high, state))
 
     one = jnp.ones_like(orbit.gap)
-    seen = step.loop(
-        jnp.int32(0), window, look, _Looking(anchor, one, jnp.inf * one, anchor, anchor)
-    )
+    first = _Looking(anchor, one, jnp.inf * one, anchor, anchor)
+    seen = step.loop(jnp.int32(0), window, look, first)
     state, low, high = join(seen.state), join(seen.low), join(seen.high)
     scales = Scales(step, orbit.peak, low, high)
     sizes = scales.size, scales.strict_size(state)
@@ -105,7 +109,5 @@ def advance(step: BlockMap, cell: Cell, steps: Array, window: Array, escape: Arr
         ),
         rank=orbit.lag,
         orbit=orbit,
-        search=cell.search._replace(
-            purpose=jnp.full_like(orbit.lag, Purpose.SETTLE), period=orbit.lag
-        ),
+        search=Search(jnp.full_like(orbit.lag, Purpose.SETTLE), orbit.lag, cell.search.has_cycle),
     )

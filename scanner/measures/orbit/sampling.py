@@ -1,4 +1,10 @@
-"""The largest Lyapunov exponent and the orbit's range, by weighted Birkhoff averages."""
+"""The largest Lyapunov exponent and the orbit's range, over a window of samples.
+
+Almost any tangent vector turns towards the direction that grows fastest, so the mean logarithm of
+its growth is the largest exponent. It is rescaled as it goes, to stay in range (Benettin, Galgani,
+Giorgilli and Strelcyn 1980, doi:10.1007/BF02128236). The mean is weighted as in `averaging.py`,
+which also gives its error.
+"""
 
 from collections.abc import Callable, Iterator
 from enum import IntEnum
@@ -121,9 +127,8 @@ def sample(step: BlockMap, cell: Cell, piece: Piece, *, stride: int) -> Cell:
         return so_far, lax.dynamic_update_index_in_dim(ranges, found, half, 1)
 
     first = _Sampling(state, tangent, zero, growths, zeros, state, state, (one, one))
-    last, (low, high) = lax.fori_loop(
-        0, 2, take_half, (first, jnp.zeros((2, *old.low.shape), zero.dtype))
-    )
+    no_ranges = jnp.zeros((2, *old.low.shape), zero.dtype)
+    last, (low, high) = lax.fori_loop(0, 2, take_half, (first, no_ranges))
 
     direction, limits = join(last.tangent) / metric * exp(-last.carried), jnp.finfo(zero.dtype)
     (least,), (greatest,) = last.extremes

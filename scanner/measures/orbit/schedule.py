@@ -17,7 +17,7 @@ from scanner.backend.engine import Engine, Flow, joined
 from scanner.backend.kernels import Load, unset
 from scanner.common.arrays import Values
 from scanner.measures import averaging
-from scanner.measures.orbit import cycles, returns, sampling, slow_approach, verdicts
+from scanner.measures.orbit import cycles, returns, sampling, verdicts
 from scanner.measures.orbit.cycles import search
 from scanner.measures.orbit.fates import EXTINCT_BITS, Fates
 from scanner.measures.orbit.records import (
@@ -33,10 +33,11 @@ from scanner.measures.orbit.records import (
 )
 from scanner.measures.orbit.sampling import STRIDE
 from scanner.measures.orbit.settings import Regime, Settings
+from scanner.measures.orbit.slow_approach import approach, longest_round
 
 _FIRST_CHECK = 64
 _LEAST_STEPS = 4 * STRIDE
-_MOST_STEPS_A_LAUNCH = 2**14
+_LONGEST_LAUNCH = 2**14  # steps
 _FAR = 1e12  # times the start, or 1
 # Newton's method takes a dying population this far below the orbit's own value, or further.
 _COLLAPSE = 1e-6
@@ -44,49 +45,34 @@ _COLLAPSE = 1e-6
 jax.tree_util.register_dataclass(Fates)
 
 
-def classify(
-    engine: Engine,
-    parameters: Column,
-    start: Column,
-    settings: Settings,
-    populations: tuple[int, ...],
-) -> Fates:
+def classify(engine: Engine, parameters: Column, start: Column, settings: Settings) -> Fates:
     """Each cell's fate, which stays on the device."""
     flow: Flow[Cell] = engine.start(begin, parameters, (start,))
     _settle(flow, settings)
-    _sample(flow, settings, populations)
-    fates = engine.compute(finish, None, (flow.record,), populations=populations)
+    _sample(flow, settings)
+    fates = engine.compute(finish, None, (flow.record,), populations=settings.populations)
     return replace(fates, parameters=parameters)
 
 
-def classify_orbits(
-    engine: Engine,
-    parameters: Values,
-    start: Values,
-    settings: Settings,
-    populations: tuple[int, ...],
-) -> Fates:
+def classify_orbits(engine: Engine, parameters: Values, start: Values, settings: Settings) -> Fates:
     """`classify` from NumPy arrays to NumPy arrays, for any number of cells."""
     parts = []
     for cells in engine.batches(start.shape[-1]):
         given = engine.upload(parameters[:, cells]), engine.upload(start[:, cells])
-        parts.append(engine.fetch(classify(engine, *given, settings, populations)))
+        parts.append(engine.fetch(classify(engine, *given, settings)))
     return joined(parts)
 
 
 def _settle(flow: Flow[Cell], settings: Settings) -> None:
     """The transient. The cells that neither diverge nor reach a cycle are left RUNNING."""
     for steps in _transient_parts(max(settings.transient, _LEAST_STEPS)):
-        while steps > _MOST_STEPS_A_LAUNCH + settings.max_period:
-            if not flow.run(
-                Stage.RUNNING, returns.skip, _MOST_STEPS_A_LAUNCH, steps=_MOST_STEPS_A_LAUNCH
-            ):
+        while steps > _LONGEST_LAUNCH + settings.max_period:
+            if not flow.run(Stage.RUNNING, returns.skip, _LONGEST_LAUNCH, steps=_LONGEST_LAUNCH):
                 return
-            steps -= _MOST_STEPS_A_LAUNCH
+            steps -= _LONGEST_LAUNCH
         window = min(steps, settings.max_period)
-        if not flow.run(
-            Stage.RUNNING, returns.advance, steps - window, window, settings.escape, steps=steps
-        ):
+        given = (steps - window, window, settings.escape)
+        if not flow.run(Stage.RUNNING, returns.advance, *given, steps=steps):
             return
         _search(flow, settings)
 
@@ -105,7 +91,7 @@ def _search(flow: Flow[Cell], settings: Settings) -> None:
     flow.run(Stage.SEARCHING, search, steps=steps, load=Load.UNEVEN, repeats=True)
 
 
-def _sample(flow: Flow[Cell], settings: Settings, populations: tuple[int, ...]) -> None:
+def _sample(flow: Flow[Cell], settings: Settings) -> None:
     """Each retry is twice as long as the round before, and carries its tangent on."""
     steps, age = max(-(-settings.samples // (2 * STRIDE)) * 2 * STRIDE, _LEAST_STEPS), 0
     period = settings.max_period
@@ -117,12 +103,10 @@ def _sample(flow: Flow[Cell], settings: Settings, populations: tuple[int, ...]) 
         this = verdicts.Round.of(steps, age + steps // 2, is_last=retry == settings.retries)
         flow.run(Stage.SAMPLED, verdicts.judge, this, period, settings.escape, steps=period)
         _search(flow, settings)
-        longest = slow_approach.longest_round(period)
-        flow.run(
-            Stage.APPROACHING, slow_approach.approach, steps=longest, load=Load.SLOW, repeats=True
-        )
+        longest = longest_round(period)
+        flow.run(Stage.APPROACHING, approach, steps=longest, load=Load.SLOW, repeats=True)
         _search(flow, settings)
-        flow.run(Stage.CONCLUDING, verdicts.conclude, this, populations=populations)
+        flow.run(Stage.CONCLUDING, verdicts.conclude, this, populations=settings.populations)
         age, steps = age + steps, 2 * steps
 
 

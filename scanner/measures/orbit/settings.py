@@ -1,7 +1,7 @@
 """The [orbit] table, the regimes, and the tolerances that go with each precision."""
 
 import logging
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple, Self
 
@@ -33,6 +33,7 @@ class Settings:
     retries: int
     escape: float
     statistics: bool
+    populations: tuple[int, ...]  # their rows; the model's, and no key of the table
 
     def longer(self, factor: int) -> Self:
         """For orbits that go on from where they ended, in case they are still in transit."""
@@ -40,7 +41,13 @@ class Settings:
 
 
 class Tolerances(NamedTuple):
-    """Distances are relative to each variable's own size."""
+    """Distances, relative to each variable's own size.
+
+    `near` is about the root of `rounding` with a margin: so close to a cycle, the map's curvature
+    is negligible. `returned` is a tenth of it, so that an orbit sent to Newton's method is usually
+    near. `solved` lets a cycle next to a bifurcation amplify rounding some million times (800 in
+    float32). `vanished` is 450 roundings (8), and `least_size` leaves room above underflow.
+    """
 
     rounding: float
     returned: float  # a return this close sends an orbit to Newton's method during the transient
@@ -54,13 +61,13 @@ TOLERANCES = {
     np.dtype("float64"): Tolerances(2.0**-52, 1e-7, 1e-6, 1e-9, 1e-13, 1e-290),
     np.dtype("float32"): Tolerances(2.0**-23, 1e-4, 1e-3, 1e-4, 1e-6, 1e-30),
 }
+KEYS = ("transient", "samples", "max_period", "retries", "escape", "statistics")
 _DIRECTIONS = ("forwards", "backwards")
 _DEFAULT_ESCAPE = {"float64": 1e100, "float32": 1e30}
 
 
 def read_table(context: Context) -> Table:
-    keys = [*(field.name for field in fields(Settings)), "follow", "direction", "basins"]
-    return context.table("orbit", keys)
+    return context.table("orbit", (*KEYS, "follow", "direction", "basins"))
 
 
 def read_following(context: Context) -> dict[str, str]:
@@ -103,4 +110,5 @@ def read_settings(context: Context) -> Settings:
         retries=integer("retries", 2, 0, limits.RETRIES),
         escape=escape,
         statistics=as_boolean(table.get("statistics", True), "[orbit] statistics"),
+        populations=context.model.population_rows,
     )

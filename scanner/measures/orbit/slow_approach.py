@@ -1,10 +1,23 @@
 """Settling orbits next to a bifurcation, where a transient can last ten million steps.
 
 Near a cycle whose leading multiplier is close to the unit circle, an orbit's distance from the
-cycle obeys a slow one-dimensional flow. Its rate can be measured in a few hundred steps. While
-the rate holds steady, the orbit is moved along that flow by rescaling its offset from the cycle:
-a little at first, further as the trend is borne out, and never past the distance at which the
-measured rates would vanish, since an attractor may lie there.
+cycle obeys a slow one-dimensional flow (the normal form on the centre manifold: Kuznetsov 2004,
+doi:10.1007/978-1-4757-3978-7, chs. 4 and 5). Its rate can be measured in a few hundred steps. While
+the rate holds steady, the orbit is moved along that flow by rescaling its offset from the cycle, in
+the manner of projective integration (Gear and Kevrekidis 2003, doi:10.1137/S1064827501388157). It
+is moved a little at first, further as the trend is borne out, and never past the distance at which
+the measured rates would vanish, since an attractor may lie there. It tends to the cycle if the rate
+stays the cycle's own while the distance falls fourfold.
+
+A move must not change which attractor the orbit reaches. So none is made:
+
+- unless the multiplier is within `_WEAK` a step of the unit circle. Beyond that, the default 2,000
+  steps already show two e-folds;
+- near a strong resonance, where the orbit's phase can decide between attractors;
+- if the orbit swings widely, or would be taken across 0.
+
+The shares below are judgements on the side of not moving, which leaves a cell undecided rather than
+wrong. `benchmarks/accuracy.py` holds them against long plain iteration.
 """
 
 import math

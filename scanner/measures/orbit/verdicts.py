@@ -1,4 +1,11 @@
-"""What a window of samples says about an orbit, and where its cell goes next."""
+"""What a window of samples says about an orbit, and where its cell goes next.
+
+Without a cycle, the largest exponent decides: positive is chaos, zero a torus, and negative a cycle
+too long to have been found. A finite window never gives exactly zero. So the thresholds are in
+e-folds of the tangent over the window, and tighten as it grows. Between them lies a gap, in which a
+cell is undecided and is sampled again. They are judgements, which `benchmarks/accuracy.py` holds
+against long plain iteration.
+"""
 
 from typing import NamedTuple, Self
 
@@ -63,9 +70,8 @@ def judge(step: BlockMap, cell: Cell, this: Round, max_period: Array, escape: Ar
     peak = jnp.maximum(cell.orbit.peak, samples.magnitudes.max(axis=0))
     orbit = cell.orbit._replace(state=samples.state, peak=peak)
     orbit = closest_return(step, orbit, max_period, 4 * tolerances.rounding)
-    diverges = ~is_bounded(orbit, escape) | (
-        this.is_last & _is_running_away(orbit, samples, cell.far)
-    )
+    runs_away = this.is_last & _is_running_away(orbit, samples, cell.far)
+    diverges = ~is_bounded(orbit, escape) | runs_away
     regime = jnp.where(diverges, Regime.DIVERGENT, _regime(orbit, samples, this))
     not_yet = jnp.zeros_like(diverges)
     verdict = Verdict(regime, _is_lingering(orbit, samples, this), not_yet, not_yet, not_yet)
@@ -102,9 +108,8 @@ def conclude(step: BlockMap, cell: Cell, this: Round, *, populations: tuple[int,
     orbit, samples, verdict = cell.orbit, cell.samples, cell.verdict
     is_creeping = (verdict.regime == Regime.QUASIPERIODIC) & verdict.is_lingering
     in_doubt = verdict.is_unsettled | (is_creeping & ~verdict.is_circling)
-    regime = jnp.where(
-        in_doubt & (verdict.regime != Regime.CHAOTIC), Regime.UNDECIDED, verdict.regime
-    )
+    is_withdrawn = in_doubt & (verdict.regime != Regime.CHAOTIC)
+    regime = jnp.where(is_withdrawn, Regime.UNDECIDED, verdict.regime)
     # On a newborn invariant circle the tangent aligns too slowly for a sharp zero.
     could_be_zero = jnp.abs(samples.exponent) + samples.error < _E_FOLDS / this.steps
     is_circle = this.is_last & verdict.is_circling & could_be_zero & (regime == Regime.UNDECIDED)
@@ -115,12 +120,11 @@ def conclude(step: BlockMap, cell: Cell, this: Round, *, populations: tuple[int,
     for row in populations:
         is_open |= is_fading[row]
     can_change = orbit.gap > 0  # an orbit that repeats bit for bit will do so for ever
+    state = jnp.where(verdict.was_moved, cell.approach.state, samples.state)
     return cell._replace(
         stage=jnp.where(is_open & can_change & ~this.is_last, Stage.RUNNING, Stage.DONE),
         # The tangent belongs to the last sample, and is carried on from there.
-        orbit=orbit._replace(
-            state=jnp.where(verdict.was_moved, cell.approach.state, samples.state)
-        ),
+        orbit=orbit._replace(state=state),
         tangent=cell.tangent._replace(direction=samples.direction),
         verdict=verdict._replace(regime=regime),
     )
@@ -149,15 +153,13 @@ def _regime(orbit: Orbit, samples: Samples, this: Round) -> Array:
     spreading = log(widening) * 2 / this.steps
     is_stationary = _is_stationary(orbit, samples)
     faint_but_sure = jnp.maximum(_SURE_ERRORS * error, 2 / this.steps)
+    is_zero = (jnp.abs(exponent) < this.zero) & (error < this.small)
     return first_of(
         (_is_on_a_cycle(orbit, samples) | (samples.fault == Fault.UNDEFINED), Regime.UNDECIDED),
         ((exponent > significant) & (exponent > 2 * spreading), Regime.CHAOTIC),
         (exponent < -significant, Regime.LONG_PERIOD),
         (is_stationary & (exponent < -faint_but_sure), Regime.LONG_PERIOD),
-        (
-            is_stationary & (jnp.abs(exponent) < this.zero) & (error < this.small),
-            Regime.QUASIPERIODIC,
-        ),
+        (is_stationary & is_zero, Regime.QUASIPERIODIC),
         otherwise=Regime.UNDECIDED,
     )
 

@@ -31,13 +31,11 @@ class RotationMeasure(Measure):
     def __init__(self, context: Context) -> None:
         model, where = context.model, "[rotation] variables"
         table = context.table("rotation", ("variables",))
-        usual = [name for name in model.variables if name in model.circles][:1] or model.variables[
-            :2
-        ]
+        wrapped = [name for name in model.variables if name in model.circles]
+        usual = wrapped[:1] or model.variables[:2]
         names = [context.variable(n, where) for n in as_texts(table.get("variables", usual), where)]
-        if len(set(names)) != len(names) or not (
-            len(names) == 2 or (len(names) == 1 and names[0] in model.circles)
-        ):
+        is_pair = len(set(names)) == len(names) == 2
+        if not (is_pair or (len(names) == 1 and names[0] in wrapped)):
             raise InputError(
                 "a rotation number needs two variables to turn in, or one that lives on a circle. "
                 f"Name them in {where}, or give the circle's length under [model.wrap]."
@@ -64,10 +62,8 @@ class RotationMeasure(Measure):
 
     @staticmethod
     def charts(shown: chart.Shown) -> chart.Charts:
-        locked, error = (
-            chart.Fractions("rotation_p", "rotation_q"),
-            chart.Numbers("rotation_error", is_log=True),
-        )
+        locked = chart.Fractions("rotation_p", "rotation_q")
+        error = chart.Numbers("rotation_error", is_log=True)
         is_on_circle = len(shown.job["rotation"]["variables"]) == 1
         if len(shown.names) == 1:
             stairs = chart.Staircase("rotation", fractions=locked, climbs=is_on_circle)
@@ -91,9 +87,8 @@ def _tongues(shown: chart.Shown) -> chart.Classified:
     swatches = [s._replace(mark="") if s.mark.isdigit() else s for s in swatches]
     unlocked = np.where(shown.read("rotation_q").data > 0, 0, shown.read("period").data)
     places = np.where(unlocked > 0, len(swatches) + (unlocked > 1), places)
-    return chart.Classified(
-        places, [*swatches, Swatch("#dceef9", "fixed point"), Swatch("#b8c7d1", "other cycle")]
-    )
+    swatches += [Swatch("#dceef9", "fixed point"), Swatch("#b8c7d1", "other cycle")]
+    return chart.Classified(places, swatches)
 
 
 MEASURE = RotationMeasure

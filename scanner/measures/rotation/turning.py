@@ -1,4 +1,13 @@
-"""The mean turn of a step, and its error."""
+"""The rotation number: the mean turn of a step, with its error.
+
+Along a circle, the turn is the step of the map's lift. In a plane, it is the angle that a step
+subtends at an equilibrium. On a cycle the turns of one lap sum to a whole number, which gives p/q
+exactly. On a torus their weighted average converges faster than any power of its length (Das,
+Saiki, Sander and Yorke 2017, doi:10.1088/1361-6544/aa84c2).
+
+An angle is known only up to whole turns, so all steps of an orbit must fit within one. The limits
+below leave the number undefined where that is in doubt.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,7 +28,7 @@ _PROBES = 32  # places round a circle at which a map that is no lift is tried
 _WIDEST_SPREAD = 0.95  # of a torus's steps, in turns; more, and it passes over its centre
 # Unless the orbit is known to be a torus, its count of turns must be this certain.
 _DOUBTFUL_TURNS = 2
-_SLIGHT = 1e-4
+_SLIGHT = 1e-4  # of a turn: the most that is ever rounded away, a fifth of one in 2,000 steps
 
 
 class Rotation(NamedTuple):
@@ -77,6 +86,12 @@ def _can_turn(fates: Fates) -> Array:
     return fates.is_bounded & (fates.regime != Regime.CHAOTIC)
 
 
+class _Probed(NamedTuple):
+    last: Array  # of the steps so far, in turns
+    low: Array
+    high: Array
+
+
 def start_on_circle(step: BlockMap, fates: Fates, *, row: int) -> Walk:
     """The equations give a lift unless they hold a mod, or lean on another wrapped variable.
     Then the steps are probed all round the circle, and counted from the middle of their range."""
@@ -91,12 +106,12 @@ def start_on_circle(step: BlockMap, fates: Fates, *, row: int) -> Walk:
     circles = (other for other, circle in enumerate(step.circles) if circle)
     is_lift = (jnp.abs(jnp.stack([turn(other, 1) for other in circles]) - here) < 1e-3).all(axis=0)
 
-    def probe(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        last, low, high = carry
-        this = _near(turn(row, (index + 1).astype(point.dtype) / _PROBES), last)
-        return this, jnp.minimum(low, this), jnp.maximum(high, this)
+    def probe(index: Array, seen: _Probed) -> _Probed:
+        this = _near(turn(row, (index + 1).astype(point.dtype) / _PROBES), seen.last)
+        return _Probed(this, jnp.minimum(seen.low, this), jnp.maximum(seen.high, this))
 
-    last, low, high = step.each_for(jnp.where(is_lift, 0, jnp.int32(_PROBES)), probe, (here,) * 3)
+    probes = jnp.where(is_lift, 0, jnp.int32(_PROBES))
+    last, low, high = step.each_for(probes, probe, _Probed(here, here, here))
     has_degree_one = is_lift | ((jnp.abs(last - here) < 0.5) & (high - low < 1))
     middle = jnp.where(is_lift, jnp.nan, (low + high) / 2)
     return walk_from(point, fates.period, middle[None], _can_turn(fates) & has_degree_one, 1)

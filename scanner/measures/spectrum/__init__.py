@@ -52,10 +52,9 @@ class SpectrumMeasure(Measure):
         self.settings = {}
         self._samples = read_settings(context).samples
         self.steps = self._samples * max(1, dimension**2 // 4)
+        ranked = Field("spectrum", precision, "Lyapunov exponents", index="spectrum_rank")
         self.fields = (
-            Field(
-                "spectrum", precision, "Lyapunov exponents", index="spectrum_rank", length=dimension
-            ),
+            replace(ranked, length=dimension),
             Field("kaplan_yorke", precision, "Kaplan-Yorke dimension"),
             Field("hyperchaos", "int8", "hyperchaos", class_names(Chaos)),
         )

@@ -1,4 +1,10 @@
-"""All the Lyapunov exponents of bounded orbits."""
+"""All the Lyapunov exponents of bounded orbits, each by the most exact way that applies.
+
+one variable    the orbit measure's own exponent
+two             that, and the mean growth of areas, which is their sum
+more, a cycle   the logarithms of its multipliers
+otherwise       the growth of an orthonormal frame
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +18,7 @@ from scanner.backend.blocks import BlockMap, State, descending, first_of, identi
 from scanner.backend.compiler.elementary import log, log_magnitude
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
-from scanner.backend.matrices import eigenvalues
+from scanner.backend.matrices import eigenvalues, orthogonal_part
 from scanner.measures.averaging import Walk, average, walk_from
 from scanner.measures.orbit.cycles import lap
 from scanner.measures.orbit.fates import Fates
@@ -41,9 +47,11 @@ class _Area:
 
 @dataclass(frozen=True)
 class _Frame:
-    """The growth of each vector of an orthonormal frame (Benettin, Galgani, Giorgilli, Strelcyn).
+    """The growth of each vector of a frame that is made orthonormal again after every step.
 
-    Memory: the vectors, then the units that they are measured in.
+    The first k vectors span a volume that grows by the k largest exponents together, so the k-th
+    vector's own growth is the k-th exponent (Benettin, Galgani, Giorgilli and Strelcyn 1980,
+    doi:10.1007/BF02128236). Memory: the vectors, then the units that they are measured in.
     """
 
     def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
@@ -60,9 +68,7 @@ def _orthonormalise(vectors: Array) -> tuple[Array, Array]:
         frame, lengths = carry
         vector = vectors[index]
         greatest = jnp.abs(vector).max(axis=0)
-        vector = vector / jnp.where(greatest > 0, greatest, 1)[None]
-        for _ in range(2):  # twice, which makes it accurate
-            vector -= (frame * (frame * vector[None]).sum(axis=1, keepdims=True)).sum(axis=0)
+        vector = orthogonal_part(vector / jnp.where(greatest > 0, greatest, 1), frame)
         length = jnp.sqrt((vector * vector).sum(axis=0))
         vector = vector / jnp.where(length > 0, length, 1)[None]
         return (
@@ -92,9 +98,8 @@ def of_one_variable(step: None, fates: Fates, samples: Array) -> Spectrum:
 
 
 def start_area(step: BlockMap, fates: Fates) -> Walk:
-    return walk_from(
-        fates.point, fates.period, jnp.zeros_like(fates.point[:1]), fates.is_bounded, 1
-    )
+    no_memory = jnp.zeros_like(fates.point[:1])
+    return walk_from(fates.point, fates.period, no_memory, fates.is_bounded, 1)
 
 
 def of_two_variables(step: None, fates: Fates, area: Walk, samples: Array) -> Spectrum:
@@ -105,14 +110,16 @@ def of_two_variables(step: None, fates: Fates, area: Walk, samples: Array) -> Sp
 
 
 def from_multipliers(step: BlockMap, fates: Fates) -> Array:
-    """A cycle's multipliers give its exponents exactly, but for those lost in their rounding."""
+    """A cycle's multipliers give its exponents exactly, but for those lost in their rounding.
+
+    One above rounding to the power 0.4 keeps 60% of its digits. Smaller ones are left to the frame.
+    """
     period, is_cycle = fates.period.astype(jnp.int32), fates.period > 0
     found = lap(step, fates.point, fates.size, period, jnp.zeros_like(fates.exponent))
     moduli = eigenvalues(jnp.where(is_cycle, found.jacobian, 0)).modulus
     is_resolved = moduli > jnp.finfo(moduli.dtype).eps ** 0.4  # the matrix's entries are near 1
-    return jnp.where(
-        is_resolved, (log(moduli) + found.log_factor) / period.astype(moduli.dtype), jnp.nan
-    )
+    exponents = (log(moduli) + found.log_factor) / period.astype(moduli.dtype)
+    return jnp.where(is_resolved, exponents, jnp.nan)
 
 
 def start_frame(step: BlockMap, fates: Fates, exact: Array) -> Walk:
@@ -160,7 +167,11 @@ def _described(exponents: Array, errors: Array, fates: Fates, samples: Array) ->
 
 
 def kaplan_yorke(spectrum: Array) -> Array:
-    """Where the running sum of the descending exponents passes through 0."""
+    """Where the running sum of the descending exponents passes through 0.
+
+    Volumes of that dimension neither grow nor shrink, which estimates the attractor's own (Kaplan
+    and Yorke 1979, doi:10.1007/BFb0064319).
+    """
     row = jnp.arange(len(spectrum))
     before = jnp.where((row < row[:, None])[..., None], spectrum, 0).sum(axis=1)
     shares = jnp.where(spectrum >= 0, 1, jnp.clip(before / -spectrum, 0, 1))

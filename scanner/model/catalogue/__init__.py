@@ -26,5 +26,12 @@ def tables(name: str, parameters: Mapping[str, Any]) -> Table:
 
 
 def list_models() -> dict[str, Model]:
-    """The built-in models, by name."""
+    """The built-in models, by name.
+
+    >>> list_models()["henon"].variables
+    ('x', 'y')
+
+    Returns:
+        A dict of each `Model`. A job can also give the name alone.
+    """
     return {name: EquationModel(tables(name, {}), name) for name in names()}

@@ -1,7 +1,4 @@
-"""What a job asks of Slurm, as sbatch options.
-
-The batch scripts. Every piece of a user's text in them is quoted for the shell.
-"""
+"""The batch scripts and their sbatch options. Every piece of a user's text in them is quoted."""
 
 import re
 import shlex
@@ -27,6 +24,9 @@ _OURS = ("--array", "-a", "--wrap")
 _FOR_TASKS_ALONE = re.compile(
     r"--gres.*|--.*gpu.*|-G|--cpus-per-task|-c|--dependency|-d|--exclusive"
 )
+_SCANNER = f"{shlex.quote(sys.executable)} -m scanner"
+_ONE_TASK: Options = [("--nodes", "1"), ("--ntasks", "1")]
+_COMMON = [*_ONE_TASK, ("--requeue", None), ("--open-mode", "append")]
 
 
 def read_options(named: Mapping[str, Any], further: Sequence[str] | str) -> Options:
@@ -64,15 +64,6 @@ def _directives(options: Options) -> list[str]:
         joint = "=" if name.startswith("--") else " "
         lines.append(f"#SBATCH {name}" + ("" if value is None else joint + value))
     return lines
-
-
-_SCANNER = f"{shlex.quote(sys.executable)} -m scanner"
-_COMMON: Options = [
-    ("--nodes", "1"),
-    ("--ntasks", "1"),
-    ("--requeue", None),
-    ("--open-mode", "append"),
-]
 
 
 def array_script(

@@ -1,7 +1,4 @@
-"""The `submit` function.
-
-A job as a few files that later edits cannot touch.
-"""
+"""The `submit` function: freeze a copy of the job, and send the shards that have work left."""
 
 import logging
 import shlex
@@ -60,6 +57,10 @@ def submit(
     """Send a scan to Slurm: an array of shards, and a merge that waits for it.
 
     Calling again sends only the shards that have work left.
+
+    >>> job = {"model": "logistic", "axes": {"r": {"from": 2.8, "to": 4, "points": 10**6}}}
+    >>> submit(job, "line.h5", shards=4, time="10:00", dry_run=True)["shards"]
+    [0, 1, 2, 3]
 
     Args:
         job: A job file's path, or a dict of its tables. The scripts carry a copy.
