@@ -1,9 +1,13 @@
 import gc
+import hashlib
 import os
+import pickle
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from scanner.common.files import replacing
 
 # Kept between runs for speed, and away from the user's own cache.
 CACHE = Path(__file__).parents[1] / ".pytest_cache"
@@ -18,3 +22,27 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def bifurcations_are_found_once(tmp_path_factory):
+    """Many charts draw the same curves, which take seconds to follow. All workers share them."""
+    from scanner.analysis import bifurcation
+
+    search, own = bifurcation._search, tmp_path_factory.getbasetemp()
+    folder = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+
+    def remembering(job, turning):
+        ends = [(a.name, a.at(0), a.at(1), a.table["scale"]) for a in job.axes]
+        question = repr((job.describe() | {"axes": ends}, turning))
+        path = folder / f"{hashlib.sha256(question.encode()).hexdigest()}.pickle"
+        if job.model.equations is None:  # its description does not show all that it computes
+            return search(job, turning)
+        if not path.exists():
+            with replacing(path) as temporary:
+                temporary.write_bytes(pickle.dumps(search(job, turning)))
+        return pickle.loads(path.read_bytes())
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bifurcation, "_search", remembering)
+        yield

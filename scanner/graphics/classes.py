@@ -122,13 +122,15 @@ def _mark_regions(ax: Axes, view: View, classes: Values, swatches: list[Swatch])
 
 def roomiest_places(region: NDArray[np.bool_], least: float) -> list[tuple[Any, float]]:
     """The centres and radii of the largest discs, one to a connected part, well apart."""
-    if region.sum() < 3 * least**2:
+    if np.count_nonzero(region) < 3 * least**2:
         return []
     # A little speckle does not stop a region from taking a mark.
     solid = ndimage.uniform_filter(region.astype(np.float32), 5) > 0.6
     room = ndimage.distance_transform_edt(np.pad(solid, 1))[1:-1, 1:-1] * region
-    parts, count = ndimage.label(ndimage.binary_dilation(room >= least, iterations=3))
-    centres = ndimage.maximum_position(room, parts, range(1, count + 1)) if count else []
+    parts = ndimage.label(ndimage.binary_dilation(room >= least, iterations=3))[0]
+    places = np.argwhere(room >= least)
+    places = places[np.argsort(-room[*places.T], kind="stable")]
+    centres = map(tuple, places[np.unique(parts[*places.T], return_index=True)[1]])
     chosen: list[tuple[Any, float]] = []
     for centre in sorted(centres, key=lambda centre: -room[centre]):
         if room[centre] < room.max() / 3:

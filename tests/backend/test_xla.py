@@ -148,6 +148,7 @@ model = scanner.Model(step, start={"x": 0.3}, parameters={"r": 3})
 def test_the_cpu_starts_no_gpu_and_a_busy_gpu_gives_its_own_error():
     Path("mine.py").write_text(MODEL)
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+    environment["XLA_FLAGS"] = "--xla_backend_optimization_level=0"  # it compiles in half the time
     printed = subprocess.check_output([sys.executable, "-c", BUSY_CARD], env=environment, text=True)
     done, started, message = printed.splitlines()
     assert (done, started) == ("done", "started false")

@@ -100,17 +100,20 @@ class Curve:
             except (LostCurveError, ValueError):
                 step /= 2
                 continue
-            if len(points) > 3 and self.passes_through([point, following], start):
+            is_back = (
+                len(points) > 3 and np.abs(self.difference(start, point)).max() < 2 * step + 1e-7
+            )
+            if is_back and self.passes_through([point, following], start):
                 return [*points, point + self.difference(start, point)], True
             points.append(following)
             point, direction, step = following, turned, 1.5 * step
         return points, False
 
-    def passes_through(self, points: list[Vector], other: Vector) -> bool:
+    def passes_through(self, points: list[Vector] | Vector, other: Vector) -> bool:
         """Whether a solution lies on this stretch of the curve."""
         if len(points) < 2:
             return False
-        path = np.array(points)
+        path = np.asarray(points)
         chords, offsets = np.diff(path, axis=0), self.difference(other, path[:-1])
         squares = np.maximum((chords**2).sum(axis=1), 1e-300)
         shares = ((offsets * chords).sum(axis=1) / squares).clip(0, 1)

@@ -89,8 +89,8 @@ def _distinct(system: System, roots: Vector, along: Vector) -> Iterator[Vector]:
     """The line's equilibria, middle first, without the many repeats."""
     for i in np.argsort(np.abs(along - 0.5)):
         states = roots[..., i]
-        seeds = [system.unknowns(state, along[i]) for state in states[~np.isnan(states[:, 0])]]
-        yield from {np.round(seed, 7).tobytes(): seed for seed in seeds}.values()
+        seeds = system.unknowns(states[~np.isnan(states[:, 0])], along[i])
+        yield from dict(zip(map(bytes, seeds.round(7)), seeds, strict=True)).values()
 
 
 def _describe(system: System, kind: str, point: Vector, label: str = "") -> Table:

@@ -4,6 +4,7 @@ Each axis runs from 0 to 1. A variable x is held as asinh(x/scale), which is lin
 a branch that runs off to infinity do so in few steps; one on a circle is held in turns.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -71,9 +72,11 @@ class System:
         self._forms = _compiled(jax.vmap(self._traced_forms, in_axes=(None, 0)))
         self._recent: dict[bytes, Linearisation] = {}
 
-    def unknowns(self, state: Vector, places: Vector) -> Vector:
-        ratio = state / self._scale
-        return np.append(np.where(self._is_circle, ratio, np.arcsinh(ratio)), places)
+    def unknowns(self, states: Vector, place: float) -> Vector:
+        """A row for each of several states, at one place on a line."""
+        ratio = states / self._scale
+        held = np.where(self._is_circle, ratio, np.arcsinh(ratio))
+        return np.insert(held, self.dimension, place, 1)
 
     def state(self, point: Any, xp: ModuleType = np) -> Any:
         held = point[: self.dimension]
@@ -171,9 +174,10 @@ def test_value(system: System, kind: str, point: Vector) -> float:
 
 def _signed_product(factors: Vector) -> float:
     """The product's sign and zeros, from its four smallest factors, so that it cannot overflow."""
-    smallest = np.sort(np.abs(factors))[:4]
+    smallest = np.sort(np.abs(factors))[:4].tolist()
     # Complex factors come in conjugate pairs, which leave the parity alone.
-    return float((-1) ** np.sum(factors.real < 0) * np.prod(smallest / np.hypot(1, smallest)))
+    sign = -1 if np.count_nonzero(factors.real < 0) % 2 else 1
+    return sign * math.prod(size / math.hypot(1, size) for size in smallest)
 
 
 def _turning(system: System, point: Vector) -> float:

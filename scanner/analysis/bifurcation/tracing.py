@@ -62,9 +62,9 @@ class Sweep:
     resolution: float  # the longest step along the axis
 
     def whole(self, unknowns: Vector) -> Vector:
-        places = self.places.copy()
-        places[self.axis] = unknowns[-1]
-        return np.append(unknowns[:-1], places)
+        point = np.concatenate([unknowns[:-1], self.places])
+        point[unknowns.size - 1 + self.axis] = unknowns[-1]
+        return point
 
     @property
     def curve(self) -> Curve:
@@ -81,11 +81,11 @@ class Sweep:
     def bifurcations(self, seeds: Iterable[Vector], kinds: list[str]) -> list[Bifurcation]:
         """`seeds` are equilibria on the line, each as its state and its place on the axis."""
         curve = self.curve
-        branches: list[list[Vector]] = []
+        branches: list[Vector] = []
         for seed in seeds:
             is_new = not any(curve.passes_through(branch, seed) for branch in branches)
             if is_new and curve.bounds(seed).min() > 0:
-                branches.append(curve.follow(seed))
+                branches.append(np.array(curve.follow(seed)))
         found: list[Bifurcation] = []
         for branch in branches:
             for new in (*self._on_branch(branch, kinds), *self._extinctions(branch)):
@@ -98,11 +98,11 @@ class Sweep:
         gap = np.abs(self.system.difference(one.point, other.point)).max()
         return one.kind == other.kind and gap < 1e-6
 
-    def _on_branch(self, branch: list[Vector], kinds: list[str]) -> Iterator[Bifurcation]:
+    def _on_branch(self, branch: Vector, kinds: list[str]) -> Iterator[Bifurcation]:
         if len(branch) < 2:
             return
         curve, system = self.curve, self.system
-        headings = np.gradient(np.array(branch), axis=0)
+        headings = np.gradient(branch, axis=0)
         crossing, tests = [], []
         for point, heading in zip(branch, headings, strict=True):
             crossing.append(np.linalg.slogdet(np.vstack([curve.jacobian(point), heading]))[0])
@@ -146,7 +146,7 @@ class Sweep:
             raise LostCurveError
         return self.whole(point)
 
-    def _extinctions(self, branch: list[Vector]) -> Iterator[Bifurcation]:
+    def _extinctions(self, branch: Vector) -> Iterator[Bifurcation]:
         for end in (branch[0], branch[-1]):
             for row in np.flatnonzero(self.system.positive & (np.abs(end[:-1]) < 1e-10)):
                 point = self.whole(end)

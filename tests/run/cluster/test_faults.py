@@ -1,8 +1,13 @@
+import multiprocessing
 import random
+import runpy
 import signal
 import subprocess
+import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from helpers import COMMAND, assert_identical, running, tile_files, wait_until
@@ -14,11 +19,28 @@ def written():
     return {path: path.stat().st_ino for path in tile_files()}
 
 
+@contextmanager
+def killed_afterwards(arguments):
+    """The command in a new process, forked from one that has only imported its modules."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["scanner.run.local", "scanner.run.scan", "llvmlite.binding"])
+    process = context.Process(
+        target=runpy.run_module, args=("scanner",), kwargs={"run_name": "__main__"}
+    )
+    with mock.patch.object(sys, "argv", ["scanner", *arguments]):
+        process.start()
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
+
+
 def test_twenty_kills_lose_nothing(job, reference):
-    command = [*COMMAND, "scan", job, "-o", "out.h5", "--tile", "10", "-q"]
+    arguments = ["scan", str(job), "-o", "out.h5", "--tile", "10", "-q"]
     moments, kept = random.Random(0), {}
     for kill in range(20):
-        with running(command) as process:
+        with killed_afterwards(arguments) as process:
             if kill == 0:
                 wait_until(lambda: len(list(Path().iterdir())) > 1)  # while it claims the output
             elif kill < 17:
@@ -28,11 +50,11 @@ def test_twenty_kills_lose_nothing(job, reference):
                 stale = set(Path("out.h5.tiles").glob(".*.part"))
                 wait_until(lambda stale=stale: set(Path("out.h5.tiles").glob(".*.part")) - stale)
             time.sleep(moments.uniform(0, 0.03))
-        assert process.returncode == -signal.SIGKILL and not Path("out.h5").exists()
+        assert process.exitcode == -signal.SIGKILL and not Path("out.h5").exists()
         assert kept.items() <= written().items()
         kept = written()
     assert len(kept) == 150  # so the last three died while merging
-    subprocess.run(command, check=True)
+    subprocess.run([*COMMAND, *arguments], check=True)
     assert_identical(scanner.open_result("out.h5"), reference)
 
 
