@@ -151,6 +151,8 @@ def classification(found: Table, *, brief: bool = False) -> str:
         locked, number = found["locked"], found["rotation"]
         parts.append("rotation " + ("{}/{}".format(*locked) if locked else f"{number:.6f}"))
     exponent = 0.0 if found["regime"] == "quasiperiodic" else found["lyapunov"]
+    if exponent is None:
+        return ", ".join([*parts, "λ undefined"])
     error = found["lyapunov_error"]
     doubt = f" ± {error:.1g}" if exponent and error > 0.03 * abs(exponent) else ""
     return ", ".join([*parts, f"λ = {exponent:.{2 if doubt else 3}g}{doubt}".replace("-", "−")])

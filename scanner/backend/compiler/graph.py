@@ -24,6 +24,15 @@ class Node:
     index: int
 
     @property
+    def name(self) -> str:
+        """The operation; for a traced one that gives one real number, its primitive's name."""
+        if self.operation != "traced":
+            return self.operation
+        results = [atom.aval for atom in self.value.outvars]
+        is_real = results[0].shape == () and results[0].dtype.name in ("float32", "float64")
+        return self.value.primitive.name if is_real and len(results) == 1 else "traced"
+
+    @property
     def number(self) -> float | None:
         is_scalar = self.operation == "constant" and np.ndim(self.value) == 0
         return float(self.value) if is_scalar else None

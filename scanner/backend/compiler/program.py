@@ -5,7 +5,8 @@ Lyapunov exponent needs.
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.compiler import elementary
+from scanner.backend.compiler import elementary, wide
 from scanner.backend.compiler.graph import ARITHMETIC, Node
+
+Operations = dict[str, Callable[..., Any]]
 
 
 @jax.custom_jvp
@@ -39,17 +42,19 @@ def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return quotient, (tangents[0] - quotient * tangents[1]) * reciprocal
 
 
-def bounded(extreme: str, value: Array, bound: Array) -> Array:
-    """The "max" or "min" of the two, with the slope of `value` where they are equal.
+def bounded(extreme: str, value: Array, bound: Array, *, yields: bool) -> Array:
+    """The "max" or "min" of the two. At a tie it has `value`'s slope, unless it `yields`.
 
     JAX's own takes half of each slope there. A population under max(0, ...) dies out onto that
     very point, and would seem stable at twice the growth rate that lets it recover.
     """
     is_within = value >= bound if extreme == "max" else value <= bound
+    if yields:
+        is_within &= value != bound
     return jnp.where(is_within | jnp.isnan(value), value, bound)
 
 
-_LIBRARY: dict[str, Callable[..., Any]] = {
+_LIBRARY: Operations = {
     "add": lax.add,
     "sub": lax.sub,
     "mul": lax.mul,
@@ -70,7 +75,7 @@ _POLYNOMIAL = _LIBRARY | VECTORISED
 
 
 class Prepared(NamedTuple):
-    terms: list[Array]
+    terms: list[Array | wide.Wide]
     reciprocals: list[Array]
 
 
@@ -93,10 +98,10 @@ class Program:
         self._moving = [node for node in nodes if node.moves]
         self.operations = len(self._moving)
         self._constants = {node: node.value for node in nodes if node.operation == "constant"}
+        self._plan, self._yielding = wide.plan(nodes), _lower_halves(self._moving)
         # Dividing by a term of the parameters becomes multiplying by its stored reciprocal.
-        self._scalings = {
-            node for node in self._moving if node.operation == "div" and not node.arguments[1].moves
-        }
+        quotients = {node for node in self._moving if node.operation == "div"} - self._plan.wide
+        self._scalings = {node for node in quotients if not node.arguments[1].moves}
         needed = [
             argument
             for node in self._moving
@@ -115,8 +120,10 @@ class Program:
             if node.operation == "parameter":
                 values[node] = parameters[node.value]
             elif node not in values:
-                values[node] = _compute(node, values, _LIBRARY)
-        reciprocals = [1 / jnp.asarray(values[node]) for node in self._divisors]
+                values[node] = self._compute(node, values, _LIBRARY)
+        reciprocals = [
+            1 / jnp.asarray(wide.narrow(values[node], _LIBRARY)) for node in self._divisors
+        ]
         return Prepared([values[node] for node in self._hoisted], reciprocals)
 
     def step(
@@ -131,14 +138,30 @@ class Program:
             if node.operation == "state":
                 values[node] = state[node.value]
             elif node in self._scalings:
-                values[node] = values[node.arguments[0]] * reciprocals[node.arguments[1]]
+                dividend = wide.narrow(values[node.arguments[0]], operations)
+                values[node] = dividend * reciprocals[node.arguments[1]]
             else:
-                values[node] = _compute(node, values, operations)
+                values[node] = self._compute(node, values, operations)
             if polynomials and node in self._shared:
-                values[node] = elementary.shared(values[node])
-        results = (jnp.asarray(values[node], self.dtype) for node in self._outputs)
+                values[node] = jax.tree.map(elementary.shared, values[node])
+        results = (
+            jnp.asarray(wide.narrow(values[x], operations), self.dtype) for x in self._outputs
+        )
         # Repeated for each of its uses, a cheap step could be rounded unlike in different lanes.
         return tuple(map(elementary.shared, results) if polynomials else results)
+
+    def _compute(self, node: Node, values: dict[Node, Any], operations: Operations) -> Any:
+        """A traced node's value is the list of its results."""
+        given = [values[argument] for argument in node.arguments]
+        if node.operation == "output":
+            return given[0][node.value]
+        typed = partial(_as_typed, node, operations, node in self._yielding)
+        if node not in self._plan.wide:
+            given = [wide.narrow(x, operations) for x in given]
+            return typed(*map(wide.capped, given) if node in self._plan.saturating else given)
+        if node.operation == "traced":
+            return [wide.apply(node, given, lambda x: typed(x)[0], operations)]
+        return wide.apply(node, given, typed, operations)
 
 
 def _worth_storing(moving: list[Node], outputs: list[Node]) -> set[Node]:
@@ -158,19 +181,34 @@ def _is_real(equation: Any) -> bool:
     return equation.outvars[0].aval.dtype.name in ("float32", "float64")
 
 
-def _compute(node: Node, values: dict[Node, Any], operations: dict[str, Callable[..., Any]]) -> Any:
-    arguments = [values[argument] for argument in node.arguments]
-    if node.operation == "output":
-        return arguments[0][node.value]
+def _lower_halves(moving: list[Node]) -> set[Node]:
+    """Those `max` and `min` that follow a value below a bound, where another follows it above.
+
+    At the bound only one of them may have the value's slope, or max(x, 0) + min(x, 0) would have 2.
+    """
+    halves: dict[Node, tuple[Hashable, bool]] = {}
+    for node in moving:
+        if node.name in ("max", "min") and sum(x.moves for x in node.arguments) == 1:
+            value, bound = sorted(node.arguments, key=lambda argument: not argument.moves)
+            parts = value.arguments if value.operation in ("neg", "sub") else (value,)
+            is_flipped = value.operation == "neg" or parts[0].index > parts[-1].index
+            place = (
+                (bound, is_flipped) if bound.number is None else (-1) ** is_flipped * bound.number
+            )
+            halves[node] = (frozenset(parts), place), (node.name == "max") != is_flipped
+    upper = {kink for kink, is_upper in halves.values() if is_upper}
+    return {node for node, (kink, is_upper) in halves.items() if kink in upper and not is_upper}
+
+
+def _as_typed(node: Node, operations: Operations, yields: bool, *arguments: Array) -> Any:
     if node.operation == "integer_pow":
         return lax.integer_pow(arguments[0], node.value)
-    if node.operation == "traced":
-        primitive = node.value.primitive
-        if primitive.name in operations.keys() - ARITHMETIC and _is_real(node.value):
-            return [operations[primitive.name](*map(jnp.asarray, arguments))]
-        moves = [argument.moves for argument in node.arguments]
-        if primitive.name in ("max", "min") and sum(moves) == 1 and _is_real(node.value):
-            return [bounded(primitive.name, *arguments[:: 1 if moves[0] else -1])]
-        results = primitive.bind(*arguments, **primitive.get_bind_params(node.value.params))
-        return results if primitive.multiple_results else [results]
-    return operations[node.operation](*arguments)
+    if node.operation != "traced":
+        return operations[node.operation](*arguments)
+    primitive, moves = node.value.primitive, [argument.moves for argument in node.arguments]
+    if primitive.name in operations.keys() - ARITHMETIC and _is_real(node.value):
+        return [operations[primitive.name](*map(jnp.asarray, arguments))]
+    if primitive.name in ("max", "min") and sum(moves) == 1 and _is_real(node.value):
+        return [bounded(primitive.name, *arguments[:: 1 if moves[0] else -1], yields=yields)]
+    results = primitive.bind(*arguments, **primitive.get_bind_params(node.value.params))
+    return results if primitive.multiple_results else [results]

@@ -39,7 +39,6 @@ REGIMES = {
     "divergent": Swatch("#000000", "D  divergent", "D", "0.15"),
     "undecided": Swatch("#a6a6a6", "?  undecided", "?", "0.15"),
 }
-EXPONENT_CHART = chart.Numbers("lyapunov", gaps=chart.DIVERGENT, split_at=0, has_zero_line=True)
 
 
 class Starts(NamedTuple):
@@ -114,7 +113,7 @@ class OrbitMeasure(Measure):
             chart.Classes("regime", swatches=REGIMES),
             chart.Classes("period", "Period", classify=period_classes),
             chart.Classes("extinct", classify=_extinctions),
-            EXPONENT_CHART,
+            exponent_chart(shown),
             chart.Numbers("lyapunov_error", gaps=chart.DIVERGENT, is_log=True),
             *(chart.Numbers(name, gaps=chart.DIVERGENT) for name in statistics),
         ]
@@ -131,6 +130,13 @@ def _extinction_field(populations: tuple[str, ...]) -> Field:
         return Field("extinct", "uint64", long_name, bits=populations)
     classes = tuple(chart.bit_names(value, populations) for value in range(2 ** len(populations)))
     return Field("extinct", "uint8", long_name, classes)
+
+
+def exponent_chart(shown: chart.Shown) -> chart.Numbers:
+    """A bounded orbit has no exponent either, if the map has no derivative somewhere on it."""
+    lacks_one = np.isnan(shown.read("lyapunov")) & (shown.read("regime") != Regime.DIVERGENT)
+    gaps = chart.DIVERGENT._replace(legend="no exponent") if lacks_one.any() else chart.DIVERGENT
+    return chart.Numbers("lyapunov", gaps=gaps, split_at=0, has_zero_line=True)
 
 
 def period_classes(shown: chart.Shown, field: str = "period") -> chart.Classified:

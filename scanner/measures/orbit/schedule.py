@@ -153,7 +153,8 @@ def finish(step: None, cell: Cell, *, populations: tuple[int, ...]) -> Fates:
         *(jnp.where(is_zero, 0, x) for x in (cycle.point, cycle.mean, cycle.low, cycle.high)),
     )
     sampled = (
-        *(samples.exponent, samples.error, samples.state, samples.mean),
+        jnp.where(samples.fault == sampling.Fault.UNDEFINED, jnp.nan, samples.exponent),
+        *(samples.error, samples.state, samples.mean),
         *(samples.low.min(axis=0), samples.high.max(axis=0)),
     )
     exponent, error, point, mean, low, high, size = (
