@@ -6,7 +6,7 @@ import threading
 import time
 import uuid
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import lru_cache
@@ -92,7 +92,6 @@ class DaskRunner:
         tables = job.describe()
         if "equations" not in tables["model"]:
             tables["model"] = job.model.given
-        # Bytes, so that the scheduler never needs to import the model.
         self._order = (__version__, travelling_copy(tables, job.model), job.fingerprint, hardware)
 
     def run(
@@ -134,7 +133,19 @@ class DaskRunner:
 
     def _submit(self, tiling: Tiling, tile: int) -> Any:
         key = f"scanner-{uuid.uuid4().hex}"
-        return self._client.submit(compute_on_worker, *self._order, tiling, tile, key=key)
+        call = pickle.dumps(_Call(*self._order, tiling, tile))
+        return self._client.submit(pickle.loads, call, key=key)
+
+
+class _Call:
+    """Computes a tile when it is unpickled. The scheduler, which opens every task, then sees only
+    bytes, and needs neither this package nor the model."""
+
+    def __init__(self, *arguments: object) -> None:
+        self._arguments = arguments
+
+    def __reduce__(self) -> tuple[Callable[..., PackedTile], tuple[object, ...]]:
+        return compute_on_worker, self._arguments
 
 
 def _finished(running: dict[Any, int]) -> list[Any]:

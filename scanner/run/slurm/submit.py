@@ -1,6 +1,7 @@
 """The `submit` function: freeze a copy of the job, and send the shards that have work left."""
 
 import logging
+import os
 import shlex
 import shutil
 import subprocess
@@ -23,7 +24,14 @@ from scanner.job.job import Job
 from scanner.job.loading import local_modules
 from scanner.job.reading import JobSource, read_job
 from scanner.job.tiles import owners
-from scanner.run.slurm.scripts import JOB_FILE, array_script, log_option, merge_script, read_options
+from scanner.run.slurm.scripts import (
+    JOB_FILE,
+    Options,
+    array_script,
+    command_line,
+    merge_script,
+    read_options,
+)
 from scanner.store.claiming import claim, finished_already, require_result_name, unfinished_work
 from scanner.store.header import Header
 from scanner.store.tile_folder import TileFolder
@@ -109,19 +117,27 @@ def submit(
     header = folder.header if folder else header
     sent["shards"] = _unfinished_shards(header, folder, shards)
 
+    ids: list[str] = [] if dry_run else sent["jobs"]
+
     def send(script: str, name: str) -> None:
         sent["scripts"].append(script)
-        if not dry_run:
-            sent["jobs"].append(_sbatch(script, logs, name, sent["jobs"]))
+        ids.append("ARRAY_JOB_ID" if dry_run else _sbatch(script, logs, name, ids))
 
     arguments = ["--output", str(path), "--tile", str(header.tile), "--device", device]
     arguments += ["--backend", backend] * (backend != "auto")
     left = np.array(sent["shards"], int)
     for first in np.unique(left // _ARRAY_SIZE * _ARRAY_SIZE).tolist():
         array = as_ranges(left[(left >= first) & (left < first + _ARRAY_SIZE)] - first, ",")
-        send(array_script(files, arguments, array + throttle, first, shards, options), "shard")
-    after = ["ARRAY_JOB_ID"] * len(sent["scripts"]) if dry_run else sent["jobs"]
-    send(merge_script(path, after, options, merge_options), "merge")
+        # Slurm limits each array by itself, so under a limit they take turns.
+        turn: Options = [("--dependency", f"afterany:{last}") for last in ids[-1:] if throttle]
+        send(
+            array_script(files, arguments, array + throttle, first, shards, options + turn), "shard"
+        )
+    send(merge_script(path, ids, options, merge_options), "merge")
+    if dry_run and (overriding := [name for name in os.environ if name.startswith("SBATCH_")]):
+        log.warning(
+            "%s will override these scripts' options. Unset it first.", ", ".join(overriding)
+        )
     return sent
 
 
@@ -134,8 +150,11 @@ def _unfinished_shards(header: Header, folder: TileFolder | None, shards: int) -
 
 def _sbatch(script: str, folder: Path, name: str, earlier: list[str]) -> str:
     folder.mkdir(exist_ok=True)
-    command = ["sbatch", "--parsable", *log_option(script, folder)]
-    done = subprocess.run(command, input=script.encode(), cwd=folder, capture_output=True)
+    command = ["sbatch", "--parsable", *command_line(script, folder)]
+    environment = {key: text for key, text in os.environ.items() if key != "SBATCH_ARRAY_INX"}
+    done = subprocess.run(
+        command, input=script.encode(), cwd=folder, env=environment, capture_output=True
+    )
     printed = done.stdout.decode(errors="replace").strip()
     job = printed.rpartition("\n")[2].partition(";")[0]
     if done.returncode or not job.isdecimal():

@@ -22,7 +22,10 @@ QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 def scheduler(folder):
     port = free_port()
     file = folder / "scheduler.json"
-    command = [*DASK, "scheduler", *LOCAL, "--port", port, "--scheduler-file", file]
+    # The scheduler's machine need not have the package.
+    without = "import sys; sys.modules['scanner'] = None; import dask.__main__ as m; m.main()"
+    command = [sys.executable, "-c", without, "scheduler", *LOCAL, "--port", port]
+    command += ["--scheduler-file", file]
     with running(command, cwd=folder, **QUIET) as process:
         wait_until(file.exists)
         yield f"tcp://127.0.0.1:{port}", process

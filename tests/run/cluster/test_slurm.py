@@ -14,6 +14,7 @@ import pytest
 from helpers import assert_identical, free_port, run, running, tile_files, wait_until
 
 import scanner
+from scanner.run.slurm import submit
 
 SEARCHED = f"{os.environ['PATH']}{os.pathsep}/usr/sbin"
 PROGRAMS = {name: shutil.which(name, path=SEARCHED) for name in ("munged", "slurmctld", "slurmd")}
@@ -142,6 +143,21 @@ def test_a_backslash_and_a_python_model(slurm, python_job):
     scanner.submit(python_job, "a\\b/out.h5", shards=1)
     wait_for_queue()
     assert scanner.open_result("a\\b/out.h5")["period"].tolist() == [1, 2, 4]
+
+
+def test_options_override_the_environment_and_a_limit_spans_all_arrays(slurm, job, monkeypatch):
+    usual = {"PARTITION": "main", "TIMELIMIT": "9", "ARRAY_INX": "5-6", "ACCOUNT": "site"}
+    for name, value in usual.items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    monkeypatch.setattr(submit, "_ARRAY_SIZE", 2)
+    options = {"partition": "short", "time": 5, "at_once": 1, "sbatch": ["--hold"]}
+    jobs = scanner.submit(job, "out.h5", shards=4, **options)["jobs"]
+    first, second, merge = shown = [ask("scontrol", "show", "job", number) for number in jobs]
+    ask("scancel", *jobs)
+    for setting in ("Partition=short", "TimeLimit=00:05:00", "Account=site"):
+        assert all(setting in text for text in shown)
+    assert "ArrayTaskId=0-1%1" in first and "ArrayTaskId" not in merge
+    assert f"Dependency=afterany:{jobs[0]}" in second
 
 
 def test_a_refusal_is_passed_on(slurm, job):

@@ -43,6 +43,12 @@ def test_more_shards_than_an_array_can_hold():
     first, _, last, merge = scripts["scripts"]
     assert "--array=0-999\n" in first and "--array=0-199\n" in last
     assert '"$((SLURM_ARRAY_TASK_ID + 2000))/2200"' in last and merge.count("ARRAY_JOB_ID") == 3
+    assert "--dependency" not in last
+
+
+def test_a_dry_run_warns_of_variables_that_would_override_it(job, monkeypatch):
+    monkeypatch.setenv("SBATCH_TIMELIMIT", "1")
+    assert "SBATCH_TIMELIMIT" in run("submit", job, "--shards", 2, "--dry-run").stderr
 
 
 @pytest.mark.parametrize(
