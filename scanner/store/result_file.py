@@ -118,12 +118,19 @@ def lay_out(file: h5py.File, header: Header) -> dict[str, h5py.Dataset]:
     for field in header.fields:
         dataset = chunks.create_dataset(file, field, header.tiling.shape, header.tiling.tile_shape)
         if field.index and field.index not in scales:
-            scales[field.index] = _create_scale(file, field.index, np.arange(1, field.length + 1))
+            ranks = np.arange(1, field.length + 1)
+            scales[field.index] = _create_scale(file, _free_name(field.index, header), ranks)
         for dimension, name in enumerate(filter(None, [*header.job["axes"], field.index])):
             h5py.h5ds.attach_scale(dataset.id, scales[name].id, dimension)
         dataset.attrs.update(_attributes(field))
         datasets[field.name] = dataset
     return datasets
+
+
+def _free_name(name: str, header: Header) -> str:
+    """Axes and fields are named after the user's own names, so all else gives way to them."""
+    is_taken = name in header.job["axes"] or any(field.name == name for field in header.fields)
+    return _free_name(f"{name}_", header) if is_taken else name
 
 
 def _create_scale(file: h5py.File, name: str, values: Values) -> h5py.Dataset:
@@ -135,7 +142,8 @@ def _create_scale(file: h5py.File, name: str, values: Values) -> h5py.Dataset:
 def write_entries(file: h5py.File, header: Header, entries: Entries) -> None:
     """A group for each catalogue, with a dataset of points for each entry, named by its label."""
     for catalogue in header.catalogues:
-        group, own = file.create_group(catalogue.group), entries[catalogue.group]
+        group = file.create_group(_free_name(catalogue.group, header))
+        own = entries[catalogue.group]
         for label, entry in enumerate(own, len(header.field(catalogue.field).classes) - len(own)):
             dataset = group.create_dataset(str(label), data=entry["points"])
             dataset.attrs.update({key: value for key, value in entry.items() if key != "points"})
@@ -146,8 +154,8 @@ def read_entries(file: h5py.File, header: Header) -> Entries:
         facts = {n: v.item() if isinstance(v, np.generic) else v for n, v in dataset.attrs.items()}
         return facts | {"points": dataset[:]}
 
-    groups = (catalogue.group for catalogue in header.catalogues)
-    return {g: [entry(file[g][label]) for label in sorted(file[g], key=int)] for g in groups}
+    groups = {c.group: file[_free_name(c.group, header)] for c in header.catalogues}
+    return {name: [entry(g[label]) for label in sorted(g, key=int)] for name, g in groups.items()}
 
 
 def write_provenance(file: h5py.File, provenance: Provenance) -> None:
@@ -170,9 +178,10 @@ def _attributes(field: Field) -> Table:
 
 @contextmanager
 def reading(path: Path) -> Iterator[h5py.File]:
-    """File locks fail on some network mounts, and a result never changes once it has its name."""
+    """Through a file of Python's, so HDF5 takes no lock. Locks fail on some network mounts, and to
+    turn them off is refused while h5py or xarray has the file open. A result never changes."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with path.open("rb") as raw, h5py.File(raw, "r") as file:
             yield file
     except InputError:
         raise

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 import zlib
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -204,3 +205,24 @@ MANY = ["paradox", "rotation", "spectrum", "coexistence", "trajectory"]
 )
 def test_fingerprints_are_those_of_the_first_release(job, fingerprint):
     assert read_job(job, {"axes": {"r": [2, 3]}}).fingerprint.startswith(fingerprint)
+
+
+def test_a_result_opens_while_another_library_holds_it():
+    wanted = scanner.scan(HENON, "out.h5")["period"]
+    for hold in (h5py.File, partial(xarray.open_dataset, engine="h5netcdf")):
+        with hold("out.h5") as held:
+            np.testing.assert_array_equal(held["period"][:], wanted)
+            np.testing.assert_array_equal(scanner.open_result("out.h5")["period"], wanted)
+            assert scanner.scan(HENON, "out.h5").complete
+
+
+def test_the_users_names_come_before_the_files_own():
+    job = {"model": {"equations": {"step": "3.2*step*(1 - step)"}}, "start": {"step": "attractors"}}
+    job |= {
+        "axes": {"attractors": [0.2, 0.4]},
+        "measure": "trajectory",
+        "trajectory": {"points": 3},
+    }
+    scanner.scan(job, "out.h5")
+    assert_identical(scanner.open_result("out.h5"), scanner.scan(job))
+    assert [found["period"] for found in scanner.attractors("out.h5")] == [2]
