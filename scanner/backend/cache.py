@@ -9,19 +9,23 @@ import logging
 import os
 import pickle
 import platform
+import time
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import jaxlib
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled, Traced
 from platformdirs import user_cache_path
 
 from scanner.backend.compiler import Program
+from scanner.backend.compiler.tracing import unprinted_numbers
 from scanner.common.files import replacing
 from scanner.common.tables import Table
 
@@ -30,6 +34,8 @@ log = logging.getLogger(__name__)
 # The packages whose code a kernel can hold: `measures`, and all that it may import.
 _KERNEL_SOURCES = ("common", "model", "backend", "measures")
 Built = TypeVar("Built")
+MOST_BYTES = 2**28
+_KEPT_A_TRIM, _kept = 100, count()
 
 
 def cached(
@@ -56,16 +62,34 @@ def cached_for(program: Program, identity: str, build: Callable[[], Built]) -> B
 def recall(identity: str) -> Any:
     """Raises LookupError if the entry is absent or damaged."""
     try:
-        # zlib checks the bytes before they are trusted.
-        return pickle.loads(zlib.decompress(_path(identity).read_bytes()))
+        path = _path(identity)
+        value = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib checks the bytes first
     except Exception:
         raise LookupError(identity) from None
+    with suppress(OSError):  # many mounts record no reads by themselves
+        os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
+    return value
 
 
 def keep(identity: str, value: Any) -> None:
     # A full disk must not stop a scan.
     with suppress(LookupError, OSError), replacing(_path(identity)) as temporary:
         temporary.write_bytes(zlib.compress(pickle.dumps(value), 1))
+        if next(_kept) % _KEPT_A_TRIM == 0:
+            _trim(temporary.parent)
+
+
+def _trim(folder: Path) -> None:
+    """Remove the entries that have gone unused for longest, until the rest fit."""
+    entries = []
+    for path in folder.iterdir():
+        with suppress(OSError):  # another process may be trimming too
+            entries.append((path.stat(), path))
+    room = MOST_BYTES
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_atime_ns):
+        if (room := room - status.st_size) < 0:
+            with suppress(OSError):
+                path.unlink()
 
 
 def _path(identity: str) -> Path:
@@ -95,10 +119,11 @@ def cached_executable(identity: str, device: jax.Device, build: Callable[[], Any
     return cached(f"{target} {identity}", build, serialize, restore)
 
 
-def compile_cached(lowered: Any, device: jax.Device, options: Table | None = None) -> Any:
-    return cached_executable(
-        f"{options} {lowered.as_text()}", device, lambda: lowered.compile(options)
-    )
+def compile_cached(traced: Traced, device: jax.Device, options: Table | None = None) -> Compiled:
+    """By its code. From JAX 0.12 on, the text of that leaves large constants out."""
+    lowered = traced.lower()
+    identity = f"{options} {lowered.as_text()} {unprinted_numbers(traced.jaxpr)}"
+    return cached_executable(identity, device, lambda: lowered.compile(options))
 
 
 @cache

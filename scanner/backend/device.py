@@ -156,7 +156,7 @@ class Device(ABC):
     def executable(self, program: Program, call: Call) -> Executable:
         """Compiled once, however many threads ask."""
         with _registry_lock:
-            slot = _slot(program.digest, self.identity, call)
+            slot = _slot(program if program.is_opaque else program.digest, self.identity, call)
         with slot.lock:
             if slot.executable is None:
                 slot.executable = self.compile(program, call)

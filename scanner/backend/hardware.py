@@ -3,9 +3,12 @@
 Nothing here loads a driver or JAX, so a wrong option fails at once.
 """
 
+import ctypes
 import math
 import os
+import platform
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from itertools import chain
@@ -34,7 +37,8 @@ _GRANTED_GPUS = ("SLURM_STEP_GPUS", "SLURM_JOB_GPUS")
 _NO_GPUS = ("", "-1", "NoDevFiles")
 _GPU_FILES = ("nvidia[0-9]*", "kfd", "dri/renderD*", "dxg")  # the last is WSL's
 _DEVICE_FILES = Path("/dev")
-_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of malloc.h
 
 
 class Hardware(NamedTuple):
@@ -57,17 +61,38 @@ def usable_cores() -> int:
     has_affinity = hasattr(os, "sched_getaffinity")
     limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
     limits += [int(count) for name in _CORE_COUNTS if (count := os.getenv(name, "")).isdecimal()]
-    with suppress(OSError, ValueError):  # "max" means no quota
-        quota, period = map(int, _QUOTA.read_text().split())
-        limits.append(math.ceil(quota / period))
-    return max(1, min(limits))
+    return max(1, min([*limits, *_quotas()]))
+
+
+def _quotas() -> Iterator[int]:
+    """In cores, of this process's control groups and all above them, in version 1 or 2."""
+    try:
+        lines = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
+    except OSError:
+        return
+    for _, kinds, group in (line for line in lines if {"", "cpu"} & set(line[1].split(","))):
+        names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if kinds else ("cpu.max",)
+        own = Path(group.lstrip("/"))
+        # A container sees its own group as the root.
+        for folder in (_CGROUPS / ("cpu" if kinds else "") / part for part in (own, *own.parents)):
+            with suppress(OSError, ValueError):  # "max", like -1, means no quota
+                quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+                yield from [math.ceil(quota / period)] * (quota > 0)
 
 
 @cache
 def keep_freed_memory() -> None:
     """glibc hands back every freed array larger than any that it has seen, and the next one then
-    faults in page by page. Freeing one of 30 MB, never touched, stops that (see mallopt(3))."""
-    np.empty(30_000_000, np.uint8)
+    faults in page by page. Freeing one of 30 MB, never touched, stops that (see mallopt(3)).
+
+    It does not where a threshold has been set, as Dask does for its workers. There both get the
+    values that glibc would have chosen.
+    """
+    size = 30_000_000
+    np.empty(size, np.uint8)
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, size)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2 * size)
 
 
 def may_have_gpus() -> bool:

@@ -1,5 +1,8 @@
 import os
+import platform
 import subprocess
+import sys
+import time
 from pathlib import Path
 
 import jax
@@ -8,7 +11,7 @@ import pytest
 from helpers import COMMAND, HENON, scan_map
 
 import scanner
-from scanner.backend import hardware
+from scanner.backend import cache, hardware
 from scanner.backend.matrices import solve
 
 
@@ -56,12 +59,54 @@ def test_kernels_are_cached_privately_and_reused(tmp_path):
 @pytest.mark.parametrize("name", ["SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS", "SCANNER_THREADS"])
 def test_an_allocation_limits_the_threads(monkeypatch, name):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(hardware, "_QUOTA", Path("cpu.max"))
+    monkeypatch.setattr(hardware, "_OWN_CGROUPS", Path("absent"))
     monkeypatch.setenv(name, "6")
     assert hardware.usable_cores() == 6
-    monkeypatch.delenv(name)
-    Path("cpu.max").write_text("250000 100000\n")
-    assert hardware.usable_cores() == 3
+
+
+@pytest.mark.parametrize(
+    ("own", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "250000 100000"}, 3),
+        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "400000 100000"}, 4),
+        ("3:cpu,cpuacct:/docker/f", {"cpu/cpu.cfs_quota_us": "150000"}, 2),
+        ("4:cpuset:/a\n3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1"}, 64),
+    ],
+)
+def test_a_quota_limits_the_threads(monkeypatch, own, files, cores):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(hardware, "_CORE_COUNTS", ())
+    monkeypatch.setattr(hardware, "_CGROUPS", Path())
+    monkeypatch.setattr(hardware, "_OWN_CGROUPS", Path("own"))
+    for name, text in {"own": own, "cpu/cpu.cfs_period_us": "100000", **files}.items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(text + "\n")
+    assert hardware.usable_cores() == cores
+
+
+def test_the_cache_drops_what_has_gone_unused_for_longest(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 3500)
+    monkeypatch.setattr(cache, "_KEPT_A_TRIM", 1)
+    with cache.cache_in(tmp_path):
+        for name in "abcde":
+            cache.keep(name, os.urandom(1000))
+            time.sleep(0.02)  # a file's times are coarse
+            cache.recall("a")
+        assert [name for name in "abcde" if cache._path(name).exists()] == ["a", "d", "e"]
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it is glibc's setting")
+def test_freed_arrays_are_reused_under_dasks_malloc_setting():
+    script = (
+        "import numpy, resource; from scanner.backend.hardware import keep_freed_memory\n"
+        "keep_freed_memory(); faults = lambda: resource.getrusage(0).ru_minflt\n"
+        "numpy.ones(2**18); before = faults()\n"
+        "for _ in range(50): numpy.ones(2**18)\n"
+        "print(faults() - before)"
+    )
+    environment = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    # One array has 512 pages.
+    assert int(subprocess.check_output([sys.executable, "-c", script], env=environment)) < 512
 
 
 @pytest.mark.parametrize(

@@ -2,12 +2,20 @@ import math
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import HENON, assert_identical, regimes
 
 import scanner
+from scanner.backend.cache import compile_cached
+from scanner.backend.compiler import trace
+from scanner.backend.engine import Engine
+from scanner.backend.host import Host
+from scanner.backend.xla import runtime
+from scanner.job.reading import read_job
+from scanner.measures.iterating import jump
 
 MINE = """
 import scanner
@@ -89,3 +97,49 @@ def test_a_faulty_reference_is_bad_input(job, reference, message):
     Path("broken.py").write_text("a = 1\nb = a / 0\n")
     with pytest.raises(scanner.InputError, match=message):
         scanner.scan(model=reference, axes=HENON["axes"])
+
+
+def _in_a_loop(helper):
+    return lambda x: jax.lax.fori_loop(0, 1, lambda _, x: jax.jit(helper)(x), x)
+
+
+def _in_a_branch(helper):
+    return lambda x: jax.lax.cond(x < 2, jax.jit(helper), lambda x: x, x)
+
+
+def _with_its_own_derivative(helper):
+    wrapped = jax.custom_jvp(jax.jit(helper))
+    wrapped.defjvp(lambda x, tangent: jax.jvp(helper, x, tangent))
+    return wrapped
+
+
+@pytest.mark.parametrize(
+    ("nested", "size"), [(_in_a_loop, 2), (_in_a_branch, 400), (_with_its_own_derivative, 400)]
+)
+def test_editing_an_array_that_a_helper_closes_over(nested, size):
+    """From JAX 0.12 on, an array of over 1 kB also leaves the compiled code's text."""
+
+    def model(height):
+        weights = np.zeros(size)
+        weights[-1] = height
+        helper = nested(lambda x: jnp.sum(weights * (x * (1 - x))))
+        return scanner.Model(
+            lambda s, p: p["a"] * helper(s[0]), start={"x": 0.3}, parameters={"a": 1}
+        )
+
+    jobs = [read_job({"model": model(height), "axes": {"a": [1]}}, {}) for height in (3.2, 2.5)]
+    assert jobs[0].fingerprint != jobs[1].fingerprint
+    for job, height in zip(jobs, (3.2, 2.5), strict=True):
+        for backend in ("auto", "xla"):
+            engine = Engine(trace(job.model, "float64"), Host(backend))
+            image = engine.run(jump, np.ones((1, 1)), (np.full((1, 1), 0.5),), (1,))
+            assert image.item() == pytest.approx(height / 4)
+
+
+def test_code_that_is_cached_by_its_text_is_told_apart_by_its_constants():
+    """The bifurcation search is cached so."""
+    for height in (3.0, 2.0):
+        weights, x = np.full(400, height, np.float32), np.ones(400, np.float32)
+        with jax.default_device(runtime.cpu()):
+            traced = jax.jit(lambda x, weights=weights: (x * weights).sum()).trace(x)
+            assert compile_cached(traced, runtime.cpu())(x) == 400 * height

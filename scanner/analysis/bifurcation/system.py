@@ -54,7 +54,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Vector) -> Any:
         shapes = tuple(argument.shape for argument in arguments)
         if shapes not in executables:
-            executables[shapes] = compile_cached(jax.jit(function).lower(*arguments), runtime.cpu())
+            executables[shapes] = compile_cached(jax.jit(function).trace(*arguments), runtime.cpu())
         return executables[shapes](*arguments)
 
     return call

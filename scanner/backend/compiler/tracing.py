@@ -125,5 +125,20 @@ def _describe(node: Node) -> str:
         return f"{node.value.dtype} {node.value.shape} {node.value.tobytes().hex()}"
     if node.operation == "traced":
         settings = {key: value for key, value in node.value.params.items() if value is not None}
-        return re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", f"{node.value.primitive} {settings}")
+        text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", f"{node.value.primitive} {settings}")
+        return text + unprinted_numbers(list(settings.values()))
     return str(node.value)
+
+
+def unprinted_numbers(item: object) -> str:
+    """A hash of each array that a jaxpr holds, at any depth. Its text gives only their shapes."""
+    if isinstance(item, list | tuple):
+        return "".join(map(unprinted_numbers, item))
+    arrays, equations = list(getattr(item, "consts", ())), getattr(item, "eqns", ())
+    results = getattr(getattr(item, "jaxpr", item), "outvars", ())
+    for atom in [*results, *(atom for equation in equations for atom in equation.invars)]:
+        arrays += [atom.val] if np.ndim(getattr(atom, "val", 0)) else []
+    # A random key shows its numbers only on request.
+    data = (jax.random.key_data(x) if "key" in str(getattr(x, "dtype", "")) else x for x in arrays)
+    hashes = "".join(hashlib.sha256(np.asarray(x).tobytes()).hexdigest() for x in data)
+    return hashes + unprinted_numbers([list(e.params.values()) for e in equations])

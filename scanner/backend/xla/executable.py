@@ -76,7 +76,7 @@ class Blocks:
             if program.is_opaque:
                 self._compiled = self._build(lambda x: compile_cached(x, device, options))
             else:
-                anew = partial(self._build, lambda lowered: lowered.compile(options))
+                anew = partial(self._build, lambda traced: traced.lower().compile(options))
                 self._compiled = cached_executable(identity, device, anew)
         self._traced = None
 
@@ -105,7 +105,7 @@ class Blocks:
         function, shapes, whole = self.function(), self.shapes(), None
         if self.plan.one_function and IS_NEEDED:
             whole = compile_whole(function, shapes, compile_)
-        return whole or compile_(jax.jit(function).lower(*shapes))
+        return whole or compile_(jax.jit(function).trace(*shapes))
 
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
         """The cells; and the count of blocks, followed by what all cells share."""
@@ -174,11 +174,11 @@ def compile_whole(function: Callable[..., Any], shapes: Any, compile_: Callable[
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     marked.__name__ = function.__name__
-    lowered = jax.jit(marked).lower(*shapes)
-    if _NEEDS_RUNTIME.search(lowered.as_text()):
+    traced = jax.jit(marked).trace(*shapes)
+    if _NEEDS_RUNTIME.search(traced.lower().as_text()):
         return None
     try:
-        return compile_(lowered)
+        return compile_(traced)
     except jax.errors.JaxRuntimeError:
         return None
 
