@@ -1,12 +1,14 @@
 """Figure files, the papers' own, and the table of printed numbers."""
 
 import csv
+import gc
 import math
 import re
 from pathlib import Path
 
 import pytest
 from helpers import run
+from matplotlib.figure import Figure
 
 import scanner
 from scanner.apps.figures import drawing
@@ -170,3 +172,15 @@ def test_a_bad_figure_file_is_refused_before_any_work(old, new, message):
     Path("mine.toml").write_text(OWN.replace(old, new))
     done = run("figures", "mine.toml", "-o", "out")
     assert done.exit_code == 2 and message in done.stderr and not Path("out").exists()
+
+
+def test_earlier_figures_are_not_kept_in_memory():
+    def alive():
+        return sum(type(item) is Figure for item in gc.get_objects())
+
+    for name in "abc":
+        Path(f"{name}.toml").write_text('axes.r = [0, 1]\n[[panel]]\ncurves = [{ y = "2*r" }]')
+    gc.collect()
+    before = alive()
+    scanner.figures("out", ["a.toml", "b.toml", "c.toml"], quick=True)
+    assert alive() <= before + 1

@@ -1,5 +1,6 @@
 """The `figures` function: figures of several panels, from your own files or the papers'."""
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -123,6 +124,7 @@ def _listed(given: Any) -> list[Any]:
 def _build(
     task: _Task, scans: Scans, folder: Path, dpi: int, quick: bool, ending: list[str]
 ) -> page.Record:
+    gc.collect()  # the last figure's images are in cycles, too few objects to set a collection off
     file = read_figure(task.path, quick)
     try:
         with rc_context(STYLE):
