@@ -62,8 +62,9 @@ def orbit(
 
     Returns:
         A dict of `parameters`, `start`, `regime`, `period`, `pieces`, `lyapunov`,
-        `lyapunov_error`, `spectrum`, `rotation`, `locked` ([p, q]) and `equilibria`, with None
-        where there is no value; and `series` and `attractor`, an array for each variable.
+        `lyapunov_error`, `spectrum`, `spectrum_resolved`, `rotation`, `locked` ([p, q]) and
+        `equilibria`, with None where there is no value; and `series` and `attractor`, an array
+        for each variable.
     """
     check_picture(output, dpi)
     steps = as_integer(steps, "steps", 1, limits.TRAJECTORY_POINTS)

@@ -59,6 +59,7 @@ class Point:
             "period": int(fate.period[0]),
             "pieces": pieces,
             **{n: number(n) for n in ("lyapunov", "lyapunov_error", "spectrum", "rotation")},
+            "spectrum_resolved": number("spectrum_resolved"),
             "locked": locked if locked[1] else None,
             "equilibria": self._equilibria(),
             "series": self._named(series.T),

@@ -95,7 +95,9 @@ def describe_orbit(found: Table) -> list[str]:
     if found["lyapunov"] is not None:
         rows.append(("Exponent", f"{found['lyapunov']:.6g} +/- {found['lyapunov_error']:.1g}"))
     if found["spectrum"]:
-        rows.append(("Spectrum", ", ".join(f"{value:.6g}" for value in found["spectrum"])))
+        ranked, sure = enumerate(found["spectrum"]), found["spectrum_resolved"]
+        values = ("at most " * (rank >= sure) + f"{value:.6g}" for rank, value in ranked)
+        rows.append(("Spectrum", ", ".join(values)))
     if found["rotation"] is not None:
         locked = found["locked"]
         rows.append(("Rotation", "{}/{}".format(*locked) if locked else f"{found['rotation']:.9f}"))

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import xarray
-from helpers import assert_identical, span
+from helpers import assert_identical, regimes, scan_map, span
 
 import scanner
 
@@ -92,3 +92,46 @@ def test_five_separate_maps_have_their_own_exponents():
     wanted = np.log([2, 0.9, 0.5, 0.5, 0.4])
     # At r = 4 the logarithms' sum telescopes, so even this chaotic average is sharp.
     np.testing.assert_allclose(result["spectrum"][0], wanted, atol=5e-3)
+
+
+def test_a_forcing_has_the_exponent_zero_and_makes_no_hyperchaos():
+    equations = {"x": "a*(1 + eps*cos(2*pi*phi))*x*(1 - x)", "phi": "phi + (sqrt(5) - 1)/2"}
+    result = scanner.scan(
+        model={"equations": equations, "wrap": {"phi": 1}},
+        axes={"a": span(3.2, 3.6, 32), "eps": span(0.02, 0.11, 32)},
+        start={"x": 0.3, "phi": 0},
+        measure="spectrum",
+    )
+    assert result.info()["hyperchaos"]["hyperchaotic"] == 0
+    second = result["spectrum"][np.array(regimes(result)) == "chaotic", 1]
+    assert second.size > 300 and np.abs(second).max() < 1e-15
+    assert (result["spectrum_resolved"] == 2).all()
+
+
+def test_a_sum_that_chaos_drives_has_the_exponent_zero():
+    equations = {"x": "a*x*(1 - x)", "total": "total + x - 0.6"}
+    result = scan_map(
+        equations, {"a": span(3.9, 4, 40)}, {"x": 0.3, "total": 0}, measure="spectrum"
+    )
+    second = result["spectrum"][np.array(regimes(result)) == "chaotic", 1]
+    assert second.size > 25 and np.abs(second).max() < 1e-15
+
+
+def test_a_direction_that_shrinks_below_rounding_has_its_exponent_from_the_determinant():
+    """The flour beetle's LPA model, whose determinant is a product of three entries."""
+    larvae = "6.598*A*exp(-0.01209*L - 0.01155*A)"
+    equations = {"L": larvae, "P": "0.7945*L", "A": "P*exp(-c*A) + 0.04*A"}
+    measures = {"measure": ["spectrum", "trajectory"], "trajectory": {"points": 64}}
+    result = scan_map(equations, {"c": [1.0]}, {"L": 250, "P": 5, "A": 100}, **measures)
+    L, A = (result[f"trajectory_{v}"][0, : result["period"][0]] for v in "LA")
+    logs = np.log(np.abs(0.7945 * 6.598 * (1 - 0.01155 * A))) - 0.01209 * L - 0.01155 * A - A
+    assert result["spectrum"].sum() == pytest.approx(logs.mean(), abs=1e-9)
+    assert result["spectrum"][0, 2] < -40 and result["spectrum_resolved"][0] == 3
+
+
+def test_exponents_that_rounding_hides_are_marked_as_bounds():
+    """Everything passes through one sum, so the truth for the other two is -inf."""
+    s = "(0.3*x + 0.7*y + 0.1*z)"
+    equations = {"x": f"a*{s}*(1 - {s})", "y": f"a*{s}*(1 - {s})/1.1", "z": f"0.6*sin({s})"}
+    result = scan_map(equations, {"a": [2.9, 3.9]}, dict.fromkeys("xyz", 0.3), measure="spectrum")
+    assert result["spectrum_resolved"].tolist() == [1, 1]

@@ -57,6 +57,7 @@ class SpectrumMeasure(Measure):
             replace(ranked, length=dimension),
             Field("kaplan_yorke", precision, "Kaplan-Yorke dimension"),
             Field("hyperchaos", "int8", "hyperchaos", class_names(Chaos)),
+            Field("spectrum_resolved", "int16", "leading exponents that are not upper bounds"),
         )
 
     def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:

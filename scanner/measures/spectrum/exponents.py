@@ -1,9 +1,13 @@
 """All the Lyapunov exponents of bounded orbits, each by the most exact way that applies.
 
-one variable    the orbit measure's own exponent
-two             that, and the mean growth of areas, which is their sum
-more, a cycle   the logarithms of its multipliers
-otherwise       the growth of an orthonormal frame
+    one variable    the orbit measure's own exponent
+    two             that, and the mean growth of areas, which is their sum
+    more, a cycle   the logarithms of its multipliers
+    otherwise       the growth of an orthonormal frame
+
+A direction that one step shrinks to within rounding of the others cannot be measured so. If only
+the last does, the growth of volumes gives its exponent. Otherwise the exponent found is an upper
+bound, and `spectrum_resolved` says so.
 """
 
 import math
@@ -14,17 +18,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.blocks import BlockMap, State, descending, first_of, identity_like, join, split
+from scanner.backend.blocks import (
+    BlockMap,
+    State,
+    descending,
+    first_of,
+    identity_like,
+    join,
+    split,
+    where,
+)
 from scanner.backend.compiler.elementary import log, log_magnitude
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
-from scanner.backend.matrices import eigenvalues, orthogonal_part
+from scanner.backend.matrices import eigenvalues, log_determinant, orthogonal_part
 from scanner.measures.averaging import Walk, average, walk_from
+from scanner.measures.equilibrium.responses import jacobian
 from scanner.measures.orbit.cycles import lap
 from scanner.measures.orbit.fates import Fates
+from scanner.measures.orbit.sampling import generic_direction
 from scanner.measures.orbit.settings import Regime
 from scanner.measures.orbit.verdicts import least_signed
 from scanner.measures.spectrum import Chaos
+
+_NOISE = 16  # roundings of its terms, below which a length or a determinant has no digit left
 
 
 class Spectrum(NamedTuple):
@@ -33,16 +50,42 @@ class Spectrum(NamedTuple):
     spectrum: Array
     kaplan_yorke: Array
     hyperchaos: Array
+    spectrum_resolved: Array
+
+
+def _noise(like: Array) -> float:
+    return _NOISE * float(jnp.finfo(like.dtype).eps)
+
+
+def _volume(tangents: State) -> Array:
+    """From the images of the unit vectors: the growth of volumes, and 1 if that is resolved."""
+    matrix = join(tangents)
+    logarithm, is_resolved = log_determinant(matrix, _noise(matrix))
+    least = math.log(jnp.finfo(matrix.dtype).tiny)
+    return jnp.stack([jnp.maximum(logarithm, least), is_resolved.astype(matrix.dtype)])
+
+
+@dataclass(frozen=True)
+class _Volume:
+    def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
+        state, tangents = step.push(state, split(identity_like(join(state))))
+        return state, memory, _volume(tangents)
 
 
 @dataclass(frozen=True)
 class _Area:
-    """The logarithm of a planar map's Jacobian determinant."""
+    """A planar map's `_Volume`, and then its parts along a tangent and across it.
+
+    Memory: that tangent, whose larger component is 1.
+    """
 
     def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
         state, tangents = step.push(state, split(identity_like(join(state))))
-        (a, c), (b, d) = tangents
-        return state, memory, log_magnitude(a * d - b * c)
+        area, image = _volume(tangents), (join(tangents) * memory[:, None]).sum(axis=0)
+        length = jnp.abs(image).max(axis=0)
+        tangent = jnp.where(length > 0, image * (1 / length), memory)
+        along = log_magnitude(length[None])
+        return state, tangent, jnp.concatenate([area, along, area[:1] - along])
 
 
 @dataclass(frozen=True)
@@ -51,14 +94,19 @@ class _Frame:
 
     The first k vectors span a volume that grows by the k largest exponents together, so the k-th
     vector's own growth is the k-th exponent (Benettin, Galgani, Giorgilli and Strelcyn 1980,
-    doi:10.1007/BF02128236). Memory: the vectors, then the units that they are measured in.
+    doi:10.1007/BF02128236). Memory: the vectors, then the units that they are measured in. The
+    last value counts the leading vectors that are above rounding.
     """
 
     def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
         units = memory[-1:]
         state, tangents = step.push(state, split(memory[:-1] * units))
-        frame, lengths = _orthonormalise(join(tangents) / units)
-        return state, jnp.concatenate([frame, units]), log_magnitude(lengths)
+        vectors = join(tangents) / units
+        frame, lengths = _orthonormalise(vectors)
+        is_lost = lengths < _noise(vectors) * jnp.abs(vectors).max(axis=(0, 1))
+        resolved = jnp.where(is_lost, jnp.arange(len(frame))[:, None], len(frame)).min(axis=0)
+        values = jnp.concatenate([log_magnitude(lengths), resolved[None].astype(lengths.dtype)])
+        return state, jnp.concatenate([frame, units]), values
 
 
 def _orthonormalise(vectors: Array) -> tuple[Array, Array]:
@@ -90,23 +138,45 @@ def all_exponents(engine: Engine, fates: Fates, samples: int) -> Spectrum:
     exact = engine.compute(from_multipliers, fates.parameters, (fates,), steps=64, load=Load.UNEVEN)
     flow = engine.start(start_frame, fates.parameters, (fates, exact))
     walk = average(flow, _Frame(), samples, warm_up=samples // 4)
-    return engine.compute(of_many_variables, None, (fates, exact, walk), shared)
+    flow = engine.start(start_volume, fates.parameters, (fates, exact, walk))
+    volume = average(flow, _Volume(), samples)
+    return engine.compute(of_many_variables, None, (fates, exact, walk, volume), shared)
 
 
 def of_one_variable(step: None, fates: Fates, samples: Array) -> Spectrum:
-    return _described(fates.exponent[None], fates.error[None], fates, samples)
+    return _described(fates.exponent[None], fates.error[None], 1, fates, samples)
 
 
 def start_area(step: BlockMap, fates: Fates) -> Walk:
-    no_memory = jnp.zeros_like(fates.point[:1])
-    return walk_from(fates.point, fates.period, no_memory, fates.is_bounded, 1)
+    """Where one variable does not act on the other, its axis is invariant.
+
+    The growths along and across that axis are then the diagonal of the Jacobian, from the first
+    step on.
+    """
+    (_, b), (c, _) = jacobian(step, fates.point)
+    x_axis, y_axis = identity_like(fates.point)
+    tangent = first_of((c == 0, x_axis), (b == 0, y_axis), otherwise=generic_direction(x_axis))
+    return walk_from(fates.point, fates.period, tangent, fates.is_bounded, 4)
 
 
 def of_two_variables(step: None, fates: Fates, area: Walk, samples: Array) -> Spectrum:
-    """The two exponents sum to the mean growth of areas."""
-    second = jnp.where(fates.exponent == -jnp.inf, -jnp.inf, _growth(area)[0] - fates.exponent)
-    errors = jnp.stack([fates.error, jnp.sqrt(fates.error**2 + area.error[0] ** 2)])
-    return _described(jnp.stack([fates.exponent, second]), errors, fates, samples)
+    """The two exponents sum to the mean growth of areas.
+
+    That difference carries the noise of both, which can hide a zero such as a forcing's. So if one
+    part of the area's growth is far steadier, and is the lesser, it is taken instead.
+    """
+    growth, _, along, across = _growth(area)
+    area_error, _, along_error, across_error = area.error
+    second = jnp.where(fates.exponent == -jnp.inf, -jnp.inf, growth - fates.exponent)
+    error = jnp.sqrt(fates.error**2 + area_error**2)
+    steady, noise = where(along_error < across_error, (along, along_error), (across, across_error))
+    is_not_the_chaos = (fates.regime == Regime.CHAOTIC) & (steady < least_signed(noise, samples))
+    # A cycle's sum is exact, and so is that of a constant determinant.
+    is_better = (fates.period == 0) & jnp.isfinite(second) & (4 * noise < area_error)
+    is_better &= (2 * steady < growth) | is_not_the_chaos
+    second, error = where(is_better, (steady, noise), (second, error))
+    exponents, errors = jnp.stack([fates.exponent, second]), jnp.stack([fates.error, error])
+    return _described(exponents, errors, 1 + area.low[1], fates, samples)
 
 
 def from_multipliers(step: BlockMap, fates: Fates) -> Array:
@@ -130,15 +200,27 @@ def start_frame(step: BlockMap, fates: Fates, exact: Array) -> Walk:
     vectors = jnp.broadcast_to(jnp.asarray(frame[..., None], dtype), (dimension, *exact.shape))
     memory = jnp.concatenate([vectors, units[None]])
     is_wanted = fates.is_bounded & jnp.isnan(exact[-1])
-    return walk_from(fates.point, jnp.zeros_like(fates.period), memory, is_wanted, dimension)
+    return walk_from(fates.point, jnp.zeros_like(fates.period), memory, is_wanted, dimension + 1)
+
+
+def _resolved(exact: Array, frame: Walk) -> Array:
+    return jnp.fmax(frame.low[-1], (~jnp.isnan(exact)).sum(axis=0).astype(exact.dtype))
+
+
+def start_volume(step: BlockMap, fates: Fates, exact: Array, frame: Walk) -> Walk:
+    lacks_one = fates.is_bounded & (_resolved(exact, frame) == len(exact) - 1)
+    return walk_from(fates.point, fates.period, jnp.zeros_like(exact[:1]), lacks_one, 2)
 
 
 def of_many_variables(
-    step: None, fates: Fates, exact: Array, frame: Walk, samples: Array
+    step: None, fates: Fates, exact: Array, frame: Walk, volume: Walk, samples: Array
 ) -> Spectrum:
-    growths = _growth(frame)
+    growths, has_volume = _growth(frame)[:-1], volume.low[1] == 1
     exponents = jnp.where(jnp.isnan(exact), descending([growths], growths)[0], exact)
-    return _described(exponents, jnp.where(jnp.isnan(exact[-1]), frame.error, 0), fates, samples)
+    last = jnp.where(has_volume, _growth(volume)[0] - exponents[:-1].sum(axis=0), exponents[-1])
+    exponents = jnp.concatenate([exponents[:-1], last[None]])
+    errors = jnp.where(jnp.isnan(exact[-1]), frame.error[:-1], 0)
+    return _described(exponents, errors, _resolved(exact, frame) + has_volume, fates, samples)
 
 
 def _growth(walk: Walk) -> Array:
@@ -146,7 +228,9 @@ def _growth(walk: Walk) -> Array:
     return jnp.where(has_vanished, -jnp.inf, walk.mean)
 
 
-def _described(exponents: Array, errors: Array, fates: Fates, samples: Array) -> Spectrum:
+def _described(
+    exponents: Array, errors: Array, resolved: Array | int, fates: Fates, samples: Array
+) -> Spectrum:
     spectrum, errors = descending([exponents], exponents, errors)
     regime = fates.regime
     # On a torus the sign of a zero exponent is noise, and the dimension would jump with it.
@@ -163,7 +247,8 @@ def _described(exponents: Array, errors: Array, fates: Fates, samples: Array) ->
         ((spectrum > least_signed(errors, samples)).sum(axis=0) > 1, Chaos.HYPERCHAOTIC),
         otherwise=Chaos.CHAOTIC,
     )
-    return Spectrum(spectrum, dimension, chaos.astype(jnp.int8))
+    resolved = jnp.where(jnp.isnan(spectrum[0]), 0, resolved)
+    return Spectrum(spectrum, dimension, chaos.astype(jnp.int8), resolved.astype(jnp.int16))
 
 
 def kaplan_yorke(spectrum: Array) -> Array:
