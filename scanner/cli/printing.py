@@ -41,9 +41,9 @@ def print_listing(
 
 
 def _shown(value: Any, digits: int) -> str:
-    return (
-        f"{value:.{digits}g}" if isinstance(value, float) else "-" if value is None else str(value)
-    )
+    if isinstance(value, float):
+        return f"{value:.{digits}g}"
+    return "-" if value is None else str(value)
 
 
 def _finite(data: Any) -> Any:

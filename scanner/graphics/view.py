@@ -64,10 +64,8 @@ class View:
         axes = self.header.axes
         held = _held_positions(axes, as_named(at, "--at"), dimensions)
         drawn = [axis for axis in axes if axis.name not in held]
-        most = _MOST_POINTS[len(drawn)]
-        self._picks = [
-            np.array([held[a.name]]) if a.name in held else a.thinned(most) for a in axes
-        ]
+        thinned = {axis.name: axis.thinned(_MOST_POINTS[len(drawn)]) for axis in drawn}
+        self._picks = [np.atleast_1d((thinned | held)[axis.name]) for axis in axes]
         picked = {a.name: a.values[pick] for a, pick in zip(axes, self._picks, strict=True)}
         self._orders = [np.argsort(picked[axis.name]) for axis in drawn]
         self.axes = [

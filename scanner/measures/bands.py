@@ -111,9 +111,8 @@ def watch_window(step: "BlockMap", watch: Watch, first: "Array", window: "Array"
     far = jnp.full_like(watch.divisor, jnp.inf)
     seen = step.loop(jnp.int32(0), window, look, _Closest(anchor, far, jnp.zeros_like(far), far))
     state = join(seen.state)
-    divisor = jnp.where(
-        jnp.isfinite(state).all(axis=0), common_divisor(watch.divisor, seen.time), 0
-    )
+    is_bounded = jnp.isfinite(state).all(axis=0)
+    divisor = jnp.where(is_bounded, common_divisor(watch.divisor, seen.time), 0)
     is_back = seen.lap_gap <= _SAME_POINT * rounding * (jnp.abs(state) / watch.width).max(axis=0)
     stage = jnp.where(divisor > 1, watch.stage, DONE)
     repeats = jnp.where(is_back, watch.repeats + 1, 0)
@@ -130,9 +129,8 @@ def _counts(shown: chart.Shown) -> chart.Classified:
         Swatch(*chart.DIVERGENT[:2], "D"),
     ]
     regime = shown.read("regime").data
-    without = coloured + np.select(
-        [regime == Regime.CHAOTIC, regime == Regime.DIVERGENT], [1, 3], 2
-    )
+    kinds = [regime == Regime.CHAOTIC, regime == Regime.DIVERGENT]
+    without = coloured + np.select(kinds, [1, 3], 2)
     return chart.Classified(np.where(bands > 0, np.minimum(bands - 1, coloured), without), swatches)
 
 

@@ -46,9 +46,7 @@ def connect(scheduler: Any, job: Job, hardware: Hardware) -> Iterator["DaskRunne
         yield DaskRunner(scheduler, job, hardware)
         return
     address = str(getattr(scheduler, "scheduler_address", scheduler)).strip()
-    where: Table = (
-        {"scheduler_file": address} if address.endswith(".json") else {"address": address}
-    )
+    where: Table = {"scheduler_file" if address.endswith(".json") else "address": address}
     try:
         if "address" in where:
             distributed.comm.get_address_host_port(address)

@@ -100,10 +100,9 @@ class Curve:
             except (LostCurveError, ValueError):
                 step /= 2
                 continue
-            is_back = (
-                len(points) > 3 and np.abs(self.difference(start, point)).max() < 2 * step + 1e-7
-            )
-            if is_back and self.passes_through([point, following], start):
+            # A cheap test first: the start can lie on this step only if it is that near.
+            is_near = np.abs(self.difference(start, point)).max() < 2 * step + 1e-7
+            if len(points) > 3 and is_near and self.passes_through([point, following], start):
                 return [*points, point + self.difference(start, point)], True
             points.append(following)
             point, direction, step = following, turned, 1.5 * step

@@ -121,10 +121,8 @@ class Program:
                 values[node] = parameters[node.value]
             elif node not in values:
                 values[node] = self._compute(node, values, _LIBRARY)
-        reciprocals = [
-            1 / jnp.asarray(wide.narrow(values[node], _LIBRARY)) for node in self._divisors
-        ]
-        return Prepared([values[node] for node in self._hoisted], reciprocals)
+        divisors = (jnp.asarray(wide.narrow(values[node], _LIBRARY)) for node in self._divisors)
+        return Prepared([values[node] for node in self._hoisted], [1 / x for x in divisors])
 
     def step(
         self, state: Sequence[Array], prepared: Prepared, *, polynomials: bool
@@ -144,9 +142,8 @@ class Program:
                 values[node] = self._compute(node, values, operations)
             if polynomials and node in self._shared:
                 values[node] = jax.tree.map(elementary.shared, values[node])
-        results = (
-            jnp.asarray(wide.narrow(values[x], operations), self.dtype) for x in self._outputs
-        )
+        outputs = (wide.narrow(values[node], operations) for node in self._outputs)
+        results = (jnp.asarray(value, self.dtype) for value in outputs)
         # Repeated for each of its uses, a cheap step could be rounded unlike in different lanes.
         return tuple(map(elementary.shared, results) if polynomials else results)
 
@@ -192,9 +189,8 @@ def _lower_halves(moving: list[Node]) -> set[Node]:
             value, bound = sorted(node.arguments, key=lambda argument: not argument.moves)
             parts = value.arguments if value.operation in ("neg", "sub") else (value,)
             is_flipped = value.operation == "neg" or parts[0].index > parts[-1].index
-            place = (
-                (bound, is_flipped) if bound.number is None else (-1) ** is_flipped * bound.number
-            )
+            sign = -1 if is_flipped else 1
+            place = (sign, bound) if bound.number is None else sign * bound.number
             halves[node] = (frozenset(parts), place), (node.name == "max") != is_flipped
     upper = {kink for kink, is_upper in halves.values() if is_upper}
     return {node for node, (kink, is_upper) in halves.items() if kink in upper and not is_upper}

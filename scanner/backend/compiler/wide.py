@@ -21,8 +21,8 @@ from scanner.backend.compiler.graph import Node
 Function = Callable[..., Array]
 
 _GROWING = ("exp", "expm1", "sinh", "cosh")
-_POWERS = ("pow", "integer_pow")
-_PASSING = ("add", "sub", "mul", "div", "neg", "sqrt", "output", *_POWERS)  # growth on
+# These can be vast if an argument can.
+_INHERITING = ("add", "sub", "mul", "div", "neg", "sqrt", "pow", "integer_pow", "output")
 _SATURATING = ("exp", "expm1", "tanh", "logistic", "atan", "erf", "erfc")
 _STEEP = 16  # a whole power up to this overflows only from 1e19 on
 
@@ -45,9 +45,9 @@ def plan(nodes: Sequence[Node]) -> Plan:
     for node in nodes:
         name, inner = node.name, [argument in grows for argument in node.arguments]
         is_steep = name == "pow" or (name == "integer_pow" and abs(node.value) > _STEEP)
-        if name in _GROWING or is_steep or (name in _PASSING and any(inner)):
+        if name in _GROWING or is_steep or (name in _INHERITING and any(inner)):
             grows.add(node)
-        has_tamed = name in _PASSING and not tamed.isdisjoint(node.arguments)
+        has_tamed = name in _INHERITING and not tamed.isdisjoint(node.arguments)
         if _tames(node, inner) or (name == "mul" and has_tamed and all(inner)):
             wide.add(node)
         if node in wide or has_tamed:
@@ -107,9 +107,8 @@ def apply(
     whole = x if name == "log" else _sum(_widened(jnp.ones_like(x.scale)), x, functions)
     # Next to log(1), the two terms of the wide form would cancel.
     is_far = jnp.abs(_rough_logarithm(whole)) > 2
-    return jnp.where(
-        is_far, functions["log"](whole.mantissa) + whole.scale, typed(narrow(x, functions))
-    )
+    far = functions["log"](whole.mantissa) + whole.scale
+    return jnp.where(is_far, far, typed(narrow(x, functions)))
 
 
 def _widened(x: Wide | Array) -> Wide:

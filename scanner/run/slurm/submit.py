@@ -130,9 +130,8 @@ def submit(
         array = as_ranges(left[(left >= first) & (left < first + _ARRAY_SIZE)] - first, ",")
         # Slurm limits each array by itself, so under a limit they take turns.
         turn: Options = [("--dependency", f"afterany:{last}") for last in ids[-1:] if throttle]
-        send(
-            array_script(files, arguments, array + throttle, first, shards, options + turn), "shard"
-        )
+        script = array_script(files, arguments, array + throttle, first, shards, options + turn)
+        send(script, "shard")
     send(merge_script(path, ids, options, merge_options), "merge")
     if dry_run and (overriding := [name for name in os.environ if name.startswith("SBATCH_")]):
         log.warning(
