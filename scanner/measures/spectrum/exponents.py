@@ -25,6 +25,7 @@ from scanner.backend.blocks import (
     first_of,
     identity_like,
     join,
+    largest,
     split,
     where,
 )
@@ -32,7 +33,15 @@ from scanner.backend.compiler.elementary import log, log_magnitude
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
 from scanner.backend.matrices import eigenvalues, log_determinant, orthogonal_part
-from scanner.measures.averaging import Walk, average, walk_from
+from scanner.measures.averaging import (
+    LEAST_STEPS,
+    Totals,
+    Walk,
+    average,
+    estimate,
+    totals,
+    walk_from,
+)
 from scanner.measures.equilibrium.responses import jacobian
 from scanner.measures.orbit.cycles import lap
 from scanner.measures.orbit.fates import Fates
@@ -57,35 +66,33 @@ def _noise(like: Array) -> float:
     return _NOISE * float(jnp.finfo(like.dtype).eps)
 
 
-def _volume(tangents: State) -> Array:
-    """From the images of the unit vectors: the growth of volumes, and 1 if that is resolved."""
-    matrix = join(tangents)
-    logarithm, is_resolved = log_determinant(matrix, _noise(matrix))
-    least = math.log(jnp.finfo(matrix.dtype).tiny)
-    return jnp.stack([jnp.maximum(logarithm, least), is_resolved.astype(matrix.dtype)])
-
-
 @dataclass(frozen=True)
 class _Volume:
+    """The growth of volumes, and 1 if that is above rounding."""
+
     def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
         state, tangents = step.push(state, split(identity_like(join(state))))
-        return state, memory, _volume(tangents)
+        logarithm, is_resolved = log_determinant(join(tangents), _noise(memory))
+        growth = jnp.maximum(logarithm, math.log(jnp.finfo(memory.dtype).tiny))
+        return state, memory, jnp.stack([growth, is_resolved.astype(memory.dtype)])
 
 
 @dataclass(frozen=True)
 class _Area:
-    """A planar map's `_Volume`, and then its parts along a tangent and across it.
+    """The growth of a planar map's areas, and of a tangent.
 
-    Memory: that tangent, whose larger component is 1.
+    Memory: that tangent, whose larger component is 1; and 1 until rounding hides a determinant.
     """
 
     def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
         state, tangents = step.push(state, split(identity_like(join(state))))
-        area, image = _volume(tangents), (join(tangents) * memory[:, None]).sum(axis=0)
-        length = jnp.abs(image).max(axis=0)
-        tangent = jnp.where(length > 0, image * (1 / length), memory)
-        along = log_magnitude(length[None])
-        return state, tangent, jnp.concatenate([area, along, area[:1] - along])
+        ((a, b), (c, d)), (u, v, is_resolved) = (x[:, 0] for x in tangents), memory
+        area, image = a * d - b * c, jnp.stack([a * u + b * v, c * u + d * v])
+        length = largest((image,))
+        tangent = jnp.where(length > 0, image * (1 / length), memory[:2])
+        is_resolved = jnp.where(jnp.abs(area) < _noise(area) * jnp.abs(a * d), 0, is_resolved)
+        growths = log_magnitude(jnp.stack([area, length]))
+        return state, jnp.concatenate([tangent, is_resolved[None]]), growths
 
 
 @dataclass(frozen=True)
@@ -134,7 +141,8 @@ def all_exponents(engine: Engine, fates: Fates, samples: int) -> Spectrum:
         return engine.compute(of_one_variable, None, (fates,), shared)
     if dimension == 2:
         walk = average(engine.start(start_area, fates.parameters, (fates,)), _Area(), samples)
-        return engine.compute(of_two_variables, None, (fates, walk), shared)
+        whole = totals(max(samples, LEAST_STEPS))
+        return engine.compute(of_two_variables, None, (fates, walk), (*shared, whole))
     exact = engine.compute(from_multipliers, fates.parameters, (fates,), steps=64, load=Load.UNEVEN)
     flow = engine.start(start_frame, fates.parameters, (fates, exact))
     walk = average(flow, _Frame(), samples, warm_up=samples // 4)
@@ -156,17 +164,20 @@ def start_area(step: BlockMap, fates: Fates) -> Walk:
     (_, b), (c, _) = jacobian(step, fates.point)
     x_axis, y_axis = identity_like(fates.point)
     tangent = first_of((c == 0, x_axis), (b == 0, y_axis), otherwise=generic_direction(x_axis))
-    return walk_from(fates.point, fates.period, tangent, fates.is_bounded, 4)
+    memory = jnp.concatenate([tangent, jnp.ones_like(tangent[:1])])
+    return walk_from(fates.point, fates.period, memory, fates.is_bounded, 2)
 
 
-def of_two_variables(step: None, fates: Fates, area: Walk, samples: Array) -> Spectrum:
+def of_two_variables(
+    step: None, fates: Fates, area: Walk, samples: Array, whole: Totals
+) -> Spectrum:
     """The two exponents sum to the mean growth of areas.
 
     That difference carries the noise of both, which can hide a zero such as a forcing's. So if one
     part of the area's growth is far steadier, and is the lesser, it is taken instead.
     """
-    growth, _, along, across = _growth(area)
-    area_error, _, along_error, across_error = area.error
+    (growth, along), (area_error, along_error) = _growth(area), area.error
+    across, across_error = estimate(area.sums[:, 0] - area.sums[:, 1], whole)
     second = jnp.where(fates.exponent == -jnp.inf, -jnp.inf, growth - fates.exponent)
     error = jnp.sqrt(fates.error**2 + area_error**2)
     steady, noise = where(along_error < across_error, (along, along_error), (across, across_error))
@@ -176,7 +187,7 @@ def of_two_variables(step: None, fates: Fates, area: Walk, samples: Array) -> Sp
     is_better &= (2 * steady < growth) | is_not_the_chaos
     second, error = where(is_better, (steady, noise), (second, error))
     exponents, errors = jnp.stack([fates.exponent, second]), jnp.stack([fates.error, error])
-    return _described(exponents, errors, 1 + area.low[1], fates, samples)
+    return _described(exponents, errors, 1 + area.memory[2], fates, samples)
 
 
 def from_multipliers(step: BlockMap, fates: Fates) -> Array:
