@@ -107,7 +107,8 @@ def test_slow_escapes_are_not_chaos():
 def test_an_undefined_step_is_divergent_and_an_undefined_slope_undecided():
     result = scan_map({"x": "sqrt(x) - a"}, {"a": [0, 1], "x": [0, 2]}, {})
     assert regimes(result) == [["undecided", "periodic"], ["divergent", "divergent"]]
-    assert not np.isnan(result["lyapunov"][0]).any()
+    # The root has no slope at 0, and a slope of 1/2 at 1.
+    np.testing.assert_allclose(result["lyapunov"][0], [np.nan, np.log(0.5)], rtol=1e-14)
 
 
 def test_a_population_recovers_from_far_below_rounding():
