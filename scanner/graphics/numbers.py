@@ -42,7 +42,8 @@ def draw_numbers(
     colours = colormaps["RdBu_r" if isinstance(norm, TwoSlopeNorm) else "viridis"]
     # Clipping gives -inf, a superstable cell, the end colour; Matplotlib would leave it blank.
     image = view.paint(ax, numbers.clip(low, high), cmap=colours, norm=norm)
-    keys = _cover_gaps(ax, view, chart.gaps, values)
+    gaps = chart.gaps(view) if callable(chart.gaps) else chart.gaps
+    keys = _cover_gaps(ax, view, gaps, values)
     if bar_beside is not None:
         ends = (bool((numbers < low).any()), bool((numbers > high).any()))
         extend = {(0, 0): "neither", (1, 0): "min", (0, 1): "max", (1, 1): "both"}[ends]

@@ -85,7 +85,7 @@ class Classes(Chart):
 class Numbers(Chart):
     """A colour scale over a plane, or heights along a line."""
 
-    gaps: Swatch = UNDEFINED  # what NaN means
+    gaps: Swatch | Callable[[Shown], Swatch] = UNDEFINED  # what NaN means
     split_at: float | None = None  # where the scale turns from blue to red
     splits_always: bool = True  # or only if the numbers lie on both sides
     is_log: bool = False

@@ -12,7 +12,7 @@ from scanner.common.wording import symbol
 from scanner.measures import chart
 from scanner.measures.base import Context, Field, Fields, Known, Measure, as_fields
 from scanner.measures.cells import Cells
-from scanner.measures.orbit import exponent_chart
+from scanner.measures.orbit import EXPONENT_CHART
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import Regime
 from scanner.measures.spectrum import spectrum_chart
@@ -61,7 +61,7 @@ class TrajectoryMeasure(Measure):
             )
             for name in shown.variables
         ]
-        exponents = spectrum_chart(shown) if "spectrum" in shown else exponent_chart(shown)
+        exponents = spectrum_chart(shown) if "spectrum" in shown else EXPONENT_CHART
         every_kind = ("fold", "flip", "neimark-sacker", "branch")
         marked = (replace(one, bifurcations=every_kind) for one in each[:_MOST_STACKED])
         stack: list[chart.Chart] = [*marked, replace(exponents, label="Lyapunov exponent")]

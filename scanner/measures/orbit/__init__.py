@@ -113,7 +113,7 @@ class OrbitMeasure(Measure):
             chart.Classes("regime", swatches=REGIMES),
             chart.Classes("period", "Period", classify=period_classes),
             chart.Classes("extinct", classify=_extinctions),
-            exponent_chart(shown),
+            EXPONENT_CHART,
             chart.Numbers("lyapunov_error", gaps=chart.DIVERGENT, is_log=True),
             *(chart.Numbers(name, gaps=chart.DIVERGENT) for name in statistics),
         ]
@@ -132,11 +132,13 @@ def _extinction_field(populations: tuple[str, ...]) -> Field:
     return Field("extinct", "uint8", long_name, classes)
 
 
-def exponent_chart(shown: chart.Shown) -> chart.Numbers:
-    """A bounded orbit has no exponent either, if the map has no derivative somewhere on it."""
+def _without_exponent(shown: chart.Shown) -> Swatch:
+    """A bounded orbit has none either, if the map has no derivative somewhere on it."""
     lacks_one = np.isnan(shown.read("lyapunov")) & (shown.read("regime") != Regime.DIVERGENT)
-    gaps = chart.DIVERGENT._replace(legend="no exponent") if lacks_one.any() else chart.DIVERGENT
-    return chart.Numbers("lyapunov", gaps=gaps, split_at=0, has_zero_line=True)
+    return chart.DIVERGENT._replace(legend="no exponent") if lacks_one.any() else chart.DIVERGENT
+
+
+EXPONENT_CHART = chart.Numbers("lyapunov", gaps=_without_exponent, split_at=0, has_zero_line=True)
 
 
 def period_classes(shown: chart.Shown, field: str = "period") -> chart.Classified:

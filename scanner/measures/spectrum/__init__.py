@@ -17,7 +17,7 @@ from scanner.measures.base import (
     class_names,
 )
 from scanner.measures.cells import Cells
-from scanner.measures.orbit import exponent_chart
+from scanner.measures.orbit import EXPONENT_CHART
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import read_settings
 
@@ -84,7 +84,7 @@ class SpectrumMeasure(Measure):
 def spectrum_chart(shown: chart.Shown) -> chart.Numbers:
     """Along a line: all the exponents together."""
     parts = tuple(rf"$\lambda_{{{rank + 1}}}$" for rank in range(len(shown.variables)))
-    return replace(exponent_chart(shown), field="spectrum", splits_always=False, parts=parts)
+    return replace(EXPONENT_CHART, field="spectrum", splits_always=False, parts=parts)
 
 
 MEASURE = SpectrumMeasure
