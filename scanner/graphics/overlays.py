@@ -21,7 +21,7 @@ from scanner.measures.chart import Zeros
 Found = list[Table]
 
 # Black lines with a white rim show on every colour, and differ without any.
-RIM = [withStroke(linewidth=2.6, foreground="white")]
+_RIM = [withStroke(linewidth=2.6, foreground="white")]
 _DOT: Table = {"marker": "o", "color": "white", "mec": "black", "ms": 4.5, "lw": 0}
 _WHITE_BOX = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0}
 _TAG: Table = {"textcoords": "offset points", "fontsize": "small", "bbox": _WHITE_BOX}
@@ -77,7 +77,7 @@ def draw_overlay(ax: Axes, view: View, found: Found, variable: str | None) -> li
             if variable in item.get("state", ()):
                 ax.plot(*places([item]), item["state"][variable], **_DOT)
             continue
-        ax.plot(*places(item.get("points", [item])), path_effects=RIM, **style)
+        ax.plot(*places(item.get("points", [item])), path_effects=_RIM, **style)
         for point in item.get("special", []):
             is_resonance = str(point.get("label"))[:2] == "1:"
             name = "strong resonance" if is_resonance else "change of criticality"
@@ -104,7 +104,7 @@ def zero_line(
     if not (known.count() and known.min() < 0 < known.max()):
         return []
     line = ax.contour(*grid, known.T, [0], colors=color, linewidths=style["lw"])
-    line.set(linestyle=[style["linestyle"]], path_effects=RIM if color == "black" else [])
+    line.set(linestyle=[style["linestyle"]], path_effects=_RIM if color == "black" else [])
     return [Line2D([], [], color=color, label=label, **style)]
 
 

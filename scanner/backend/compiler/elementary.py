@@ -99,13 +99,13 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return even + x * odd
 
 
-def _at_most(x: Array, limit: float) -> Array:
+def at_most(x: Array, limit: float) -> Array:
     """One instruction, where `jnp.minimum` takes several. NaN stays NaN."""
     return lax.select(x > limit, jnp.full_like(x, limit), x)
 
 
-def _clip(x: Array, low: float, high: float) -> Array:
-    return _at_most(lax.select(x < low, jnp.full_like(x, low), x), high)
+def clip(x: Array, low: float, high: float) -> Array:
+    return at_most(lax.select(x < low, jnp.full_like(x, low), x), high)
 
 
 def _round(x: Array, offset: int = 0) -> tuple[Array, Array]:
@@ -125,7 +125,7 @@ def _reduce(x: Array) -> tuple[Array, Array]:
     """(half, r) with exp(x) = 2 * half * exp(r), half a power of two and |r| <= log(2)/2."""
     limits = jnp.finfo(x.dtype)
     # Beyond these bounds the result is 0 or infinity.
-    x = computed_once(_clip(x, (limits.minexp - 0.2) * LN2, (limits.maxexp + 0.2) * LN2))
+    x = computed_once(clip(x, (limits.minexp - 0.2) * LN2, (limits.maxexp + 0.2) * LN2))
     twos, bits = _round(x * (1 / LN2), offset=limits.maxexp - 2)
     return lax.bitcast_convert_type(bits << limits.nmant, x.dtype), x - twos * LN2
 
@@ -151,7 +151,7 @@ def _polynomial_expm1(x: Array) -> tuple[Array, Array]:
     half, r = _reduce(x)
     excess = computed_once(half * (r * _polynomial([2, *_EXP(x.dtype)], r)))
     # The cap keeps the scale finite, where an infinite one could meet an excess of the other sign.
-    scale = computed_once(_at_most(2 * half, float(jnp.finfo(x.dtype).max)))
+    scale = computed_once(at_most(2 * half, float(jnp.finfo(x.dtype).max)))
     return excess + (scale - 1), excess + scale
 
 
@@ -175,8 +175,8 @@ def _sine(x: Array, offset: float) -> Array:
     for piece in _PI_PIECES[x.dtype.name]:
         r = r - half_turns * piece
     # Only an x whose last place is coarser than a turn can exceed this; it must stay bounded.
-    r = _clip(r, -1.58, 1.58)
-    value = _clip(r + r * (r * r) * _polynomial(_SIN(x.dtype), r * r), -1, 1)
+    r = clip(r, -1.58, 1.58)
+    value = clip(r + r * (r * r) * _polynomial(_SIN(x.dtype), r * r), -1, 1)
     sign_bit = bits << (8 * x.dtype.itemsize - 1)
     return computed_once(lax.bitcast_convert_type(bits_of(value) ^ sign_bit, x.dtype))
 
@@ -211,7 +211,7 @@ def split_logarithm(x: Array, excess: Array | None = None) -> tuple[Array, Array
 def log_magnitude(x: Array) -> Array:
     """log |x|, held within the logarithms of the least and greatest normal numbers."""
     limits = jnp.finfo(x.dtype)
-    normal = _clip(jnp.abs(x), float(limits.tiny), float(limits.max) / 2)
+    normal = clip(jnp.abs(x), float(limits.tiny), float(limits.max) / 2)
     twos, rest = split_logarithm(computed_once(normal))
     return jnp.where(jnp.isnan(x), x, twos.astype(x.dtype) * LN2 + rest)
 

@@ -12,6 +12,10 @@ ARITHMETIC = frozenset(
 )
 
 
+def is_real(equation: Any) -> bool:
+    return equation.outvars[0].aval.dtype.name in ("float32", "float64")
+
+
 @dataclass(frozen=True, eq=False)
 class Node:
     """`operation` is one of ARITHMETIC, or: state, parameter, constant, integer_pow,
@@ -28,9 +32,9 @@ class Node:
         """The operation; for a traced one that gives one real number, its primitive's name."""
         if self.operation != "traced":
             return self.operation
-        results = [atom.aval for atom in self.value.outvars]
-        is_real = results[0].shape == () and results[0].dtype.name in ("float32", "float64")
-        return self.value.primitive.name if is_real and len(results) == 1 else "traced"
+        results = self.value.outvars
+        is_one_number = len(results) == 1 and results[0].aval.shape == ()
+        return self.value.primitive.name if is_one_number and is_real(self.value) else "traced"
 
     @property
     def number(self) -> float | None:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from scanner.backend.compiler import elementary, wide
-from scanner.backend.compiler.graph import ARITHMETIC, Node
+from scanner.backend.compiler.graph import ARITHMETIC, Node, is_real
 
 Operations = dict[str, Callable[..., Any]]
 
@@ -174,10 +174,6 @@ def _worth_storing(moving: list[Node], outputs: list[Node]) -> set[Node]:
     return stored
 
 
-def _is_real(equation: Any) -> bool:
-    return equation.outvars[0].aval.dtype.name in ("float32", "float64")
-
-
 def _lower_halves(moving: list[Node]) -> set[Node]:
     """Those `max` and `min` that follow a value below a bound, where another follows it above.
 
@@ -202,9 +198,9 @@ def _as_typed(node: Node, operations: Operations, yields: bool, *arguments: Arra
     if node.operation != "traced":
         return operations[node.operation](*arguments)
     primitive, moves = node.value.primitive, [argument.moves for argument in node.arguments]
-    if primitive.name in operations.keys() - ARITHMETIC and _is_real(node.value):
+    if primitive.name in operations.keys() - ARITHMETIC and is_real(node.value):
         return [operations[primitive.name](*map(jnp.asarray, arguments))]
-    if primitive.name in ("max", "min") and sum(moves) == 1 and _is_real(node.value):
+    if primitive.name in ("max", "min") and sum(moves) == 1 and is_real(node.value):
         return [bounded(primitive.name, *arguments[:: 1 if moves[0] else -1], yields=yields)]
     results = primitive.bind(*arguments, **primitive.get_bind_params(node.value.params))
     return results if primitive.multiple_results else [results]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from scanner.backend.compiler.elementary import LN2, bits_of
+from scanner.backend.compiler.elementary import LN2, at_most, bits_of, clip
 from scanner.backend.compiler.graph import Node
 
 Function = Callable[..., Array]
@@ -77,7 +77,7 @@ def narrow(x: Wide | Array, functions: Mapping[str, Function]) -> Array:
 def capped(x: Array) -> Array:
     """Held to the root of the largest number. Beyond, exp(-x) has a slope of 0 and not 0 * inf."""
     limit = 2.0 ** (jnp.finfo(x.dtype).maxexp // 2)
-    return jnp.where(x > limit, limit, jnp.where(x < -limit, -limit, x))
+    return clip(x, -limit, limit)
 
 
 def apply(
@@ -128,7 +128,7 @@ def _sum(x: Wide, y: Wide, functions: Mapping[str, Function]) -> Wide:
     small = Wide(*(jnp.where(x_leads, b, a) for a, b in zip(x, y, strict=True)))
     # Only a term that is 0 can have a scale so far above the leader's.
     gap, most = small.scale - large.scale, (jnp.finfo(x.scale.dtype).maxexp - 1) * LN2
-    factor = functions["exp"](jnp.where(gap > most, most, gap))
+    factor = functions["exp"](at_most(gap, most))
     return Wide(large.mantissa + small.mantissa * factor, large.scale)
 
 

@@ -100,12 +100,12 @@ def merge_script(output: Path, after: Iterable[str], options: Options, further: 
 def command_line(script: str, folder: Path) -> list[str]:
     """The script's options again. SBATCH_ variables override a script, but not a command line."""
     lines = re.findall(r"^#SBATCH (.*)", script.partition("\nset -e")[0], re.M)
-    return [word for line in lines for word in shlex.split(line)] + _log_option(script, folder)
+    return [word for line in lines for word in shlex.split(line)] + _log_option(lines, folder)
 
 
-def _log_option(script: str, folder: Path) -> list[str]:
+def _log_option(directives: list[str], folder: Path) -> list[str]:
     """Slurm reads % and \\ in the log's folder as patterns, and fails the job unless escaped."""
-    named = re.findall(r"^#SBATCH (?:--output=|-o )(.*)", script.partition("\nset -e")[0], re.M)
+    named = re.findall(r"^(?:--output=|-o )(.*)", "\n".join(directives), re.M)
     place = str(folder.resolve())
     if len(named) > 1:  # the user chose the log
         return []
