@@ -9,24 +9,24 @@ import logging
 import os
 import pickle
 import platform
+import sys
 import time
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
-import jaxlib
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled, Traced
 from platformdirs import user_cache_path
 
 from scanner.backend.compiler import Program
 from scanner.backend.compiler.tracing import unprinted_numbers
 from scanner.common.files import replacing
+from scanner.common.jax_internals import compile_with, deserialized, jaxlib_version, serialized
 from scanner.common.tables import Table
 
 log = logging.getLogger(__name__)
@@ -111,19 +111,15 @@ def cache_in(folder: Path) -> Iterator[None]:
 
 
 def cached_executable(identity: str, device: jax.Device, build: Callable[[], Any]) -> Any:
-    def restore(stored: Any) -> Any:
-        code, taken, returned = stored
-        return deserialize_and_load(code, taken, returned, device.client, [device])
-
     target = (device.id, device.device_kind, device.client.platform_version)
-    return cached(f"{target} {identity}", build, serialize, restore)
+    return cached(f"{target} {identity}", build, serialized, partial(deserialized, device=device))
 
 
 def compile_cached(traced: Traced, device: jax.Device, options: Table | None = None) -> Compiled:
     """By its code. From JAX 0.12 on, the text of that leaves large constants out."""
     lowered = traced.lower()
     identity = f"{options} {lowered.as_text()} {unprinted_numbers(traced.jaxpr)}"
-    return cached_executable(identity, device, lambda: lowered.compile(options))
+    return cached_executable(identity, device, partial(compile_with, lowered, options))
 
 
 @cache
@@ -131,7 +127,7 @@ def _toolchain() -> str:
     package, digest = Path(__file__).parents[1], hashlib.sha256()
     for path in sorted(p for name in _KERNEL_SOURCES for p in (package / name).rglob("*.py")):
         digest.update(path.read_bytes())
-    versions = (jax.__version__, jaxlib.__version__, platform.python_version())
+    versions = (jax.__version__, jaxlib_version(), platform.python_version())
     return f"{digest.hexdigest()} {versions} {os.environ.get('XLA_FLAGS')}"
 
 
@@ -162,4 +158,6 @@ def _processor_tag() -> str:
     except OSError:
         lines = []
     features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    if sys.platform != "linux":
+        features = platform.processor()
     return hashlib.sha256(f"{platform.machine()} {features}".encode()).hexdigest()[:12]

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 from numpy.typing import DTypeLike
 
 from scanner.backend.blocks import BlockMap, Style
 from scanner.backend.compiler import Program
+from scanner.common.jax_internals import ClosedJaxpr
 
 Kernel = Callable[..., Any]
 

@@ -100,14 +100,12 @@ def _results(equation: Any, given: list[Any]) -> list[Any]:
     """What has no rule here keeps JAX's complex numbers, and is left to XLA."""
     import jax.numpy as jnp
 
-    primitive, settings, atoms = (
-        equation.primitive,
-        equation.params,
-        equation.invars + equation.outvars,
-    )
-    name, result = primitive.name, equation.outvars[0].aval.dtype
-    if name == "jit":
-        return _interpreted(settings["jaxpr"], given)
+    from scanner.common.jax_internals import apply_equation, jitted_call
+
+    settings, atoms = equation.params, equation.invars + equation.outvars
+    name, result = equation.primitive.name, equation.outvars[0].aval.dtype
+    if call := jitted_call(equation):
+        return _interpreted(call.body, given)
     if any(jnp.issubdtype(x.aval.dtype, jnp.complexfloating) and not x.aval.shape for x in atoms):
         is_complex = jnp.issubdtype(result, jnp.complexfloating)
         if name == "convert_element_type" and is_complex:
@@ -122,5 +120,4 @@ def _results(equation: Any, given: list[Any]) -> list[Any]:
         if name in _OPERATIONS and not equation.outvars[0].aval.shape:
             found = apply(_OPERATIONS[name], given, jnp)
             return [found if is_complex else jnp.asarray(found, result)]
-    found = primitive.bind(*map(_whole, given), **primitive.get_bind_params(settings))
-    return found if primitive.multiple_results else [found]
+    return apply_equation(equation, list(map(_whole, given)))

@@ -17,6 +17,7 @@ from jax import Array, lax
 from scanner.backend.compiler import elementary, wide
 from scanner.backend.compiler.graph import ARITHMETIC, Node, is_real
 from scanner.common.arrays import Values
+from scanner.common.jax_internals import apply_equation
 from scanner.model.map import Flowing
 
 Operations = dict[str, Callable[..., Any]]
@@ -269,5 +270,4 @@ def as_typed(node: Node, operations: Operations, yields: bool, *arguments: Array
         return [operations[primitive.name](*map(jnp.asarray, arguments))]
     if primitive.name in ("max", "min") and sum(moves) == 1 and is_real(node.value):
         return [bounded(primitive.name, *arguments[:: 1 if moves[0] else -1], yields=yields)]
-    results = primitive.bind(*arguments, **primitive.get_bind_params(node.value.params))
-    return results if primitive.multiple_results else [results]
+    return apply_equation(node.value, arguments)

@@ -18,6 +18,7 @@ from scanner.backend.compiler.graph import ARITHMETIC, Graph, Node
 from scanner.backend.compiler.program import Clocks, Program
 from scanner.backend.xla import runtime
 from scanner.common.errors import InputError, describe_failure, unknown
+from scanner.common.jax_internals import jitted_call
 from scanner.common.tables import Table
 from scanner.model.map import DURATION, PERIOD, Map, as_state, start_of
 
@@ -128,8 +129,8 @@ def _add_to_graph(graph: Graph, closed: Any, inputs: Sequence[Node]) -> list[Nod
             getattr(atom.aval, "shape", None) == () and atom.aval.dtype == graph.dtype
             for atom in [*equation.invars, *equation.outvars]
         )
-        if name == "jit":
-            results = _add_to_graph(graph, equation.params["jaxpr"], arguments)
+        if call := jitted_call(equation):
+            results = _add_to_graph(graph, call.body, arguments)
         elif on_real_scalars and name == "convert_element_type":
             results = arguments
         elif on_real_scalars and name == "integer_pow":

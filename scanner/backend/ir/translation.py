@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from scanner.backend.compiler.program import VECTORISED
 from scanner.backend.ir import arrays
@@ -17,14 +16,15 @@ from scanner.backend.ir.arithmetic import ELEMENTWISE, convert
 from scanner.backend.ir.arrays import CELLS, STRUCTURAL, InMemory, Values, held_shape, stored_as
 from scanner.backend.ir.form import Builder, Statement, UntranslatableError, Value, element_of
 from scanner.backend.ir.passes import tidied
+from scanner.common.jax_internals import ClosedJaxpr, Equation, jitted_call
 
 Operand = Values | InMemory
 Writer = Callable[[Values, Value], None]  # takes an array, and how many like it come before
 # A printer's own way to compute a jitted function of one array. None leaves it as it was traced.
 Shortcut = Callable[[Builder, Values], list[Values] | None]
 
-# Primitives that only hold another jaxpr, and the parameter that it is in.
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+# Other primitives than `jit` that only hold another jaxpr, and the parameter that it is in.
+_CALLS = {"closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 # Hints to XLA, which mean nothing here.
 _HINTS: dict[str, Shortcut] = {"computed_once": lambda f, x: [x]}
 _IN_LIBRARY: dict[str, Shortcut] = {
@@ -99,11 +99,13 @@ class _Walk:
     def _held(self, operand: Operand) -> Values:
         return operand.load(self.f, [], operand.shape) if isinstance(operand, InMemory) else operand
 
-    def _apply(self, equation: JaxprEqn, operands: list[Operand]) -> list[Values]:
+    def _apply(self, equation: Equation, operands: list[Operand]) -> list[Values]:
         f, name, given = self.f, equation.primitive.name, equation.params
-        shortcut = self.shortcuts.get(given["name"]) if name == "jit" else None
-        if shortcut and (results := shortcut(f, self._held(operands[0]))):
-            return results
+        if call := jitted_call(equation):
+            shortcut = self.shortcuts.get(call.name)
+            if shortcut and (results := shortcut(f, self._held(operands[0]))):
+                return results
+            return self.through(call.body, operands)
         if name in _CALLS:
             return self.through(given[_CALLS[name]], operands)
         if name in VECTORISED and f.depth and CELLS in _shape(equation.outvars[0]):
@@ -120,7 +122,7 @@ class _Walk:
         found = STRUCTURAL[name](f, equation, *held)
         return found if equation.primitive.multiple_results else [found]
 
-    def _while(self, equation: JaxprEqn, operands: list[Operand]) -> list[Values]:
+    def _while(self, equation: Equation, operands: list[Operand]) -> list[Values]:
         given = equation.params
         tested, fixed = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
         f, is_uneven = self.f, bool(given["cond_jaxpr"].out_avals[0].shape)
@@ -148,7 +150,7 @@ class _Walk:
         return self._loop(first, [CELLS in _shape(x) for x in equation.outvars], goes_on, turn)
 
     def _scan(
-        self, equation: JaxprEqn, operands: list[Operand], writer_of: dict[int, Writer]
+        self, equation: Equation, operands: list[Operand], writer_of: dict[int, Writer]
     ) -> list[Values]:
         """One that reads no array row by row, such as a `fori_loop` of known length."""
         f, body, length = self.f, equation.params["jaxpr"], equation.params["length"]

@@ -15,8 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxpr_as_fun
 
 from scanner.backend import meter
 from scanner.backend.blocks import MOST_SEPARATE_VARIABLES, Style, repeat
@@ -38,6 +36,7 @@ from scanner.backend.kernels import (
 from scanner.backend.matrices import MOST_WITHOUT_LAPACK
 from scanner.backend.xla import runtime
 from scanner.common.arrays import Values
+from scanner.common.jax_internals import as_function, compile_with, with_xla_metadata
 
 IS_NEEDED = jax.__version_info__ < (0, 11)
 
@@ -79,7 +78,7 @@ class Blocks:
             if program.is_opaque:
                 self._compiled = self._build(lambda x: compile_cached(x, device, options))
             else:
-                anew = partial(self._build, lambda traced: traced.lower().compile(options))
+                anew = partial(self._build, lambda traced: compile_with(traced.lower(), options))
                 self._compiled = cached_executable(identity, device, anew)
         self._traced = None
 
@@ -119,7 +118,7 @@ class Blocks:
 
     def function(self) -> Callable[[Array, Array], Array]:
         """The kernel over as many blocks as hold cells."""
-        call, block, kernel = self._call, self.plan.block, jaxpr_as_fun(self._trace()[0])
+        call, block, kernel = self._call, self.plan.block, as_function(self._trace()[0])
 
         def one_block(cells: Array, shared: Array) -> list[Array]:
             given = [_zeros(layout, block) for layout in call.per_cell]
@@ -174,7 +173,7 @@ def compile_whole(function: Callable[..., Any], shapes: Any, compile_: Callable[
 
     def marked(*arguments: Any) -> Any:
         results = jax.jit(function)(*arguments)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return with_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     marked.__name__ = function.__name__
     traced = jax.jit(marked).trace(*shapes)

@@ -6,14 +6,14 @@ from functools import cache
 from typing import Any
 
 import jax
-from jaxlib import xla_client
 
 from scanner.backend.hardware import usable_cores
+from scanner.common.jax_internals import private_cpu_device
 
 _lock = threading.Lock()
 
 
-def limit_appetite() -> None:
+def _limit_resources() -> None:
     """By default JAX would take three quarters of each GPU's memory, and a thread for every core.
 
     It reads these when it starts, so this must come before any code of a user's.
@@ -28,18 +28,18 @@ def cpu(*, waits: bool = False) -> Any:
     One that `waits` for each result takes a third of the time over a tiny call.
     """
     with _lock:
-        return _cpu_client(waits).local_devices()[0]
+        return _cpu_device(waits)
 
 
 @cache
-def _cpu_client(waits: bool) -> Any:
-    limit_appetite()
-    return xla_client.make_cpu_client(asynchronous=not waits)
+def _cpu_device(waits: bool) -> Any:
+    _limit_resources()
+    return private_cpu_device(is_asynchronous=not waits)
 
 
 def gpus() -> list[Any]:
     """Raises RuntimeError, with JAX's own reason, if there are none."""
-    limit_appetite()
+    _limit_resources()
     try:
         return jax.local_devices(backend="gpu")
     except AssertionError:  # JAX_PLATFORMS names only platforms that are not installed
