@@ -55,6 +55,16 @@ class Hardware(NamedTuple):
         return chosen
 
 
+class Obstacle(NamedTuple):
+    """Something that keeps a device or a back end from use. Neither part ends in a full stop."""
+
+    what: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.what}. {self.remedy}."
+
+
 def usable_cores() -> int:
     if chosen := os.environ.get("SCANNER_THREADS"):
         return as_integer(chosen, "SCANNER_THREADS", 1, 4096)

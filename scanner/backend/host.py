@@ -27,6 +27,7 @@ from scanner.backend.hardware import keep_freed_memory, usable_cores
 from scanner.backend.kernels import Call, Layout
 from scanner.backend.llvm import machine
 from scanner.backend.llvm.executable import compile_natively, travel
+from scanner.backend.llvm.proof import native_obstacle
 from scanner.backend.xla.executable import OnHost
 from scanner.common.arrays import Values, as_slice
 
@@ -47,7 +48,8 @@ class Host(Device):
 
     def __init__(self, backend: str = "auto", *, is_portable: bool = False) -> None:
         keep_freed_memory()
-        self._processor = None if backend == "xla" else machine.this_processor()
+        is_native = backend != "xla" and native_obstacle() is None
+        self._processor = machine.this_processor() if is_native else None
         self._is_portable = is_portable
         self._spare: list[NDArray[np.uint8]] = []
         self._left_to_xla: set[str] = set()  # the digests of maps
@@ -126,7 +128,7 @@ class Host(Device):
             return super().provenance(program)
         return {
             "backend": "native, xla" if program.digest in self._left_to_xla else "native",
-            "instructions": "AVX-512" if self._processor.has_avx512 else "AVX2",
+            "instructions": self._processor.instructions,
         }
 
 

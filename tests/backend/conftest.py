@@ -17,9 +17,10 @@ from scanner.backend.opencl.device import opened
 from scanner.model.model import as_map
 
 HERE = machine.this_processor()
+INSTRUCTIONS = ["neon"] if HERE and HERE.is_arm else ["avx512", "avx2"]
 
 
-@pytest.fixture(params=["avx512", "avx2"])
+@pytest.fixture(params=INSTRUCTIONS)
 def processor(request, monkeypatch):
     """Native code is compiled for it."""
     return use_processor(request.param, monkeypatch)
@@ -28,7 +29,7 @@ def processor(request, monkeypatch):
 def use_processor(name, monkeypatch):
     if HERE is None or (name == "avx512" and not HERE.has_avx512):
         pytest.skip(f"no {name} here")
-    chosen = HERE if name == "avx512" else HERE._replace(name="haswell", features="")
+    chosen = HERE._replace(name="haswell", features="") if name == "avx2" else HERE
     monkeypatch.setattr(machine, "this_processor", lambda: chosen)
     return chosen
 
@@ -78,7 +79,7 @@ def on_opencl(pocl, monkeypatch):
     return runner(opened(pocl, False))
 
 
-@pytest.fixture(params=["avx512", "avx2", "opencl"])
+@pytest.fixture(params=[*INSTRUCTIONS, "opencl"])
 def translated(request, monkeypatch):
     if request.param == "opencl":
         return request.getfixturevalue("on_opencl")

@@ -18,7 +18,7 @@ import scanner
 from scanner.backend.device import TranslatorWarning, forget_executables
 from scanner.backend.fleet import cpu_engine
 from scanner.backend.host import Host
-from scanner.backend.llvm import executable, machine
+from scanner.backend.llvm import driver, executable, machine
 from scanner.measures.iterating import later
 from scanner.model.equations import EquationModel
 from scanner.model.expression import as_expression
@@ -31,7 +31,8 @@ def test_xla_gives_the_same_answers(processor):
     found = scanner.scan(PLANE, "native.h5", device="cpu")
     with h5py.File("native.h5") as file:
         recorded = file.attrs["backend"], json.loads(file.attrs["versions"])["instructions"]
-    assert recorded == ("native", "AVX-512" if processor.has_avx512 else "AVX2")
+    assert recorded == ("native", processor.instructions)
+    assert processor.instructions in (["NEON"] if processor.is_arm else ["AVX2", "AVX-512"])
     under_xla = scanner.scan(PLANE, device="cpu", backend="xla")
     assert under_xla.info()["backend"] == "xla"
     assert_agree(found, under_xla)
@@ -47,8 +48,20 @@ def test_no_kernel_of_a_built_in_model_is_left_to_xla():
 
 
 @has_native_code
-def test_kernels_compile_for_avx512_on_any_processor(monkeypatch):
-    other = machine.this_processor()._replace(name="skylake-avx512", features="+avx512dq")
+@pytest.mark.parametrize(
+    ("triple", "name", "features", "magic"),
+    [
+        ("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512dq", b"\x7fELF"),
+        ("arm64-apple-darwin", "apple-m1", "", b"\xcf\xfa\xed\xfe"),
+    ],
+)
+def test_kernels_compile_for_processors_that_may_not_be_here(
+    monkeypatch, triple, name, features, magic
+):
+    machine._llvm().initialize_all_targets()
+    machine._llvm().initialize_all_asmprinters()
+    other = machine.this_processor()._replace(name=name, features=features, triple=triple)
+    assert machine.compile_(driver.assembly(is_arm=other.is_arm), other).startswith(magic)
     calls, usual = {}, Host.executable
 
     def noting(host, program, call):
@@ -57,8 +70,8 @@ def test_kernels_compile_for_avx512_on_any_processor(monkeypatch):
 
     monkeypatch.setattr(Host, "executable", noting)
     scanner.scan(PLANE, device="cpu")
-    for name in ("advance", "sample", "search"):
-        assert executable._compile(*calls[name], other, False).code.startswith(b"\x7fELF")
+    for kernel in ("advance", "sample", "search"):
+        assert executable._compile(*calls[kernel], other, False).code.startswith(magic)
 
 
 def assert_lanes_alike(job, **options):

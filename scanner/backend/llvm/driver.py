@@ -6,12 +6,10 @@ takes a batch through a list of stages: for each it lists the cells that wait, r
 
 import ctypes
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 GROUP = 384  # cells gathered at once: a multiple of every block, whose rows stay in the cache
 PITCH = 8 * GROUP + 64  # of the buffer; the odd cache line keeps its rows from evicting each other
-# As XLA does, treat subnormal numbers as 0: each one would cost a hundred cycles.
-_FLUSH_TO_ZERO = 0x8040
 _SIZES = (8, 4, 2, 1)
 _PACK = 8  # cells
 _RANKS = 256  # higher ones count as the highest
@@ -54,6 +52,44 @@ SIGNATURES = {
     "run": _signature(None, _KERNEL + _BATCH + _CELLS),
     "travel": _signature(ctypes.c_int64, _BATCH + _JOURNEY),
 }
+
+
+class _Flushing(NamedTuple):
+    """Has subnormal numbers treated as 0, as XLA does: each one would cost a hundred cycles."""
+
+    declarations: str
+    begin: str
+    end: str
+
+
+# The bits FTZ and DAZ of the register MXCSR.
+_FLUSHING_ON_X86 = _Flushing(
+    """
+declare void @llvm.x86.sse.stmxcsr(ptr)
+declare void @llvm.x86.sse.ldmxcsr(ptr)""",
+    f"""
+  %control = alloca i32
+  call void @llvm.x86.sse.stmxcsr(ptr %control)
+  %usual = load i32, ptr %control
+  %flushing = or i32 %usual, {0x8040}
+  store i32 %flushing, ptr %control
+  call void @llvm.x86.sse.ldmxcsr(ptr %control)""",
+    """
+  store i32 %usual, ptr %control
+  call void @llvm.x86.sse.ldmxcsr(ptr %control)""",
+)
+# The bit FZ of the register FPCR.
+_FLUSHING_ON_ARM = _Flushing(
+    """
+declare i64 @llvm.aarch64.get.fpcr()
+declare void @llvm.aarch64.set.fpcr(i64)""",
+    f"""
+  %usual = call i64 @llvm.aarch64.get.fpcr()
+  %flushing = or i64 %usual, {1 << 24}
+  call void @llvm.aarch64.set.fpcr(i64 %flushing)""",
+    """
+  call void @llvm.aarch64.set.fpcr(i64 %usual)""",
+)
 
 
 def _loop(name: str, first: str, stop: str, body: str, stride: int = 1) -> str:
@@ -214,7 +250,7 @@ define internal void @sort(ptr %from, i64 %count, ptr %ranks, ptr %to) {{
 }}"""
 
 
-def _runner() -> str:
+def _runner(flushing: _Flushing) -> str:
     """A function that takes some cells once through the kernel."""
 
     def copying(row: str, copier: str) -> str:
@@ -254,16 +290,8 @@ def _runner() -> str:
   call void %kernel(ptr %buffer, ptr %shared, i64 %padded)
   {_loop("written", "%reads", "%all_rows", written)}"""
     return f"""
-define void @run({", ".join(_KERNEL + _BATCH + _CELLS)}) nounwind {{
-  %control = alloca i32
-  call void @llvm.x86.sse.stmxcsr(ptr %control)
-  %usual = load i32, ptr %control
-  %flushing = or i32 %usual, {_FLUSH_TO_ZERO}
-  store i32 %flushing, ptr %control
-  call void @llvm.x86.sse.ldmxcsr(ptr %control)
-  {_loop("group", "%first", "%stop", group, GROUP)}
-  store i32 %usual, ptr %control
-  call void @llvm.x86.sse.ldmxcsr(ptr %control)
+define void @run({", ".join(_KERNEL + _BATCH + _CELLS)}) nounwind {{{flushing.begin}
+  {_loop("group", "%first", "%stop", group, GROUP)}{flushing.end}
   ret void
 }}"""
 
@@ -320,7 +348,8 @@ define i64 @travel({", ".join(_BATCH + _JOURNEY)}) nounwind {{
 }}"""
 
 
-def assembly() -> str:
+def assembly(*, is_arm: bool) -> str:
+    flushing = _FLUSHING_ON_ARM if is_arm else _FLUSHING_ON_X86
     return f"""
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
@@ -328,12 +357,10 @@ declare i1 @llvm.vector.reduce.and.v{_PACK}i1(<{_PACK} x i1>)
 declare i64 @llvm.smin.i64(i64, i64)
 declare i64 @llvm.usub.sat.i64(i64, i64)
 declare i64 @llvm.cttz.i64(i64, i1)
-declare i16 @llvm.umin.i16(i16, i16)
-declare void @llvm.x86.sse.stmxcsr(ptr)
-declare void @llvm.x86.sse.ldmxcsr(ptr)
+declare i16 @llvm.umin.i16(i16, i16){flushing.declarations}
 {_copier("gather", "array", "buffer")}
 {_copier("scatter", "buffer", "array")}
 {_lister()}
 {_sorter()}
-{_runner()}
+{_runner(flushing)}
 {_traveller()}"""

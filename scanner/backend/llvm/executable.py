@@ -26,8 +26,8 @@ from scanner.common.arrays import Values
 
 STYLE = Style(polynomials=True, flushes=True, in_lockstep=True)
 
-# For a map of up to so many operations, with AVX2 and with AVX-512. A short step needs more vectors
-# to fill its waits. Nothing is gained by more, by unrolling, or by constants kept in memory.
+# For a map of up to so many operations, without AVX-512 and with it. A short step needs more
+# vectors to fill its waits. More gain nothing, nor does unrolling, nor constants kept in memory.
 _VECTORS = ((12, 4, 6), (30, 4, 3), (100, 2, 2), (math.inf, 1, 1))
 _STAGGERS = (4.5, 2.5)
 _MOST_VECTORS = {Load.EVEN: 6, Load.UNEVEN: 2, Load.SLOW: 2, Load.FEW: 1}
@@ -99,7 +99,8 @@ class _Driver(NamedTuple):
 
 @cache
 def _driver(processor: Processor) -> _Driver:
-    code = cached(f"{processor} driver", lambda: machine.compile_(driver.assembly(), processor))
+    assembly = driver.assembly(is_arm=processor.is_arm)
+    code = cached(f"{processor} driver", partial(machine.compile_, assembly, processor))
     loaded = machine.load(code, driver.SIGNATURES, processor)
     run, travel = map(operator.call, driver.SIGNATURES.values(), loaded.addresses)
     return _Driver(run, travel, loaded)

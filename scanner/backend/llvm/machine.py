@@ -4,9 +4,14 @@ import platform
 import sys
 import threading
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
+from scanner.backend.hardware import Obstacle
+
+_ARM, _X86 = ("aarch64", "arm64"), ("x86_64", "amd64")
+_MATH_LIBRARIES = {"linux": "libm.so.6", "win32": "ucrtbase.dll"}  # elsewhere it is loaded already
 _lock = threading.Lock()
 
 
@@ -14,29 +19,60 @@ class Processor(NamedTuple):
     name: str
     features: str
     llvm: tuple[int, ...]
+    triple: str  # LLVM's name for the architecture and the system
+
+    @property
+    def is_arm(self) -> bool:
+        return self.triple.startswith(_ARM)
 
     @property
     def has_avx512(self) -> bool:
         return "+avx512dq" in self.features.split(",")
 
     @property
+    def instructions(self) -> str:
+        return "NEON" if self.is_arm else "AVX-512" if self.has_avx512 else "AVX2"
+
+    @property
     def vector_bytes(self) -> int:
+        """NEON has twice as many registers as AVX2, of half the width, so it takes AVX2's blocks
+        with each vector in a pair of registers."""
         return 64 if self.has_avx512 else 32
 
 
 @cache
 def this_processor() -> Processor | None:
-    """None unless it is of the kind on which this code is tested."""
-    if (sys.platform, platform.machine()) != ("linux", "x86_64"):
+    """Is None where `shortcoming` tells why there is no native code."""
+    if platform.machine().lower() not in (*_ARM, *_X86):
         return None
     try:
         llvm = _llvm()
     except (ImportError, OSError, RuntimeError):
         return None
-    features = llvm.get_host_cpu_features()
-    if not (features.get("avx2") and features.get("fma")):
-        return None
-    return Processor(llvm.get_host_cpu_name(), features.flatten(), llvm.llvm_version_info)
+    features = ""
+    with suppress(RuntimeError):  # LLVM cannot list them on every system; the name implies them
+        features = llvm.get_host_cpu_features().flatten()
+    found = Processor(
+        llvm.get_host_cpu_name(), features, llvm.llvm_version_info, llvm.get_process_triple()
+    )
+    return found if found.is_arm or {"+avx2", "+fma"} <= set(features.split(",")) else None
+
+
+def shortcoming() -> Obstacle:
+    """Explains why `this_processor` is None."""
+    try:
+        _llvm()
+    except (ImportError, OSError, RuntimeError) as error:
+        cause = str(error).strip().partition("\n")[0]
+        return Obstacle(
+            f"native code needs llvmlite, which does not load ({cause:.200})",
+            "Run 'pip install --force-reinstall llvmlite'",
+        )
+    return Obstacle(
+        "native code needs a 64-bit Arm processor, or an x86-64 one with AVX2 and FMA",
+        "On a Mac with Apple silicon, use a Python built for it. In a virtual machine, have the "
+        "host's processor passed through",
+    )
 
 
 @cache
@@ -45,15 +81,24 @@ def _llvm() -> Any:
 
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    binding.load_library_permanently("libm.so.6")
+    if sys.platform in _MATH_LIBRARIES:
+        binding.load_library_permanently(_MATH_LIBRARIES[sys.platform])
     return binding
 
 
 def _target(processor: Processor) -> Any:
-    target = _llvm().Target.from_triple(_llvm().get_process_triple())
-    # The linker can put code and constants over 2 GB apart, which only the large model reaches.
-    return target.create_target_machine(
-        processor.name, processor.features, opt=2, reloc="static", codemodel="large", jit=True
+    # The linker can put code and constants over 2 GB apart, which only the large code model
+    # reaches. "jitdefault" is that model, and on Windows also the object format that can be linked.
+    return (
+        _llvm()
+        .Target.from_triple(processor.triple)
+        .create_target_machine(
+            *(processor.name, processor.features),
+            opt=2,
+            reloc="default" if processor.is_arm else "static",
+            codemodel="jitdefault",
+            jit=True,
+        )
     )
 
 
