@@ -28,7 +28,7 @@ from scipy.integrate import solve_ivp
 
 from scanner.apps.bench.timing import describe_machine
 from scanner.backend.blocks import join, split
-from scanner.backend.fleet import cpu_engine
+from scanner.backend.pool import cpu_engine
 from scanner.job.reading import read_job
 from scanner.measures.iterating import later, trajectories
 

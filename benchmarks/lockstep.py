@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from scanner.backend import fleet
+from scanner.backend import choosing
 from scanner.backend.engine import Engine, Operands, Task
 from scanner.backend.host import Host
 from scanner.backend.kernels import Load
@@ -25,7 +25,7 @@ from scanner.backend.llvm import executable
 from scanner.backend.opencl import discovery
 from scanner.backend.opencl.checking import Check
 from scanner.backend.opencl.device import opened
-from scanner.backend.opencl.executable import Pace
+from scanner.backend.opencl.pace import Pace
 from scanner.backend.xla import device as xla
 from scanner.backend.xla import runtime
 
@@ -113,13 +113,10 @@ class Counts:
                 self.launched[name] += width * tally[0, first]
                 self.waits += int(tally[1, first])
             return
-        # A thread repeats a stage for some turns, and its warp waits for it. So does a CPU's
-        # block, which XLA hands the stage to; it is narrower, so this counts against it.
-        turns = Pace(engine.program, 1, has_watchdog=True).turns(steps)
+        # A thread repeats a stage while its cell stays there, and its warp waits for it. So does
+        # a CPU's block, which XLA hands the stage to; it is narrower, so this counts against it.
         warp, lengths = np.arange(places.size) // WARP, np.zeros(places.size // WARP + 1)
-        for _ in range(
-            1 if repeats is None else turns if engine.device.backend == "opencl" else 999
-        ):
+        while True:
             self.needed[name] += run(threads, cells)[0].sum()
             live, firsts, sizes = np.unique(warp, return_index=True, return_counts=True)
             lanes = firsts[:, None] + np.minimum(np.arange(WARP), sizes[:, None] - 1)
@@ -156,10 +153,10 @@ def on_gpu_path(backend):
         xla.XlaDevice(runtime.cpu()) if backend == "xla" else opened(discovery.cpus()[0], False)
     )
     stack = ExitStack()
-    stack.enter_context(patch.object(fleet, "alternatives", lambda *_: iter([[device]])))
+    stack.enter_context(patch.object(choosing, "alternatives", lambda *_: iter([[device]])))
     stack.enter_context(patch.multiple(device, is_gpu=True, memory=2**34, threads=1))
     # A CPU is so slow that it would have every launch split for a watchdog.
-    stack.enter_context(patch.object(Pace, "cells", lambda *_: 2**31))
+    stack.enter_context(patch.multiple(Pace, threads=lambda _: 2**31, budget=lambda *_: 2**30))
     return stack
 
 

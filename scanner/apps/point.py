@@ -8,7 +8,7 @@ import numpy as np
 
 from scanner.apps.paths import PathTracer
 from scanner.backend.engine import Engine
-from scanner.backend.fleet import cpu_engine
+from scanner.backend.pool import cpu_engine
 from scanner.common.arrays import Values, short_way
 from scanner.common.tables import Table
 from scanner.graphics.portrait import StepField

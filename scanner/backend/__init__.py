@@ -8,4 +8,5 @@ runs such kernels on a `Device`, where the cells' records stay from start to ver
     xla      any device of JAX's, for what the other two cannot do
 
 The first two print the same intermediate form, which `ir` translates from the traced kernel.
+`choosing` finds the devices, and `pool` shares the work among them.
 """

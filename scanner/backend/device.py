@@ -126,6 +126,7 @@ class Device(ABC):
     """Holds columns, and compiles and runs kernels on them. Several threads may use one at once."""
 
     name: str  # for messages and the result's attributes
+    model: str  # as its driver calls it
     backend: str
     identity: str  # tells it from every device that compiles or performs differently
     threads: int  # that keep it busy

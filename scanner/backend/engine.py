@@ -22,11 +22,11 @@ from scanner.backend.device import (
     Executable,
     Launch,
     Queues,
+    UnfitError,
     Visit,
 )
 from scanner.backend.kernels import Call, Kernel, Layout, Load
 from scanner.common.arrays import Values
-from scanner.common.errors import ScannerError
 
 log = logging.getLogger(__name__)
 
@@ -158,10 +158,7 @@ class Engine:
         """After a batch of so many cells ran out of memory."""
         self.device.release()
         if failed // 2 < LEAST_BATCH:
-            raise ScannerError(
-                f"{self.device.name} has no memory left, even for {failed} cells. "
-                "End the other programs that use it, or choose another device."
-            ) from None
+            raise UnfitError(f"it has no memory left, even for {failed} cells") from None
         if failed // 2 < self.batch:  # or else another thread has done so
             self.batch = failed // 2
             log.warning(

@@ -27,16 +27,17 @@ _CORE_COUNTS = (
     *("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN"),
     *("NSLOTS", "LSB_DJOB_NUMPROC"),
 )
-# By the maker's PCI number, the variables in which Slurm lists a job's GPUs. Its driver obeys them.
-_VISIBLE_GPUS = {
-    0x10DE: ("CUDA_VISIBLE_DEVICES",),
-    0x1002: ("ROCR_VISIBLE_DEVICES", "GPU_DEVICE_ORDINAL"),
-    0x8086: ("ZE_AFFINITY_MASK",),
+NVIDIA, AMD, INTEL = 0x10DE, 0x1002, 0x8086  # the makers' PCI numbers
+# The variables in which Slurm lists a job's GPUs. The maker's driver obeys them.
+VISIBLE_GPUS = {
+    NVIDIA: ("CUDA_VISIBLE_DEVICES",),
+    AMD: ("ROCR_VISIBLE_DEVICES", "GPU_DEVICE_ORDINAL"),
+    INTEL: ("ZE_AFFINITY_MASK",),
 }
 _GRANTED_GPUS = ("SLURM_STEP_GPUS", "SLURM_JOB_GPUS")
 _NO_GPUS = ("", "-1", "NoDevFiles")
 _GPU_FILES = ("nvidia[0-9]*", "kfd", "dri/renderD*", "dxg")  # the last is WSL's
-_DEVICE_FILES = Path("/dev")
+ROOT = Path("/")  # under which GPUs and their drivers are looked for
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of malloc.h
 
@@ -53,16 +54,6 @@ class Hardware(NamedTuple):
                 "the native back end runs on a CPU alone. For a GPU, use --backend opencl or xla."
             )
         return chosen
-
-
-class Obstacle(NamedTuple):
-    """Something that keeps a device or a back end from use. Neither part ends in a full stop."""
-
-    what: str
-    remedy: str
-
-    def __str__(self) -> str:
-        return f"{self.what}. {self.remedy}."
 
 
 def usable_cores() -> int:
@@ -106,20 +97,45 @@ def keep_freed_memory() -> None:
 
 
 def may_have_gpus() -> bool:
-    """False where no driver need be loaded to know: on Linux without a GPU's device file, and in
-    a Slurm job that was given none, since those on its node are other people's."""
-    names = (*_GRANTED_GPUS, "SLURM_GPUS_ON_NODE", *chain(*_VISIBLE_GPUS.values()))
-    if "SLURM_JOB_ID" in os.environ and not any(map(_listed, names)):
+    """Is False where no driver need be loaded to know: on Linux without a GPU's device file, and
+    in a Slurm job that was given none."""
+    if slurm_withholds():
         return False
-    return sys.platform != "linux" or any(any(_DEVICE_FILES.glob(name)) for name in _GPU_FILES)
+    return sys.platform != "linux" or any(any(ROOT.glob(f"dev/{name}")) for name in _GPU_FILES)
+
+
+def is_in_slurm() -> bool:
+    return "SLURM_JOB_ID" in os.environ
+
+
+def slurm_withholds(maker: int | None = None) -> bool:
+    """Says whether this is a job whose node's GPUs, or those of one maker, are other people's.
+
+    Some sites hand out whole nodes and never mention their GPUs. A job that holds every core has
+    no neighbour, so the GPUs are its own.
+    """
+    if not is_in_slurm():
+        return False
+    if any(map(_listed, chain(*VISIBLE_GPUS.values()))):
+        return maker in VISIBLE_GPUS and not any(map(_listed, VISIBLE_GPUS[maker]))
+    cores = os.environ.get("SLURM_CPUS_ON_NODE", "")
+    has_whole_node = cores.isdecimal() and int(cores) >= (os.cpu_count() or math.inf)
+    return not (has_whole_node or any(map(_listed, (*_GRANTED_GPUS, "SLURM_GPUS_ON_NODE"))))
+
+
+def hiding_variable(maker: int) -> str | None:
+    """Names a variable that is set so as to hide all of a maker's GPUs."""
+    return next(
+        (n for n in VISIBLE_GPUS.get(maker, ()) if n in os.environ and not _listed(n)), None
+    )
 
 
 def granted_gpus(maker: int, count: int, *, is_makers_driver: bool) -> list[int]:
     """Which of the `count` GPUs that a driver shows are this process's to use."""
-    own = next(filter(None, map(_listed, _VISIBLE_GPUS.get(maker, ()))), [])
-    if "SLURM_JOB_ID" not in os.environ or (own and is_makers_driver):
+    own = next(filter(None, map(_listed, VISIBLE_GPUS.get(maker, ()))), [])
+    if not is_in_slurm() or (own and is_makers_driver):
         return list(range(count))
-    if not own and any(map(_listed, chain(*_VISIBLE_GPUS.values()))):
+    if not own and any(map(_listed, chain(*VISIBLE_GPUS.values()))):
         return []  # the job's are another maker's
     granted = own or next(filter(None, map(_listed, _GRANTED_GPUS)), [])
     if not granted or count <= len(granted):  # the others are hidden already

@@ -44,7 +44,7 @@ _JACOBIAN_ENTRIES = 2**22  # in a batch
 class Host(Device):
     """With `is_portable`, native code keeps to the arithmetic that OpenCL has too."""
 
-    name, is_gpu, is_remote = "cpu", False, False
+    name, model, is_gpu, is_remote = "cpu", "cpu", False, False
 
     def __init__(self, backend: str = "auto", *, is_portable: bool = False) -> None:
         keep_freed_memory()

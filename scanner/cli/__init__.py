@@ -14,11 +14,11 @@ import click
 from scanner.cli.bifurcations import bifurcations
 from scanner.cli.pictures import diagram, explore, figures, orbit
 from scanner.cli.results import attractors, info, merge, models, plot, tongues
-from scanner.cli.scanning import bench, scan, submit
+from scanner.cli.scanning import bench, devices, scan, submit
 from scanner.common.errors import InputError, ScannerError
 from scanner.version import __version__
 
-_COMMANDS = [scan, submit, merge, bench, diagram, orbit, figures, explore]
+_COMMANDS = [scan, submit, merge, devices, bench, diagram, orbit, figures, explore]
 _COMMANDS += [info, plot, bifurcations, tongues, attractors, models]
 
 
@@ -83,6 +83,9 @@ def _as_failure(error: Exception) -> click.ClickException:
 
 
 def _prepare_process(ctx: click.Context) -> None:
+    from scanner.backend.xla.plugins import hide_stale
+
+    hide_stale()
     logger, handler = logging.getLogger("scanner"), _Messages()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

@@ -1,5 +1,6 @@
-"""The commands that scan: scan, submit and bench."""
+"""The commands that scan, and that tell where: scan, submit, bench and devices."""
 
+import json
 import logging
 import shlex
 import time
@@ -20,6 +21,27 @@ from scanner.cli.options import (
 from scanner.cli.printing import advice, share_lines
 from scanner.common.errors import InputError
 from scanner.common.tables import Table
+from scanner.common.wording import aligned
+
+
+@click.command()
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, for a program to read.")
+def devices(as_json: bool) -> None:
+    """List every CPU and GPU with the back ends that can use it, and what stands in the way."""
+    from scanner.backend.choosing.inventory import take_inventory
+
+    found = take_inventory()
+    if as_json:
+        lists = {key: [x._asdict() for x in items] for key, items in found._asdict().items()}
+        click.echo(json.dumps(lists, indent=2))
+        return
+    rows = [["device", "kind", "back end", "precisions"]]
+    rows += [[x.name, x.kind, x.backend, ", ".join(x.precisions)] for x in found.devices]
+    click.echo("\n".join(aligned(rows)))
+    for obstacle in found.obstacles:
+        click.echo(f"\nObstacle: {obstacle.what}.\n  Remedy: {obstacle.remedy}.")
+    if not found.obstacles and all(x.kind == "cpu" for x in found.devices):
+        click.echo("\nNo GPU was found.")
 
 
 @click.command()
@@ -88,7 +110,14 @@ def scan(job: Path | None, output: Path | None, tables: Table, quiet: bool, **op
 @click.option("-t", "--time", metavar="H:MM:SS", help="The limit for each task.")
 @click.option("--memory", "--mem", metavar="SIZE", help="For each task, such as 4G.")
 @click.option("-A", "--account", metavar="NAME")
-@click.option("-c", "--cpus", "--cpus-per-task", "cpus", type=int, help="Cores for each task.")
+@click.option(
+    "-c",
+    "--cpus",
+    "--cpus-per-task",
+    "cpus",
+    type=int,
+    help="Cores for each task. [default: 4 for each GPU]",
+)
 @click.option("--gpus", metavar="[KIND:]N", help="GPUs for each task.")
 @click.option("--at-once", type=int, metavar="N", help="The most tasks to run at a time.")
 @click.option("--sbatch", multiple=True, metavar="OPTION", help="Such as --sbatch=--qos=long.")

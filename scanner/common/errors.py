@@ -3,6 +3,7 @@
 import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import NamedTuple
 
 
 class ScannerError(Exception):
@@ -11,6 +12,16 @@ class ScannerError(Exception):
 
 class InputError(ScannerError, ValueError):
     """A job, model, option or file that cannot be used. The command exits with 2."""
+
+
+class Obstacle(NamedTuple):
+    """Something that keeps a device or a back end from use. Neither part ends in a full stop."""
+
+    what: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.what}. {self.remedy}."
 
 
 def shorten(value: object, width: int = 60) -> str:

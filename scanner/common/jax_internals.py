@@ -4,7 +4,9 @@ Each has a slower way round, or else fails with a message that names the remedy.
 in silence. The linter keeps JAX's private and experimental modules out of all other files.
 """
 
-from collections.abc import Callable, Sequence
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -50,6 +52,24 @@ def private_cpu_device(*, is_asynchronous: bool) -> Any:
         return client.local_devices()[0]
     except (TypeError, AttributeError):
         return jax.local_devices(backend="cpu")[0]
+
+
+@contextmanager
+def plugin_failures() -> Iterator[list[str]]:
+    """Collects the errors that JAX would log, each with a traceback, as its plugins start."""
+    failures: list[str] = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.exc_info:
+            failures.append(str(record.exc_info[1]))
+        return record.levelno < logging.WARNING
+
+    logger = logging.getLogger("jax._src.xla_bridge")
+    logger.addFilter(collect)
+    try:
+        yield failures
+    finally:
+        logger.removeFilter(collect)
 
 
 def with_xla_metadata(results: Any, **marks: str) -> Any:

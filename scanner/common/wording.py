@@ -4,6 +4,7 @@ A user's text never reaches Matplotlib's markup unescaped.
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import groupby, islice
 
@@ -161,3 +162,8 @@ def defaults_of(tables: Table) -> list[tuple[str, bool, object, str, str]]:
         for part in ("start", "parameters")
         for name, x in tables[part].items()
     ]
+
+
+def counted_names(names: Iterable[str]) -> str:
+    """Joins names, counting those that repeat, as in "2 x A100 and T4"."""
+    return " and ".join(name if n == 1 else f"{n} x {name}" for name, n in Counter(names).items())

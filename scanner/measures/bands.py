@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _WATCHING = 1  # the one stage
 _WINDOWS = 24  # each gives one time, and all are even multiples by chance in one cell of 2^24
-_LONGEST_WINDOW = 2**16  # steps, which a GPU's thread still takes within a watchdog's patience
+_LONGEST_WINDOW = 2**16  # steps
 _LEAST_VISITS = 8  # to each band in a window; with fewer, the nearest point may be another band's
 _SAME_POINT = 256  # roundings: what a cycle with a multiplier of 0.99 makes of a step's noise
 _SURE_REPEATS = 3  # in float32, a narrow band gives one by chance in about a hundred windows

@@ -12,8 +12,8 @@ import numpy as np
 
 from scanner.backend.compiler import trace
 from scanner.backend.engine import Engine
-from scanner.backend.fleet import Fleet
 from scanner.backend.hardware import Hardware, usable_cores
+from scanner.backend.pool import EnginePool
 from scanner.common import limits
 from scanner.job.job import Job
 from scanner.job.tiles import Region, Tiling
@@ -38,23 +38,26 @@ _VERSIONS = {
 class LocalRunner:
     """Threads suffice: kernels, NumPy and zlib all release the interpreter while they work."""
 
-    def __init__(self, job: Job, hardware: Hardware, fleet: Fleet | None = None) -> None:
-        self._job, self._fleet = job, fleet or Fleet(trace(job.model, job.precision), hardware)
-        crew = self._fleet.crew
-        self.is_on_gpu, self.place = crew.device.is_gpu, f"{crew.place} with {crew.device.backend}"
+    def __init__(self, job: Job, hardware: Hardware, pool: EnginePool | None = None) -> None:
+        self._job, self._pool = job, pool or EnginePool(trace(job.model, job.precision), hardware)
+        group = self._pool.group
+        self.is_on_gpu, self.place = (
+            group.device.is_gpu,
+            f"{group.place} with {group.device.backend}",
+        )
 
     def run(
         self, tiling: Tiling, tiles: Iterable[int], cells: int, save: Save, progress: Progress
     ) -> None:
-        crew = self._fleet.crew
+        group = self._pool.group
         # A GPU is at its best on a whole tile, so only devices share one, and not their threads.
-        sharers = len(crew.engines) if crew.device.is_remote else crew.threads
+        sharers = len(group.engines) if group.device.is_remote else group.threads
         least = max(_LEAST_BATCH // self._job.model.effort, _LEAST_FILLED)
-        batch = min(crew.engines[0].batch, max(-(-cells // sharers), least))
+        batch = min(group.engines[0].batch, max(-(-cells // sharers), least))
         batches_a_tile = -(-math.prod(tiling.tile_shape) // batch)
         # Beyond those being computed, a tile is being saved for each device.
-        at_once = -(-crew.threads // batches_a_tile) + len(crew.engines)
-        threads = max(crew.threads, usable_cores())  # the CPU may have to take over
+        at_once = -(-group.threads // batches_a_tile) + len(group.engines)
+        threads = max(group.threads, usable_cores())  # the CPU may have to take over
         # One pool computes batches. The other splits tiles into them, and saves what comes back.
         with ThreadPoolExecutor(threads) as workers, ThreadPoolExecutor(at_once) as keepers:
 
@@ -71,9 +74,9 @@ class LocalRunner:
                     cells -= tiling.cells(tile)
                 _wait_until(running, 0)
             except BaseException:
-                self._fleet.cancelled.set()
+                self._pool.cancelled.set()
                 raise
-        self._fleet.release()
+        self._pool.release()
 
     def compute(
         self,
@@ -86,12 +89,12 @@ class LocalRunner:
 
         def spread(work: Callable[[Engine, range], Found], ranges: Iterable[range]) -> list[Found]:
             def do(cells: range) -> Found:
-                return self._fleet.do(lambda engine: work(engine, cells), len(cells))
+                return self._pool.do(lambda engine: work(engine, cells), len(cells))
 
             return list(mapper(do, ranges))
 
         found = compute_tile(self._job, region, batch or limits.TILE_CELLS, spread, report)
-        return Tile(*found, combine([*self._fleet.provenance(), _VERSIONS]))
+        return Tile(*found, combine([*self._pool.provenance(), _VERSIONS]))
 
 
 def _wait_until(running: set[Future[None]], most: int) -> set[Future[None]]:

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import scanner
-from scanner.backend import fleet
+from scanner.backend import choosing
+from scanner.backend.cache import cache_in
 from scanner.backend.compiler import trace
+from scanner.backend.device import forget_executables
 from scanner.backend.engine import Engine
 from scanner.backend.host import Host
 from scanner.backend.llvm import machine
@@ -47,9 +49,18 @@ def use_devices(monkeypatch):
     """Scans take these sets of devices, in turn."""
 
     def use(*sets):
-        monkeypatch.setattr(fleet, "alternatives", lambda *_: iter(sets))
+        monkeypatch.setattr(choosing, "alternatives", lambda *_: iter(sets))
 
     return use
+
+
+@pytest.fixture
+def afresh(tmp_path):
+    """No kernel has been built or checked, though PoCL remembers its own work."""
+    forget_executables()
+    with cache_in(tmp_path / "kernels"):
+        yield
+    forget_executables()
 
 
 def runner(device):

@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 
 import scanner
 from scanner.backend.device import TranslatorWarning, forget_executables
-from scanner.backend.fleet import cpu_engine
 from scanner.backend.host import Host
 from scanner.backend.llvm import driver, executable, machine
+from scanner.backend.pool import cpu_engine
 from scanner.measures.iterating import later
 from scanner.model.equations import EquationModel
 from scanner.model.expression import as_expression

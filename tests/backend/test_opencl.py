@@ -13,14 +13,13 @@ import pytest
 from helpers import COMMAND, EVERYTHING, HENON, PLANE, assert_agree, assert_identical, span
 
 import scanner
-from scanner.backend import fleet
-from scanner.backend.cache import cache_in
+from scanner.backend import choosing
+from scanner.backend.choosing.inventory import take_inventory
 from scanner.backend.device import OutOfMemoryError, TranslatorWarning, forget_executables
 from scanner.backend.host import Host
 from scanner.backend.meter import metering
 from scanner.backend.opencl import checking, executable
-from scanner.backend.opencl.device import OpenClDevice
-from scanner.model.model import as_map
+from scanner.backend.opencl.device import OpenClDevice, opened
 
 pytestmark = pytest.mark.usefixtures("pocl")
 
@@ -39,19 +38,10 @@ def on_cpu(monkeypatch):
 
     def scan(job, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(fleet, "Host", lambda _: Host(is_portable=True))
+            patch.setattr(choosing, "Host", lambda _: Host(is_portable=True))
             return scanner.scan(job, device="cpu", **options)
 
     return scan
-
-
-@pytest.fixture
-def afresh(tmp_path):
-    """No kernel has been built or checked, though PoCL remembers its own work."""
-    forget_executables()
-    with cache_in(tmp_path / "kernels"):
-        yield
-    forget_executables()
 
 
 @pytest.mark.parametrize(
@@ -152,50 +142,24 @@ def test_several_devices_share_a_scan():
     assert_identical(scanner.open_result("out.h5"), wanted)
 
 
-def test_a_watchdog_gets_short_launches_and_the_same_results(pocl, use_devices, monkeypatch):
-    with metering() as whole:
-        wanted = on_opencl(LOGISTIC)
-    monkeypatch.setattr(executable, "SECONDS", 1e-9)
-    monkeypatch.setattr(executable, "_THREADS_A_UNIT", 16)
-    monkeypatch.setattr(executable, "_THREAD_OPERATIONS", 1)
-    for _ in range(2):  # the second time from the binaries that a GPU's driver gave
-        forget_executables()
-        use_devices([OpenClDevice(pocl, is_gpu=True)])
-        with metering() as split:
-            assert_identical(scanner.scan(LOGISTIC), wanted)
-        assert split.launches > 2 * whole.launches
-    forget_executables()
-
-
-@pytest.mark.parametrize("rate", [3e7, 1e9, 1e11])
-def test_launches_settle_at_their_intended_length(rate):
-    """On a device that takes so many steps a second."""
-    program = fleet.cpu_engine(as_map(scanner.list_models()["henon"]), "float64").program
-    pace, lengths = executable.Pace(program, units=4, has_watchdog=True), []
-    for _ in range(8):
-        steps = pace.cells(1000) * 1000
-        lengths.append(steps / rate)
-        pace.record(steps, lengths[-1])
-    assert max(lengths) < 2 and lengths[-1] == pytest.approx(executable.SECONDS, rel=0.01)
-
-
 def test_running_out_of_memory_halves_the_batch(pocl, use_devices, monkeypatch, caplog):
-    job = {"model": "logistic", "axes": {"r": span(2.8, 4, 1400)}}
-    # Room for a table of weights, and for half of these cells.
-    wanted, device, most = on_opencl(job), OpenClDevice(pocl, is_gpu=False), [120_000]
+    job = {"model": "logistic", "axes": {"r": span(2.8, 4, 8000)}}
+    device, sizes = OpenClDevice(pocl, is_gpu=False), []
     allocate = device.allocate
+    device.allocate = lambda size: allocate(sizes.append(size) or size)
+    use_devices([device])
+    wanted, most = scanner.scan(job), [0.75 * max(sizes)]  # room for half of these cells
     # The driver's own refusal, of a buffer beyond its limit.
     device.allocate = lambda size: allocate(size if size <= most[0] else 2 * pocl.global_mem_size)
     with pytest.raises(OutOfMemoryError):
-        device.allocate(10**6)
-    use_devices([device])
-    forget_executables()
+        device.allocate(max(sizes))
     assert_identical(scanner.scan(job), wanted)
     assert caplog.text.count("ran out of memory") == 1
     most[0] = 0
     with pytest.raises(scanner.ScannerError, match="no memory left"):
         scanner.scan(LOGISTIC)
-    forget_executables()
+    use_devices([device], [Host(is_portable=True)])
+    assert_identical(scanner.scan(job), wanted)
 
 
 def miscompile(monkeypatch, kernel, change):
@@ -219,7 +183,7 @@ def test_a_kernel_that_disagrees_with_the_cpu_is_named_and_dropped(
     assert caplog.text.count("disagrees") == 1 and found.info()["backend"] == "native"
     assert_identical(found, scanner.scan(LOGISTIC, device="cpu"))
 
-    use_devices([fleet.opened(pocl, False)])  # as for --device gpu, which never takes the CPU
+    use_devices([opened(pocl, False)])  # as for --device gpu, which never takes the CPU
     with pytest.raises(scanner.ScannerError, match=r"disagrees.*--device cpu"):
         scanner.scan(LOGISTIC)
 
@@ -273,6 +237,7 @@ def test_under_oclgrind_no_thread_strays_or_races():
         "discovery.cpus = device.get_devices\n"
         "from scanner.backend.opencl.device import OpenClDevice\n"
         "OpenClDevice.threads = 1\n"  # Oclgrind runs one kernel at a time
+        "from scanner.backend.opencl import pace; pace._CPU_BUDGET = 3000\n"  # so threads pause
         f"scanner.scan({job}, 'out.h5', tile=4, device='cpu', backend='opencl')"
     )
     # pyopencl's wheel has its own loader, so Oclgrind is offered to it as a driver.
@@ -292,7 +257,8 @@ def test_under_oclgrind_no_thread_strays_or_races():
 @pytest.mark.parametrize("backend", ["opencl", "xla"])
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_a_real_gpu_agrees_with_the_cpu(backend, precision):
-    if ("gpu", backend) not in fleet.present(precision):
+    devices = take_inventory().devices
+    if not any(x[1:3] == ("gpu", backend) and precision in x.precisions for x in devices):
         pytest.skip("no GPU here")
     options = {"device": "gpu", "backend": backend, "precision": precision}
     on_gpu = scanner.scan(EVERYTHING, **options)

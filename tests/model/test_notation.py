@@ -215,7 +215,7 @@ def test_functions_of_ones_own_are_checked():
 def test_special_functions_and_their_slopes():
     points = np.array([-3.5, -0.25, 1e-5, 0.5, 1, 2.7, 9.99, 10.01, 25, 150])
     equations = {"x": "gamma(x)", "y": "lgamma(y)", "z": "erf(z)"}
-    from scanner.backend.fleet import cpu_engine
+    from scanner.backend.pool import cpu_engine
     from scanner.measures.equilibrium.responses import jacobian
     from scanner.measures.iterating import jump
 

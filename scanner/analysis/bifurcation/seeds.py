@@ -12,7 +12,7 @@ from scanner.analysis.bifurcation.cycles import LAST_ALIVE, SHRUNK, Cycles
 from scanner.analysis.bifurcation.stepper import PLACES, Stepper
 from scanner.backend.compiler.flow import FlowProgram
 from scanner.backend.compiler.period import over_period
-from scanner.backend.fleet import cpu_engine
+from scanner.backend.pool import cpu_engine
 from scanner.common.arrays import Values
 from scanner.common.errors import InputError
 from scanner.job import timing

@@ -1,6 +1,7 @@
 """The `bench` function, and its report: each device's speed, and its agreement with the first."""
 
 import json
+import logging
 from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
@@ -10,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scanner.backend.hardware import BACKENDS
-from scanner.common.errors import InputError
+from scanner.common.errors import InputError, ScannerError
 from scanner.common.files import PathLike, prepare_output, write_text
 from scanner.common.palette import LINE_COLOURS
 from scanner.common.tables import Table, as_choice, as_integer, as_text
@@ -19,9 +20,12 @@ from scanner.common.wording import aligned, plain
 from scanner.graphics.saving import save_picture
 from scanner.job.reading import JobSource, read_job
 
+log = logging.getLogger(__name__)
+
 _FORMAT = 1
 _REFERENCE_PLANE = {"model": "host-parasitoid", "axes": {"r": [1, 2], "b": [0.0025, 0.01]}}
 _LARGEST_SIDE = 2**15
+_LISTS = ("runs", "obstacles")
 Run = Table
 
 
@@ -65,12 +69,21 @@ def bench(
         prepare_output(Path(output) / "bench.json")
 
     from scanner.apps.bench.timing import time_devices
+    from scanner.backend.choosing.inventory import take_inventory
 
-    runs = list(time_devices(resolved, job, sides, repeats, as_text(label, "label"), backend))
+    devices, obstacles = take_inventory()
+    for obstacle in obstacles:
+        log.warning("%s", obstacle)
+    if not (devices := [device for device in devices if backend in ("auto", device.backend)]):
+        raise InputError(f"no device here has the back end '{backend}'. Leave out --backend.")
+    runs = list(time_devices(devices, resolved, job, sides, repeats, as_text(label, "label")))
+    if not runs:
+        raise ScannerError("no device could be timed. The warnings above say why.")
     add_agreement(runs)
     ends = {axis.name: [axis.at(0), axis.at(1)] for axis in resolved.axes}
     plane = resolved.describe() | {"axes": ends, "precision": None}
     found = {"format": _FORMAT, "model": resolved.model.name, "job": plane, "runs": runs}
+    found["obstacles"] = [obstacle._asdict() for obstacle in obstacles]
     return _reported(found, output)
 
 
@@ -93,7 +106,7 @@ def _combined(paths: Sequence[PathLike]) -> Table:
             part = json.loads(text)
             is_known = part["format"] == _FORMAT and isinstance(part["model"], str)
             is_same_job = part["job"] == whole.get("job", part["job"])
-            whole = part | {"runs": whole.get("runs", []) + part["runs"]}
+            whole = part | {key: whole.get(key, []) + part.get(key, []) for key in _LISTS}
             add_agreement(whole["runs"])
             timing_table(whole["runs"])
         except (ValueError, LookupError, TypeError, AttributeError, ZeroDivisionError):

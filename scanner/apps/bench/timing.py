@@ -5,7 +5,6 @@ import platform
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from scanner.backend.cache import cache_in
+from scanner.backend.choosing.inventory import Entry, processor_name
 from scanner.backend.device import forget_executables
-from scanner.backend.fleet import present
-from scanner.backend.hardware import usable_cores
+from scanner.backend.hardware import Hardware, usable_cores
 from scanner.backend.meter import metering
 from scanner.common.errors import InputError, ScannerError
 from scanner.common.tables import Table
 from scanner.job.job import Job
-from scanner.job.reading import PRECISIONS, JobSource
+from scanner.job.reading import JobSource
 from scanner.run.scan import scan
 from scanner.store.result import Result
 from scanner.version import __version__
@@ -32,12 +31,16 @@ _USUAL_SIDES = {"cpu": (64, 128, 256, 512), "gpu": (64, 256, 1024, 2048)}
 
 
 def time_devices(
-    job: Job, tables: JobSource, sides: Sequence[int] | None, repeats: int, label: str, backend: str
+    devices: Sequence[Entry],
+    job: Job,
+    tables: JobSource,
+    sides: Sequence[int] | None,
+    repeats: int,
+    label: str,
 ) -> Iterator[Table]:
     machine = describe_machine()
-    chosen = [(h, p) for p in PRECISIONS for h in present(p) if backend in ("auto", h.backend)]
-    if not chosen:
-        raise InputError(f"no device here has the back end '{backend}'. Leave out --backend.")
+    pairs = ((Hardware(x.kind, x.backend), p) for x in devices for p in x.precisions)
+    chosen = list(dict.fromkeys(pairs))
     for hardware, precision in sorted(chosen, key=lambda pair: pair[0]):
         log.info("Timing %s with %s in %s.", *hardware, precision)
         with tempfile.TemporaryDirectory() as folder, cache_in(Path(folder, "kernels")):
@@ -45,9 +48,9 @@ def time_devices(
             plane = _Plane(job, tables, Path(folder), precision=precision, **hardware._asdict())
             try:
                 found = plane.measure(sides or _USUAL_SIDES[hardware.device], repeats)
-            except InputError:
-                raise
             except ScannerError as error:  # one unfit device must not cost the others' timings
+                if isinstance(error, InputError) and hardware.device == "cpu":
+                    raise
                 log.warning("%s", error)
                 continue
         if hardware.device == "cpu":
@@ -106,12 +109,8 @@ class _Plane:
 
 
 def describe_machine() -> dict[str, str]:
-    processor = platform.processor() or platform.machine()
-    with suppress(OSError, StopIteration):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        processor = next(line.partition(": ")[2] for line in lines if line.startswith("model name"))
     return {
-        "processor": processor,
+        "processor": processor_name(),
         "cores": str(usable_cores()),
         "python": platform.python_version(),
         "jax": version("jax"),

@@ -19,8 +19,8 @@ import numpy as np
 from scanner.apps.explorer.frames import Frame, part_of, with_axes
 from scanner.apps.explorer.tasks import Task, helpers_name
 from scanner.backend.compiler import Program
-from scanner.backend.fleet import Fleet
 from scanner.backend.hardware import Hardware
+from scanner.backend.pool import EnginePool
 from scanner.common.arrays import Masked
 from scanner.job.job import Job
 from scanner.job.tiles import Region, region_shape
@@ -46,8 +46,8 @@ class Progress(NamedTuple):
 class Refinement:
     def __init__(self, job: Job, program: Program, hardware: Hardware, task: Task) -> None:
         self._job, self._task, self._header = job, task, Header.of(job, None)
-        fleet = Fleet(program, hardware, task.cancelled)
-        self._runner, self._threads = LocalRunner(job, hardware, fleet), fleet.crew.threads
+        pool = EnginePool(program, hardware, task.cancelled)
+        self._runner, self._threads = LocalRunner(job, hardware, pool), pool.group.threads
         self._arrays = {f.name: np.empty(f.shape(job.shape), f.dtype) for f in job.fields}
         self._pieces: list[tuple[Region, Entries]] = []
         self._records: list[Provenance] = []

@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
-from scanner.backend.hardware import Obstacle
+from scanner.common.errors import Obstacle
 
 _ARM, _X86 = ("aarch64", "arm64"), ("x86_64", "amd64")
 _MATH_LIBRARIES = {"linux": "libm.so.6", "win32": "ucrtbase.dll"}  # elsewhere it is loaded already

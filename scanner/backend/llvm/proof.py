@@ -13,8 +13,8 @@ from contextlib import suppress
 from functools import cache
 
 from scanner.backend.cache import keep, recall
-from scanner.backend.hardware import Obstacle
 from scanner.backend.llvm import machine
+from scanner.common.errors import Obstacle
 
 log = logging.getLogger(__name__)
 

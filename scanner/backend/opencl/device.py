@@ -1,9 +1,11 @@
 """An OpenCL device: its memory, its queues of cells, and the kernel that fills in parameters."""
 
+import itertools
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,7 +28,12 @@ from scanner.common.arrays import Values
 
 _STAGES = 8  # that a convoy can have
 _DIMENSIONS = 3  # of a grid
-_NO_MEMORY = ("MEM_OBJECT_ALLOCATION_FAILURE", "OUT_OF_RESOURCES", "INVALID_BUFFER_SIZE")
+_NO_MEMORY = ("MEM_OBJECT_ALLOCATION_FAILURE", "OUT_OF_HOST_MEMORY", "INVALID_BUFFER_SIZE")
+# From an allocation this means a lack of memory too. From any other call it means that a kernel
+# faulted or that the card was reset, after which the context is useless.
+_NO_RESOURCES = "OUT_OF_RESOURCES"
+# A waiting thread sleeps for this share of the time that it has waited, within these seconds.
+_NAP_SHARE, _SHORTEST_NAP, _LONGEST_NAP = 1 / 16, 2e-5, 2e-3
 # Each table has a start in `values` and three strides; along an axis that it ignores, 0.
 _SPREAD = """
 __kernel void scanner_spread(uint cells, uint first, uint stride, uint middle, uint last, uint rows,
@@ -41,10 +48,16 @@ __kernel void scanner_spread(uint cells, uint first, uint stride, uint middle, u
 }}"""
 
 
-@cache
+_opened: dict[tuple[Any, bool], "OpenClDevice"] = {}
+_opening, _contexts = threading.Lock(), itertools.count()
+
+
 def opened(device: Any, is_gpu: bool) -> "OpenClDevice":
-    """Once in a process, since compiled kernels belong to its context."""
-    return OpenClDevice(device, is_gpu)
+    """Compiled kernels belong to a context, so it is kept for the process, unless it fails."""
+    with _opening:
+        if (device, is_gpu) not in _opened or _opened[device, is_gpu].failure:
+            _opened[device, is_gpu] = OpenClDevice(device, is_gpu)
+        return _opened[device, is_gpu]
 
 
 class OpenClDevice(Device):
@@ -53,8 +66,10 @@ class OpenClDevice(Device):
     def __init__(self, device: Any, is_gpu: bool) -> None:
         self.cl_device, self.is_gpu = device, is_gpu
         self.name = f"{'gpu' if is_gpu else 'cpu'} ({device.name.strip()})"
-        self.model = f"{device.name} {device.platform.version} {device.driver_version}"
-        self.identity = f"{self.model} {is_gpu} {device.int_ptr}"
+        self.model = device.name.strip()
+        self.compiler = f"{device.name} {device.platform.version} {device.driver_version}"
+        self.identity = f"{self.compiler} {is_gpu} {next(_contexts)}"
+        self.failure = ""  # once the driver has reported one, no result from it is trusted
         # No one column may be larger than the second, and none holds a quarter of a batch.
         self.memory = min(device.global_mem_size, 4 * device.max_mem_alloc_size)
         self._own = threading.local()
@@ -73,18 +88,44 @@ class OpenClDevice(Device):
             self._own.queue = opencl().CommandQueue(self.context)
         return self._own.queue
 
+    @property
+    def tally(self) -> "Tally":
+        if not hasattr(self._own, "tally"):
+            self._own.tally = Tally(self)
+        return self._own.tally
+
     @contextmanager
-    def explaining(self) -> Iterator[None]:
-        cl = opencl()
+    def explaining(self, *, is_allocating: bool = False) -> Iterator[None]:
+        """Turns the driver's errors into ours."""
         try:
             yield
-        except cl.Error as error:
-            if isinstance(error, cl.MemoryError) or any(name in str(error) for name in _NO_MEMORY):
+        except opencl().Error as error:
+            report = str(error).splitlines()[0]
+            is_full = any(name in report for name in _NO_MEMORY)
+            if not self.failure and (is_full or (is_allocating and _NO_RESOURCES in report)):
                 raise OutOfMemoryError from None
-            raise UnfitError(f"its driver reports {str(error).splitlines()[0]}") from None
+            meaning = ", which means a fault or a reset" if _NO_RESOURCES in report else ""
+            self.failure = self.failure or f"its driver reports {report}{meaning}"
+        if self.failure:
+            raise UnfitError(self.failure)
+
+    def wait(self, event: Any) -> None:
+        """NVIDIA's and Intel's drivers would keep a core spinning in their own wait."""
+        self.queue.flush()
+        began = time.perf_counter()
+        while (status := event.command_execution_status) > 0:
+            nap = _NAP_SHARE * (time.perf_counter() - began)
+            time.sleep(min(max(nap, _SHORTEST_NAP), _LONGEST_NAP))
+        if status < 0:  # the command's own error, which the wait would not name
+            name = opencl().status_code.to_string(status, "error %d")
+            if name in _NO_MEMORY:
+                raise OutOfMemoryError
+            self.failure = f"its driver reports {name} from a running command, as after a reset"
+        else:
+            event.wait()
 
     def allocate(self, size: int) -> Any:
-        with self.explaining():
+        with self.explaining(is_allocating=True):
             buffer = self._pool.allocate(max(size, 1))
             self._touches.finish()  # a late touch could discard what another queue has written
         return buffer
@@ -103,13 +144,13 @@ class OpenClDevice(Device):
         if size:
             meter.moved(size)
             with self.explaining():
-                opencl().enqueue_copy(self.queue, target, source, is_blocking=True)
+                self.wait(opencl().enqueue_copy(self.queue, target, source, is_blocking=False))
 
     def _table(self, data: bytes) -> Any:
         """An array that all cells share. Every batch asks for the same few, which end in zeros."""
         buffer, filled = self.allocate(len(data)), np.frombuffer(data.rstrip(b"\0"), np.uint8)
         with self.explaining():
-            opencl().enqueue_fill_buffer(self.queue, buffer, np.uint8(0), 0, len(data)).wait()
+            self.wait(opencl().enqueue_fill_buffer(self.queue, buffer, np.uint8(0), 0, len(data)))
         self.copy(buffer, filled, filled.size)
         return buffer
 
@@ -146,6 +187,18 @@ class OpenClDevice(Device):
     def release(self) -> None:
         self.table.cache_clear()
         self._pool.free_held()
+
+
+class Tally:
+    """Two counters that one host thread's launches add to. They wrap round, and are never reset."""
+
+    def __init__(self, device: OpenClDevice) -> None:
+        self._device, self._last = device, np.zeros(2, np.uint32)
+        self.buffer = device.put(self._last)
+
+    def increase(self) -> list[int]:
+        before, self._last = self._last, self._device.get(self.buffer, (2,), np.uint32)
+        return (self._last - before).tolist()
 
 
 class Rings:

@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any
 
 from scanner.backend.hardware import granted_gpus, usable_cores
+from scanner.backend.opencl import drivers
 
 _MAKERS = ("nvidia", "advanced micro devices", "intel")
 
@@ -16,19 +17,26 @@ def opencl() -> Any:
     # Its own caches take locks, which many tasks on a network mount cannot share.
     os.environ.setdefault("PYOPENCL_NO_CACHE", "1")
     os.environ.setdefault("POCL_MAX_PTHREAD_COUNT", str(usable_cores()))
+    drivers.offer_unregistered()
     import pyopencl
 
     return pyopencl
 
 
+def import_failure() -> str:
+    try:
+        opencl()
+    except ImportError as error:
+        return str(error).strip().partition("\n")[0]
+    return ""
+
+
 def _by_driver(kind: str) -> list[list[Any]]:
     """A broken driver must not hide the others' devices."""
-    try:
-        cl = opencl()
-    except ImportError:
+    if import_failure():
         return []
-    found = []
-    for platform in _or_none(cl.get_platforms):
+    cl, found = opencl(), []
+    for platform in dict.fromkeys(_or_none(cl.get_platforms)):  # one library can have two names
         devices = _or_none(platform.get_devices, getattr(cl.device_type, kind))
         found.append([d for d in devices if d.available and d.compiler_available])
     return [devices for devices in found if devices]
@@ -58,18 +66,23 @@ def _can_build(device: Any) -> bool:
 
 
 def gpus() -> list[list[Any]]:
-    """Each driver's, the strongest first. Two drivers may offer one card, so only one is used."""
+    """Lists each driver's GPUs that this process may use, with the strongest driver first."""
     offers = []
     for devices in _by_driver("GPU"):
         is_makers = devices[0].platform.vendor.lower().startswith(_MAKERS)
         places = granted_gpus(devices[0].vendor_id, len(devices), is_makers_driver=is_makers)
-        devices = [devices[place] for place in places]
-        # Integrated graphics beside a card would only hold the last tile up.
-        cards = [device for device in devices if not device.host_unified_memory]
-        strength = sum(d.max_compute_units * d.max_clock_frequency for d in cards or devices)
-        if devices:
-            offers.append(((bool(cards), is_makers, strength), cards or devices))
+        if devices := [devices[place] for place in places]:
+            best = cards_before_integrated(devices)[0]
+            strength = sum(gpu.max_compute_units * gpu.max_clock_frequency for gpu in best)
+            offers.append(((not best[0].host_unified_memory, is_makers, strength), devices))
     return [devices for _, devices in sorted(offers, key=lambda offer: offer[0], reverse=True)]
+
+
+def cards_before_integrated(devices: list[Any]) -> list[list[Any]]:
+    """Divides GPUs into those with memory of their own, and those without."""
+    cards = [gpu for gpu in devices if not gpu.host_unified_memory]
+    integrated = [gpu for gpu in devices if gpu.host_unified_memory]
+    return [group for group in (cards, integrated) if group]
 
 
 def has_float64(device: Any) -> bool:

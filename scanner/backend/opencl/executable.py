@@ -1,4 +1,4 @@
-"""Building a kernel for an OpenCL device, and keeping its launches short."""
+"""Building a kernel for an OpenCL device, and launching it."""
 
 import hashlib
 import threading
@@ -22,7 +22,8 @@ from scanner.backend.ir.translation import translate
 from scanner.backend.kernels import Call, row_count, trace_kernel
 from scanner.backend.opencl.checking import Check
 from scanner.backend.opencl.discovery import opencl
-from scanner.backend.opencl.printing import Source, print_kernel
+from scanner.backend.opencl.pace import Pace
+from scanner.backend.opencl.printing import SAMPLED, TALLY_UNIT, Source, print_kernel
 from scanner.common.arrays import Values
 
 if TYPE_CHECKING:
@@ -32,40 +33,7 @@ STYLE = Style(polynomials=True, flushes=False, in_lockstep=False)
 
 _GROUP = 64  # threads: two of NVIDIA's warps, or one of AMD's
 _NO_RINGS = (np.uint32(0), None, None)
-SECONDS = 0.2  # that a launch should last
-# One thread's work in a launch, in the map's operations. At the 100 ns that one may take with its
-# tangents in float64 on a gaming card, this is 0.4 s.
-_THREAD_OPERATIONS = 2**22
-_FIRST_OPERATIONS = 2**30  # in a kernel's first launch: a tenth of a second for the slowest GPU
-_LEAST_OPERATIONS = 32  # a stage's own arithmetic counts too
-_MOST_GROWTH = 4
-_THREADS_A_UNIT = 128  # fewer than fill the device would end no sooner
-_UNLIMITED = 2**42  # a CPU's driver has no watchdog, but an interrupt should still be heard
-
-
-class Pace:
-    """Learns how many cells one kernel can take in a launch. The split changes no result.
-
-    A card that drives a display is reset if a launch lasts about two seconds.
-    """
-
-    def __init__(self, program: Program, units: int, *, has_watchdog: bool) -> None:
-        self._operations = max(program.operations, _LEAST_OPERATIONS)
-        self._fewest, self._has_watchdog = units * _THREADS_A_UNIT, has_watchdog
-        self._steps = (_FIRST_OPERATIONS if has_watchdog else _UNLIMITED) / self._operations
-
-    def turns(self, steps: int) -> int:
-        """How often a thread may repeat a stage of so many steps."""
-        return max(1, _THREAD_OPERATIONS // (self._operations * max(steps, 1)))
-
-    def cells(self, steps: int) -> int:
-        return max(self._fewest, int(self._steps / max(steps, 1)))
-
-    def record(self, steps: int, seconds: float) -> None:
-        """A launch of so many steps in all took so long."""
-        fitting = steps * min(SECONDS / max(seconds, 1e-9), _MOST_GROWTH)
-        if self._has_watchdog:
-            self._steps = fitting if seconds > SECONDS else max(self._steps, fitting)
+_SCRATCH_SHARE = 1 / 8  # of a device's memory, for the threads that pause
 
 
 def source_for(program: Program, call: Call) -> Source | str:
@@ -82,7 +50,7 @@ class Built:
 
     def __init__(self, device: "OpenClDevice", text: str, name: str, options: list[str]) -> None:
         cl, self._device, self._lock = opencl(), device, threading.Lock()
-        self.identity = hashlib.sha256(f"{device.model} {options} {text}".encode()).hexdigest()
+        self.identity = hashlib.sha256(f"{device.compiler} {options} {text}".encode()).hexdigest()
         self._kernel = cl.Kernel(self._build(text, options), name)
         most = cl.kernel_work_group_info.WORK_GROUP_SIZE
         self._group = min(_GROUP, self._kernel.get_work_group_info(most, device.cl_device))
@@ -106,7 +74,7 @@ class Built:
                 self._kernel.set_args(*arguments)
                 launch = opencl().enqueue_nd_range_kernel
                 event = launch(device.queue, self._kernel, (rounded,), (self._group,))
-            event.wait()
+            device.wait(event)
 
 
 class OpenClKernel:
@@ -118,11 +86,11 @@ class OpenClKernel:
             if not isinstance(source, str):
                 self._built = Built(device, source.text, source.name, self._options())
         except Exception as error:  # a later JAX can trace to anything, and a driver can be wrong
-            source = report_fault(call, error)
+            source = device.failure or report_fault(call, error)
         if isinstance(source, str):
             raise UnfitError(source)
         self.source, self.results = source, source.results
-        self._pace = Pace(program, device.cl_device.max_compute_units, has_watchdog=device.is_gpu)
+        self._pace = Pace(source, device.cl_device.max_compute_units, has_watchdog=device.is_gpu)
         self._check = Check(program, call, source, self._built.identity)
 
     def _options(self) -> list[str]:
@@ -150,21 +118,36 @@ class OpenClKernel:
         rings: Any = launch.queues
         count, (queue, head) = launch.cells.number, launch.cells.places or (-1, 0)
         columns = launch.inputs if self._call.updates else (*launch.inputs, *launch.outputs)
-        turns = 1 if launch.repeats is None else self._pace.turns(launch.steps)
         table: Callable[[bytes], Any] = self._device.table
         fixed = [
-            *(np.int32(queue), np.uint32(head), np.int32(turns), np.uint32(0)),
+            *(np.uint32(columns[0].count), np.int32(queue), np.uint32(head)),
+            *(np.int32(launch.repeats is not None), np.uint32(0)),
             *((np.uint32(rings.length), rings.cells, rings.tails) if rings else _NO_RINGS),
             *(np.uint32(witnesses), np.uint32(count // max(witnesses, 1)), witness),
             *(columns[place].data for place in self.source.columns),
             *(table(x.tobytes()) if x.shape else x.tobytes() for x in launch.shared),
         ]
-        first, steps = 0, turns * launch.steps
+        room = _SCRATCH_SHARE * self._device.memory / self._device.threads
+        first, most = 0, max(_GROUP, int(room / (8 * self.source.slots)))
         while first < count:
-            launch.stop_if_cancelled()
-            size, began = min(count - first, self._pace.cells(steps)), time.perf_counter()
-            self._built.run(size, *map(np.uint32, (columns[0].count, first, first + size)), *fixed)
-            self._pace.record(size * steps, time.perf_counter() - began)
-            first += size
+            stop = min(count, first + min(most, self._pace.threads()))
+            self._finish(range(first, stop), launch, fixed)
+            first = stop
         if rings:
             rings.have_changed = True
+
+    def _finish(self, places: range, launch: Launch, fixed: list[Any]) -> None:
+        """Launches a thread for each of these cells, and again until none has paused."""
+        device, threads = self._device, len(places)
+        scratch, tally = device.allocate(8 * self.source.slots * threads), device.tally
+        ends, paused = (np.uint32(places.start), np.uint32(places.stop)), 0
+        while True:
+            launch.stop_if_cancelled()
+            controls = (np.int32(self._pace.budget(threads)), np.int32(paused > 0))
+            began = time.perf_counter()
+            self._built.run(threads, *ends, *controls, scratch, tally.buffer, *fixed)
+            seconds = time.perf_counter() - began
+            paused, spent = tally.increase()
+            self._pace.record(threads, spent * TALLY_UNIT / -(-threads // SAMPLED), seconds)
+            if not paused:
+                return

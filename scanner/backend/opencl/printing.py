@@ -3,40 +3,38 @@
 A thread finds its cell in a queue, reads that cell's numbers straight from their columns, writes
 the results back, and adds the cell to the queue of its next stage. So live cells are packed into
 full warps while their data stay where they are.
+
+A thread can pause in any loop (see pausing.py). `paused` then holds that loop's number. In the next
+launch the thread passes over the code before that loop, loading values in place of computing them.
+OpenCL forbids the plainer way, which is a jump into the loop.
 """
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count
 from typing import NamedTuple
-
-import numpy as np
 
 from scanner.backend.engine import DONE
 from scanner.backend.ir.arrays import stored_as
 from scanner.backend.ir.form import Loop, Statement, Store, Value, walk
 from scanner.backend.kernels import Call, Layout, Load, Results
+from scanner.backend.opencl.expressions import TYPES, expression, from_bits, literal, to_bits
+from scanner.backend.opencl.pausing import RESERVED_SLOTS, Pauses, cost_of
 
-TYPES = {
-    **{"float64": "double", "float32": "float", "bool": "bool"},
-    **{"int64": "long", "int32": "int", "int16": "short", "int8": "char"},
-}
-_SIGNS = {
-    **{"add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%", "and": "&", "or": "|"},
-    **{"xor": "^", "shl": "<<", "ashr": ">>", "lshr": ">>"},
-    **{"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="},
-}
-_UNSIGNED = ("add", "sub", "mul", "shl", "lshr")  # a signed overflow is undefined in C
-_FUNCTIONS = {"abs": "fabs", "roundeven": "rint"}  # the others keep their names
+SAMPLED = 64  # one thread in so many adds the instructions that it has spent to the tally,
+TALLY_UNIT = 16  # in units of so many
 
 # Every kernel's first arguments. Its columns and its shared values follow.
 _CONTROLS = (
-    "uint cells",  # in each column
     "uint first",  # this launch takes the chosen cells from `first` up to `stop`
     "uint stop",
+    "int budget",  # of instructions, for each thread
+    "int resumes",  # whether the threads go on from the launch before
+    "__global ulong *scratch",  # a row for each thread, of what it saves when it pauses
+    "__global uint *tally",  # of the threads that paused, and of the instructions spent
+    "uint cells",  # in each column
     "int queue",  # that they wait in, or -1 if all cells are chosen
     "uint head",  # the place there of the first one
-    "int turns",  # for which a thread goes on with a cell that stays in this stage
+    "int repeats",  # whether a thread goes on with a cell that stays in this stage
     "uint zero",  # see _TURN
     "uint ring",  # each queue's length, a power of two
     "__global uint *queues",
@@ -48,14 +46,27 @@ _CONTROLS = (
 _BEFORE = """\
     const uint place = first + get_global_id(0);
     if (place >= stop) return;
+    __global ulong *const saved = scratch + get_global_id(0) * {slots};
+    int paused = resumes ? saved[0] : 0;
+    if (resumes && !paused) return;
+    int turn = resumes ? saved[1] : 1, left = budget;
     const size_t cell = queue < 0 ? place : queues[(size_t)queue * ring + ((head + place) & (ring - 1))];
     const size_t pitch = cells;
     const uint seat = place % spacing ? witnesses : place / spacing;"""  # noqa: E501
 # A compiler would work every address out once, and hold them all in registers through the loops.
 # Adding a zero that it does not know hides that the addresses repeat.
 _TURN = """\
-    for (int turn = 1;; turn++) {
+    for (;; turn++) {
         const size_t source = cell + (zero & turn), target = cell + (zero & ~turn);"""
+_AFTER = f"""\
+    }}
+    if (get_global_id(0) % {SAMPLED} == 0) atomic_add(tally + 1, (budget - left) / {TALLY_UNIT});
+    saved[0] = paused;
+    if (paused) {{
+        saved[1] = turn;
+        atomic_inc(tally);
+        return;
+    }}"""
 _ROUTING = """\
     const int next = {stages}[cell];
     if (next != {done}) queues[(size_t)next * ring + (atomic_inc(tails + next) & (ring - 1))] = cell;"""  # noqa: E501
@@ -67,6 +78,12 @@ class Source(NamedTuple):
     reads: tuple[int, ...]  # the call's per-cell arguments that it uses
     columns: tuple[int, ...]  # that it takes, numbered through those arguments and then the results
     results: Results
+    slots: int  # in a thread's row of the scratch memory
+    cost: int  # in instructions, outside its loops
+
+    @property
+    def has_loops(self) -> bool:
+        return self.slots > RESERVED_SLOTS
 
 
 def print_kernel(body: list[Statement], call: Call, results: Results, real: str) -> Source:
@@ -83,112 +100,129 @@ def print_kernel(body: list[Statement], call: Call, results: Results, real: str)
     for at, (shape, dtype) in enumerate(call.shared):
         kind = TYPES[stored_as(dtype)]
         arguments.append(f"__global const {kind} *shared{at}" if shape else f"{kind} shared{at}")
-    may_repeat = call.updates and call.load is not Load.EVEN
     shown = [(at, layouts[at]) for at in reads], [(at, layouts[at]) for at in written]
-    lines = [
-        "#pragma OPENCL FP_CONTRACT OFF",  # products have been fused already, as on the CPU
-        *["#pragma OPENCL EXTENSION cl_khr_fp64 : enable"] * (real == "float64"),
-        f"__kernel void {name}(\n    " + ",\n    ".join(arguments) + ")\n{",
-        _BEFORE,
-        _TURN,
+    pauses = Pauses(body)
+    slots, cost = RESERVED_SLOTS + len(pauses.slots), cost_of(body)
+    lines = ["#pragma OPENCL FP_CONTRACT OFF"]  # products have been fused already, as on the CPU
+    if real == "float64":
+        lines.append("#pragma OPENCL EXTENSION cl_khr_fp64 : enable")
+    turn = [
         *_witnessing(shown[0], 0, "source"),
-        *_Printer(call, written).lines(body, " " * 8),
+        *_Printer(call, written, pauses).block(body, None),
         *_witnessing(shown[1], sum(layout.rows for _, layout in shown[0]), "target"),
-        f"        if (turn >= turns || {stages}[target] != queue)" * may_repeat + " break;",
-        "    }",
-        *[_ROUTING.format(stages=stages, done=DONE)] * call.routes,
-        "}",
+        f"left -= {cost};",
     ]
-    return Source("\n".join(lines), name, reads, columns, results)
+    if call.updates and call.load is not Load.EVEN:
+        turn.append(f"if (!repeats || left < 0 || {stages}[target] != queue) break;")
+    else:
+        turn.append("break;")
+    lines += [
+        f"__kernel void {name}(\n    " + ",\n    ".join(arguments) + ")\n{",
+        _BEFORE.format(slots=slots),
+        _TURN,
+        *_indented(_indented(turn)),
+        _AFTER,
+    ]
+    if call.routes:
+        lines.append(_ROUTING.format(stages=stages, done=DONE))
+    return Source("\n".join([*lines, "}"]), name, reads, columns, results, slots, cost)
 
 
-def _witnessing(columns: list[tuple[int, Layout]], row: int, cell: str) -> Iterator[str]:
-    yield "        if (turn == 1 && seat < witnesses) {"
+def _indented(lines: Iterable[str]) -> Iterator[str]:
+    return (f"    {line}" for line in lines)
+
+
+def _braced(head: str, lines: Iterable[str]) -> list[str]:
+    return [f"{head} {{", *_indented(lines), "}"]
+
+
+def _witnessing(columns: list[tuple[int, Layout]], row: int, cell: str) -> list[str]:
+    lines = []
     for at, layout in columns:
         number = f"column{at}[row * pitch + {cell}]"
-        yield f"            for (uint row = 0; row < {layout.rows}; row++)"
-        yield f"                witness[({row} + row) * witnesses + seat] = {number};"
+        lines.append(f"for (uint row = 0; row < {layout.rows}; row++)")
+        lines.append(f"    witness[({row} + row) * witnesses + seat] = {number};")
         row += layout.rows
-    yield "        }"
+    return _braced("if (turn == 1 && !paused && seat < witnesses)", lines)
 
 
-def _literal(value: Value) -> str:
-    number, kind = value.detail, TYPES[value.element]
-    if not value.is_float:  # the least number has no positive twin to negate
-        return f"({kind})({number + 1:d}L - 1)" if number < 0 else f"({kind}){number:d}L"
-    if math.isfinite(number):
-        return f"({number.hex()}{'f' * (kind == 'float')})"
-    if kind == "float":
-        return f"as_float({int(np.float32(number).view(np.uint32)):#x}U)"
-    return f"as_double({int(np.float64(number).view(np.uint64)):#x}UL)"
+class _Exit(NamedTuple):
+    """The place in a loop where it ends unless `goes_on` holds."""
+
+    goes_on: Value
 
 
 class _Printer:
-    def __init__(self, call: Call, written: list[int]) -> None:
-        self._call, self._written = call, written
+    def __init__(self, call: Call, written: list[int], pauses: Pauses) -> None:
+        self._call, self._written, self._pauses = call, written, pauses
         self._numbers = count()
         self._names: dict[Value, str] = {}
 
-    def lines(self, body: list[Statement], indent: str) -> Iterator[str]:
-        for statement in body:
-            if isinstance(statement, Loop):
-                yield from self._loop(statement, indent)
-            elif isinstance(statement, Store):
-                row, value = map(self._name, statement.operands)
-                at = self._written[statement.result]
-                yield f"{indent}column{at}[{row} * pitch + target] = {value};"
+    def block(self, statements: list[Statement], owner: Loop | None) -> Iterator[str]:
+        """Prints a kernel's body, or one turn of the loop `owner`."""
+        items: list[Statement | _Exit] = list(statements)
+        if owner:
+            items.insert(len(owner.test), _Exit(owner.goes_on))
+        run: list[Value | Store | _Exit] = []
+        for item in items:
+            if isinstance(item, Loop):
+                yield from self._before(item, run)
+                yield from self._loop(item)
+                run = []
             else:
-                yield f"{indent}const {self._declare(statement)} = {self._expression(statement)};"
+                run.append(item)
+        yield from map(self._statement, run)
+
+    def _before(self, loop: Loop, run: list[Value | Store | _Exit]) -> Iterator[str]:
+        """Prints the statements that lead to a loop, which a thread that resumes passes over."""
+        fixed, across = self._pauses.fixed, set(self._pauses.across[loop])
+        yield from (self._statement(item) for item in run if item in fixed)
+        kept = [item for item in run if isinstance(item, Value) and item in across] + loop.carried
+        yield from (f"{self._declare(value)};" for value in kept)
+        lines = [self._statement(item) for item in run if item not in fixed]
+        for carried, first in zip(loop.carried, loop.first, strict=True):
+            lines.append(f"{self._name(carried)} = {self._name(first)};")
+        yield from _braced("if (!paused)", lines)
+        yield from _braced("else", map(self._load, kept))
+
+    def _loop(self, loop: Loop) -> list[str]:
+        numbers, statements = self._pauses.numbers[loop], [*loop.test, *loop.body]
+        turn = list(self.block(statements, loop))
+        # In two passes, since one variable may take another's old value.
+        for place, value in enumerate(loop.following):
+            turn.append(f"const {TYPES[value.element]} next{place} = {self._name(value)};")
+        for place, carried in enumerate(loop.carried):
+            turn.append(f"{self._name(carried)} = next{place};")
+        turn += _braced(
+            f"if ((left -= {cost_of(statements)}) < 0)",
+            [*map(self._save, loop.carried), f"paused = {numbers.start};", "break;"],
+        )
+        lines = [
+            f"if (paused == {numbers.start}) paused = 0;",
+            *_braced("for (;;)", turn),
+            *_braced("if (paused)", [*map(self._save, self._pauses.across[loop]), "break;"]),
+        ]
+        return _braced(f"if (paused < {numbers.stop})", lines)
+
+    def _statement(self, item: Value | Store | _Exit) -> str:
+        if isinstance(item, _Exit):
+            return f"if (!{self._name(item.goes_on)}) break;"
+        given = list(map(self._name, item.operands))
+        if isinstance(item, Store):
+            return f"column{self._written[item.result]}[{given[0]} * pitch + target] = {given[1]};"
+        target = self._names.get(item) or f"const {self._declare(item)}"
+        return f"{target} = {expression(item, given, self._call.shared)};"
+
+    def _save(self, value: Value) -> str:
+        return f"saved[{self._pauses.slots[value]}] = {to_bits(self._name(value), value.element)};"
+
+    def _load(self, value: Value) -> str:
+        slot = f"saved[{self._pauses.slots[value]}]"
+        return f"{self._name(value)} = {from_bits(slot, value.element)};"
 
     def _declare(self, value: Value) -> str:
         self._names[value] = f"v{next(self._numbers)}"
         return f"{TYPES[value.element]} {self._names[value]}"
 
     def _name(self, value: Value) -> str:
-        return _literal(value) if value.is_constant else self._names[value]
-
-    def _loop(self, loop: Loop, indent: str) -> Iterator[str]:
-        inner = indent + " " * 4
-        for carried, first in zip(loop.carried, loop.first, strict=True):
-            yield f"{indent}{self._declare(carried)} = {self._name(first)};"
-        yield f"{indent}for (;;) {{"
-        yield from self.lines(loop.test, inner)
-        yield f"{inner}if (!{self._name(loop.goes_on)}) break;"
-        yield from self.lines(loop.body, inner)
-        # In two passes, since one variable may take another's old value.
-        for place, value in enumerate(loop.following):
-            yield f"{inner}const {TYPES[value.element]} next{place} = {self._name(value)};"
-        for place, carried in enumerate(loop.carried):
-            yield f"{inner}{self._name(carried)} = next{place};"
-        yield f"{indent}}}"
-
-    def _expression(self, value: Value) -> str:
-        operation, kind = value.operation, TYPES[value.element]
-        given = list(map(self._name, value.operands))
-        if operation in _UNSIGNED and not value.is_float:
-            left, right = (f"(u{kind}){operand}" for operand in given)
-            return f"({kind})({left} {_SIGNS[operation]} {right})"
-        if operation in _SIGNS:
-            return f" {_SIGNS[operation]} ".join(given)
-        match operation:
-            case "cell":
-                return "column{}[{} * pitch + source]".format(*value.detail)
-            case "shared":
-                is_array = self._call.shared[value.detail].shape
-                return f"shared{value.detail}" + (f"[{given[0]}]" if is_array else "")
-            case "across" | "rounded":  # a thread's only company is itself
-                return given[0]
-            case "neg":
-                return f"-{given[0]}" if value.is_float else f"({kind})-(u{kind}){given[0]}"
-            case "select":
-                return "{} ? {} : {}".format(*given)
-            case "min" | "max":
-                return "{0} {2} {1} ? {0} : {1}".format(*given, "<" if operation == "min" else ">")
-            case "bitcast":
-                return f"as_{kind}({given[0]})"
-            case "convert" if value.operands[0].is_float and not value.is_float:
-                return f"isnan({given[0]}) ? 0 : convert_{kind}_sat({given[0]})"
-            case "convert":
-                return f"({kind}){given[0]}"
-        function = value.detail if operation == "library" else _FUNCTIONS.get(operation, operation)
-        return f"{function}({', '.join(given)})"
+        return literal(value) if value.is_constant else self._names[value]

@@ -56,6 +56,7 @@ class XlaDevice(Device):
 
     def __init__(self, device: jax.Device) -> None:
         self.jax_device, self.name = device, f"{device.platform} ({device.device_kind})"
+        self.model = device.device_kind
         self.identity = f"xla {self.name} {device.id} {device.client.platform_version}"
         self.memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
         self._helpers: dict[Hashable, Any] = {}

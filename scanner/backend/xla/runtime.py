@@ -1,6 +1,7 @@
 """Starting JAX's devices, and no more of them than are wanted."""
 
 import os
+import re
 import threading
 from functools import cache
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import jax
 
 from scanner.backend.hardware import usable_cores
-from scanner.common.jax_internals import private_cpu_device
+from scanner.common.jax_internals import plugin_failures, private_cpu_device
 
 _lock = threading.Lock()
 
@@ -40,7 +41,12 @@ def _cpu_device(waits: bool) -> Any:
 def gpus() -> list[Any]:
     """Raises RuntimeError, with JAX's own reason, if there are none."""
     _limit_resources()
-    try:
-        return jax.local_devices(backend="gpu")
-    except AssertionError:  # JAX_PLATFORMS names only platforms that are not installed
-        raise RuntimeError("JAX_PLATFORMS names no platform that starts") from None
+    with plugin_failures() as failures:
+        try:
+            return jax.local_devices(backend="gpu")
+        except AssertionError:  # JAX_PLATFORMS names only platforms that are not installed
+            failures.append("JAX_PLATFORMS names no platform that starts")
+        except RuntimeError as error:
+            failures.append(str(error))
+    # The advice that JAX adds in brackets is for skipping a GPU, and not for using one.
+    raise RuntimeError(re.sub(r" \([^(]*JAX_PLATFORMS.*", "", failures[0].strip().split("\n")[0]))

@@ -21,6 +21,7 @@ _FORMS = {
     "--gres": (r"gpu:([\w.-]+:)?[1-9]\d*", "a count of GPUs, or a kind and a count as in a100:2"),
 }
 _OURS = ("--array", "-a", "--wrap")
+_CORES = ("--cpus-per-task", "-c", "--cpus-per-gpu", "--exclusive")
 _FOR_TASKS_ALONE = re.compile(
     r"--gres.*|--.*gpu.*|-G|--cpus-per-task|-c|--dependency|-d|--exclusive"
 )
@@ -43,6 +44,10 @@ def read_options(named: Mapping[str, Any], further: Sequence[str] | str) -> Opti
         if value is not None and not value.isprintable():
             raise InputError(f"sbatch's {name} must be one line of text, not {shorten(value)}.")
     return options
+
+
+def sets_cores(options: Options) -> bool:
+    return any(name in _CORES for name, _ in options)
 
 
 def _split(option: str) -> tuple[str, str | None]:

@@ -31,6 +31,7 @@ from scanner.run.slurm.scripts import (
     command_line,
     merge_script,
     read_options,
+    sets_cores,
 )
 from scanner.store.claiming import claim, finished_already, require_result_name, unfinished_work
 from scanner.store.header import Header
@@ -39,6 +40,7 @@ from scanner.store.tile_folder import TileFolder
 log = logging.getLogger(__name__)
 
 _ARRAY_SIZE = 1000  # Slurm's default limit on an index
+_CORES_A_GPU = 4  # three threads feed a card, and one compresses its tiles
 
 
 def submit(
@@ -75,12 +77,13 @@ def submit(
         output: The HDF5 file to write, in a folder that every node sees.
         shards: The number of tasks to divide the tiles among.
         partition, time, memory, account: As for sbatch, for each task and for the merge.
-        cpus: Cores for each task.
+        cpus: Cores for each task. With `gpus`, the default is four for each GPU.
         gpus: GPUs for each task: a count, or a kind and a count such as "a100:2".
         at_once: The most tasks that may run at a time.
         sbatch: Further options, such as "--qos=long". The merge gets those not about GPUs or cores.
         merge_sbatch: Options for the merge alone.
-        device: "auto", "cpu" or "gpu". The default is "gpu" if `gpus` is given.
+        device: "auto", "cpu" or "gpu". The default is "gpu" if `gpus` is given. Where GPUs come
+            with whole nodes, give "gpu" and no `gpus`.
         backend: "auto", "native", "opencl" or "xla".
         tile: Cells along a tile's side.
         overwrite: Allow replacing an output that holds something else, or a finished result.
@@ -97,6 +100,8 @@ def submit(
     device, backend = Hardware.read(device or ("gpu" if gres else "auto"), backend)
     named = {"--partition": partition, "--time": time, "--mem": memory, "--account": account}
     options = read_options(named | {"--cpus-per-task": cpus, "--gres": gres}, sbatch)
+    if gres and not sets_cores(options):
+        options.insert(0, ("--cpus-per-task", str(_CORES_A_GPU * int(gres.rpartition(":")[2]))))
     merge_options = read_options({}, merge_sbatch)
     resolved = read_job(job, tables)
     header, files = Header.of(resolved, tile, shards, for_gpu=device == "gpu"), _freeze(resolved)
