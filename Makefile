@@ -6,14 +6,32 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile -c constraints.txt
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs pictures notebook benchmark clean
+.PHONY: demo test test-arm test-windows test-newest lint docs pictures notebook benchmark clean
 
 demo: $(VENV)/.base
 	$(BIN)/scanner scan jobs/reference-plane.toml -o results/reference-plane.h5
 	$(BIN)/scanner plot results/reference-plane.h5 -o results/reference-plane.png
 
 test: $(VENV)/.test $(VENV)/.docs
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile
+	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile $(TESTS)
+
+# The main jobs and the elementary functions, under QEMU or Wine. SHORT=1 leaves the slowest out.
+PLATFORM_TESTS := tests/platforms tests/backend/test_functions.py
+ifdef SHORT
+PLATFORM_TESTS += -k "not flow and not bifurcations and not float32 and not opencl"
+endif
+
+test-arm test-windows: test-%: $(VENV)-%/.ready
+	$(BIN)/scanner scan tests/platforms/plane.toml -o $(VENV)-$*/reference.h5 --overwrite --quiet
+	REFERENCE_RESULT=$(VENV)-$*/reference.h5 $(VENV)-$*/python -m pytest $(PLATFORM_TESTS)
+
+# The newest JAX, which needs a newer Python. SHORT=1 keeps to the tests that depend most on JAX.
+NEWEST_PYTHON ?= python3.13
+NEWEST_TESTS := tests/backend/test_native.py tests/common/test_jax_internals.py \
+	tests/backend/test_translation.py tests/model/test_python_models.py
+
+test-newest:
+	$(MAKE) test VENV=$(VENV)-newest PYTHON=$(NEWEST_PYTHON) TESTS="$(if $(SHORT),$(NEWEST_TESTS))"
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -40,7 +58,7 @@ notebook: $(VENV)/.docs
 	grep -q 'We studied' results/notebook/*.ipynb
 
 BENCHMARKS := accuracy paradox edges flow_accuracy flow_speed explorer measures scale agreement \
-	counts cuda serial speed
+	counts compilers cuda serial speed
 
 # One that misses its goal does not stop the others.
 benchmark: $(VENV)/.benchmark
@@ -48,7 +66,7 @@ benchmark: $(VENV)/.benchmark
 		exit $$status
 
 clean:
-	rm -rf $(VENV) build site *.egg-info
+	rm -rf $(VENV) $(VENV)-* build site *.egg-info
 
 $(VENV)/.base: pyproject.toml setup.py constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
@@ -57,6 +75,10 @@ $(VENV)/.base: pyproject.toml setup.py constraints.txt
 	$(INSTALL) -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.benchmark: $(VENV)/.%: $(VENV)/.base
+$(addprefix $(VENV)/.,test lint docs benchmark emulate): $(VENV)/.%: $(VENV)/.base
 	$(INSTALL) -e '.[$*]'
+	touch $@
+
+$(VENV)-arm/.ready $(VENV)-windows/.ready: $(VENV)-%/.ready: .ci/install-% $(VENV)/.emulate
+	PATH="$(abspath $(BIN)):$$PATH" $< $(@D)
 	touch $@

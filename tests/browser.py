@@ -60,9 +60,11 @@ def requested(driver):
 
 
 class Page:
-    def __init__(self, driver, url):
+    def __init__(self, driver, url, *, is_in_frame=False):
         self.driver = driver
         driver.get(url)
+        if is_in_frame:
+            driver.switch_to.frame(0)
         self.wait(lambda: self.run("return window.Bokeh?.documents?.[0]?.is_idle"), 25)
 
     def run(self, script, *arguments):

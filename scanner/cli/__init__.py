@@ -2,11 +2,13 @@
 
 import atexit
 import gc
+import io
 import logging
 import os
 import signal
 import sys
 import threading
+from functools import partial
 from typing import Any
 
 import click
@@ -16,6 +18,7 @@ from scanner.cli.pictures import diagram, explore, figures, orbit
 from scanner.cli.results import attractors, info, merge, models, plot, tongues
 from scanner.cli.scanning import bench, devices, scan, submit
 from scanner.common.errors import InputError, ScannerError
+from scanner.common.files import windows_cause
 from scanner.version import __version__
 
 _COMMANDS = [scan, submit, merge, devices, bench, diagram, orbit, figures, explore]
@@ -72,6 +75,8 @@ class _BadInput(click.ClickException):
 def _as_failure(error: Exception) -> click.ClickException:
     if isinstance(error, InputError):
         return _BadInput(str(error))
+    if isinstance(error, OSError) and (cause := windows_cause(error)):
+        return click.ClickException(f"cannot write {error.filename2 or error.filename}: {cause}.")
     if isinstance(error, ScannerError | OSError):
         return click.ClickException(str(error))
     if isinstance(error, MemoryError):
@@ -91,11 +96,17 @@ def _prepare_process(ctx: click.Context) -> None:
     logger.setLevel(logging.INFO)
     ctx.call_on_close(lambda: logger.removeHandler(handler))
     if threading.current_thread() is threading.main_thread():
-        # Batch systems end a job with SIGTERM; stop as tidily as for Ctrl-C.
-        previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-        ctx.call_on_close(lambda: signal.signal(signal.SIGTERM, previous))
-    if hasattr(sys.stdout, "reconfigure"):  # a log may not be able to hold Greek letters
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # Batch systems end a job with SIGTERM, and Windows has Ctrl-Break. Stop as for Ctrl-C.
+        for number in {signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)}:
+            previous = signal.signal(number, signal.default_int_handler)
+            ctx.call_on_close(partial(signal.signal, number, previous))
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # Windows gives a pipe a code page without Greek letters. A log may lack them anywhere.
+            is_code_page = sys.platform == "win32" and "PYTHONIOENCODING" not in os.environ
+            stream.reconfigure(
+                encoding="utf-8" if is_code_page else None, errors="backslashreplace"
+            )
 
 
 @click.group(

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import shlex
 import time
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from scanner.cli.options import (
 from scanner.cli.printing import advice, share_lines
 from scanner.common.errors import InputError
 from scanner.common.tables import Table
-from scanner.common.wording import aligned
+from scanner.common.wording import aligned, as_command
 
 
 @click.command()
@@ -88,7 +87,7 @@ def scan(job: Path | None, output: Path | None, tables: Table, quiet: bool, **op
     if options["shard"] and not quiet:
         click.echo(
             f"Shard {options['shard']} is done, in {time.monotonic() - began:.1f} s. "
-            f"When all are, run: scanner merge {shlex.quote(str(output))}",
+            f"When all are, run: scanner merge {as_command(output)}",
             err=True,
         )
     elif not quiet:
@@ -97,7 +96,7 @@ def scan(job: Path | None, output: Path | None, tables: Table, quiet: bool, **op
             f"{output}: {info['progress']['cells']:,} cells, {time.monotonic() - began:.1f} s",
             *share_lines(info),
             *advice(info),
-            f"Draw it with: scanner plot {shlex.quote(str(output))}",
+            f"Draw it with: scanner plot {as_command(output)}",
         ]
         click.echo("\n".join(lines), err=True)
 
@@ -144,7 +143,7 @@ def submit(job: Path | None, output: Path | None, tables: Table, **options: Any)
     click.echo(" ".join(sent["jobs"]))
     click.echo(
         f"Sent {tasks if arrays else ''}the merge as job {merge}. Logs: {sent['logs']}\n"
-        f"Watch it with: scanner info {shlex.quote(str(output))}",
+        f"Watch it with: scanner info {as_command(output)}",
         err=True,
     )
 

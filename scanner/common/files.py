@@ -3,6 +3,8 @@
 import csv
 import os
 import shutil
+import sys
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -12,6 +14,10 @@ from typing import Any
 from scanner.common.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+_IN_USE = (5, 32)  # Windows' errors for renaming an open file, or onto one, or a folder with one
+_PATIENCE = 3  # seconds, for a reader or a virus scanner to let go
+_LONGEST_WINDOWS_PATH = 247  # of a folder, unless long paths are switched on
 
 
 def temporary_name(folder: Path) -> Path:
@@ -26,11 +32,24 @@ def replacing(path: Path, workspace: Path | None = None) -> Iterator[Path]:
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
-        temporary.replace(path)
+        rename(temporary, path)
     except BaseException:
         temporary.unlink(missing_ok=True)
         raise
     _sync_folder(path.parent)
+
+
+def rename(source: Path, target: Path) -> None:
+    """Replaces `target`. Windows refuses while either is open, so it is asked for a while."""
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        try:
+            source.replace(target)
+            return
+        except PermissionError as error:
+            if getattr(error, "winerror", None) not in _IN_USE or time.monotonic() > deadline:
+                raise
+        time.sleep(0.02)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -39,7 +58,17 @@ def write_text(path: Path, text: str) -> None:
 
 
 def describe_os_error(error: OSError) -> str:
-    return os.strerror(error.errno) if error.errno else str(error)
+    return windows_cause(error) or (os.strerror(error.errno) if error.errno else str(error))
+
+
+def windows_cause(error: OSError) -> str | None:
+    """Explains the two refusals whose own words on Windows would mislead."""
+    if getattr(error, "winerror", None) in _IN_USE:
+        return "it is open in another program, or is protected"
+    is_long = len(os.path.abspath(str(error.filename))) > _LONGEST_WINDOWS_PATH  # noqa: PTH100
+    if sys.platform == "win32" and isinstance(error, FileNotFoundError) and is_long:
+        return "its path is longer than Windows allows, so use a folder nearer the drive's root"
+    return None
 
 
 def _sync_folder(folder: Path) -> None:
@@ -67,7 +96,9 @@ def prepare_output(output: PathLike) -> Path:
         probe.unlink()
     except OSError as error:
         is_blocked = isinstance(error, FileExistsError | NotADirectoryError)
-        reason = "a file stands where its folder should be" if is_blocked else error.strerror
+        reason = (
+            "a file stands where its folder should be" if is_blocked else describe_os_error(error)
+        )
         raise InputError(f"cannot write {path}: {reason}. Choose another output.") from None
     return path
 

@@ -4,6 +4,8 @@ A user's text never reaches Matplotlib's markup unescaped.
 """
 
 import re
+import shlex
+import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import groupby, islice
@@ -162,6 +164,13 @@ def defaults_of(tables: Table) -> list[tuple[str, bool, object, str, str]]:
         for part in ("start", "parameters")
         for name, x in tables[part].items()
     ]
+
+
+def as_command(*words: object) -> str:
+    """Joins words so that a user can paste them into a shell. Windows' has no single quotes."""
+    if sys.platform != "win32":
+        return shlex.join(map(str, words))
+    return " ".join(w if re.fullmatch(r"[\w.:=/\\-]+", w) else f'"{w}"' for w in map(str, words))
 
 
 def counted_names(names: Iterable[str]) -> str:

@@ -26,6 +26,7 @@ from scanner.version import __version__
 _LEAST_BATCH = 1024  # below this, a batch's fixed costs outweigh another core's help
 _LEAST_FILLED = 64  # cells, for the vectors of a costly map
 _LAST_PIECES = 4
+_HEEDING_SECONDS = 0.2  # on Windows, Ctrl-C is heard only between waits
 _VERSIONS = {
     "scanner": __version__,
     "jax": jax.__version__,
@@ -99,7 +100,7 @@ class LocalRunner:
 
 def _wait_until(running: set[Future[None]], most: int) -> set[Future[None]]:
     while len(running) > most:
-        done, running = wait(running, return_when=FIRST_COMPLETED)
+        done, running = wait(running, _HEEDING_SECONDS, FIRST_COMPLETED)
         for future in done:
             future.result()
     return running

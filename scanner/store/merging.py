@@ -1,5 +1,6 @@
 """Joining a scan's tiles into one self-contained file."""
 
+import logging
 import shutil
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -30,6 +31,8 @@ from scanner.store.tile_folder import (
     remove_folder,
 )
 from scanner.store.tiles import PackedTile, Tile, packed
+
+log = logging.getLogger(__name__)
 
 _DRAFTS = "draft"  # a folder beside the tiles
 _MOST_THREADS = 8  # more would only queue for the disk
@@ -89,7 +92,11 @@ def merge_folder(folder: TileFolder, output: Path) -> None:
                 f"cannot write {output}: {describe_os_error(error)}. "
                 "The tiles are safe; mend the cause and run 'scanner merge'."
             ) from error
-    remove_folder(folder.path)
+    try:
+        remove_folder(folder.path)
+    except PermissionError as error:
+        cause = describe_os_error(error)
+        log.warning("%s is complete, but %s is left behind: %s.", output, folder.path, cause)
 
 
 def _write_result(folder: TileFolder, output: Path) -> None:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from scanner.common.arrays import Values
 from scanner.common.errors import InputError, ScannerError
-from scanner.common.files import replacing, temporary_name, write_text
+from scanner.common.files import rename, replacing, temporary_name, write_text
 from scanner.common.tables import Table
 from scanner.store import tile_file
 from scanner.store.header import Header
@@ -48,7 +48,7 @@ def is_tile_folder(path: Path) -> bool:
 def remove_folder(path: Path) -> None:
     """Renamed first, so that a kill never leaves half a scan under the real name."""
     with suppress(FileNotFoundError):  # another process may have removed it first
-        path.rename(path.with_name(f".{path.name}.{uuid.uuid4().hex}.removed"))
+        rename(path, path.with_name(f".{path.name}.{uuid.uuid4().hex}.removed"))
     clear_removed(path)
 
 

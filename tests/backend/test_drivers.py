@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -29,11 +30,6 @@ def pocl_library(pocl):
     return Path(found[0])
 
 
-def link(name, target):
-    Path(name).parent.mkdir(parents=True, exist_ok=True)
-    Path(name).symlink_to(target)
-
-
 def platforms(environment):
     script = (
         "from scanner.backend.opencl.discovery import opencl\n"
@@ -45,7 +41,8 @@ def platforms(environment):
 
 def without_icd_files(pocl_library, name):
     Path("vendors").mkdir()
-    link(f"lib/{name}", pocl_library)
+    Path("lib").mkdir()
+    Path("lib", name).symlink_to(pocl_library)
     folders = {"OPENCL_VENDOR_PATH": "vendors", "LD_LIBRARY_PATH": "lib"}
     return os.environ | {key: str(Path(folder).absolute()) for key, folder in folders.items()}
 
@@ -72,9 +69,13 @@ def test_libraries_are_found_in_the_makers_own_folders(monkeypatch, tmp_path):
     renamed = {maker: (f"my{name}", at) for maker, (name, at) in drivers._LIBRARIES.items()}
     monkeypatch.setattr(drivers, "_LIBRARIES", renamed)
     loadable = Path(np.__file__).parent.glob("random/*.so")
-    link("usr/lib64-nvidia/mylibnvidia-opencl.so.1", next(loadable))
-    link("opt/rocm-7.14/lib/opencl/mylibamdocl64.so.2", next(loadable))
-    link("usr/lib/x86_64-linux-gnu/intel-opencl/mylibigdrcl.so", __file__)
+    for path, original in {
+        "usr/lib64-nvidia/mylibnvidia-opencl.so.1": next(loadable),
+        "opt/rocm-7.14/lib/opencl/mylibamdocl64.so.2": next(loadable),
+        "usr/lib/x86_64-linux-gnu/intel-opencl/mylibigdrcl.so": __file__,
+    }.items():
+        Path(path).parent.mkdir(parents=True)
+        shutil.copy(original, path)
     # This file names a library that is not on the linker's path, as ROCm's does.
     Path("etc/OpenCL/vendors").mkdir(parents=True)
     Path("etc/OpenCL/vendors/amdocl64.icd").write_text("mylibamdocl64.so\n")

@@ -1,6 +1,7 @@
-"""The compiler's elementary functions as native code runs them, against long doubles."""
+"""The compiler's elementary functions as native code runs them, against wider numbers."""
 
 import jax
+import mpmath
 import numpy as np
 import pytest
 
@@ -28,6 +29,28 @@ EDGES = [np.nan, np.inf, -np.inf, 0, 1, -1, 709.5, 709.77, 709.78, 711, -750, 1e
 PRECISIONS = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
 
+@pytest.fixture(autouse=True)
+def mpmath_in_numpy(monkeypatch):
+    """NumPy applies a function to an array of objects by calling their method of its name."""
+    for name in "exp expm1 log log1p sin cos tan sinh cosh tanh sqrt hypot".split():  # noqa: SIM905
+        monkeypatch.setattr(mpmath.mpf, name, _method(name), raising=False)
+    for name in ("tan", "sinh", "cosh", "tanh"):
+        monkeypatch.setattr(mpmath.mpf, f"arc{name}", _method(f"a{name}"), raising=False)
+    with mpmath.workprec(80):
+        yield
+
+
+def _method(name):
+    return lambda *given: getattr(mpmath, name)(*given)
+
+
+def widened(x):
+    """On Windows and Macs a long double is only a double."""
+    if np.finfo(np.longdouble).eps < np.finfo(float).eps or x.dtype == np.float32:
+        return x.astype(np.longdouble)
+    return np.frompyfunc(mpmath.mpf, 1, 1)(x)
+
+
 def value_and_slope(name):
     function = getattr(elementary, name)
     return lambda x: (function(x), *jax.jvp(function, (x,), (jax.numpy.ones_like(x),)))
@@ -41,7 +64,7 @@ def test_values_and_slopes_are_as_accurate_as_the_argument(natively, name, dtype
     x = np.concatenate([random.uniform(*bounds, 3000) for bounds in ranges]).astype(dtype)
     with np.errstate(all="ignore"):
         x = x[np.isfinite(function(x))]
-    exact = x.astype(np.longdouble)
+    exact = widened(x)
     # Three roundings in a polynomial, two more in what is built from it, and one in the argument.
     tolerance = np.finfo(dtype).eps * (
         3 + 2 * (name not in ("exp", "expm1", "sin", "cos")) + np.abs(x)
@@ -69,7 +92,7 @@ def test_powers_and_their_slopes(natively, dtype):
 
     random = np.random.default_rng(0)
     x, y = np.array([10 ** random.uniform(-1.5, 1.5, 9000), random.uniform(-20, 20, 9000)], dtype)
-    base, exponent = np.array([x, y], np.longdouble)
+    base, exponent = widened(x), widened(y)
     power = base**exponent
     wanted = (power, exponent * power / base, power * np.log(base))
     # A rounding in each argument moves the result by |y| + |y log x| roundings.

@@ -143,7 +143,7 @@ def test_several_devices_share_a_scan():
 
 
 def test_running_out_of_memory_halves_the_batch(pocl, use_devices, monkeypatch, caplog):
-    job = {"model": "logistic", "axes": {"r": span(2.8, 4, 8000)}}
+    job = {"model": "logistic", "axes": {"x": [0.3, 0.31], "r": span(2.8, 4, 2000)}}
     device, sizes = OpenClDevice(pocl, is_gpu=False), []
     allocate = device.allocate
     device.allocate = lambda size: allocate(sizes.append(size) or size)

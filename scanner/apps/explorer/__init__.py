@@ -3,21 +3,18 @@
 A `scene` is what a tab looks at, and `opening` makes the first. The `workshop` turns one into
 `frames`, which come from the `stored` file, the cache, or a scan that keeps `refining`. `painting`
 colours them, `probing` answers clicks, and `downloads` makes files. All this runs as `tasks`, and
-knows nothing of Bokeh. Only the `server` and the `page` do.
+knows nothing of Bokeh. Only the `server` and the `page` do. `reaching` and the `relay` get a
+browser to the server.
 """
 
-import getpass
-import html
-import os
-import shlex
-import socket
 import sys
-import webbrowser
+from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Self
-from weakref import WeakSet
+from weakref import WeakSet, finalize
 
+from scanner.apps.explorer import reaching
 from scanner.apps.explorer.opening import Opening, open_any
 from scanner.backend.hardware import Hardware
 from scanner.common.errors import ScannerError
@@ -38,11 +35,13 @@ class Explorer:
         from scanner.apps.explorer.workshop import Workshop
 
         self._workshop, self._tabs = Workshop(hardware), WeakSet[Tab]()
+        self._tidy: Callable[[], object] = lambda: None
 
         def open_tab(document: "Document") -> None:
+            self._tidy()
             self._tabs.add(Tab(document, self._workshop, opening))
 
-        self._server = Server(open_tab, port)
+        self._server = Server(open_tab, port, is_hosted=reaching.is_hosted())
 
     @property
     def url(self) -> str:
@@ -52,6 +51,7 @@ class Explorer:
     def stop(self) -> None:
         """Close the port, and end the work of every tab."""
         self._server.stop()
+        self._tidy()
         for tab in list(self._tabs):
             tab.close()
 
@@ -62,8 +62,10 @@ class Explorer:
         self.stop()
 
     def _repr_html_(self) -> str:
-        style = "box-sizing: border-box; width: 100%; height: 820px; border: 1px solid #d8dce3"
-        return f'<iframe title="scanner" src="{html.escape(self.url)}" style="{style}"></iframe>'
+        return reaching.frame(self.url, self._server.port)
+
+    def _open_browser(self) -> None:
+        self._tidy = finalize(self._server, reaching.open_browser(self.url))
 
 
 def explore(
@@ -78,7 +80,7 @@ def explore(
 ) -> Explorer:
     """Zoom into a parameter plane in a browser, and click to see its orbits.
 
-    It prints the address, and over SSH the command for a tunnel. It needs the extra `[explore]`.
+    It prints the address, and how to reach it from afar. It needs the extra `[explore]`.
 
     >>> with explore(model="henon", browser=False, wait=False) as explorer:  # doctest: +ELLIPSIS
     ...     pass
@@ -108,29 +110,12 @@ def explore(
     explorer = Explorer(opening, hardware, port)
     server, is_notebook = explorer._server, "ipykernel" in sys.modules  # noqa: SLF001
     print(f"The explorer is at {explorer.url}", flush=True)
-    is_remote = any(name in os.environ for name in ("SSH_CONNECTION", "SLURM_JOB_ID", "PBS_JOBID"))
-    if is_remote or not _has_screen():
-        print(f"From another machine, first run: {tunnel_command(server.port)}", flush=True)
+    if directions := reaching.directions(explorer.url, server.port):
+        print(directions, flush=True)
     elif browser and not is_notebook:
-        webbrowser.open(explorer.url)
+        explorer._open_browser()  # noqa: SLF001
     if not (is_notebook or hasattr(sys, "ps1")) if wait is None else wait:
         with explorer, suppress(KeyboardInterrupt):
             print("Ctrl-C stops it.", flush=True)
             server.wait()
     return explorer
-
-
-def _has_screen() -> bool:
-    return sys.platform != "linux" or "DISPLAY" in os.environ or "WAYLAND_DISPLAY" in os.environ
-
-
-def tunnel_command(port: int) -> str:
-    """A batch job's node is reached through the host that submitted it."""
-    try:
-        user = getpass.getuser()
-    except (KeyError, OSError):  # a container's user may have no name
-        user = "USER"
-    host = socket.gethostname()
-    login = os.environ.get("SLURM_SUBMIT_HOST") or os.environ.get("PBS_O_HOST") or host
-    jump = ["-J", f"{user}@{login}"] * (login != host)
-    return shlex.join(["ssh", "-N", "-L", f"{port}:127.0.0.1:{port}", *jump, f"{user}@{host}"])

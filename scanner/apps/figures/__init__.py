@@ -4,7 +4,6 @@ import gc
 import logging
 import multiprocessing
 import os
-import shlex
 import shutil
 import signal
 from collections.abc import Callable, Generator, Sequence
@@ -25,6 +24,7 @@ from scanner.backend.hardware import Hardware
 from scanner.common.errors import InputError
 from scanner.common.files import PathLike, prepare_output, replacing
 from scanner.common.tables import Table, as_integer
+from scanner.common.wording import as_command
 from scanner.graphics.saving import check_picture, save_picture
 
 log = logging.getLogger(__name__)
@@ -146,7 +146,7 @@ def _build(
         "title": task.prefix + file.title,
         "notes": file.notes,
         "panels": page.describe_panels(file),
-        "command": shlex.join(["scanner", "figures", *task.selection, *ending]),
+        "command": as_command("scanner", "figures", *task.selection, *ending),
         "quick": quick,
     }
 

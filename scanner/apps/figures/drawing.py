@@ -69,7 +69,7 @@ class Scans:
         if not path.is_file():
             found = if_any(lambda: along_ranges(tables, {}))
             write_text(prepare_output(path), json.dumps(found))
-        found = json.loads(path.read_text())
+        found = json.loads(path.read_text(encoding="utf-8"))
         return [item for item in found if wanted is True or item["kind"] in wanted]
 
 

@@ -43,7 +43,7 @@ class Library(NamedTuple):
 def offer_unregistered() -> None:
     names = [x.name for x in located().values() if not x.is_registered and not x.failure]
     if names:
-        os.environ[_ADDED] = os.pathsep.join([*_added(), *names])
+        os.environ[_ADDED] = os.pathsep.join(dict.fromkeys([*_added(), *names]))
 
 
 @cache
@@ -54,7 +54,7 @@ def located() -> dict[int, Library]:
     found, registered = {}, _registered()
     for maker, (name, folders) in _LIBRARIES.items():
         own = [entry for entry in registered if Path(entry).name.startswith(name.split(".")[0])]
-        for candidate in [*own, name, *_paths(name, folders)]:
+        for candidate in [*own, *_candidates(name, folders)]:
             library = Library(candidate, candidate in own, _failure(candidate))
             if not library.failure:
                 found[maker] = library
@@ -64,13 +64,18 @@ def located() -> dict[int, Library]:
     return found
 
 
-def _paths(name: str, folders: tuple[str, ...]) -> list[str]:
-    """A package without development files has the library only under its version's number."""
-    places = [place for pattern in folders for place in sorted(hardware.ROOT.glob(pattern))]
+def _candidates(name: str, folders: tuple[str, ...]) -> list[str]:
+    """Lists the library in the user's own folders, on the linker's path, and in its maker's."""
+    chosen = list(map(Path, filter(None, os.environ.get("LD_LIBRARY_PATH", "").split(os.pathsep))))
     if rocm := os.environ.get("ROCM_PATH"):
-        places[:0] = [Path(rocm, "lib"), Path(rocm, "lib/opencl")]
-    places[:0] = map(Path, filter(None, os.environ.get("LD_LIBRARY_PATH", "").split(os.pathsep)))
-    return [str(path.absolute()) for place in places for path in sorted(place.glob(f"{name}*"))]
+        chosen += [Path(rocm, "lib"), Path(rocm, "lib/opencl")]
+    usual = [place for pattern in folders for place in sorted(hardware.ROOT.glob(pattern))]
+    return [*_files(name, chosen), name, *_files(name, usual)]
+
+
+def _files(name: str, places: list[Path]) -> list[str]:
+    """A library may have a version's number added, and may look for its parts beside its file."""
+    return [str(path.resolve()) for place in places for path in sorted(place.glob(f"{name}*"))]
 
 
 def _failure(name: str) -> str:

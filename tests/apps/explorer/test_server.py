@@ -6,6 +6,7 @@ import subprocess
 import sys
 import webbrowser
 from contextlib import closing
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
@@ -35,7 +36,7 @@ def url():
         yield explorer.url
 
 
-@pytest.mark.parametrize("path", ["/", "/ws", "/metadata", "/autoload.js"])
+@pytest.mark.parametrize("path", ["/", "/ws", "/metadata", "/autoload.js", "/relay"])
 @pytest.mark.parametrize("query", ["", "?token=", "?token=wrong", "?token=%ff%00"])
 def test_nothing_is_served_without_the_token(url, path, query):
     assert get(url, path + query, **UPGRADE)[0] == 403
@@ -83,8 +84,14 @@ def test_a_laptop_opens_a_browser_a_node_prints_a_tunnel_and_a_notebook_gets_a_f
     for name in ("SSH_CONNECTION", "SLURM_JOB_ID", "PBS_JOBID"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("DISPLAY", ":0")
+    monkeypatch.setenv("HOME", str(Path.cwd()))
     with scanner.explore(wait=False) as explorer:
-        assert opened == [explorer.url] and "ssh" not in capsys.readouterr().out.splitlines()[1:]
+        assert "ssh" not in capsys.readouterr().out.splitlines()[1:]
+        (file,) = Path().absolute().glob("scanner-explorer-*.html")
+        assert opened == [file.as_uri()] and explorer.url in file.read_text()
+        assert file.stat().st_mode & 0o077 == 0
+        assert get(explorer.url, f"/?{urlsplit(explorer.url).query}")[0] == 200
+        assert not file.exists()
 
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "ipykernel", sys)

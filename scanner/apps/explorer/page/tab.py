@@ -63,6 +63,7 @@ class Tab:
         bar.back.on_click(lambda: self._go_back())
 
         document.title, document.template = "scanner", asset("page.html")
+        document.template_variables["relay"] = asset("relay.js")
         sides = (self._title, self._controls.frame, self._point.orbit.frame, bar.downloads)
         middle = (bar.frame, self._plane.key, self._point.diagram.frame, bar.status)
         for root in (*sides, *middle, self._plane.frame):  # the plane takes the room that is left
