@@ -36,6 +36,10 @@ OPENCL_AS_CUDA = """
 #define __global
 #define get_global_id(axis) (blockIdx.x * blockDim.x + threadIdx.x)
 #define atomic_inc(counter) atomicAdd(counter, 1u)
+#define atomic_add atomicAdd
+#define as_uint __float_as_uint
+#define as_float __uint_as_float
+#define as_ulong(x) (ulong)__double_as_longlong(x)
 #define as_long(x) __double_as_longlong(x)
 #define as_double(x) __longlong_as_double(x)
 #define convert_short_sat(x) (short)max(-32768, min(32767, __double2int_rz(x)))
@@ -65,7 +69,7 @@ def kernels_and_steps():
 
     def noting(kernel, *arguments):
         if kernel._call.kernel is not counted:
-            texts.setdefault(kernel._call.name, kernel.source.text)
+            texts.setdefault(kernel._call.name, kernel.source.text(may_pause=False))
         launch(kernel, *arguments)
 
     with patch.object(OpenClKernel, "__call__", noting), on_gpu_path("opencl"):

@@ -156,7 +156,7 @@ def on_gpu_path(backend):
     stack.enter_context(patch.object(choosing, "alternatives", lambda *_: iter([[device]])))
     stack.enter_context(patch.multiple(device, is_gpu=True, memory=2**34, threads=1))
     # A CPU is so slow that it would have every launch split for a watchdog.
-    stack.enter_context(patch.multiple(Pace, threads=lambda _: 2**31, budget=lambda *_: 2**30))
+    stack.enter_context(patch.multiple(Pace, threads=lambda *_: 2**31, budget=lambda *_: 2**30))
     return stack
 
 

@@ -28,6 +28,10 @@ class OutOfMemoryError(Exception):
     """A smaller batch may fit."""
 
 
+class StartAgainError(Exception):
+    """The batch is spoiled, but the device has changed its ways and can now compute it."""
+
+
 class UnfitError(Exception):
     """This back end cannot run this map on this device. The message says why."""
 

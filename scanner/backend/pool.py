@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from scanner.backend import choosing
 from scanner.backend.compiler import Program, trace
-from scanner.backend.device import Device, OutOfMemoryError, UnfitError
+from scanner.backend.device import Device, OutOfMemoryError, StartAgainError, UnfitError
 from scanner.backend.engine import Engine
 from scanner.backend.hardware import Hardware
 from scanner.backend.host import Host
@@ -66,6 +66,8 @@ class EnginePool:
                 return found
             except OutOfMemoryError:
                 pass  # shrink below, when the traceback no longer holds the batch's memory
+            except StartAgainError:
+                continue
             except UnfitError as error:
                 self._fall_back(group, str(error))
                 continue

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import EVERYTHING, assert_identical, span
+from helpers import EVERYTHING, PLANE, assert_identical, span
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -19,6 +19,7 @@ from scanner.backend.opencl import device as opencl_device
 from scanner.backend.opencl import pace
 from scanner.backend.opencl.device import OpenClDevice, opened
 from scanner.backend.opencl.discovery import opencl
+from scanner.backend.opencl.executable import OpenClKernel
 
 LOGISTIC = {"model": "logistic", "axes": {"r": span(2.8, 4, 700)}}
 FLOW = {
@@ -68,7 +69,7 @@ def test_a_cards_launches_are_split_and_its_binaries_kept(pocl, use_devices, mon
     use_devices([opened(pocl, False)])
     with metering() as whole:
         wanted = scanner.scan(LOGISTIC)
-    monkeypatch.setattr(pace, "_FIRST_WORK", 2**22)
+    monkeypatch.setattr(pace, "_MOST_BUDGET", 2**20)
     monkeypatch.setattr(pace, "_MOST_GROWTH", 1)
     monkeypatch.setattr(pace, "_THREADS_A_UNIT", 1)
     for _ in range(2):  # the second time from the binaries that a GPU's driver gave
@@ -76,6 +77,30 @@ def test_a_cards_launches_are_split_and_its_binaries_kept(pocl, use_devices, mon
         with metering() as split:
             assert_identical(scanner.scan(LOGISTIC), wanted)
         assert split.launches > 2 * whole.launches
+
+
+def test_a_step_with_a_long_loop_of_its_own_is_bounded_too(
+    pocl, use_devices, monkeypatch, spending
+):
+    def step(state, p):
+        return jax.lax.fori_loop(0, 3001, lambda _, x: p["r"] * x * (1 - x), state[0])
+
+    job = {"model": scanner.Model(step, start={"x": 0.3}, parameters={"r": 3})}
+    job |= {"axes": {"r": [2.5, 3.2, 3.5]}, "orbit": FLOW["orbit"]}
+    monkeypatch.setattr(pace, "_MOST_BUDGET", 200_000)
+    use_devices([OpenClDevice(pocl, is_gpu=True)])
+    result = scanner.scan(job)
+    assert result["period"].tolist() == [1, 2, 4] and result.info()["backend"] == "opencl"
+    assert 199_000 < max(spent for _, spent in spending) < 205_000
+
+
+def test_a_usual_map_needs_no_kernel_that_can_pause(pocl, use_devices, monkeypatch):
+    asked, variant = set(), OpenClKernel._variant
+    monkeypatch.setattr(OpenClKernel, "_variant", lambda *a: asked.add(a[1]) or variant(*a))
+    monkeypatch.setattr(pace, "SECONDS", 1e9)  # a CPU is slower than any card
+    use_devices([OpenClDevice(pocl, is_gpu=True)])
+    scanner.scan(PLANE, orbit={"retries": 0})
+    assert asked == {False}
 
 
 def nested_loops(x, counts):
@@ -107,7 +132,7 @@ def nested_loops(x, counts):
 def test_a_thread_can_pause_anywhere(on_opencl, portably, monkeypatch, budget, seed):
     random = np.random.default_rng(seed)
     cells = random.uniform(0.1, 0.9, 9), random.integers(2, 30, 9)
-    monkeypatch.setattr(pace, "_CPU_BUDGET", budget)
+    monkeypatch.setattr(pace.Pace, "budget", lambda *_: budget)
     np.testing.assert_array_equal(on_opencl(nested_loops, *cells), portably(nested_loops, *cells))
 
 
@@ -116,10 +141,10 @@ def test_a_thread_can_pause_anywhere(on_opencl, portably, monkeypatch, budget, s
 def test_launches_settle_at_their_intended_length(rate, typical):
     """The device executes `rate` instructions a second. After cells of a `typical` cost come some
     that would never end, and those must not overrun."""
-    pacing = pace.Pace(SimpleNamespace(has_loops=True), units=4, has_watchdog=True)
+    pacing = pace.Pace(units=4, has_watchdog=True)
     lengths = []
     for cost in [typical] * 8 + [np.inf] * 8:
-        threads = pacing.threads()
+        threads = pacing.threads(pace.LEAST_BUDGET)
         spent = min(cost, pacing.budget(threads))
         lengths.append(threads * spent / rate)
         pacing.record(threads, spent, lengths[-1])

@@ -76,15 +76,17 @@ def test_a_path_that_is_too_long_is_explained():
 def test_greek_letters_in_paths_files_and_pipes():
     folder = Path("Ψ and ω").absolute()
     folder.mkdir()
-    model = "import scanner\n\nθ = scanner.Model(lambda s, p: p['μ'] * s[0], start={'x': 1}, "
-    (folder / "mine.py").write_text(f"{model}parameters={{'μ': 0.5}})\n", encoding="utf-8")
+    model = "import scanner\n\nθ = scanner.Model(lambda s, p: p['a'] * s[0], start={'x': 1}, "
+    (folder / "mine.py").write_text(
+        f"{model}parameters={{'a': 0.5}}, name='μ')\n", encoding="utf-8"
+    )
     environment = {
         k: v for k, v in os.environ.items() if k not in ("PYTHONIOENCODING", "PYTHONUTF8")
     }
     info = [*COMMAND, "info", folder / "λ.h5"]
     done = subprocess.run(info, capture_output=True, env=environment)
     assert done.returncode == 2 and str(folder / "λ.h5") in done.stderr.decode()
-    job = {"model": f"{folder / 'mine.py'}:θ", "axes": {"μ": [0.5]}, "measure": "trajectory"}
+    job = {"model": f"{folder / 'mine.py'}:θ", "axes": {"a": [0.5]}, "measure": "trajectory"}
     scanner.scan(job, folder / "λ.h5", device="cpu")
     done = subprocess.run(info, capture_output=True, env=environment)
     assert done.returncode == 0 and "μ" in done.stdout.decode()

@@ -97,7 +97,8 @@ def test_a_killed_scan_resumes():
 def test_an_interrupted_scan_says_so_and_resumes(name):
     command = [sys.executable, "-c", INTERRUPTIBLE.format(name=name), "scan", JOB, "-qo", "out.h5"]
     done = subprocess.run([*command, "--device=cpu", *SLOW_OPTIONS], capture_output=True, text=True)
-    assert done.returncode == 1 and done.stderr.startswith("Error: interrupted. Finished tiles")
+    assert done.returncode == 1 and "Error: interrupted. Finished tiles" in done.stderr
+    assert "Traceback" not in done.stderr
     assert_resumes()
 
 
@@ -118,4 +119,4 @@ def test_a_flow():
 def test_bifurcations():
     done = run("bifurcations", "--model=logistic", "--axis=r=2.5:3.3:9", "--json")
     (point,) = json.loads(done.stdout)
-    assert point["kind"] == "flip" and point["at"]["r"] == pytest.approx(3, abs=1e-9)
+    assert point["kind"] == "flip" and point["parameters"]["r"] == pytest.approx(3, abs=1e-9)

@@ -4,10 +4,10 @@ import hashlib
 import threading
 import time
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,14 @@ from scanner.backend import meter
 from scanner.backend.blocks import Style
 from scanner.backend.cache import cached_for, keep, recall
 from scanner.backend.compiler import Program
-from scanner.backend.device import Launch, UnfitError, report_fault
+from scanner.backend.device import Launch, StartAgainError, UnfitError, report_fault
 from scanner.backend.ir.arrays import CELLS
 from scanner.backend.ir.form import UntranslatableError
 from scanner.backend.ir.translation import translate
 from scanner.backend.kernels import Call, row_count, trace_kernel
 from scanner.backend.opencl.checking import Check
 from scanner.backend.opencl.discovery import opencl
-from scanner.backend.opencl.pace import Pace
+from scanner.backend.opencl.pace import LEAST_BUDGET, Pace
 from scanner.backend.opencl.printing import SAMPLED, TALLY_UNIT, Source, print_kernel
 from scanner.common.arrays import Values
 
@@ -33,6 +33,8 @@ STYLE = Style(polynomials=True, flushes=False, in_lockstep=False)
 
 _GROUP = 64  # threads: two of NVIDIA's warps, or one of AMD's
 _NO_RINGS = (np.uint32(0), None, None)
+_NEVER = 2**31 - 1  # as a reserve, for a stage that does not repeat
+_LEAST_STEPS = 64  # a kernel that takes none of the map may still loop, as in linear algebra
 _SCRATCH_SHARE = 1 / 8  # of a device's memory, for the threads that pause
 
 
@@ -77,21 +79,45 @@ class Built:
             device.wait(event)
 
 
+class _Variant(NamedTuple):
+    """A kernel as it was built with MAY_PAUSE or without."""
+
+    may_pause: bool
+    built: Built
+    check: Check
+
+
 class OpenClKernel:
+    """Its threads can pause if its steps may not fit their budget, or have failed to."""
+
     def __init__(self, device: "OpenClDevice", program: Program, call: Call) -> None:
-        self._device, self._call, self._dtype = device, call, program.dtype
+        self._device, self._program, self._call, self._dtype = device, program, call, program.dtype
         identity = f"opencl {call.identity(program)}"
-        try:
+        with self._reporting():
             source = cached_for(program, identity, partial(source_for, program, call))
-            if not isinstance(source, str):
-                self._built = Built(device, source.text, source.name, self._options())
-        except Exception as error:  # a later JAX can trace to anything, and a driver can be wrong
-            source = device.failure or report_fault(call, error)
         if isinstance(source, str):
             raise UnfitError(source)
         self.source, self.results = source, source.results
-        self._pace = Pace(source, device.cl_device.max_compute_units, has_watchdog=device.is_gpu)
-        self._check = Check(program, call, source, self._built.identity)
+        self._pace = Pace(device.cl_device.max_compute_units, has_watchdog=device.is_gpu)
+        self._must_pause = program.flow is not None  # nothing foretells an integrator's trials
+        self._variants: dict[bool, _Variant] = {}
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # a later JAX can trace to anything, and a driver can be wrong
+            raise UnfitError(self._device.failure or report_fault(self._call, error)) from None
+
+    def _variant(self, may_pause: bool) -> _Variant:
+        with self._lock, self._reporting():
+            if may_pause not in self._variants:
+                text = self.source.text(may_pause=may_pause)
+                built = Built(self._device, text, self.source.name, self._options())
+                check = Check(self._program, self._call, self.source, built.identity)
+                self._variants[may_pause] = _Variant(may_pause, built, check)
+            return self._variants[may_pause]
 
     def _options(self) -> list[str]:
         """In float64, OpenCL rounds as the CPU does without being asked."""
@@ -101,53 +127,69 @@ class OpenClKernel:
         can_round = bool(abilities & opencl().device_fp_config.CORRECTLY_ROUNDED_DIVIDE_SQRT)
         return ["-cl-denorms-are-zero"] + ["-cl-fp32-correctly-rounded-divide-sqrt"] * can_round
 
-    def __call__(self, launch: Launch) -> None:
-        if not self._check.is_due(launch.cells.number):
-            self._launch(launch, 0)
-        else:
-            self._check.make(launch, partial(self._witnessed, launch))
+    def _need(self, launch: Launch) -> int:
+        """Foretells the instructions of a cell's turn, with room to spare."""
+        return 2 * (self.source.cost + self.source.step_cost * max(launch.steps, _LEAST_STEPS))
 
-    def _witnessed(self, launch: Launch, witnesses: int) -> Values:
+    def __call__(self, launch: Launch) -> None:
+        variant = self._variant(self._must_pause or self._need(launch) > self._pace.budget(1))
+        if not variant.check.is_due(launch.cells.number):
+            self._launch(variant, launch, 0)
+        else:
+            variant.check.make(launch, partial(self._witnessed, variant, launch))
+
+    def _witnessed(self, variant: _Variant, launch: Launch, witnesses: int) -> Values:
         """Launch, and return what so many cells read and then wrote."""
-        shape = (row_count(self._check.layouts), witnesses)
+        shape = (row_count(variant.check.layouts), witnesses)
         witness = self._device.allocate(shape[0] * witnesses * self._dtype.itemsize)
-        self._launch(launch, witnesses, witness)
+        self._launch(variant, launch, witnesses, witness)
         return self._device.get(witness, shape, self._dtype)
 
-    def _launch(self, launch: Launch, witnesses: int, witness: Any = None) -> None:
+    def _launch(
+        self, variant: _Variant, launch: Launch, witnesses: int, witness: Any = None
+    ) -> None:
         rings: Any = launch.queues
         count, (queue, head) = launch.cells.number, launch.cells.places or (-1, 0)
         columns = launch.inputs if self._call.updates else (*launch.inputs, *launch.outputs)
         table: Callable[[bytes], Any] = self._device.table
+        need = 0 if variant.may_pause else self._need(launch)
         fixed = [
             *(np.uint32(columns[0].count), np.int32(queue), np.uint32(head)),
-            *(np.int32(launch.repeats is not None), np.uint32(0)),
+            *(np.int32(_NEVER if launch.repeats is None else need), np.uint32(0)),
             *((np.uint32(rings.length), rings.cells, rings.tails) if rings else _NO_RINGS),
             *(np.uint32(witnesses), np.uint32(count // max(witnesses, 1)), witness),
             *(columns[place].data for place in self.source.columns),
             *(table(x.tobytes()) if x.shape else x.tobytes() for x in launch.shared),
         ]
         room = _SCRATCH_SHARE * self._device.memory / self._device.threads
-        first, most = 0, max(_GROUP, int(room / (8 * self.source.slots)))
+        most = max(_GROUP, int(room / (8 * self.source.slots))) if variant.may_pause else count
+        # A stage that repeats gets room for several turns, which spares launches.
+        wanted = max(need, LEAST_BUDGET) if variant.may_pause or launch.repeats else need
+        first = 0
         while first < count:
-            stop = min(count, first + min(most, self._pace.threads()))
-            self._finish(range(first, stop), launch, fixed)
+            stop = min(count, first + min(most, self._pace.threads(wanted)))
+            self._finish(variant, range(first, stop), need, launch, fixed)
             first = stop
         if rings:
             rings.have_changed = True
 
-    def _finish(self, places: range, launch: Launch, fixed: list[Any]) -> None:
+    def _finish(
+        self, variant: _Variant, places: range, need: int, launch: Launch, fixed: list[Any]
+    ) -> None:
         """Launches a thread for each of these cells, and again until none has paused."""
-        device, threads = self._device, len(places)
-        scratch, tally = device.allocate(8 * self.source.slots * threads), device.tally
+        device, threads, tally = self._device, len(places), self._device.tally
+        scratch = device.allocate(8 * self.source.slots * threads) if variant.may_pause else None
         ends, paused = (np.uint32(places.start), np.uint32(places.stop)), 0
         while True:
             launch.stop_if_cancelled()
-            controls = (np.int32(self._pace.budget(threads)), np.int32(paused > 0))
+            controls = (np.int32(max(self._pace.budget(threads), need)), np.int32(paused > 0))
             began = time.perf_counter()
-            self._built.run(threads, *ends, *controls, scratch, tally.buffer, *fixed)
+            variant.built.run(threads, *ends, *controls, scratch, tally.buffer, *fixed)
             seconds = time.perf_counter() - began
             paused, spent = tally.increase()
             self._pace.record(threads, spent * TALLY_UNIT / -(-threads // SAMPLED), seconds)
             if not paused:
                 return
+            if not variant.may_pause:  # as where a model's step has a loop of its own
+                self._must_pause = True
+                raise StartAgainError

@@ -1,17 +1,12 @@
 """Sizing a kernel's launches so that each lasts a fraction of a second. It changes no result."""
 
-from scanner.backend.opencl.printing import Source
-
 SECONDS = 0.2  # that a launch should last at most
-# The instructions of all threads in a first launch: a tenth of a second for the slowest GPU.
-_FIRST_WORK = 2**32
 # The instructions of one thread. At the 40 ns that one may take in float64 on a gaming card, the
-# most last 0.17 s. With less than the usual, saving and loading would be a large part of the work.
-_MOST_BUDGET, _USUAL_BUDGET = 2**22, 2**17
+# most last 0.17 s. With less than the least, saving and loading would be much of the work.
+_MOST_BUDGET, LEAST_BUDGET = 2**22, 2**17
 _MOST_GROWTH = 4
 _THREADS_A_UNIT = 128  # fewer than fill the device would end no sooner
-# A CPU's driver has no watchdog, but an interrupt should still be heard.
-_CPU_WORK, _CPU_BUDGET = 2**38, 2**30
+_CPU_BUDGET = 2**30  # a CPU's driver has no watchdog, but an interrupt should still be heard
 
 
 class Pace:
@@ -21,13 +16,13 @@ class Pace:
     spends all of its budget.
     """
 
-    def __init__(self, source: Source, units: int, *, has_watchdog: bool) -> None:
+    def __init__(self, units: int, *, has_watchdog: bool) -> None:
         self._fewest, self._has_watchdog = units * _THREADS_A_UNIT, has_watchdog
-        self._least_budget = _USUAL_BUDGET if source.has_loops else source.cost
-        self._work: float = _FIRST_WORK if has_watchdog else _CPU_WORK
+        self._work: float = self._fewest * (_MOST_BUDGET if has_watchdog else _CPU_BUDGET)
 
-    def threads(self) -> int:
-        return max(self._fewest, int(self._work / self._least_budget))
+    def threads(self, budget: int) -> int:
+        """Says how many threads a launch can have, if each should get so many instructions."""
+        return max(self._fewest, int(self._work / budget))
 
     def budget(self, threads: int) -> int:
         most = _MOST_BUDGET if self._has_watchdog else _CPU_BUDGET

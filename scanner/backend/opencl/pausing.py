@@ -25,6 +25,12 @@ def cost_of(statements: Sequence[Statement]) -> int:
     return 1 + sum(_COSTS.get(s.operation, 1) if isinstance(s, Value) else 1 for s in statements)
 
 
+def step_cost_of(statements: Sequence[Statement]) -> int:
+    """Counts the instructions of one turn of each loop, in the nest where they are most."""
+    blocks = ([*loop.test, *loop.body] for loop in statements if isinstance(loop, Loop))
+    return max((cost_of(block) + step_cost_of(block) for block in blocks), default=0)
+
+
 class Pauses:
     """The plan for one kernel.
 

@@ -7,6 +7,9 @@ full warps while their data stay where they are.
 A thread can pause in any loop (see pausing.py). `paused` then holds that loop's number. In the next
 launch the thread passes over the code before that loop, loading values in place of computing them.
 OpenCL forbids the plainer way, which is a jump into the loop.
+
+Being able to resume costs registers, and a tenth more instructions in a map's step. So it is
+compiled in only with MAY_PAUSE. Without that, a thread that runs out of budget gives up.
 """
 
 from collections.abc import Iterable, Iterator
@@ -18,7 +21,7 @@ from scanner.backend.ir.arrays import stored_as
 from scanner.backend.ir.form import Loop, Statement, Store, Value, walk
 from scanner.backend.kernels import Call, Layout, Load, Results
 from scanner.backend.opencl.expressions import TYPES, expression, from_bits, literal, to_bits
-from scanner.backend.opencl.pausing import RESERVED_SLOTS, Pauses, cost_of
+from scanner.backend.opencl.pausing import RESERVED_SLOTS, Pauses, cost_of, step_cost_of
 
 SAMPLED = 64  # one thread in so many adds the instructions that it has spent to the tally,
 TALLY_UNIT = 16  # in units of so many
@@ -34,7 +37,7 @@ _CONTROLS = (
     "uint cells",  # in each column
     "int queue",  # that they wait in, or -1 if all cells are chosen
     "uint head",  # the place there of the first one
-    "int repeats",  # whether a thread goes on with a cell that stays in this stage
+    "int reserve",  # a thread goes on with a cell that stays in this stage, while so much is left
     "uint zero",  # see _TURN
     "uint ring",  # each queue's length, a power of two
     "__global uint *queues",
@@ -47,9 +50,11 @@ _BEFORE = """\
     const uint place = first + get_global_id(0);
     if (place >= stop) return;
     __global ulong *const saved = scratch + get_global_id(0) * {slots};
-    int paused = resumes ? saved[0] : 0;
-    if (resumes && !paused) return;
-    int turn = resumes ? saved[1] : 1, left = budget;
+    int paused = 0, turn = 1, left = budget;
+    if (MAY_PAUSE && resumes) {{
+        paused = saved[0], turn = saved[1];
+        if (!paused) return;
+    }}
     const size_t cell = queue < 0 ? place : queues[(size_t)queue * ring + ((head + place) & (ring - 1))];
     const size_t pitch = cells;
     const uint seat = place % spacing ? witnesses : place / spacing;"""  # noqa: E501
@@ -61,9 +66,8 @@ _TURN = """\
 _AFTER = f"""\
     }}
     if (get_global_id(0) % {SAMPLED} == 0) atomic_add(tally + 1, (budget - left) / {TALLY_UNIT});
-    saved[0] = paused;
+    if (MAY_PAUSE) saved[0] = paused, saved[1] = turn;
     if (paused) {{
-        saved[1] = turn;
         atomic_inc(tally);
         return;
     }}"""
@@ -73,17 +77,17 @@ _ROUTING = """\
 
 
 class Source(NamedTuple):
-    text: str
+    code: str
     name: str
     reads: tuple[int, ...]  # the call's per-cell arguments that it uses
     columns: tuple[int, ...]  # that it takes, numbered through those arguments and then the results
     results: Results
     slots: int  # in a thread's row of the scratch memory
     cost: int  # in instructions, outside its loops
+    step_cost: int  # of one turn of its costliest nest of loops
 
-    @property
-    def has_loops(self) -> bool:
-        return self.slots > RESERVED_SLOTS
+    def text(self, *, may_pause: bool) -> str:
+        return f"#define MAY_PAUSE {may_pause:d}\n{self.code}"
 
 
 def print_kernel(body: list[Statement], call: Call, results: Results, real: str) -> Source:
@@ -113,7 +117,7 @@ def print_kernel(body: list[Statement], call: Call, results: Results, real: str)
         f"left -= {cost};",
     ]
     if call.updates and call.load is not Load.EVEN:
-        turn.append(f"if (!repeats || left < 0 || {stages}[target] != queue) break;")
+        turn.append(f"if (left < reserve || {stages}[target] != queue) break;")
     else:
         turn.append("break;")
     lines += [
@@ -125,7 +129,8 @@ def print_kernel(body: list[Statement], call: Call, results: Results, real: str)
     ]
     if call.routes:
         lines.append(_ROUTING.format(stages=stages, done=DONE))
-    return Source("\n".join([*lines, "}"]), name, reads, columns, results, slots, cost)
+    code = "\n".join([*lines, "}"])
+    return Source(code, name, reads, columns, results, slots, cost, step_cost_of(body))
 
 
 def _indented(lines: Iterable[str]) -> Iterator[str]:
@@ -195,12 +200,12 @@ class _Printer:
             turn.append(f"{self._name(carried)} = next{place};")
         turn += _braced(
             f"if ((left -= {cost_of(statements)}) < 0)",
-            [*map(self._save, loop.carried), f"paused = {numbers.start};", "break;"],
+            [*self._saving(loop.carried), f"paused = {numbers.start};", "break;"],
         )
         lines = [
             f"if (paused == {numbers.start}) paused = 0;",
             *_braced("for (;;)", turn),
-            *_braced("if (paused)", [*map(self._save, self._pauses.across[loop]), "break;"]),
+            *_braced("if (paused)", [*self._saving(self._pauses.across[loop]), "break;"]),
         ]
         return _braced(f"if (paused < {numbers.stop})", lines)
 
@@ -213,8 +218,10 @@ class _Printer:
         target = self._names.get(item) or f"const {self._declare(item)}"
         return f"{target} = {expression(item, given, self._call.shared)};"
 
-    def _save(self, value: Value) -> str:
-        return f"saved[{self._pauses.slots[value]}] = {to_bits(self._name(value), value.element)};"
+    def _saving(self, values: list[Value]) -> list[str]:
+        slots = self._pauses.slots
+        lines = (f"saved[{slots[x]}] = {to_bits(self._name(x), x.element)};" for x in values)
+        return _braced("if (MAY_PAUSE)", lines)
 
     def _load(self, value: Value) -> str:
         slot = f"saved[{self._pauses.slots[value]}]"
