@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile -c constraints.txt
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-arm test-windows test-newest lint docs pictures notebook benchmark clean
+.PHONY: demo test test-arm test-windows test-newest compilers lint docs pictures notebook benchmark clean
 
 demo: $(VENV)/.base
 	$(BIN)/scanner scan jobs/reference-plane.toml -o results/reference-plane.h5
@@ -32,6 +32,11 @@ NEWEST_TESTS := tests/backend/test_native.py tests/common/test_jax_internals.py 
 
 test-newest:
 	$(MAKE) test VENV=$(VENV)-newest PYTHON=$(NEWEST_PYTHON) TESTS="$(if $(SHORT),$(NEWEST_TESTS))"
+
+# The GPU makers' compilers build every built-in model's kernels. SHORT=1 takes a map and a flow.
+compilers: $(VENV)/.base $(VENV)-nvidia/libnvidia-nvvm.so
+	NVIDIA_COMPILER=$(abspath $(word 2,$^)) $(BIN)/python benchmarks/compilers.py --require \
+		$(if $(SHORT),host-parasitoid duffing)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -81,4 +86,8 @@ $(addprefix $(VENV)/.,test lint docs benchmark emulate): $(VENV)/.%: $(VENV)/.ba
 
 $(VENV)-arm/.ready $(VENV)-windows/.ready: $(VENV)-%/.ready: .ci/install-% $(VENV)/.emulate
 	PATH="$(abspath $(BIN)):$$PATH" $< $(@D)
+	touch $@
+
+$(VENV)-nvidia/libnvidia-nvvm.so: .ci/install-nvidia-compiler
+	$< $(@D)
 	touch $@

@@ -1,6 +1,7 @@
 """The scripts that submit writes, with no Slurm."""
 
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -35,6 +36,23 @@ def test_gpus_go_to_the_tasks_alone(job):
         assert f"#SBATCH {line}\n" in array
     assert "--device gpu" in array and "--partition" not in array
     assert "gpu" not in merge.partition("set -e")[0] and "-C avx512" in merge and "=cpu" in merge
+
+
+@pytest.mark.parametrize(
+    ("options", "cores"),
+    [
+        ({"gpus": 1}, ["--cpus-per-task=4"]),
+        ({"gpus": "a100:2"}, ["--cpus-per-task=8"]),
+        ({"gpus": 1, "cpus": 2}, ["--cpus-per-task=2"]),
+        ({"gpus": 1, "sbatch": ["--cpus-per-gpu=6"]}, ["--cpus-per-gpu=6"]),
+        ({"gpus": 4, "sbatch": ["--exclusive"]}, []),
+        ({"device": "gpu"}, []),  # whole nodes, at a site without GRES
+    ],
+)
+def test_a_task_gets_enough_cores_to_feed_its_gpus(job, options, cores):
+    array, merge = scanner.submit(job, "out.h5", shards=2, dry_run=True, **options)["scripts"]
+    assert re.findall(r"#SBATCH (--cpus.*)", array) == cores and "--cpus-per-gpu" not in merge
+    assert "--device gpu" in array and ("--gres" in array) == ("gpus" in options)
 
 
 def test_more_shards_than_an_array_can_hold():
