@@ -34,7 +34,7 @@ test-newest:
 	$(MAKE) test VENV=$(VENV)-newest PYTHON=$(NEWEST_PYTHON) TESTS="$(if $(SHORT),$(NEWEST_TESTS))"
 
 # The GPU makers' compilers build every built-in model's kernels. SHORT=1 takes a map and a flow.
-compilers: $(VENV)/.base $(VENV)-nvidia/libnvidia-nvvm.so
+compilers: $(VENV)/.compilers $(VENV)-nvidia/libnvidia-nvvm.so
 	NVIDIA_COMPILER=$(abspath $(word 2,$^)) $(BIN)/python benchmarks/compilers.py --require \
 		$(if $(SHORT),host-parasitoid duffing)
 
@@ -80,7 +80,7 @@ $(VENV)/.base: pyproject.toml setup.py constraints.txt
 	$(INSTALL) -e .
 	touch $@
 
-$(addprefix $(VENV)/.,test lint docs benchmark emulate): $(VENV)/.%: $(VENV)/.base
+$(addprefix $(VENV)/.,test lint docs benchmark emulate compilers): $(VENV)/.%: $(VENV)/.base
 	$(INSTALL) -e '.[$*]'
 	touch $@
 

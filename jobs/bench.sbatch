@@ -12,4 +12,5 @@ set -euo pipefail
 
 # Load your modules or activate your environment here.
 
+scanner devices
 exec scanner bench -o "results/bench-$SLURM_JOB_ID" --label "$SLURM_JOB_PARTITION" "$@"
