@@ -52,7 +52,7 @@ def kernels_of(name, may_pause):
         return usual(host, program, call)
 
     defaults = model.describe()["parameters"]
-    swept = next(key for key, value in defaults.items() if isinstance(value, float | int) and value)
+    swept = next(key for key, x in defaults.items() if isinstance(x, float) and key != "sprays")
     axes = {swept: defaults[swept] * np.linspace(0.6, 1, 32)}
     with patch.object(Host, "executable", noting):
         scanner.scan(model=name, axes=axes, measure=["spectrum", "equilibrium"], device="cpu")

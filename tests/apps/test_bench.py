@@ -6,6 +6,7 @@ from helpers import run
 
 import scanner
 from scanner.apps.bench import timing
+from scanner.backend.choosing.inventory import Entry
 
 JOB = 'model = "logistic"\n[axes]\nr = [2.5, 3.2]\nx = [0.2, 0.4]\n'
 
@@ -52,7 +53,7 @@ def test_bench_and_combining():
 
 
 def test_every_back_end_is_timed(monkeypatch):
-    monkeypatch.setattr(timing, "PRECISIONS", ["float64"])
+    monkeypatch.setattr(Entry.__new__, "__defaults__", (("float64",),))  # its precisions
     monkeypatch.setattr(timing, "cache_in", lambda _: nullcontext())  # to spare the compiles
     Path("job.toml").write_text(JOB)
     timed = scanner.bench(job="job.toml", sizes=[16])["runs"]

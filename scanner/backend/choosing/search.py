@@ -14,6 +14,7 @@ from scanner.backend.xla.device import XlaDevice
 from scanner.common.errors import Obstacle
 
 GPU_BACKENDS = ("opencl", "xla")
+_NOT_BUILT_FOR_GPUS = ("Unknown backend", "JAX_PLATFORMS")  # how a plain JAX says that it has none
 
 
 class GpuSearch:
@@ -40,8 +41,10 @@ class GpuSearch:
             self.note(stale)
             return []
         try:
-            found = runtime.gpus() if plugins.are_installed() else []
+            found = runtime.gpus()
         except RuntimeError as error:
+            if not plugins.are_installed() and str(error).startswith(_NOT_BUILT_FOR_GPUS):
+                return []
             remedy = "Check the card's driver, and that the plugin is for its version of CUDA"
             self.note(Obstacle(f'JAX\'s plugin finds no GPU ("{error!s:.300}")', remedy))
             return []

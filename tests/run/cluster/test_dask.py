@@ -87,7 +87,7 @@ def test_basins_through_a_client_that_stays_open(cluster):
 
 def test_a_workers_complaint_reaches_the_user(job, cluster, monkeypatch):
     done = run("scan", job, "--scheduler", cluster[0], "--device", "gpu")
-    assert done.exit_code == 0 or (done.exit_code == 2 and "JAX finds none" in done.stderr)
+    assert done.exit_code == 0 or (done.exit_code == 2 and "nor JAX finds one" in done.stderr)
     monkeypatch.setattr(dask, "__version__", "0.0")
     with pytest.raises(scanner.ScannerError, match="Install the same"):
         scanner.scan(job, scheduler=cluster[0])
