@@ -22,7 +22,6 @@ from scanner.measures.rotation import can_rotate
 
 log = logging.getLogger(__name__)
 
-_POINTS = 10_000
 _MOST_SPECTRUM = 16  # variables; beyond that it is slow, and the job must ask for it
 _MOST_TITLED = 4
 
@@ -131,7 +130,7 @@ def _at_one_point(job: JobSource, tables: Table) -> Job:
     measures = ["trajectory", *["rotation"] * can_rotate(given.model)]
     if len(given.model.variables) <= _MOST_SPECTRUM or given.has("spectrum"):
         measures.append("spectrum")
-    points = given.settings("trajectory").get("points", _POINTS // (5 if given.model.flow else 1))
+    points = given.settings("trajectory").get("points", given.model.kind.portrait_points)
     trajectory = {"points": points} | dict(tables.get("trajectory", {}))
     changed = {"measure": measures, "axes": held, "trajectory": trajectory}
     held_only = read_job(job, tables | {"measure": "orbit", "axes": held}, fewest_axes=0)
@@ -168,7 +167,7 @@ def _place(job: Job, found: Table) -> str:
 def classification(found: Table, *, brief: bool = False) -> str:
     if found["regime"] == "divergent":
         return "divergent"
-    if found.get("cause", "none") != "none":
+    if found.get("cause", "none") != "none" and found["regime"] == "undecided":
         return found["cause"].replace("_", " ")
     parts = [attractor_name(found | {"kind": found["regime"]}, of_flow="cause" in found)]
     if found["rotation"] is not None and not brief:

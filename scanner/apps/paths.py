@@ -1,25 +1,25 @@
 """A flow's continuous path between its samples, for a picture.
 
-Each stretch starts afresh from a sample that the kernels found, so the path stays on them even in
-chaos. SciPy integrates it, since it can interpolate within its steps.
+Each point of it is a cell of its own, which the scan's integrator takes from the sample before. So
+the path stays on the samples even in chaos, and has every switch and event that the scan had. The
+points are spread over the integrator's own steps, which are short where much happens.
 """
 
-from collections.abc import Callable
-from functools import lru_cache, partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from scipy.integrate import DOP853
+from jax import Array
 
-from scanner.backend.compiler import Program
+from scanner.backend.blocks import BlockMap
 from scanner.backend.compiler.flow import FlowProgram
-from scanner.backend.xla import runtime
+from scanner.backend.compiler.stepping import OF_FLOWS
+from scanner.backend.engine import Engine
 from scanner.common.arrays import Values
 
-_TOLERANCE = 1e-7
-_POINTS_A_STEP = 8
-_MOST_STEPS = 1000  # of one stretch; a halted orbit's last can be far longer
+_MOST_PIECES = 400  # of one stretch; a longer one has several steps in each
+_MOST_AT_THE_END = 1000  # steps of a stretch that finds no sample, and can be far longer
+# Within a piece. Its ends are just inside it, so that both sides of a jump are drawn.
+_SHARES = np.linspace(1e-4, 1 - 1e-4, 9)
 
 
 class Path(NamedTuple):
@@ -28,51 +28,63 @@ class Path(NamedTuple):
     samples: Values  # the places of the samples among the times
 
 
-@lru_cache(maxsize=8)
-def _compiled_rates(program: FlowProgram) -> Callable[..., jax.Array]:
-    def rates(parameters: jax.Array, time: jax.Array, state: jax.Array) -> jax.Array:
-        given = (x.astype(program.dtype) for x in (state, time))
-        return program.equations(program.prepare(list(parameters)), False).rates(*given)
-
-    return jax.jit(rates)
+def part_way(step: BlockMap, state: Array, trials: Array, until: Array) -> tuple[Array, ...]:
+    return step.of_flow(FlowProgram.part_way, state, trials, until)
 
 
 class PathTracer:
-    def __init__(self, program: Program, parameters: Values) -> None:
-        assert isinstance(program, FlowProgram)
-        self._circles = np.array([[length or 0] for length in program.circles[:-1]])
-        self._rates = partial(_compiled_rates(program), parameters)
-        self._is_wide = program.dtype == np.float64
+    def __init__(self, engine: Engine, parameters: Values) -> None:
+        assert engine.program.flow
+        self._engine, self._parameters = engine, parameters[:, None]
+        self._max_steps = engine.program.flow.max_steps
+        self._circles = np.array([[length or 0] for length in engine.program.circles[:-1]])
 
-    def through(self, samples: Values) -> Path:
-        """`samples` have the time since the one before in their last row. Where the orbit was
-        halted or became undefined, the path ends."""
-        times, states, places, now = [np.zeros(0)], [np.zeros((len(samples) - 1, 0))], [], 0.0
-        for here, following in zip(samples.T, [*samples.T[1:], None], strict=False):
-            places += [sum(map(len, times))] * bool(here[-1] > 0)
-            duration = 0.0 if following is None else float(following[-1])
-            own_times, own_states = self._stretch(here[:-1].astype(float), abs(duration))
-            times.append(now + own_times)
-            states.append(own_states)
-            if not duration > 0:
-                break
-            now += duration
-        whole = np.hstack(states)
+    def through(self, states: Values) -> Path:
+        """Follows successive states of an orbit, up to the first that has no next sample."""
+        times, points, places, now = [np.zeros(0)], [np.zeros((len(states) - 1, 0))], [], 0.0
+        goes_on = OF_FLOWS.is_sample(states[:, 1:])
+        count = len(goes_on) if goes_on.all() else goes_on.argmin() + 1
+        stretches = self._stretches(states[:, :count], goes_on[:count])
+        for index, state in enumerate(states.T[: 1 + goes_on[:count].sum()]):
+            if OF_FLOWS.is_sample(state):
+                places.append(sum(map(len, times)))
+            times.append(np.array([now]))
+            points.append(state[:-1, None])
+            if index < count:
+                own_times, own_points = stretches[index]
+                began = own_times.min(initial=0)  # before 0 if there is a prelude
+                times.append(now + own_times - began)
+                points.append(own_points)
+                now += float(OF_FLOWS.elapsed(states[:, index + 1])) - began
+        whole = np.hstack(points).astype(float)
         wrapped = np.mod(whole, self._circles, out=whole, where=self._circles > 0)
         return Path(np.concatenate(times), wrapped, np.array(places, int))
 
-    def _stretch(self, start: Values, duration: float) -> tuple[Values, Values]:
-        times, states = [np.zeros(1)], [start[:, None]]
-        floor = _TOLERANCE * np.where(start, np.abs(start), np.abs(start).max() or 1) / 1000
-        with (
-            jax.enable_x64(self._is_wide),
-            jax.default_device(runtime.cpu()),
-            np.errstate(all="ignore"),
-        ):
-            tolerance = _TOLERANCE if self._is_wide else _TOLERANCE**0.5
-            solver = DOP853(self._rates, 0.0, start, duration, rtol=tolerance, atol=floor)
-            while duration and solver.status == "running" and len(times) <= _MOST_STEPS:
-                if solver.step() is None:
-                    times.append(np.linspace(solver.t_old, solver.t, _POINTS_A_STEP + 1)[1:])
-                    states.append(solver.dense_output()(times[-1]))
-        return np.concatenate(times), np.hstack(states)
+    def _stretches(self, starts: Values, arrives: Values) -> list[tuple[Values, Values]]:
+        """Returns the times and the points that follow each start."""
+        if not starts.size:
+            return []
+        limits = np.where(arrives, self._max_steps, min(self._max_steps, _MOST_AT_THE_END))
+        totals = self._run(starts, [[limit] for limit in limits], [[np.inf]] * len(limits))
+        trials = [self._spread(float(total[2][0])) for total in totals]
+        ends = self._run(starts, trials, [np.full_like(own, np.inf) for own in trials])
+        knots = [np.unique(np.append(x[1], x[1].min(initial=0))) for x in ends]
+        wanted = [(x[:-1, None] + np.diff(x)[:, None] * _SHARES).ravel() for x in knots]
+        found = self._run(starts, [np.full_like(own, self._max_steps) for own in wanted], wanted)
+        return [
+            (time[kept], point[:, kept])
+            for point, time, _ in found
+            for kept in [np.isfinite(point).all(axis=0)]
+        ]
+
+    def _spread(self, total: float) -> Values:
+        """The steps of a prelude count as fractions, and the first piece is as short as can be."""
+        is_whole = total.is_integer() and total <= _MOST_PIECES
+        return np.linspace(1e-3, total, int(total) + 1 if is_whole else _MOST_PIECES)
+
+    def _run(self, starts: Values, trials: list, untils: list) -> list[tuple[Values, ...]]:
+        counts = list(map(len, trials))
+        per_cell = (np.repeat(starts, counts, axis=1), *map(np.concatenate, (trials, untils)))
+        parameters = np.repeat(self._parameters, sum(counts), axis=1)
+        found = self._engine.run(part_way, parameters, [x.astype(float) for x in per_cell])
+        return list(zip(*(np.split(x, np.cumsum(counts)[:-1], -1) for x in found), strict=True))

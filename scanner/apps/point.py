@@ -13,7 +13,7 @@ from scanner.common.arrays import Values, short_way
 from scanner.common.tables import Table
 from scanner.graphics.portrait import StepField
 from scanner.job.job import Job
-from scanner.measures.base import Known, Underflow, compute_all
+from scanner.measures.base import Known, SecondPass, compute_all
 from scanner.measures.basins.labelling import describe_attractor
 from scanner.measures.equilibrium import Equilibria, EquilibriumMeasure, Stability
 from scanner.measures.equilibrium.responses import jacobian, linearise
@@ -38,10 +38,10 @@ class Point:
         self.cells = job.cells([np.zeros(1, np.intp)] * len(job.axes))
         self.known = Known()
         self._circles = np.array([[job.model.circles.get(name, 0)] for name in self._free])
-        compute_all(self.engine, job.measures, self.cells, self.known, is_deep=False)
-        self._orbits = self.engine.deep if self.known[Underflow].cells[0] else self.engine
+        compute_all(self.engine, job.measures, self.cells, self.known, is_second_pass=False)
+        self._orbits = self.engine.second_pass if self.known[SecondPass].cells[0] else self.engine
         if self._orbits is not self.engine:
-            compute_all(self.engine, job.measures, self.cells, self.known, is_deep=True)
+            compute_all(self.engine, job.measures, self.cells, self.known, is_second_pass=True)
         self.fate = self.engine.fetch(self.known[Fates])
 
     def describe(self, steps: int, returns: int = _MOST_RETURNS) -> Table:
@@ -84,14 +84,15 @@ class Point:
     def _of_flow(self, series: Values, points: Values, returns: int) -> Table:
         """A cycle's path is two laps of it."""
         fate, model = self.fate, self.job.model
-        tracer = PathTracer(self.engine.program, fate.parameters[:, 0])
+        tracer = PathTracer(self._orbits, fate.parameters[:, 0])
         laps = 2 * int(fate.period[0]) or returns
-        late = points[:, : laps + 1] if points[-1:, :1].sum() > 0 else points[:, :0]
+        stepping = self.engine.program.stepping
+        late = points[:, : laps + 1 if stepping.is_sample(fate.point)[0] else 0]
         paths = {
             "series": tracer.through(series[:, : returns + 1]),
             "attractor": tracer.through(late),
         }
-        time = float(fate.mean[-1, 0])
+        time = float(stepping.elapsed(fate.mean)[0])
         return {
             "return_time": None if np.isnan(time) else time,
             "cause": Cause(fate.cause[0]).name.lower(),

@@ -154,6 +154,7 @@ class BlockMap:
         self._given, program = program, program.compact if style.stacks else program
         self._program, self.style, self.parameters = program, style, tuple(parameters)
         self.flow, self.dtype, self.noise = program.flow, program.dtype, program.noise
+        self.stepping, self.kind = program.stepping, program.kind
         self.circles, self.shallowest = program.circles, program.shallowest
         self.clocks, self.directions = program.clocks.rows, program.directions
         stacks = stacked(program) if style.stacks else None
@@ -189,6 +190,10 @@ class BlockMap:
     def of_flow(self, method: Callable[..., Any], *arrays: Array) -> Any:
         """A method of `FlowProgram`, for every cell."""
         return _of_flow(self._program, method, self.style.polynomials)(self._prepared, arrays)
+
+    @property
+    def can_slide(self) -> bool:
+        return isinstance(self._program, FlowProgram) and self._program.can_slide
 
     @property
     def never_repeats(self) -> Array | bool:

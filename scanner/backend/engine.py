@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from scanner.backend.compiler import Program
 from scanner.backend.compiler.deep import deepened
+from scanner.backend.compiler.flow import FlowProgram
 from scanner.backend.compiler.period import over_period
 from scanner.backend.device import (
     LEAST_BATCH,
@@ -85,9 +86,12 @@ class Engine:
         self._types: dict[type, DTypeLike] = {float: self.dtype, int: np.int32, bool: np.bool_}
 
     @cached_property
-    def deep(self) -> "Engine":
-        """For the same map on the same device, with a state that cannot underflow."""
-        return Engine(deepened(self.program), self.device, self.cancelled)
+    def second_pass(self) -> "Engine":
+        """For the cells that the usual program fails. A map then has a state that cannot underflow,
+        and a flow a section for each cell."""
+        program = self.program
+        sturdy = program.choosing if isinstance(program, FlowProgram) else deepened(program)
+        return Engine(sturdy, self.device, self.cancelled)
 
     @cached_property
     def over_period(self) -> "Engine":

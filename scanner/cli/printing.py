@@ -27,10 +27,11 @@ _NEARLY_ALL = 0.9
 _PERIODS_LISTED, _CLASSES_LISTED = 8, 16
 _CAUSES = {
     "blew_up": "{} overflowed or became undefined.",
-    "stopped_crossing": "{} did not meet the section again within [flow] max_steps. Choose a "
-    "section that every attractor crosses, and list angles under [model.wrap].",
-    "chatter": "{} met pulses, or jumps of the rates, that come ever faster. Smooth the jump, as "
-    "with tanh, or let the pulse leave a gap.",
+    "stopped_crossing": "{} did not meet the section again within [flow] max_steps. Where another "
+    "could be found, their periods count its crossings. If they are undecided, something drifts for "
+    "ever: list angles under [model.wrap].",
+    "chatter": "{} met pulses or switches that come ever faster, or slid on two surfaces at once. "
+    "Smooth one jump, as with tanh, or let the pulse leave a gap.",
     "too_stiff": "{} needed more than [flow] max_steps for one return. Raise that.",
 }
 
@@ -163,9 +164,14 @@ def advice(info: Table) -> list[str]:
             "Advice: no equilibrium was found in most cells. If you expect one, give a guess under "
             "[equilibrium]; positive = false there admits populations of 0."
         )
-    halted = {n: x for n, x in info.get("causes", {}).items() if x and n not in ("none", "blew_up")}
-    lines += ["Advice: " + _CAUSES[name].format("some orbits") for name in halted]
-    if info["regimes"].get("undecided", 0) - sum(halted.values()) > _MANY_UNDECIDED:
+    ended = {n: x for n, x in info.get("causes", {}).items() if x and n not in ("none", "blew_up")}
+    lines += ["Advice: " + _CAUSES[name].format("some orbits") for name in ended]
+    if "causes" in info and info["regimes"].get("long_period", 0) > _MANY_UNDECIDED:
+        lines.append(
+            "Advice: many orbits are stable and never repeat. If a variable is an angle that keeps "
+            "turning, list it under [model.wrap]. Otherwise raise max_period under [orbit]."
+        )
+    if info["regimes"].get("undecided", 0) - sum(ended.values()) > _MANY_UNDECIDED:
         also = " or use float64" if info["job"]["precision"] == "float32" else ""
         lines.append(
             f"Advice: many cells are undecided. Raise transient and samples under [orbit]{also}. "

@@ -142,8 +142,23 @@ def describe_sampling(model: Table) -> str:
         where = f"at the maxima of {section.get('maxima') or variables_of(model)[0]}"
     else:
         where = f"once in every period of {describe_value(period)}"
-    jumps = ", ".join(f"{n} to {describe_value(x)}" for n, x in model.get("pulse", {}).items())
-    return where + (f", after a pulse that takes {jumps}" if jumps else "")
+    if model.get("pulse"):
+        where += f", after a pulse that takes {_jumps(model['pulse'])}"
+    return "; ".join([where, *map(_describe_event, model.get("events", ()))])
+
+
+def _describe_event(event: Table) -> str:
+    if "at" in event:
+        time = f"at t = {describe_value(event['at'])} in each period"
+    else:
+        way = {"up": "upwards", "down": "downwards", "both": "either way"}[event["direction"]]
+        time = f"where {event['when']} crosses 0 {way}"
+    name = f"the event {event['name']}" if "name" in event else "an event"
+    return f"{time}, {name} " + (f"takes {_jumps(event['set'])}" if event["set"] else "is counted")
+
+
+def _jumps(values: Table) -> str:
+    return ", ".join(f"{name} to {describe_value(value)}" for name, value in values.items())
 
 
 def describe_range(bounds: Iterable[object]) -> str:

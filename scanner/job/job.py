@@ -82,8 +82,10 @@ class Job:
         needed = needed_names(model.parameters + model.variables, self.definitions)
         canonical = {n: value.canonical for n, value in self._given.items() if n in needed}
         equations = model.equations or _digest(model)
+        # What a job's values make of a flow's time follows from the rest.
+        plain = as_map(model.given) if model.flow else model
         identity = self._tables(canonical) | {
-            "model": [model.variables, equations, model.circles, model.populations],
+            "model": [plain.variables, equations, plain.circles, model.populations],
             "axis order": [axis.name for axis in self.axes],
         }
         if period := model.given.describe()["model"].get("forcing_period"):
@@ -114,6 +116,6 @@ class Job:
 
 def _digest(model: Map) -> str:
     """What a Python function computes. Tracing also sees the helpers and globals that it uses."""
-    from scanner.backend.compiler import trace
+    from scanner.backend.compiler.tracing import fingerprint
 
-    return trace(as_map(model.given), "float64").digest
+    return fingerprint(as_map(model.given))

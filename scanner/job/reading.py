@@ -28,7 +28,7 @@ from scanner.common.tables import (
 )
 from scanner.common.text import read_toml
 from scanner.common.wording import describe_range
-from scanner.job import timing
+from scanner.job import flow_timing, timing
 from scanner.job.axes import Axis, read_axis
 from scanner.job.job import Job
 from scanner.job.loading import Named, check_file_keys, find_model, refuse_resampling
@@ -116,11 +116,15 @@ def resolve(
         model = controlled(model, tables["control"])
     axes = _axes(tables["axes"], fewest_axes)
     definitions = _definitions(model, tables, [axis.name for axis in axes], overridden)
+    if model.flow and (timed := flow_timing.with_timing(model, definitions, axes)):
+        given = {n: x for n, x in definitions.items() if x is not model.derived.get(n)}
+        model = with_integrator(timed, tables.get("flow", {}), precision)
+        definitions = in_dependency_order({**model.derived, **given})
     if model.complex:
         model = _with_complex_values(model, definitions, axes)
         definitions = in_dependency_order({**model.derived, **definitions})
     if model.flow:
-        timing.check_flow(model, definitions, axes)
+        flow_timing.check_flow(model, definitions, axes)
     elif model.clocks:
         model = timing.with_forcing(model, definitions, axes)
     moving = needed_names({*model.parameters} - {*map(start_of, model.variables)}, definitions)

@@ -10,35 +10,32 @@ import numpy as np
 from scanner.common.arrays import Values, short_way
 from scanner.common.errors import InputError
 from scanner.common.tables import Table
-from scanner.common.wording import describe_sampling
 from scanner.job.axes import Axis
 from scanner.model.expression import Expression, evaluate_all
 from scanner.model.lowering import ARRAYS
-from scanner.model.map import DURATION, PERIOD, STEP, Map, as_state
+from scanner.model.map import PERIOD, STEP, Map, as_state
 from scanner.model.names import STEP_NAMES
 
 log = logging.getLogger(__name__)
 
 _SAMPLED_CELLS = 2**16
 _TRIED_STEPS = (0, 1, 2, 3, 5, 8, 13, 34, 233)
-_SAME = 1e-6  # so that a frequency typed to seven digits still fits its period
-_TRIED_CELLS, _TRIED_PHASES = 4, (np.arange(8) + 0.382) / 8
-_SECOND_WAVE = "A second frequency needs an angle of its own: da/dt = w2, under [model.wrap]."
+SAME = 1e-6  # so that a frequency typed to seven digits still fits its period
 
 
 def periods(definitions: Mapping[str, Expression], axes: tuple[Axis, ...]) -> Values:
     """Those that the forcing has on a fine sample of the grid, with 0 for none."""
-    return np.unique(_sampled(definitions, axes)[PERIOD]).astype(int)
+    return np.unique(sampled_values(definitions, axes)[PERIOD]).astype(int)
 
 
-def _sampled(definitions: Mapping[str, Expression], axes: tuple[Axis, ...]) -> Table:
+def sampled_values(definitions: Mapping[str, Expression], axes: tuple[Axis, ...]) -> Table:
     most = int(_SAMPLED_CELLS ** (1 / max(len(axes), 1)))
     lines = np.ix_(*(axis.values[axis.thinned(most)] for axis in axes))
     return evaluate_all(definitions, {a.name: line for a, line in zip(axes, lines, strict=True)})
 
 
 def with_forcing(model: Map, definitions: Mapping[str, Expression], axes: tuple[Axis, ...]) -> Map:
-    values = _sampled(definitions, axes)
+    values = sampled_values(definitions, axes)
     found = np.unique(values[PERIOD]).astype(int)
     if "forcing_period" in model.given.describe()["model"] and found.any():
         _check_declared(model, values)
@@ -74,7 +71,7 @@ def describe_clock(model: Map, found: Values) -> str:
 def _check_declared(model: Map, values: Table) -> None:
     """The clock goes back by the period, which must then change no step."""
     names = (*model.parameters, *model.variables)
-    rows = dict(zip(names, np.broadcast_arrays(*(values[name] for name in names)), strict=True))
+    rows = dict(zip(names, np.broadcastarrays_for(*(values[name] for name in names)), strict=True))
     given = {name: float(row.flat[rows[PERIOD].argmax()]) for name, row in rows.items()}
     period, circles = given[PERIOD], np.array([model.circles.get(n, 0) for n in model.variables])
     is_free = np.isin(model.variables, model.clocks, invert=True)
@@ -83,68 +80,22 @@ def _check_declared(model: Map, values: Table) -> None:
         # Off the start, which may be an equilibrium whatever the forcing.
         state = np.array([given[name] for name in model.variables])
         state = np.where(is_free, 1.1 * state + 0.01, state + step)
-        with _arrays(model) as extra, np.errstate(all="ignore"):
+        with arrays_for(model) as extra, np.errstate(all="ignore"):
             return np.array(as_state(model.step(tuple(state), given | extra)), float)
 
     for step in _TRIED_STEPS:
         now, later = image(step), image(step + period)
         with np.errstate(invalid="ignore"):
             gaps = np.abs(short_way(later - now, circles))
-        if (is_free & (gaps > _SAME * (np.abs(now) + circles))).any():
+        if (is_free & (gaps > SAME * (np.abs(now) + circles))).any():
             raise InputError(
                 f"[model] forcing_period makes the map repeat after {period:g} steps, but step "
                 f"{step + period:g} differs from step {step}. Correct it, or leave it out."
             )
 
 
-def check_flow(model: Map, definitions: Mapping[str, Expression], axes: tuple[Axis, ...]) -> None:
-    """Its time starts again after each period of the forcing, which must change no rate."""
-    about = model.given.describe()["model"]
-    is_declared = "forcing_period" in about
-    if not (is_declared or (model.flow and model.flow.is_forced)):
-        return
-    values, names = _sampled(definitions, axes), (*model.parameters, *model.variables)
-    rows = dict(zip(names, np.broadcast_arrays(*(values[name] for name in names)), strict=True))
-    periods = rows[DURATION].ravel()
-    if not ((periods > 0) & (periods < np.inf)).all():
-        raise InputError(
-            "[model] forcing_period must be a time above 0 in every cell. Narrow the axes."
-            if is_declared
-            else "this flow depends on the time t, in a way that does not repeat. If t is a "
-            f"parameter, give it a value; if it does repeat, give forcing_period. {_SECOND_WAVE}"
-        )
-    if not is_declared:
-        log.warning(
-            "'t' is taken as time, and the forcing's period as %s. The flow is sampled %s; for "
-            "one sample a period, give forcing_period.",
-            " to ".join(dict.fromkeys(f"{end:.6g}" for end in (periods.min(), periods.max()))),
-            describe_sampling(about),
-        )
-        return
-    for cell in np.unique(np.linspace(0, periods.size - 1, _TRIED_CELLS).astype(int)):
-        _check_repeats(model, {name: float(row.flat[cell]) for name, row in rows.items()})
-
-
-def _check_repeats(model: Map, given: Table) -> None:
-    period, state = given[DURATION], [1.1 * given[name] + 0.01 for name in model.shown]
-
-    def equations(turns: float) -> Values:
-        time = [*[turns] * (len(model.hidden) - 1), turns * period]
-        with _arrays(model) as extra, np.errstate(all="ignore"):
-            found = model.step(tuple(np.array(state + time)), given | extra)
-        return np.array(found[: len(found) - len(time) + 1], float)
-
-    now, later = (np.array([equations(t + lap) for t in _TRIED_PHASES]) for lap in (0, 1))
-    with np.errstate(invalid="ignore"):
-        if (np.abs(later - now) > _SAME * 10 * np.abs(now).max(axis=0)).any():
-            raise InputError(
-                f"[model] forcing_period is {period:g} in some cell, but the equations do not "
-                f'repeat after that time. Give it exactly, as in "2*pi/w". {_SECOND_WAVE}'
-            )
-
-
 @contextmanager
-def _arrays(model: Map) -> Iterator[Table]:
+def arrays_for(model: Map) -> Iterator[Table]:
     """Typed equations need no JAX."""
     with ExitStack() as stack:
         if not model.equations:

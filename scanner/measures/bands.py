@@ -41,9 +41,7 @@ class BandsMeasure(Measure):
 
     def __init__(self, context: Context) -> None:
         context.require_repeating("bands")
-        given = context.table("bands", ("window",)).get(
-            "window", 256 if context.model.flow else 2048
-        )
+        given = context.table("bands", ("window",)).get("window", context.model.kind.bands_window)
         self._window = as_integer(given, "[bands] window", _LEAST_VISITS, _LONGEST_WINDOW)
         self.settings, self.steps = {"window": self._window}, _WINDOWS * self._window
         self.fields = (Field("bands", "int16", "bands of the chaotic attractor (0: none)"),)

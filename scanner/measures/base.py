@@ -106,8 +106,8 @@ class Known:
         return cast(Record, self._records[kind])
 
 
-class Underflow(NamedTuple):
-    """Cells that must be computed again in a wider range. Any measure may mark them."""
+class SecondPass(NamedTuple):
+    """Cells that must be computed again by `Engine.second_pass`. Any measure may mark them."""
 
     cells: Values
 
@@ -214,11 +214,16 @@ class Measure(ABC):
 
 
 def compute_all(
-    engine: "Engine", measures: Iterable[Measure], cells: Cells, known: Known, *, is_deep: bool
+    engine: "Engine",
+    measures: Iterable[Measure],
+    cells: Cells,
+    known: Known,
+    *,
+    is_second_pass: bool,
 ) -> None:
-    """Adds to what is `known`. If `is_deep`, orbits run in the range that cannot underflow."""
+    """Adds to what is `known`. In the second pass, orbits run on the engine for that."""
     for measure in measures:
         follows_orbit = "orbit" in (measure.name, *measure.needs)
         known.fields |= measure.compute(
-            engine.deep if is_deep and follows_orbit else engine, cells, known
+            engine.second_pass if is_second_pass and follows_orbit else engine, cells, known
         )

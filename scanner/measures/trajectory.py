@@ -31,7 +31,7 @@ class TrajectoryMeasure(Measure):
 
     def __init__(self, context: Context) -> None:
         table = context.table("trajectory", ("points",))
-        points = table.get("points", 500 if context.model.flow else 2000)
+        points = table.get("points", context.model.kind.trajectory_points)
         self.steps = as_integer(points, "[trajectory] points", 1, limits.TRAJECTORY_POINTS)
         self.settings = {"points": self.steps}
         series = partial(Field, index="trajectory_step", length=self.steps)
@@ -41,14 +41,14 @@ class TrajectoryMeasure(Measure):
         )
 
     def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
+        from scanner.backend.compiler.stepping import Outcome
         from scanner.measures.iterating import trajectories
 
         fates = known[Fates]
         parameters, point = engine.fetch((fates.parameters, fates.point))
         states = engine.program.decode(trajectories(engine, parameters, point, self.steps))
-        states[..., known.fields["regime"] == Regime.DIVERGENT] = np.nan
-        if cells.model.flow:
-            states[..., known.fields["cause"] > 0] = np.nan
+        regime, outcome = known.fields["regime"], engine.program.stepping.outcome(point)
+        states[..., (regime == Regime.DIVERGENT) | (outcome > Outcome.AT_REST)] = np.nan
         return as_fields(self.fields, {f.name: states[:, i] for i, f in enumerate(self.fields)})
 
     @staticmethod

@@ -21,11 +21,11 @@ from scanner.model.expression import (
     in_dependency_order,
     needed_names,
 )
-from scanner.model.flow import SAMPLING_KEYS, FlowForm, read_sampling, refuse_sampling
-from scanner.model.forcing import Duration, Trend
+from scanner.model.flow import SAMPLING_KEYS, read_sampling, refuse_sampling
+from scanner.model.forcing import Trend
 from scanner.model.lines import WHERE, read_equations
 from scanner.model.lowering import ARRAYS, DRAWS, Form, array_module
-from scanner.model.map import DURATION, STEP, Map
+from scanner.model.map import STEP, Map
 from scanner.model.model import Model, check_dimension
 from scanner.model.names import IMAGINARY_NAMES, STEP_NAMES, Scope, at_lag, lag_of
 from scanner.model.printing import Instruction
@@ -136,7 +136,8 @@ class EquationModel(Model):
             named[f"{name}()"] = Function(body.source, body.where, body.program, arguments)
         self._let = in_dependency_order(named)
         if equations[0].is_rate:
-            self._sampling = read_sampling(about.pop("section", {}), about.pop("pulse", {}), scope)
+            given = (about.pop(key, {}) for key in ("section", "pulse", "events"))
+            self._sampling = read_sampling(*given, scope=scope)
         refuse_sampling(about)
         sources = (
             str(x.source) for x in (self._equations | named).values() if "[" in "".join(x.names)
@@ -270,22 +271,12 @@ class EquationModel(Model):
         given |= {name: stand_in(name) for name in self._used_names() if lag_of(name)[1] > 0}
         given |= {STEP: Trend(turns, rate=1.0), ARRAYS: np}
         named = self._named(tuple(map(stand_in, self.variables)), given)
-        images = [(name, named[f"{name}'"]) for name in self.variables]
-        images += [("", x.evaluate(named)) for x in self._roots[len(images) :]]
-        for name, image in images:
-            for part in parts(image) if name not in self._counters else ():
+        for name in (name for name in self.variables if name not in self._counters):
+            for part in parts(named[f"{name}'"]):
                 if isinstance(part, Trend):
                     turns.append(part.wave)
-                    part.close(part.rate, None if self._sampling else self._wrap.get(name))
+                    part.close(part.rate, self._wrap.get(name))
         return turns
-
-    def _flow(self) -> FlowForm | None:
-        flow = super()._flow()
-        if flow and self._time_names and not flow.period:
-            return replace(
-                flow, period=Duration(DURATION, DURATION, (), self.parameters, self._turns)
-            )
-        return flow
 
     def _form(self) -> Form:
         return Form(

@@ -101,13 +101,18 @@ class Duration(Period):
     def evaluate(self, values: Mapping[str, Any], xp: ModuleType = np) -> Values:
         if xp is not np:
             raise InputError("a slope by a parameter needs the flow's forcing_period. Give it.")
-        with np.errstate(all="ignore"):
-            rates = np.abs(np.broadcast_arrays(0.0, *self.turns(values)))
-            slowest = np.where(rates > 0, rates, np.inf).min(axis=0)
-            waves = np.lcm.reduce(_denominator(rates / slowest), axis=0)
-            # Forcing that stands still has any period.
-            period = np.where(slowest < np.inf, waves / slowest, waves)
-        return np.where(waves <= limits.PERIOD, period, 0)
+        return common_period(self.turns(values))
+
+
+def common_period(turns: list[Any]) -> Values:
+    """Returns the time in which all those turns in a unit of time are whole; 0 if there is none."""
+    with np.errstate(all="ignore"):
+        rates = np.abs(np.broadcast_arrays(0.0, *turns))
+        slowest = np.where(rates > 0, rates, np.inf).min(axis=0)
+        waves = np.lcm.reduce(_denominator(rates / slowest), axis=0)
+        # Forcing that stands still has any period.
+        period = np.where(slowest < np.inf, waves / slowest, waves)
+    return np.where(waves <= limits.PERIOD, period, 0)
 
 
 def _denominator(rate: Values) -> Values:

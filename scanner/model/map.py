@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from scanner.model.expression import Expression
+from scanner.model.kinds import FLOW, MAP, Kind
 
 if TYPE_CHECKING:
     from scanner.model.model import Model
@@ -17,8 +18,8 @@ Step = Callable[[tuple[Any, ...], Mapping[str, Any]], Any]
 
 # Names that no user can type: the clock's variable, and a parameter.
 STEP, PERIOD = "[step]", "[forcing period]"
-# Of a flow: two variables and a parameter; see `flow.py`.
-ELAPSED, PHASE, DURATION = "[return time]", "[phase]", "[forcing time]"
+# Of a flow: two variables and two parameters; see `flow.py`.
+ELAPSED, PHASE, DURATION, CHOICE = "[return time]", "[phase]", "[forcing time]", "[section]"
 
 
 class Bounds(NamedTuple):
@@ -39,15 +40,29 @@ class Origin(NamedTuple):
     name: str  # of the Model within it
 
 
+class EventKind(NamedTuple):
+    name: str  # it may be empty
+    is_both_ways: bool
+
+
 class Flowing(NamedTuple):
     """How a flow becomes a map."""
 
     has_section: bool  # or else it is sampled once a period
     is_at_maxima: bool  # that section is where a variable peaks
     has_pulse: bool
-    is_forced: bool  # by time in its equations, or by pulses at fixed times
-    tolerance: float = 0.0  # of the integrator; a job sets this and the next
-    max_steps: int = 0  # of the integrator, from one sampling to the next
+    is_forced: bool  # by time in its equations, or by pulses or events at fixed times
+    peaking: int = 0  # the row of that variable
+    events: tuple[EventKind, ...] = ()
+    prelude: float = 0.0  # the time before 0 in which the stimuli that do not repeat are passed
+    idle_rows: tuple[int, ...] = ()  # of clocks that the time has replaced, and nothing reads
+    # A job sets these, for the integrator.
+    tolerance: float = 0.0
+    max_steps: int = 0  # from one sampling to the next
+    longest_step: float = 0.0  # 0 if there is no such limit
+    # The compiler sets these.
+    is_switched: bool = False  # the integrator stops for switches or events
+    chooses_section: bool = False  # in each cell, by the parameter CHOICE
 
 
 @dataclass(frozen=True)
@@ -118,9 +133,12 @@ class Map:
         return replace(self, variables=free, hidden=hidden, clocks=())
 
     @property
-    def effort(self) -> int:
-        """Of one step, in steps of a typical map."""
-        return 128 if self.flow else 1
+    def kind(self) -> Kind:
+        return FLOW if self.flow else MAP
+
+    @property
+    def events(self) -> tuple[EventKind, ...]:
+        return self.flow.events if self.flow else ()
 
     @property
     def directions(self) -> int:

@@ -21,6 +21,7 @@ from scanner.common.tables import (
 from scanner.model import python_step
 from scanner.model.expression import Expression, as_expression, as_number
 from scanner.model.flow import FlowForm, Sampling, lowered_flow, read_sampling, refuse_sampling
+from scanner.model.flow_time import Timing
 from scanner.model.lowering import Form, lowered
 from scanner.model.map import STEP, Bounds, Map
 from scanner.model.names import IMAGINARY_NAMES, Scope
@@ -28,9 +29,14 @@ from scanner.model.names import IMAGINARY_NAMES, Scope
 Value = float | complex | str
 
 
-def as_map(model: "Model") -> Map:
-    plain, form, flow = model._as_map(), model._form(), model._flow()  # noqa: SLF001 - the way in
-    return lowered_flow(plain, form, flow) if flow else lowered(plain, form)
+def as_map(model: "Model", timing: Timing = Timing()) -> Map:  # noqa: B008 - it is immutable
+    plain, form, flow = described(model)
+    return lowered_flow(plain, form, flow, timing) if flow else lowered(plain, form)
+
+
+def described(model: "Model") -> tuple[Map, Form, FlowForm | None]:
+    """Returns what a model hides from its users, before it is lowered."""
+    return model._as_map(), model._form(), model._flow()  # noqa: SLF001 - the way in
 
 
 class Model:
@@ -66,6 +72,9 @@ class Model:
         section: Where a flow is sampled: {"crossing": "x - 1", "direction": "up"}, or
             {"maxima": "z"}.
         pulse: An expression for the new value of each variable that jumps at every sampling.
+        events: Other jumps of a flow. Each has `set`, like `pulse`, and either `at`, a time within
+            each forcing period, or `when`, a crossing with its `direction`. One that has a `name`
+            gets the field rate_NAME.
     """
 
     # For models that were pickled without them.
@@ -93,6 +102,7 @@ class Model:
         flow: bool = False,
         section: Mapping[str, str] | None = None,
         pulse: Mapping[str, Value] | None = None,
+        events: Sequence[Mapping[str, Any]] = (),
     ) -> None:
         if not callable(step):
             raise InputError(f"a Model needs a function step(state, p), not {shorten(step)}.")
@@ -122,12 +132,13 @@ class Model:
             self._forcing_period = as_expression(forcing_period, "[model] forcing_period")
             self._forcing_period.require_names(self.parameters, "It may refer to parameters.")
         if as_boolean(flow, "flow"):
-            self._sampling = read_sampling(section, pulse, Scope(names, self.variables))
+            self._sampling = read_sampling(section, pulse, events, Scope(names, self.variables))
             also = ("t", *IMAGINARY_NAMES * bool(self._complex))
             for expression in self._sampling.expressions:
                 expression.require_names(names, "It may refer to variables and parameters.", also)
         else:
-            refuse_sampling(key for key, x in (("section", section), ("pulse", pulse)) if x)
+            given = {"section": section, "pulse": pulse, "events": events}
+            refuse_sampling(key for key, value in given.items() if value)
         for bounds in self._ranges.values():
             for bound in filter(None, bounds):
                 bound.require_names(self.parameters, "A range may refer to parameters.")
@@ -184,8 +195,7 @@ class Model:
         )
 
     def _flow(self) -> FlowForm | None:
-        period = self._forcing_period
-        return self._sampling and FlowForm(self._sampling, self._named, period, period is not None)
+        return self._sampling and FlowForm(self._sampling, self._named, self._forcing_period)
 
     def _named(self, state: tuple[Any, ...], parameters: Mapping[str, Any]) -> Table:
         return {

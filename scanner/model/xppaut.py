@@ -40,6 +40,12 @@ class _Line(NamedTuple):
     text: str
 
 
+class _Global(NamedTuple):
+    direction: str
+    crossing: _Line
+    jumps: dict[str, _Line]
+
+
 @dataclass
 class _Model:
     """Keyed by names in lower case. An expression comes with its line, to be translated last."""
@@ -52,7 +58,7 @@ class _Model:
     arguments: dict[str, list[str]] = field(default_factory=dict)  # of the terms that are functions
     options: dict[str, _Line] = field(default_factory=dict)
     folded: list[_Line] = field(default_factory=list)
-    event: tuple[str, _Line, dict[str, _Line]] | None = None  # direction, crossing and pulse
+    events: list[_Global] = field(default_factory=list)
     has_next_values: bool = False  # as in x(t+1) = ...
 
     def declare(self, table: dict[str, _Line], name: str, line: _Line) -> None:
@@ -190,15 +196,16 @@ def _read_definition(model: _Model, left: str, right: _Line) -> None:
 
 
 def _read_global(model: _Model, line: _Line) -> None:
-    """One event is a section with a pulse. Its assignments take effect one after another."""
+    """Its assignments take effect one after another."""
     match = _GLOBAL.fullmatch(line.text.strip())
-    if model.event or not match or int(match[1]) not in (1, -1):
-        raise InputError("'global' is supported once, as global 1 or global -1 {crossing} {x=...}.")
+    if not match or int(match[1]) not in (1, -1):
+        raise InputError("'global' is supported as global 1 or global -1 {crossing} {x=...}.")
     pulse = {}
     for item in filter(str.strip, match[3].split(";")):
         name, _, value = (part.strip().lower() for part in item.partition("="))
         pulse[name] = line._replace(text=value)
-    model.event = ("up" if int(match[1]) > 0 else "down", line._replace(text=match[2]), pulse)
+    direction = "up" if int(match[1]) > 0 else "down"
+    model.events.append(_Global(direction, line._replace(text=match[2]), pulse))
 
 
 def _tables(model: _Model, where: str) -> Table:
@@ -236,16 +243,17 @@ def _tables(model: _Model, where: str) -> Table:
         "let": let,
         "wrap": {variable(x.text.lower(), x): text(turn) if turn else _TURN for x in model.folded},
     }
-    if model.event:
-        direction, crossing, jumps = model.event
+    events = []
+    for direction, crossing, jumps in model.events:
         with _at(where, crossing):
             if is_map:
                 raise InputError("'global' is not supported with meth=discrete.")
         new: Table = {}
         for name, line in jumps.items():
             new[name] = f"({text(line, new)})"
-        about["section"] = {"crossing": text(crossing), "direction": direction}
-        about["pulse"] = {variable(name, jumps[name]): x[1:-1] for name, x in new.items()}
+        values = {variable(name, jumps[name]): x[1:-1] for name, x in new.items()}
+        events.append({"when": text(crossing), "direction": direction, "set": values})
+    about |= _sampling(events)
     start = {
         variable(name, line): float(line.text) if re.fullmatch(_SIGNED, line.text) else text(line)
         for name, line in model.start.items()
@@ -255,3 +263,15 @@ def _tables(model: _Model, where: str) -> Table:
         "parameters": {spellings[name]: float(x.text) for name, x in model.parameters.items()},
         "start": {spellings[name]: 0.0 for name in model.equations} | start,
     }
+
+
+def _sampling(events: list[Table]) -> Table:
+    """The first event that can come again gives the section. A lone one is also the pulse."""
+    for event in events:
+        names = set(re.findall(_NAME, event["when"]))
+        if "t" not in names or not names.isdisjoint(("mod", "sin", "cos", "tan")):
+            section = {"crossing": event["when"], "direction": event["direction"]}
+            return {"section": section} | (
+                {"events": events} if events[1:] else {"pulse": event["set"]}
+            )
+    return {"events": events} if events else {}

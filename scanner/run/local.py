@@ -53,7 +53,7 @@ class LocalRunner:
         group = self._pool.group
         # A GPU is at its best on a whole tile, so only devices share one, and not their threads.
         sharers = len(group.engines) if group.device.is_remote else group.threads
-        least = max(_LEAST_BATCH // self._job.model.effort, _LEAST_FILLED)
+        least = max(_LEAST_BATCH // self._job.model.kind.effort, _LEAST_FILLED)
         batch = min(group.engines[0].batch, max(-(-cells // sharers), least))
         batches_a_tile = -(-math.prod(tiling.tile_shape) // batch)
         # Beyond those being computed, a tile is being saved for each device.

@@ -11,7 +11,7 @@ from scanner.backend.engine import Engine, joined
 from scanner.common.arrays import Values, as_slice
 from scanner.job.job import Job
 from scanner.job.tiles import Region, region_shape
-from scanner.measures.base import Fields, Known, Underflow, compute_all
+from scanner.measures.base import Fields, Known, SecondPass, compute_all
 from scanner.measures.cells import Cells
 from scanner.store.tiles import Entries
 
@@ -82,16 +82,16 @@ def compute_tile(
 
 
 def _measure(
-    engine: Engine, job: Job, cells: Cells, records: list[object], *, is_deep: bool = False
+    engine: Engine, job: Job, cells: Cells, records: list[object], *, is_second_pass: bool = False
 ) -> _Batch:
-    """The few cells whose orbits underflow are then measured again."""
+    """The few cells whose orbits underflow, or lose their section, are then measured again."""
     known = Known(records)
-    compute_all(engine, job.measures, cells, known, is_deep=is_deep)
+    compute_all(engine, job.measures, cells, known, is_second_pass=is_second_pass)
     gathered = [engine.fetch(known[kind]) for each in job.measures for kind in each.gathers]
     found = _Batch({name: values.T for name, values in known.fields.items()}, gathered)
-    if is_deep or Underflow not in known or not known[Underflow].cells.any():
+    if is_second_pass or SecondPass not in known or not known[SecondPass].cells.any():
         return found
-    places = np.flatnonzero(known[Underflow].cells)
+    places = np.flatnonzero(known[SecondPass].cells)
 
     def mended(values: Values, better: Values) -> Values:
         values = values.copy()
@@ -99,7 +99,7 @@ def _measure(
         return values
 
     records = jax.tree.map(lambda array: array[..., places], records)
-    again = _measure(engine, job, cells.subset(places), records, is_deep=True)
+    again = _measure(engine, job, cells.subset(places), records, is_second_pass=True)
     return jax.tree.map(mended, found, again)
 
 

@@ -37,7 +37,7 @@ class Header:
     @classmethod
     def of(cls, job: Job, side: int | None, shares: int = 1, *, for_gpu: bool = False) -> Self:
         header = cls(job.describe(), job.fingerprint, job.fields, 1)
-        steps = sum(measure.steps for measure in job.measures) * job.model.effort
+        steps = sum(measure.steps for measure in job.measures) * job.model.kind.effort
         tiling = choose_tiling(
             job.shape, side, steps, header.bytes_per_cell, header._spanned, shares, for_gpu
         )

@@ -32,8 +32,7 @@ log = logging.getLogger(__name__)
 Seed = tuple[Cycles, Values]
 
 # By the number of axes: the places seeded along a line, and a quick scan's points along an axis.
-_SEEDS, _QUICK = {1: 128, 2: 32}, {1: 8192, 2: 256}
-_QUICK_FLOW = {1: 1024, 2: 48}
+_SEEDS = {1: 128, 2: 32}
 _LINES = 8  # across each axis of a plane
 _GUESSES, _GUESSED_PLACES, _ITERATIONS = 24, 14, 40
 
@@ -66,11 +65,6 @@ class Seeds:
         scale = _scale(self._roots, search.guess_for(cells))
         program = self._engine.program
         if isinstance(program, FlowProgram):
-            if not program.is_smooth:
-                log.warning(
-                    "these rates have a corner or a jump. Bifurcations are still located, but "
-                    "their coefficients and criticality are not to be trusted."
-                )
             program = over_period(program.exact)
         self.stepper = Stepper(own, program, steps, scale)
 
@@ -90,7 +84,7 @@ class Seeds:
 
     def quick_scan(self) -> Charted:
         axes = len(self._job.axes)
-        line = spread((_QUICK_FLOW if self._job.model.flow else _QUICK)[axes] - 2)
+        line = spread(self._job.model.kind.quick_scan[axes - 1] - 2)
         grid = np.stack(np.meshgrid(*[line] * axes, indexing="ij"), axis=-1)
         fates = self._fates(grid.reshape(-1, axes))
         periods = np.where(fates.regime == Regime.PERIODIC, fates.period, 0)

@@ -131,7 +131,7 @@ class Stepper:
     def _under_xla(
         self, of_row: Callable[[Array], Array], length: int, is_wide: bool
     ) -> Callable[[Values], Values]:
-        numbers = self.dimension**2 * self.steps * self.job.model.effort
+        numbers = self.dimension**2 * self.steps * self.job.model.kind.effort
         width = min(max(_NUMBERS_A_CALL // numbers, 1), _NARROW)
         width *= _WIDE // _NARROW if is_wide else 1
         with jax.default_device(device := runtime.cpu(waits=True)):

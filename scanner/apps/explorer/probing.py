@@ -29,7 +29,7 @@ from scanner.measures.orbit.settings import KEYS
 
 Place = tuple[float, float]
 
-_STEPS, _POINTS, _RETURNS = 100, 3000, 16
+_STEPS, _RETURNS = 100, 16
 DIAGRAM_ROWS, _DIAGRAM_COLUMNS, _DIAGRAM_POINTS = 133, 700, 1024
 _CURVE_CELLS = 512  # along an axis of the chart that seeds them; finer ones add only slivers
 
@@ -57,7 +57,7 @@ def probe(workshop: Workshop, scene: Scene, place: Place, task: Task) -> Probe:
     axes = {name: {"values": [value]} for name, value in zip(scene.names, place, strict=True)}
     model = scene.job(axes, measure="orbit").model
     measures = ["trajectory", *["equilibrium"] * (not model.never_repeats and not model.flow)]
-    points = {"points": _POINTS // (10 if model.flow else 1)}
+    points = {"points": model.kind.explorer_points}
     job = scene.job(axes, measure=measures, trajectory=points)
     point = Point(job, Engine(workshop.program(job), Host(), task.cancelled))
     found = point.describe(_STEPS, _RETURNS)

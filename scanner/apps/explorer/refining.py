@@ -51,7 +51,7 @@ class Refinement:
         self._arrays = {f.name: np.empty(f.shape(job.shape), f.dtype) for f in job.fields}
         self._pieces: list[tuple[Region, Entries]] = []
         self._records: list[Provenance] = []
-        steps = sum(measure.steps for measure in job.measures) * job.model.effort
+        steps = sum(measure.steps for measure in job.measures) * job.model.kind.effort
         heaviness = max(program.operations / _USUAL_OPERATIONS, 1)
         self._guess, self._costs = _SECONDS_A_STEP * steps * heaviness, deque[float](maxlen=9)
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from scanner.backend.compiler.flow import FlowProgram
 from scanner.backend.compiler.program import Clocks, Prepared, Program
+from scanner.backend.compiler.stepping import OF_FLOWS
 
 _AT_REST = 1e-3  # of its size: the most that such a state would move in a return
 _TYPICAL_PERIOD = 16  # for a device that sizes its launches by the operations of a step
@@ -62,12 +63,13 @@ class _PeriodProgram(Program):
 
 
 class _TimelessProgram(Program):
-    """NaN where the orbit is halted. So it is at an equilibrium on a section, which is no cycle."""
+    """NaN where the orbit ends. So it is at an equilibrium on a section, which is no cycle."""
 
     def __init__(self, inner: FlowProgram) -> None:
         given = (inner.dtype, f"{inner.digest} timeless", inner.is_opaque, Clocks())
         super().__init__([], [], inner.circles[:-1], *given)
         self._inner, self.flow, self.operations = inner, inner.flow, inner.operations
+        self.kind = inner.kind
 
     @property
     def noise(self) -> float:
@@ -83,12 +85,11 @@ class _TimelessProgram(Program):
     def step_by(
         self, compute: Any, state: Sequence[Array], prepared: Prepared, *, polynomials: bool
     ) -> tuple[Array, ...]:
-        sample = (*state, jnp.ones_like(state[0]))
-        *image, time = self._inner.step(sample, prepared, polynomials=polynomials)
-        is_sound = time > 0
+        sample = OF_FLOWS.sampled(jnp.stack(state), 1)
+        found = jnp.stack(self._inner.step(tuple(sample), prepared, polynomials=polynomials))
+        point, time, is_sound = found[:-1], OF_FLOWS.elapsed(found), OF_FLOWS.is_sample(found)
         if self._inner.flow.has_section:
             terms: Any = prepared
-            point = jnp.stack(image)
             travel = time * jnp.abs(self._inner.equations(terms, polynomials).rates(point, time))
             is_sound &= (travel > _AT_REST * jnp.maximum(jnp.abs(point), terms.reach)).any()
-        return tuple(jnp.where(is_sound, x, jnp.nan) for x in image)
+        return tuple(jnp.where(is_sound, x, jnp.nan) for x in point)

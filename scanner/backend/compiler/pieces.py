@@ -53,7 +53,7 @@ def _equality(sign: int) -> _Switch:
     )
 
 
-_SWITCHES = {
+SWITCHES = {
     "gt": _two_sided(jnp.greater, lambda side, *_: side > 0),
     "ge": _two_sided(jnp.greater_equal, lambda side, *_: side > 0),
     "lt": _two_sided(jnp.greater_equal, lambda side, *_: side < 0),
@@ -88,7 +88,7 @@ class Pieces:
             if is_free or not of_state.isdisjoint(node.arguments):
                 of_state.add(node)
         self._shapes = {
-            node: node.value.outvars[0].aval.shape for node in of_state if _is_switch(node)
+            node: node.value.outvars[0].aval.shape for node in of_state if is_switch(node)
         }
         circles = [row for row, length in enumerate(program.circles) if length]
         self._wrapped = [row for row in circles if row not in program.clocks.rows]
@@ -111,18 +111,18 @@ class Pieces:
         def compute(node: Node, values: dict[Node, Any], operations: Operations) -> Any:
             if node not in self._shapes:
                 return program.compute(node, values, operations)
-            given = [jnp.asarray(wide.narrow(values[x], operations)) for x in node.arguments]
-            name = node.value.primitive.name
-            if name in ("max", "min") and program.tie_winner(node):
-                given.reverse()
-            value = hold(_SWITCHES[name], self._shapes[node], *given)
+            name, given = (
+                node.value.primitive.name,
+                switch_arguments(program, node, values, operations),
+            )
+            value = hold(SWITCHES[name], self._shapes[node], *given)
             return [value.astype(node.value.outvars[0].aval.dtype)]
 
         def wrapped(row: int, x: Array) -> Array:
             if not (length := program.circles[row]):
                 return x
             is_held = row in self._wrapped
-            turns = hold(_SWITCHES["floor"], (), x / length) if is_held else jnp.floor(x / length)
+            turns = hold(SWITCHES["floor"], (), x / length) if is_held else jnp.floor(x / length)
             return x - length * turns
 
         inputs = [wrapped(row, x) for row, x in enumerate(state)]
@@ -130,7 +130,16 @@ class Pieces:
         return Stepped(image, jnp.concatenate(margins), jnp.concatenate(taken))
 
 
-def _is_switch(node: Node) -> bool:
-    if node.operation != "traced" or node.value.primitive.name not in _SWITCHES:
+def is_switch(node: Node) -> bool:
+    if node.operation != "traced" or node.value.primitive.name not in SWITCHES:
         return False
     return jnp.issubdtype(node.value.invars[0].aval.dtype, jnp.floating)
+
+
+def switch_arguments(
+    program: Program, node: Node, values: dict[Node, Any], operations: Operations
+) -> list[Array]:
+    """Returns them in the order in which a tie falls on the side whose slope it has."""
+    given = [jnp.asarray(wide.narrow(values[x], operations)) for x in node.arguments]
+    is_reversed = node.value.primitive.name in ("max", "min") and program.tie_winner(node)
+    return given[::-1] if is_reversed else given

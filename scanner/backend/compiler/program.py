@@ -16,8 +16,10 @@ from jax import Array, lax
 
 from scanner.backend.compiler import elementary, wide
 from scanner.backend.compiler.graph import ARITHMETIC, Node, is_real
+from scanner.backend.compiler.stepping import OF_MAPS, Stepping
 from scanner.common.arrays import Values
 from scanner.common.jax_internals import apply_equation
+from scanner.model.kinds import MAP, Kind
 from scanner.model.map import Flowing
 
 Operations = dict[str, Callable[..., Any]]
@@ -98,6 +100,8 @@ class Program:
     """One cell's map. `circles` holds each variable's circle length, or None."""
 
     flow: Flowing | None = None  # of which it is the return map
+    stepping: Stepping = OF_MAPS
+    kind: Kind = MAP
 
     def __init__(
         self,

@@ -4,23 +4,23 @@ import hashlib
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from scanner.backend.compiler import cancellation, saturation
-from scanner.backend.compiler.flow import FlowProgram
-from scanner.backend.compiler.flow.equations import Parts
-from scanner.backend.compiler.flow.integration import Method
+from scanner.backend.compiler.flow import FlowProgram, Places
+from scanner.backend.compiler.flow.equations import Parts, Programs
 from scanner.backend.compiler.graph import ARITHMETIC, Graph, Node
 from scanner.backend.compiler.program import Clocks, Program
 from scanner.backend.xla import runtime
 from scanner.common.errors import InputError, describe_failure, unknown
 from scanner.common.jax_internals import jitted_call
 from scanner.common.tables import Table
-from scanner.model.map import DURATION, PERIOD, Map, as_state, start_of
+from scanner.model.map import CHOICE, DURATION, PERIOD, Map, as_state, start_of
 
 
 class _Parameters(Table):
@@ -28,14 +28,76 @@ class _Parameters(Table):
         raise unknown("parameter", name, self)
 
 
+class _Traced(NamedTuple):
+    graph: Graph
+    outputs: list[Node]
+    text: str  # tells what it computes from all else, unless it is opaque
+    is_opaque: bool
+
+
 def trace(model: Map, precision: str) -> Program:
     # Left to choose, a recent GPU would round the factors of a float32 matrix product to ten bits.
     # In float64 the setting would change nothing but the digest, which fingerprints hold.
     with jax.default_matmul_precision("highest") if precision == "float32" else nullcontext():
-        return _trace(model, precision)
+        traced = _trace(model, precision)
+    graph, outputs = saturation.rewritten(traced.graph, traced.outputs)
+    circles = tuple(model.circles.get(variable) for variable in model.variables)
+    digest = _hash(
+        traced.text
+        + (f"{model.flow} {_places(model)} {model.population_rows}" if model.flow else "")
+    )
+
+    def program(outputs: list[Node], circles: tuple[float | None, ...]) -> Program:
+        given = (circles, graph.dtype, digest, traced.is_opaque, _clocks(model))
+        return Program(graph.leading_to(outputs), outputs, *given)
+
+    if not model.flow:
+        return program(outputs, circles)
+    size, part = len(circles) - 1, partial(program, circles=(None,) * len(circles))
+    rates, starts = outputs[:size], range(size, len(outputs), size + 1)
+    (crossing, pulse), *events = ((outputs[i], outputs[i + 1 : i + 1 + size]) for i in starts)
+    levels = [*(level for level, _ in events), crossing]
+    watched = levels if model.flow.has_section and not model.flow.is_at_maxima else levels[:-1]
+    programs = Programs(
+        *(part(own) for own in (rates, [crossing], pulse, levels, rates + watched)),
+        events=tuple(part(image) for _, image in events),
+    )
+    parts = Parts(programs, circles[:-1], model.population_rows)
+    return FlowProgram(parts, model.flow, _places(model), digest)
 
 
-def _trace(model: Map, precision: str) -> Program:
+def fingerprint(model: Map) -> str:
+    """Hashes what a Python model computes. Stored scans hold this, so its form must never change."""
+    text, flow = _trace(model, "float64").text, model.flow
+    if flow:
+        period, starts, _ = _places(model)
+        text += (
+            f"Method(flow=Flowing(has_section={flow.has_section}, is_at_maxima={flow.is_at_maxima}, "
+            f"has_pulse={flow.has_pulse}, is_forced={flow.is_forced}, tolerance=0.0, max_steps=0), "
+            f"populations={model.population_rows}, is_compact=False, is_exact=False) "
+            f"{[period, *starts]}"
+        )
+    return _hash(text)
+
+
+def _hash(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _places(model: Map) -> Places:
+    row = model.parameters.index
+    starts = tuple(row(start_of(name)) for name in model.variables[:-1])
+    return Places(row(DURATION), starts, row(CHOICE) if CHOICE in model.parameters else None)
+
+
+def _clocks(model: Map) -> Clocks:
+    if model.flow or not model.clocks:
+        return Clocks()
+    period, *starts = map(model.parameters.index, (PERIOD, *map(start_of, model.clocks)))
+    return Clocks(tuple(map(model.variables.index, model.clocks)), period, tuple(starts))
+
+
+def _trace(model: Map, precision: str) -> _Traced:
     graph = Graph(np.dtype(precision))
     inputs = [graph.node("state", value=i) for i in range(len(model.variables))]
     inputs += [graph.node("parameter", value=i) for i in range(len(model.parameters))]
@@ -49,43 +111,22 @@ def _trace(model: Map, precision: str) -> Program:
             with _explaining_failure(model):
                 jax.eval_shape(lambda *inputs: jax.jvp(step, inputs, inputs), *scalars)
     circles = tuple(model.circles.get(variable) for variable in model.variables)
-    digest = hashlib.sha256(f"{precision} {circles} {len(inputs)}".encode())
-    nodes = graph.leading_to(outputs)
+    texts, nodes = [f"{precision} {circles} {len(inputs)}"], graph.leading_to(outputs)
     place = {node: i for i, node in enumerate(nodes)}
     for node in nodes:
         arguments = [place[argument] for argument in node.arguments]
-        digest.update(f"{node.operation} {arguments} {_describe(node)};".encode())
-    digest.update(str([place[output] for output in outputs]).encode())
-    clocks = Clocks()
-    if model.clocks and not model.flow:
-        places = [model.parameters.index(n) for n in (PERIOD, *map(start_of, model.clocks))]
-        clocks = Clocks(
-            tuple(map(model.variables.index, model.clocks)), places[0], tuple(places[1:])
-        )
-        digest.update(str(clocks).encode())
+        texts.append(f"{node.operation} {arguments} {_describe(node)};")
+    texts.append(str([place[output] for output in outputs]))
+    if (clocks := _clocks(model)).rows:
+        texts.append(str(clocks))
     described = (_describe(node) for node in nodes if node.operation == "traced")
     is_opaque = any(re.search("lambda|function", text) for text in described)
-    graph, outputs = saturation.rewritten(graph, outputs)
-
-    def program(outputs: list[Node], circles: tuple[float | None, ...]) -> Program:
-        given = (circles, graph.dtype, digest.hexdigest(), is_opaque, clocks)
-        return Program(graph.leading_to(outputs), outputs, *given)
-
-    if not model.flow:
-        return program(outputs, circles)
-    size = len(circles) - 1
-    pieces = (outputs[:size], [outputs[size]], outputs[size + 1 :])
-    rates, crossing, pulse = (program(own, (None,) * len(circles)) for own in pieces)
-    method = Method(model.flow, model.population_rows, is_compact=False)
-    places = [model.parameters.index(n) for n in (DURATION, *map(start_of, model.variables[:-1]))]
-    digest.update(f"{method} {places}".encode())
-    parts = Parts(rates, crossing, pulse, circles[:-1])
-    return FlowProgram(parts, method, places, digest.hexdigest())
+    return _Traced(graph, outputs, "".join(texts), is_opaque)
 
 
 def _checked_step(model: Map, dtype: np.dtype[Any]) -> Callable[..., Any]:
     dimension = len(model.variables)
-    results = 2 * dimension - 1 if model.flow else dimension
+    results = (2 + len(model.flow.events)) * dimension - 1 if model.flow else dimension
 
     def step(*inputs: jax.Array) -> list[jax.Array]:
         parameters = _Parameters(zip(model.parameters, inputs[dimension:], strict=True))

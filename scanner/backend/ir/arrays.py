@@ -195,6 +195,17 @@ def _dynamic_slice(f: Builder, equation: Any, x: Values | InMemory, *starts: Val
     return found
 
 
+def _gather(f: Builder, equation: Any, x: Values, starts: Values) -> Values:
+    """Only that of one window, which is how `vmap` and a newer JAX write a dynamic slice."""
+    numbers, axes = equation.params["dimension_numbers"], tuple(range(x.ndim))
+    is_window = numbers.offset_dims == axes and starts.ndim == 1
+    if not is_window or equation.params["mode"].name != "CLIP":
+        raise UntranslatableError("the primitive gather")
+    moved = dict(zip(numbers.start_index_map, starts, strict=True))
+    corner = (np.array(moved.get(axis, f.constant(0, "int32"))) for axis in axes)
+    return _dynamic_slice(f, equation, x, *corner)
+
+
 def _dynamic_update(f: Builder, equation: Any, x: Values, new: Values, *starts: Values) -> Values:
     updated = x.copy()
     shape, window = (atom.aval.shape for atom in equation.invars[:2])
@@ -225,6 +236,7 @@ STRUCTURAL: dict[str, Callable[..., Any]] = {
     "iota": _iota,
     "pad": _pad,
     "dynamic_slice": _dynamic_slice,
+    "gather": _gather,
     "dynamic_update_slice": _dynamic_update,
     "reduce_sum": partial(_reduction, "add"),
     "reduce_prod": partial(_reduction, "mul"),

@@ -15,6 +15,7 @@ from scanner.backend.ir import arrays
 from scanner.backend.ir.arithmetic import ELEMENTWISE, convert
 from scanner.backend.ir.arrays import CELLS, STRUCTURAL, InMemory, Values, held_shape, stored_as
 from scanner.backend.ir.form import Builder, Statement, UntranslatableError, Value, element_of
+from scanner.backend.ir.liveness import Flags, Liveness
 from scanner.backend.ir.passes import tidied
 from scanner.common.jax_internals import ClosedJaxpr, Equation, jitted_call
 
@@ -66,34 +67,48 @@ def _write(f: Builder, result: int, values: Values, earlier: Value) -> None:
 
 class _Walk:
     def __init__(self, f: Builder, shortcuts: Mapping[str, Shortcut]) -> None:
-        self.f, self.shortcuts = f, shortcuts
+        self.f, self.shortcuts, self._liveness = f, shortcuts, Liveness(self._called)
+
+    def _called(self, equation: Equation) -> ClosedJaxpr | None:
+        if call := jitted_call(equation):
+            return None if call.name in self.shortcuts else call.body
+        name = equation.primitive.name
+        return equation.params[_CALLS[name]] if name in _CALLS else None
 
     def through(
-        self, closed: ClosedJaxpr, arguments: Sequence[Operand], writers: Sequence[Writer] = ()
+        self,
+        closed: ClosedJaxpr,
+        arguments: Sequence[Operand],
+        writers: Sequence[Writer] = (),
+        wanted: Flags = (),
     ) -> list[Values]:
-        """The results. With a writer for each, a scan's rows are written as they come."""
-        jaxpr = closed.jaxpr
+        """Returns the results, of which any that is not `wanted` may be None. With a writer for
+        each, a scan's rows are written as they come."""
+        jaxpr, wanted = closed.jaxpr, wanted or (True,) * len(closed.jaxpr.outvars)
         known = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, numbers in zip(jaxpr.constvars, closed.consts, strict=True):
             known[variable] = arrays.constants(self.f, numbers, variable.aval)
 
         # Only for results that nothing else reads.
-        uses = Counter(map(id, chain(jaxpr.outvars, *(e.invars for e in jaxpr.eqns))))
+        readers = chain(jaxpr.outvars, *(e.invars for e in jaxpr.eqns)) if writers else ()
+        uses = Counter(map(id, readers))
         pairs = zip(jaxpr.outvars, writers, strict=False)
         writer_of = {id(variable): write for variable, write in pairs if uses[id(variable)] == 1}
 
         def read(atom: Any) -> Operand:
             is_literal = hasattr(atom, "val")
-            return arrays.constants(self.f, atom.val, atom.aval) if is_literal else known[atom]
+            return arrays.constants(self.f, atom.val, atom.aval) if is_literal else known.get(atom)
 
-        for equation in jaxpr.eqns:
+        for equation, used in self._liveness.of(closed, wanted).equations:
             operands = [read(atom) for atom in equation.invars]
-            if equation.primitive.name == "scan":
+            if body := self._called(equation):
+                results = self.through(body, operands, wanted=used)
+            elif equation.primitive.name == "scan":
                 results = self._scan(equation, operands, writer_of)
             else:
                 results = self._apply(equation, operands)
-            for variable, values in zip(equation.outvars, results, strict=True):
-                known[variable] = _checked(values, variable.aval)
+            for variable, values, is_used in zip(equation.outvars, results, used, strict=True):
+                known[variable] = _checked(values, variable.aval) if is_used else None
         return [self._held(read(atom)) for atom in jaxpr.outvars]
 
     def _held(self, operand: Operand) -> Values:
@@ -102,12 +117,8 @@ class _Walk:
     def _apply(self, equation: Equation, operands: list[Operand]) -> list[Values]:
         f, name, given = self.f, equation.primitive.name, equation.params
         if call := jitted_call(equation):
-            shortcut = self.shortcuts.get(call.name)
-            if shortcut and (results := shortcut(f, self._held(operands[0]))):
-                return results
-            return self.through(call.body, operands)
-        if name in _CALLS:
-            return self.through(given[_CALLS[name]], operands)
+            found = self.shortcuts[call.name](f, self._held(operands[0]))
+            return found or self.through(call.body, operands)
         if name in VECTORISED and f.depth and CELLS in _shape(equation.outvars[0]):
             # As in a user's own loop, or on an array. Once a launch, C's library is fast enough.
             return self.through(_vectorised(equation), operands)

@@ -21,7 +21,7 @@ from scanner.measures.iterating import later, trajectories
 from scanner.measures.orbit.fates import Fates, pick
 from scanner.measures.orbit.retrying import log_volume
 from scanner.measures.orbit.schedule import classify_orbits
-from scanner.measures.orbit.settings import TOLERANCES, Cause, Regime, Settings, tolerances_of
+from scanner.measures.orbit.settings import TOLERANCES, Regime, Settings, tolerances_of
 
 _OPEN = -1
 _POINTS = 8192  # that stand for an aperiodic attractor
@@ -33,11 +33,11 @@ _FRUITLESS_TRIALS = 8  # in a round
 def label_basins(
     engine: Engine, fates: Fates, cell: Values, settings: Settings
 ) -> tuple[Values, list[Attractor]]:
-    engine = engine.deep if fates.underflow.any() else engine
+    engine = engine.second_pass if fates.second_pass.any() else engine
     sorter = _Sorter(engine, fates, cell, settings)
     sorter.labels[~fates.is_bounded] = ESCAPE
-    if fates.cause is not None:
-        sorter.labels[fates.cause > Cause.BLEW_UP] = UNDECIDED
+    has_stopped = engine.program.stepping.has_stopped(fates.point)
+    sorter.labels[has_stopped & (fates.regime == Regime.UNDECIDED)] = UNDECIDED
     with np.errstate(all="ignore"):
         for retry in range(0 if _keeps_volumes(engine, fates) else settings.retries + 1):
             places = np.flatnonzero(sorter.labels == _OPEN)
@@ -64,8 +64,7 @@ def _keeps_volumes(engine: Engine, fates: Fates) -> bool:
     if not places.size:
         return False
     tried = fates[places[:: -(-places.size // _SWARM)]]
-    if engine.program.flow:
-        tried = tried[tried.point[-1] > 0]
+    tried = tried[engine.program.stepping.is_sample(tried.point)]
     changes = engine.run(log_volume, tried.parameters, (tried.point,))
     return bool(len(tried) and (np.abs(changes) <= 1000 * engine.program.noise).all())
 

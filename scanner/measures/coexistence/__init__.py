@@ -18,8 +18,8 @@ from scanner.measures.base import (
     Fields,
     Known,
     Measure,
+    SecondPass,
     Summary,
-    Underflow,
     as_fields,
     class_names,
 )
@@ -78,8 +78,10 @@ class CoexistenceMeasure(Measure):
             for places in np.array_split(np.arange(cells.count), batches):
                 some, others = cells.subset(places), self._starts - 1
                 starts = _scatter_starts(some, own[places], self._box, others, self._seed)
-                found, has_underflowed = count_attractors(engine, own[places], starts, self._orbit)
-                known[Underflow].cells[places] |= has_underflowed
+                found, needs_second_pass = count_attractors(
+                    engine, own[places], starts, self._orbit
+                )
+                known[SecondPass].cells[places] |= needs_second_pass
                 parts.append(found)
         period, regime, share = np.concatenate(parts, axis=-1)
         values = {

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from scanner.backend.blocks import BlockMap, first_of, identity_like, join, split
+from scanner.backend.compiler.stepping import OF_FLOWS
 from scanner.backend.device import Column
 from scanner.backend.engine import Engine
 from scanner.backend.matrices import eigenvalues, orthogonal_part, solve
@@ -61,7 +62,7 @@ def linearise(step: BlockMap, point: Array) -> Linearisation:
 
 def return_time(step: BlockMap, point: Array) -> Array:
     """Of a flow's sample that lacks the row of the time."""
-    return join(step(split(jnp.concatenate([point, jnp.ones_like(point[:1])]))))[-1]
+    return OF_FLOWS.elapsed(join(step(split(OF_FLOWS.sampled(point, 1)))))
 
 
 def parameter_slopes(engine: Engine, cells: Cells, point: Column, name: str) -> Slopes:

@@ -86,6 +86,8 @@ class OrbitMeasure(Measure):
                 Field("return_time", precision, "mean time between samplings"),
                 Field("cause", "int8", "why the integration ended early", class_names(Cause)),
             ]
+        self._rates = {f"rate_{e.name}": i for i, e in enumerate(model.events) if e.name}
+        fields += [Field(n, precision, f"{n[5:]} events in a unit of time") for n in self._rates]
         if self._settings.statistics:
             fields += [
                 Field(f"{prefix}_{variable}", precision, f"{words} of {variable}")
@@ -106,18 +108,18 @@ class OrbitMeasure(Measure):
             given = engine.program.encode(cells.start if given is None else given)
         start = cells.load(engine, model.variables) if given is None else engine.upload(given)
         parameters = aimed(engine, cells, equilibria)
-        fates, underflow = classify(engine, parameters, start, self._settings)
+        fates, second_pass = classify(engine, parameters, start, self._settings)
         wanted = {"regime": fates.regime, "period": fates.period}
         values = engine.fetch(wanted | {"lyapunov": fates.exponent, "lyapunov_error": fates.error})
+        found = (fates.mean, fates.low, fates.high)
         if model.flow:
-            values |= {
-                "return_time": engine.fetch(fates.mean)[-1],
-                "cause": engine.fetch(fates.cause),
-            }
+            values["return_time"] = engine.program.stepping.elapsed(engine.fetch(fates.mean))
+            values["cause"] = engine.fetch(fates.cause)
+            if self._settings.statistics or self._rates:
+                mean, low, high, rates = over_time.statistics(engine, fates, self._settings.samples)
+                found = (mean, low, high)
+                values |= {name: engine.fetch(rates)[row] for name, row in self._rates.items()}
         if self._settings.statistics:
-            found = (fates.mean, fates.low, fates.high)
-            if model.flow:
-                found = over_time.statistics(engine, fates, self._settings.samples)
             statistics = map(engine.program.decode, engine.fetch(found))
             for prefix, rows in zip(_STATISTICS, statistics, strict=True):
                 values.update(zip((f"{prefix}_{v}" for v in model.shown), rows, strict=False))
@@ -125,7 +127,7 @@ class OrbitMeasure(Measure):
             words = enumerate(engine.fetch(fates.extinct).astype(self.fields[-1].dtype))
             values["extinct"] = sum(word << EXTINCT_BITS * place for place, word in words)
         known.add(fates)
-        known.add(underflow)
+        known.add(second_pass)
         return as_fields(self.fields, values)
 
     def start_tile(self, tile: TileCells) -> Starts | None:
@@ -146,6 +148,7 @@ class OrbitMeasure(Measure):
     @staticmethod
     def charts(shown: chart.Shown) -> chart.Charts:
         statistics = (f"{prefix}_{name}" for prefix in _STATISTICS for name in shown.variables)
+        rates = (f"rate_{x['name']}" for x in shown.job["model"].get("events", ()) if "name" in x)
         charts = [
             chart.Classes("regime", swatches=REGIMES),
             chart.Classes("period", "Period", classify=period_classes),
@@ -154,6 +157,7 @@ class OrbitMeasure(Measure):
             chart.Numbers("return_time", gaps=chart.DIVERGENT._replace(legend="no returns")),
             chart.Numbers("lyapunov_error", gaps=chart.DIVERGENT, is_log=True),
             *(chart.Numbers(name, gaps=chart.DIVERGENT) for name in statistics),
+            *(chart.Numbers(name, gaps=chart.DIVERGENT) for name in rates),
         ]
         return {one.field: one for one in charts if one.field in shown}
 

@@ -22,7 +22,7 @@ class Fates:
     exponent: Held
     error: Held
     extinct: Held  # a bit for each population, in rows of EXTINCT_BITS
-    underflow: Held  # 1 if the cell needs a wider range, or was computed in one
+    second_pass: Held  # 1 if the cell needs `Engine.second_pass`, or was computed by it
     is_slow: Held  # an average over it needs far more than the usual samples
     parameters: Held
     point: Held  # on the cycle, or else the last state; NaN if the orbit diverged

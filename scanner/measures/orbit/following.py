@@ -40,8 +40,6 @@ def followed_starts(
                 # Unmoved, the orbit would stay on a cycle or an axis that has just become unstable.
                 moved = state + nudge * (own - state) * is_free
                 is_bounded = np.abs(state * is_free).max(axis=0) <= settings["escape"]
-            starts[:, numbers] = np.where(is_bounded, moved, own)
-            if engine.program.flow:  # a halted orbit goes on
-                starts[-1, numbers] = np.maximum(starts[-1, numbers], 0)
+            starts[:, numbers] = engine.program.stepping.resumed(np.where(is_bounded, moved, own))
             state = later(engine, values, starts[:, numbers], settings["transient"] or 1, Load.FEW)
     return starts

@@ -1,68 +1,82 @@
 """What a flow does between its samples: its means and ranges, and its growth of volumes."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from scanner.backend.blocks import BlockMap, State, join, split, where
 from scanner.backend.compiler.flow import FlowProgram
-from scanner.backend.compiler.flow.integration import TANGENT_SLACK
+from scanner.backend.compiler.flow.control import TANGENT_SLACK
+from scanner.backend.compiler.flow.integration import COLLAPSE
+from scanner.backend.compiler.stepping import OF_FLOWS
 from scanner.backend.engine import Engine
-from scanner.backend.matrices import log_determinant
 from scanner.measures.averaging import Walk, average, walk_from
 from scanner.measures.orbit.fates import Fates
+from scanner.measures.orbit.settings import Regime
+
+
+class Statistics(NamedTuple):
+    """Over time, with a row for each variable."""
+
+    mean: Array
+    low: Array
+    high: Array
+    rates: Array | None  # with a row for each event
 
 
 @dataclass(frozen=True)
 class _Survey:
-    """The time, and then each variable's integral, least value and greatest value."""
+    """Its values are the time, each variable's integral and each event's count; and then each
+    variable's least value and greatest value."""
 
     def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
-        image, integral, low, high = step.of_flow(FlowProgram.survey, join(state))
-        sums = jnp.where(image[-1] > 0, jnp.concatenate([image[-1:], integral]), 0)
-        return step.wrap(split(image)), memory, jnp.concatenate([sums, low, high])
+        ahead = step.of_flow(FlowProgram.survey, join(state))
+        sums = [x for x in (ahead.time[None], ahead.integral, ahead.counts) if x is not None]
+        kept = jnp.where(OF_FLOWS.is_sample(ahead.image), jnp.concatenate(sums), 0)
+        return step.wrap(split(ahead.image)), memory, jnp.concatenate([kept, ahead.low, ahead.high])
 
 
-def statistics(engine: Engine, fates: Fates, samples: int) -> tuple[Array, Array, Array]:
-    """Each variable's mean, least and greatest value over time: on one lap of a cycle, or else
-    on half the samples, which then add only a fifth to a scan's time."""
+def statistics(engine: Engine, fates: Fates, samples: int) -> Statistics:
+    """They are taken on one lap of a cycle, or else on half the samples, which then add only a
+    fifth to a scan's time."""
     walk = average(engine.start(start_survey, fates.parameters, (fates,)), _Survey(), samples // 2)
     return engine.compute(finish_survey, None, (fates, walk))
 
 
 def _moves(fates: Fates) -> Array:
-    return fates.point[-1] > 0
+    return OF_FLOWS.is_sample(fates.point)
 
 
 def start_survey(step: BlockMap, fates: Fates) -> Walk:
-    return walk_from(
-        fates, jnp.zeros_like(fates.point[:1]), _moves(fates), 3 * len(fates.point) - 2
-    )
+    assert step.flow
+    count = 3 * len(fates.point) - 2 + len(step.flow.events)
+    return walk_from(fates, jnp.zeros_like(fates.point[:1]), _moves(fates), count)
 
 
-def finish_survey(step: None, fates: Fates, walk: Walk) -> tuple[Array, Array, Array]:
+def finish_survey(step: None, fates: Fates, walk: Walk) -> Statistics:
     size = len(fates.point) - 1
-    low, high = walk.low[1 + size : 1 + 2 * size], walk.high[-size:]
-    moving = jnp.clip(walk.mean[1 : 1 + size] / walk.mean[0], low, high), low, high
-    return where(_moves(fates), moving, (fates.mean[:-1], fates.low[:-1], fates.high[:-1]))
-
-
-def volume_growth(step: BlockMap, state: Array) -> tuple[Array, Array]:
-    """The next sample, and the logarithm of the growth of volumes on the way."""
-    image, growth, pulse = step.of_flow(FlowProgram.volume, state)
-    if step.flow and step.flow.has_pulse:
-        growth += log_determinant(pulse, 0)[0]
-    return image, growth
+    low, high = walk.low[-2 * size : -size], walk.high[-size:]
+    means = walk.mean[1 : -2 * size] / walk.mean[0]
+    moving = jnp.clip(means[:size], low, high), low, high
+    found = where(_moves(fates), moving, (fates.mean[:-1], fates.low[:-1], fates.high[:-1]))
+    rates = jnp.where(fates.regime == Regime.STEADY, 0, means[size:]) if len(means) > size else None
+    return Statistics(*found, rates)
 
 
 @dataclass(frozen=True)
 class _Volume:
-    """The growth of volumes, and the time."""
+    """Its values are the growth of volumes, and the time."""
 
     def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
-        image, growth = volume_growth(step, join(state))
-        return step.wrap(split(image)), memory, jnp.stack([growth, image[-1]])
+        image, growth = step.of_flow(FlowProgram.volume, join(state))
+        return step.wrap(split(image)), memory, jnp.stack([growth, OF_FLOWS.elapsed(image)])
+
+
+def has_collapsed(volumes: Walk) -> Array:
+    """Says whether sliding or a reset has flattened all volumes, which makes an exponent -inf."""
+    return volumes.low[0] < COLLAPSE / 2
 
 
 def start_volume(step: BlockMap, fates: Fates, *, cycles_only: bool) -> Walk:
@@ -87,5 +101,6 @@ def with_planar_exponents(engine: Engine, fates: Fates) -> Fates:
 def planar_exponents(step: BlockMap, fates: Fates, walk: Walk) -> tuple[Array, Array]:
     growth, time = walk.mean
     exact = growth / time, TANGENT_SLACK * step.noise * (1 + jnp.abs(growth)) / time
+    exact = where(has_collapsed(walk), (-jnp.inf, 0), exact)
     is_better = (fates.period > 0) & (fates.exponent != 0)
     return where(is_better, exact, (fates.exponent, fates.error))

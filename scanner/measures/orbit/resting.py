@@ -16,8 +16,10 @@ from jax import Array, lax
 
 from scanner.backend.blocks import BlockMap, first_of, identity_like, join, split, where
 from scanner.backend.compiler.elementary import exp
-from scanner.backend.compiler.flow import FlowProgram
-from scanner.backend.compiler.flow.integration import TANGENT_SLACK
+from scanner.backend.compiler.flow import FlowProgram, Survey
+from scanner.backend.compiler.flow.control import TANGENT_SLACK
+from scanner.backend.compiler.flow.modes import Mode
+from scanner.backend.compiler.stepping import OF_FLOWS, Outcome
 from scanner.backend.matrices import eigenvalues, solve
 from scanner.measures.equilibrium.solving import with_jacobian
 from scanner.measures.orbit.fates import Fates, as_bits
@@ -27,12 +29,15 @@ from scanner.measures.orbit.verdicts import RUNAWAY
 
 _ITERATIONS = 8
 _NONLINEAR = 0.1  # the share of the rates that the linear flow may miss
-_CLOSE, _E_FOLDS = 0.01, 1  # of a halted orbit: its distance, and the decay since its last sample
+_CLOSE, _E_FOLDS = 0.01, 1  # of a stopped orbit: its distance, and the decay since its last sample
 _SAME_DECAY, _SAME_TIME = 0.25, 0.05
 # The integrator's mean step, in units of the fastest rate. Accuracy asks for about 0.5, and above
-# 6 the method is unstable. Nothing smooth needs steps as short as the second.
-_STIFF, _CHATTERING = 1.5, 1e-3
+# 6 the method is unstable. So steps as long as the second are not held back by that rate, and
+# nothing smooth needs steps as short as the third.
+_STIFF, _UNSTABLE, _CHATTERING = 1.5, 100, 1e-3
+_MOST_CANCELLED = 1000  # in a cycle's multiplier, as far as its error allows for that
 _SLOW_TIMES = 10  # of the slowest rate; an orbit that ran so long was not kept from its section
+_SECOND_LOOK = 1 / 16  # of max_steps: an orbit that ran out of them goes on so far, to be judged
 
 
 class Linear(NamedTuple):
@@ -50,14 +55,17 @@ class Rest(NamedTuple):
     is_reached: Array
 
 
-def _rates(step: BlockMap, point: Array, size: Array) -> tuple[Array, Array]:
-    """And their Jacobian, in units of size."""
-    return with_jacobian(lambda x: step.of_flow(FlowProgram.rates, x) / size, point, size)
+def _rates(step: BlockMap, point: Array, size: Array, mode: Mode | None) -> tuple[Array, Array]:
+    """Returns the rates and their Jacobian, in units of size."""
+    return with_jacobian(lambda x: step.of_flow(FlowProgram.rates, x, mode) / size, point, size)
 
 
-def linearised(step: BlockMap, point: Array, size: Array) -> Linear:
-    matrix = _rates(step, point, size)[1]
+def linearised(step: BlockMap, point: Array, size: Array, mode: Mode | None) -> Linear:
+    matrix = _rates(step, point, size, mode)[1]
     real, imaginary, moduli = eigenvalues(matrix)
+    if step.can_slide and mode:
+        is_across = (real == real.min(axis=0)) & (mode.surface.sum(axis=0) > 0)
+        real = jnp.where(is_across, -jnp.inf, real)
     leading = real.max(axis=0)
     frequency = jnp.where(real == leading, jnp.abs(imaginary), 0).max(axis=0)
     return Linear(matrix, real, leading, frequency, moduli[0], moduli[-1])
@@ -70,16 +78,19 @@ def _sizes(step: BlockMap, cell: Cell, state: Array) -> Array:
     return first_of((circles > 0, circles), (size > 0, size), (greatest > 0, greatest), otherwise=1)
 
 
-def _rest(step: BlockMap, state: Array, image: Array, size: Array) -> tuple[Rest, Linear]:
-    """The equilibrium that the orbit is at or spirals into, stable or not. Also the linear flow
-    there, or at the state of a halted orbit that has none."""
+def _rest(
+    step: BlockMap, state: Array, image: Array, size: Array, mode: Mode | None, ran: Array | float
+) -> tuple[Rest, Linear]:
+    """Finds the equilibrium that the orbit is at or spirals into, stable or not. It also returns
+    the linear flow there, or at the state of a stopped orbit that has none. That orbit `ran` so
+    long since its last sample."""
     assert step.flow
-    tolerances, here, time = tolerances_of(step), state[:-1], image[-1]
-    rates = step.of_flow(FlowProgram.rates, here) / size
+    tolerances, here, has_stopped = tolerances_of(step), state[:-1], OF_FLOWS.has_stopped(state)
+    time, rates = OF_FLOWS.elapsed(image), step.of_flow(FlowProgram.rates, here, mode) / size
     limits = jnp.finfo(size.dtype)
 
     def improve(_: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-        value, matrix = _rates(step, so_far[0], size)
+        value, matrix = _rates(step, so_far[0], size, mode)
         # The shift keeps the equation regular on a line of equilibria.
         shift = limits.eps**0.55 * _norm(_norm(matrix)) + limits.tiny**0.5
         change = solve(matrix - shift * identity_like(value), value[:, None])[:, 0]
@@ -87,20 +98,20 @@ def _rest(step: BlockMap, state: Array, image: Array, size: Array) -> tuple[Rest
 
     root, last = lax.fori_loop(0, _ITERATIONS, improve, (here, time))
     distance = _norm((here - root) / size)
-    is_solved = (last <= tolerances.solved) & ((distance <= _CLOSE) | (state[-1] >= 0))
+    is_solved = (last <= tolerances.solved) & ((distance <= _CLOSE) | ~has_stopped)
     root = jnp.where(is_solved, root, here)
-    linear, offset = linearised(step, root, size), (here - root) / size
+    linear, offset = linearised(step, root, size, mode), (here - root) / size
 
     shrinkage, pushed = exp(linear.leading * time), (linear.matrix * offset).sum(axis=1)
     miss = step.offset(image, jnp.concatenate([root, time[None]]))[:-1] / size - shrinkage * offset
     spirals = (_norm(miss) < _SAME_DECAY * (1 - shrinkage) * _norm(offset)) & (time > 0)
     spirals &= jnp.abs(linear.frequency * time / (2 * math.pi) - 1) < _SAME_TIME
     is_linear = _norm(rates - pushed) < _NONLINEAR * _norm(pushed)
-    # A halted orbit has no return to judge by, but it has had time.
-    settles = (state[-1] * linear.leading > _E_FOLDS) & (state[-1] < 0) & is_linear
+    # A stopped orbit has no return to judge by, but it has had time.
+    settles = (-ran * linear.leading > _E_FOLDS) & has_stopped & is_linear
     is_reached = is_solved & ((distance <= tolerances.solved) | (spirals & is_linear) | settles)
-    if step.flow.has_pulse:  # the next one would carry it away again
-        is_reached &= state[-1] < 0
+    if step.flow.has_pulse and not step.flow.chooses_section:  # the next would carry it away again
+        is_reached &= has_stopped
     is_neutral = jnp.abs(linear.leading) <= 1000 * limits.eps * linear.fastest
     return Rest(root, jnp.where(is_neutral, 0, linear.leading), is_reached), linear
 
@@ -109,56 +120,68 @@ def _norm(vector: Array) -> Array:
     return jnp.abs(vector).max(axis=0)
 
 
-def _halted_at(point: Array) -> Array:
-    return jnp.concatenate([point, jnp.full_like(point[:1], -1)])
-
-
 def look_for_rest(step: BlockMap, cell: Cell) -> Cell:
-    """Halt an orbit on the stable equilibrium that it tends to. Others keep their stage."""
+    """Stops an orbit on the stable equilibrium that it tends to. Others keep their stage."""
     state = jnp.where(cell.stage == Stage.SAMPLED, cell.samples.state, cell.orbit.state)
-    rest, _ = _rest(step, state, join(step(split(state))), _sizes(step, cell, state))
-    halted = cell._replace(
+    mode = step.of_flow(FlowProgram.mode_at, state[:-1])
+    rest, _ = _rest(step, state, join(step(split(state))), _sizes(step, cell, state), mode, 0.0)
+    stopped = cell._replace(
         stage=jnp.full_like(cell.stage, Stage.DONE),
-        orbit=cell.orbit._replace(state=_halted_at(rest.point)),
+        orbit=cell.orbit._replace(state=OF_FLOWS.stopped(rest.point, Outcome.AT_REST.value)),
         verdict=cell.verdict._replace(regime=jnp.full_like(cell.stage, Regime.DIVERGENT)),
     )
-    return where(rest.is_reached & (rest.exponent <= 0), halted, cell)
+    return where(rest.is_reached & (rest.exponent <= 0), stopped, cell)
 
 
 def diagnose(step: BlockMap, fates: Fates, cell: Cell, *, populations: tuple[int, ...]) -> Fates:
-    """The fates of a flow, from those of its return map, in which a halted orbit is divergent."""
+    """Turns the fates of a return map, in which a stopped orbit is divergent, into its flow's."""
     assert step.flow
-    tolerances = tolerances_of(step)
+    tolerances, max_steps = tolerances_of(step), step.flow.max_steps
     state = jnp.where(fates.is_bounded, fates.point, cell.orbit.state)
-    size, ahead = _sizes(step, cell, state), step.of_flow(FlowProgram.survey, state)
-    if not step.flow.is_forced:
-        rest, linear = _rest(step, state, ahead.image, size)
+    ran_out = OF_FLOWS.outcome(state) == Outcome.OUT_OF_STEPS
+    trials = jnp.where(
+        ran_out, max(_SECOND_LOOK * max_steps, 64), jnp.full_like(cell.far, max_steps)
+    )
+    ahead = step.of_flow(FlowProgram.survey, where(ran_out, OF_FLOWS.resumed(state), state), trials)
+    size, mode = _sizes(step, cell, state), step.of_flow(FlowProgram.mode_at, state[:-1])
+    exponent, error = (x / OF_FLOWS.elapsed(fates.mean) for x in _resolved(step, fates))
+    if step.flow.is_forced:
+        linear = linearised(step, state[:-1], size, mode)
+        rest = _stuck(step, state, ahead, size, exponent)
     else:
-        linear, never = linearised(step, state[:-1], size), jnp.zeros_like(cell.far, bool)
-        rest = Rest(state[:-1], linear.leading, never)
+        ran = jnp.where(ran_out, ahead.time / ahead.trials * max_steps, 0)
+        rest, linear = _rest(step, state, ahead.image, size, mode, ran)
+        # Far out, the rates of an orbit that only drifts are tiny beside its size.
+        is_moving = ran_out & ~(_norm((ahead.high - ahead.low) / size) <= 2 * _CLOSE)
+        rest = rest._replace(is_reached=rest.is_reached & ~is_moving & (not step.flow.idle_rows))
     is_steady = rest.is_reached & (rest.exponent <= 0)
     # A cycle can be far smaller than the tolerance, just after it was born round an equilibrium.
-    is_at_rest = is_steady | (rest.is_reached & (state[-1] < 0))
-    cause = jnp.where(is_at_rest, Cause.NONE, _cause(step, fates, cell, state, linear, size))
+    is_at_rest = is_steady | (rest.is_reached & OF_FLOWS.has_stopped(state))
+    speeds = step.of_flow(FlowProgram.rates, state[:-1], mode)
+    cause = _cause(step, cell, state, ahead, linear, _norm(speeds), _norm(speeds / size))
+    cause = jnp.where(is_at_rest | fates.is_bounded, Cause.NONE, cause)
 
     is_population = jnp.array([[row in populations] for row in range(len(size))])
     is_gone = jnp.abs(rest.point) <= tolerances.solved**2 * size
-    point = join(step.wrap(split(_halted_at(jnp.where(is_population & is_gone, 0, rest.point)))))
+    point = OF_FLOWS.stopped(
+        jnp.where(is_population & is_gone, 0, rest.point), Outcome.AT_REST.value
+    )
+    point = join(step.wrap(split(point)))
     # Between its samples, a population may be far from 0.
     stays_low = jnp.maximum(-ahead.low, ahead.high) <= tolerances.solved * size
     extinct = jnp.where(
         is_at_rest, as_bits(is_gone, populations), fates.extinct & as_bits(stays_low, populations)
     )
-    exponent, error = (x / fates.mean[-1] for x in _resolved(step, fates))
-    is_halted, unknown = cause > Cause.BLEW_UP, jnp.full_like(cell.far, jnp.nan)
-    steady = jnp.concatenate([point[:-1], unknown[None]])
+    is_stopped, steady = cause > Cause.BLEW_UP, OF_FLOWS.sampled(point[:-1], jnp.nan)
     rounding = 16 * jnp.finfo(size.dtype).eps * linear.fastest
-    at_rest = (rest.exponent, rounding, point, jnp.concatenate([size, -point[-1:]]), *[steady] * 3)
-    otherwise = (exponent, error, jnp.where(is_halted, state, fates.point), fates.size)
+    if step.flow.is_forced:
+        rounding = jnp.where(rest.exponent > -jnp.inf, error, 0)
+    at_rest = (rest.exponent, rounding, point, OF_FLOWS.sampled(size, 1), *[steady] * 3)
+    otherwise = (exponent, error, jnp.where(is_stopped, state, fates.point), fates.size)
     found = where(is_at_rest, at_rest, (*otherwise, fates.mean, fates.low, fates.high))
     regime = first_of(
         (is_steady, Regime.STEADY),
-        (is_at_rest | is_halted, Regime.UNDECIDED),
+        (is_at_rest | is_stopped, Regime.UNDECIDED),
         otherwise=fates.regime,
     )
     return replace(
@@ -167,36 +190,59 @@ def diagnose(step: BlockMap, fates: Fates, cell: Cell, *, populations: tuple[int
             zip(("exponent", "error", "point", "size", "mean", "low", "high"), found, strict=True)
         ),
         regime=regime.astype(jnp.int8),
-        period=jnp.where(is_at_rest | is_halted, 0, fates.period),
+        period=jnp.where(is_at_rest | is_stopped, 0, fates.period),
         extinct=extinct,
         cause=cause.astype(jnp.int8),
     )
 
 
+def _stuck(step: BlockMap, state: Array, ahead: Survey, size: Array, exponent: Array) -> Rest:
+    """A forced orbit is at rest only on a switching surface, which takes up the forcing."""
+    assert step.flow
+    count = len(size) - step.flow.has_section  # the phase goes on
+    is_still = _norm(((ahead.high - ahead.low) / size)[:count]) <= tolerances_of(step).solved
+    is_stuck = is_still & ahead.has_slid & OF_FLOWS.is_sample(state)
+    return Rest(state[:-1], exponent if count > 1 else jnp.full_like(exponent, -jnp.inf), is_stuck)
+
+
 def _resolved(step: BlockMap, fates: Fates) -> tuple[Array, Array]:
-    """The exponent a sampling, and its error with the integrator's. On a section, the error along
-    the orbit hides any contraction that is stronger than it."""
+    """Returns the exponent a sampling, and its error with the integrator's. The error along an
+    orbit on a section, or across a surface of sliding, hides any stronger contraction."""
     assert step.flow
     if not step.directions:
         return jnp.where(fates.is_bounded, -jnp.inf, fates.exponent), 0 * fates.error
-    hidden = jnp.maximum(exp(-fates.exponent), 1) if step.flow.has_section else 1
-    doubt = TANGENT_SLACK * step.noise * hidden
+    can_hide = step.flow.has_section or step.can_slide
+    hidden = jnp.maximum(exp(-fates.exponent), 1) if can_hide else 1
+    # All of a cycle's contraction may come from one of its returns, by cancellation.
+    lap = jnp.minimum(
+        exp(-fates.exponent * fates.period.astype(fates.error.dtype)), _MOST_CANCELLED
+    )
+    doubt = TANGENT_SLACK * step.noise * jnp.where((fates.period > 1) & (lap > hidden), lap, hidden)
     return fates.exponent, jnp.where(doubt >= 1, jnp.inf, fates.error + doubt)
 
 
 def _cause(
-    step: BlockMap, fates: Fates, cell: Cell, state: Array, linear: Linear, size: Array
+    step: BlockMap,
+    cell: Cell,
+    state: Array,
+    ahead: Survey,
+    linear: Linear,
+    speed: Array,
+    relative_speed: Array,
 ) -> Array:
+    """Says why an orbit that is not at rest has no verdict."""
     assert step.flow
-    speed = _norm(step.of_flow(FlowProgram.rates, state[:-1]) / size)
-    mean_step = -state[-1] / step.flow.max_steps
-    is_stiff = mean_step * linear.fastest > _STIFF
-    has_had_time = -state[-1] * linear.slowest > _SLOW_TIMES
+    outcome, mean_step = OF_FLOWS.outcome(state), ahead.time / ahead.trials
+    is_stiff = (mean_step * linear.fastest > _STIFF) & (mean_step * linear.fastest < _UNSTABLE)
+    has_had_time = mean_step * step.flow.max_steps * linear.slowest > _SLOW_TIMES
     has_run_away = _norm(state[:-1]) > cell.far * jnp.where(is_stiff, RUNAWAY, RUNAWAY**0.5)
+    has_run_away &= speed > cell.far * RUNAWAY  # an angle that is not wrapped keeps its pace
+    has_blown_up = ~OF_FLOWS.has_stopped(state) | has_run_away | jnp.isnan(ahead.image[0])
+    is_crawling = mean_step * jnp.maximum(linear.fastest, relative_speed) < _CHATTERING
+    lacks_steps = (outcome == Outcome.OUT_OF_STEPS_EARLY) | (is_stiff & ~has_had_time)
     return first_of(
-        (fates.is_bounded, Cause.NONE),
-        (~(state[-1] < 0) | has_run_away, Cause.BLEW_UP),
-        (mean_step * jnp.maximum(linear.fastest, speed) < _CHATTERING, Cause.CHATTER),
-        ((is_stiff & ~has_had_time) | (not step.flow.has_section), Cause.TOO_STIFF),
+        (has_blown_up, Cause.BLEW_UP),
+        ((outcome == Outcome.CHATTER) | is_crawling, Cause.CHATTER),
+        (lacks_steps | (not step.flow.has_section), Cause.TOO_STIFF),
         otherwise=Cause.STOPPED_CROSSING,
     )

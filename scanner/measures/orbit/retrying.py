@@ -20,8 +20,8 @@ from scanner.backend.blocks import (
     split,
     where,
 )
-from scanner.backend.matrices import log_determinant
-from scanner.measures.orbit.over_time import volume_growth
+from scanner.backend.compiler.determinant import log_determinant
+from scanner.backend.compiler.flow import FlowProgram
 from scanner.measures.orbit.records import Cell, Samples, Stage
 from scanner.measures.orbit.settings import Regime, tolerances_of
 from scanner.measures.orbit.underflow import lay_to_rest
@@ -39,7 +39,6 @@ _SLOW_CROSSING = 20  # steps; an ordinary variable takes about 7
 # A window must hold so many crossings. Slow chaos has rare events, and needs more.
 _CROSSINGS, _CHAOTIC_CROSSINGS = 100, 1000
 _ROUGH, _ROUGH_IF_SLOW, _ROUGH_IF_UNCLEAR = 0.03, 0.01, 0.003  # errors of an exponent
-_FLOW_ROUGHNESS = 3  # times those, since its windows are shorter and its steps stretch more
 _STICKINESS = 2  # on the standard map, the scatter of exponents over the error that a window shows
 
 
@@ -72,7 +71,7 @@ def conclude(step: BlockMap, cell: Cell, this: Round, *, populations: tuple[int,
     crossing = _slowest_crossing(step, cell._replace(samples=samples), this)
     is_slow = crossing > _SLOW_CROSSING
     needed = crossing * jnp.where(regime == Regime.CHAOTIC, _CHAOTIC_CROSSINGS, _CROSSINGS)
-    is_rough = samples.error > (_FLOW_ROUGHNESS if step.flow else 1) * first_of(
+    is_rough = samples.error > step.kind.roughness * first_of(
         (is_unclear, _ROUGH_IF_UNCLEAR), (is_slow, _ROUGH_IF_SLOW), otherwise=_ROUGH
     )
     is_short = (is_rough & (samples.error < jnp.inf)) | (
@@ -138,6 +137,6 @@ def _can_stick(step: BlockMap, state: Array) -> Array | bool:
 def log_volume(step: BlockMap, state: Array) -> Array:
     """The logarithm of the factor by which one step changes volumes."""
     if step.flow:
-        return volume_growth(step, state)[1]
+        return step.of_flow(FlowProgram.volume, state)[1]
     _, tangents = step.push_free(split(state), identity_like(step.free(state)))
     return log_determinant(tangents, 0)[0]

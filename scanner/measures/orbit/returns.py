@@ -109,8 +109,8 @@ def _with_swings(step: BlockMap, state: Array) -> Callable[[Array, Array], tuple
     sampled just there, and then its size is that of its swing."""
     if not step.flow:
         return lambda low, high: (low, high)
-    _, _, least, most = step.of_flow(FlowProgram.survey, state)
-    least, most = (jnp.concatenate([x, jnp.ones_like(x[:1])]) for x in (least, most))
+    ahead = step.of_flow(FlowProgram.survey, state)
+    least, most = (jnp.concatenate([x, jnp.ones_like(x[:1])]) for x in (ahead.low, ahead.high))
     swings = (least <= 0) & (most >= 0)
     return lambda low, high: where(
         swings, (jnp.fmin(low, least), jnp.fmax(high, most)), (low, high)
@@ -118,9 +118,9 @@ def _with_swings(step: BlockMap, state: Array) -> Callable[[Array, Array], tuple
 
 
 def is_bounded(step: BlockMap, orbit: Orbit, escape: Array) -> Array:
-    """A flow's orbit that is halted does not count as such; see `resting.py`."""
+    """An orbit that has stopped does not count as such, until `resting.py` has looked at it."""
     is_within = step.free((orbit.peak <= escape) & (jnp.abs(orbit.state) <= escape)).all(axis=0)
-    return is_within & (orbit.state[-1] >= 0) if step.flow else is_within
+    return is_within & jnp.logical_not(step.stepping.has_stopped(orbit.state))
 
 
 def skip(step: BlockMap, cell: Cell, steps: Array) -> Cell:

@@ -6,23 +6,26 @@ are only launched in turn, each on the cells that wait for it. `records.py` has 
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import count
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from scanner.backend.blocks import BlockMap, where
+from scanner.backend.compiler.flow import FlowProgram
 from scanner.backend.device import Column
 from scanner.backend.engine import Convoy, Engine, joined
 from scanner.backend.kernels import Load, unset
 from scanner.common.arrays import Values
 from scanner.measures import averaging
-from scanner.measures.base import Underflow
+from scanner.measures.base import SecondPass
 from scanner.measures.orbit import (
     cycles,
     over_time,
+    resampling,
     resting,
     returns,
     sampling,
@@ -44,8 +47,9 @@ from scanner.measures.orbit.records import (
 )
 from scanner.measures.orbit.retrying import conclude
 from scanner.measures.orbit.sampling import STRIDE
-from scanner.measures.orbit.settings import Regime, Settings
+from scanner.measures.orbit.settings import Cause, Regime, Settings
 from scanner.measures.orbit.slow_approach import approach, longest_round
+from scanner.model.kinds import Kind
 
 _FIRST_CHECK = 64
 _LEAST_STEPS = 4 * STRIDE
@@ -57,39 +61,56 @@ _COLLAPSE = 1e-6
 jax.tree_util.register_dataclass(Fates)
 
 
-class _Patience(NamedTuple):
-    least: int  # steps in the job's last retry, for there to be more rounds
-    longest: int  # window of those
-    largest_zero: float  # of an exponent, however short the window
-
-
-_WITH_MAPS, _WITH_FLOWS = _Patience(2000, 2**17, 3e-4), _Patience(1000, 5000, 1.5e-3)
-
-
 def classify(
     engine: Engine, parameters: Column, start: Column, settings: Settings
-) -> tuple[Fates, Underflow]:
+) -> tuple[Fates, SecondPass]:
     """Each cell's fate, which stays on the device."""
+    program, needs = engine.program, np.ones(start.count, bool)
+    if not isinstance(program, FlowProgram):
+        fates = replace(_classified(engine, parameters, start, settings)[0], parameters=parameters)
+        needs = needs if program.shallowest else underflow.underflowed(engine, fates, start)
+    elif program.flow.chooses_section:
+        in_turn = partial(_classify_flow, engine, program, settings=settings)
+        fates = resampling.on_own_sections(engine, parameters, start, in_turn)
+    else:
+        fates = _classify_flow(engine, program, parameters, start, settings)
+        needs = engine.fetch(fates.cause) == Cause.STOPPED_CROSSING
+    marks = engine.device.upload(needs.astype(np.int8))
+    return replace(fates, second_pass=marks), SecondPass(needs)
+
+
+def _classified(
+    engine: Engine, parameters: Column, start: Column, settings: Settings
+) -> tuple[Fates, Cell]:
     convoy: Convoy[Cell] = engine.start(begin, parameters, (start,))
     _settle(convoy, settings)
     _sample(convoy, settings)
-    is_deep = bool(engine.program.shallowest)
-    if_divergent = underflow.can_be_undefined(engine.program)
     fates = engine.compute(
         finish,
         parameters,
         (convoy.record,),
         populations=settings.populations,
-        if_divergent=if_divergent,
-        is_deep=is_deep,
+        if_divergent=underflow.can_be_undefined(engine.program),
+        is_deep=bool(engine.program.shallowest),
     )
-    if engine.program.flow:
-        given, populations = (fates, convoy.record), settings.populations
-        fates = engine.compute(resting.diagnose, parameters, given, populations=populations)
+    return fates, convoy.record
+
+
+def _classify_flow(
+    engine: Engine, program: FlowProgram, parameters: Column, start: Column, settings: Settings
+) -> Fates:
+    """Its return map is classified as any map is, and the answers are then read as a flow's."""
+    fates, cell = _classified(engine, parameters, start, settings)
+    populations, row = settings.populations, program.choice_row
+    fates = engine.compute(resting.diagnose, parameters, (fates, cell), populations=populations)
+    if row is not None:
+        stop = resampling.without_dying_sections
+        fates = engine.compute(stop, parameters, (fates, cell), choice_row=row)
     fates = replace(fates, parameters=parameters)
-    if engine.program.flow and engine.program.directions == 1:
+    if program.directions == 1:
         fates = over_time.with_planar_exponents(engine, fates)
-    return underflow.with_underflow(engine, fates, start)
+    underflow.underflowed(engine, fates, start)  # a flow has no wider range, so this only warns
+    return fates
 
 
 def classify_orbits(engine: Engine, parameters: Values, start: Values, settings: Settings) -> Fates:
@@ -140,8 +161,7 @@ def _sample(convoy: Convoy[Cell], settings: Settings) -> None:
     """Each round carries on the tangent of the one before."""
     period = settings.max_period
     convoy.run(Stage.RUNNING, sampling.aim_tangent)
-    patience = _WITH_FLOWS if convoy.engine.program.flow else _WITH_MAPS
-    for this in _rounds(settings, patience):
+    for this in _rounds(settings, convoy.engine.program.kind):
         steps = int(this.steps)
         usual = min(steps, _first_window(settings) << settings.retries)
         if not _take_window(convoy, Stage.RUNNING, steps, STRIDE, usual):
@@ -160,16 +180,16 @@ def _first_window(settings: Settings) -> int:
     return max(-(-settings.samples // (2 * STRIDE)) * 2 * STRIDE, _LEAST_STEPS)
 
 
-def _rounds(settings: Settings, patience: _Patience) -> Iterator[verdicts.Round]:
+def _rounds(settings: Settings, kind: Kind) -> Iterator[verdicts.Round]:
     """Each is twice as long as the one before. A job with short windows or without retries asks for
     speed, and gets no rounds beyond its own."""
     steps, age = _first_window(settings), 0
-    is_patient = settings.retries > 0 and steps << settings.retries >= patience.least
+    is_patient = settings.retries > 0 and steps << settings.retries >= kind.least_last_retry
     for retry in count():
         is_late = retry >= settings.retries
-        is_last = is_late and not (is_patient and 2 * steps <= patience.longest)
+        is_last = is_late and not (is_patient and 2 * steps <= kind.longest_window)
         yield verdicts.Round.of(
-            steps, age + steps // 2, patience.largest_zero, is_late=is_late, is_last=is_last
+            steps, age + steps // 2, kind.largest_zero, is_late=is_late, is_last=is_last
         )
         if is_last:
             return
@@ -242,7 +262,7 @@ def finish(
         exponent=exponent,
         error=error,
         extinct=as_bits(has_died & is_bounded, populations),
-        underflow=underflow.suspicion(step, cell, has_cycle, if_divergent=if_divergent),
+        second_pass=underflow.suspicion(step, cell, has_cycle, if_divergent=if_divergent),
         is_slow=(cell.verdict.is_prolonged | is_creeping) & ~has_cycle,
         parameters=None,
         point=point,

@@ -30,7 +30,7 @@ class Regime(IntEnum):
 
 
 class Cause(IntEnum):
-    """Of a flow's having no verdict but `undecided` or `divergent`."""
+    """Why a flow's orbit has no more samples. One that stopped crossing may have others."""
 
     NONE = 0
     BLEW_UP = 1
@@ -80,8 +80,6 @@ TOLERANCES = {
 }
 KEYS = ("transient", "samples", "max_period", "retries", "escape", "statistics")
 _MOST_COUNTED = {"float64": 2**31, "float32": 2**23}  # by the generator, and by a float
-# The default transient and samples. A return costs some hundred steps of a map, and contracts more.
-_MAP_STEPS, _FLOW_SAMPLINGS = (2000, 2000), (300, 300)
 _DIRECTIONS = ("forwards", "backwards")
 _DEFAULT_ESCAPE = {"float64": 1e100, "float32": 1e30}
 
@@ -149,10 +147,10 @@ def read_settings(context: Context) -> Settings:
     longest = min(
         max(64, 8 * context.model.forcing * (STEP in context.model.clocks)), limits.PERIOD
     )
-    transient, samples = _FLOW_SAMPLINGS if context.model.flow else _MAP_STEPS
+    kind = context.model.kind
     settings = Settings(
-        transient=integer("transient", transient, 0, limits.STEPS),
-        samples=integer("samples", samples, 1, limits.STEPS),
+        transient=integer("transient", kind.transient, 0, limits.STEPS),
+        samples=integer("samples", kind.samples, 1, limits.STEPS),
         max_period=integer("max_period", longest, 1, limits.PERIOD),
         retries=integer("retries", 2, 0, limits.RETRIES),
         escape=escape,

@@ -1,6 +1,6 @@
 """Telling a population that died out from one that only fell below the least float.
 
-Underflow leaves a variable at exactly 0 for good. That does no harm if it would have gone on
+SecondPass leaves a variable at exactly 0 for good. That does no harm if it would have gone on
 falling. So its invasion exponent is measured: the growth of a tangent that is kept to the variables
 at 0, along the orbit of the others (Metz, Nisbet and Geritz 1992,
 doi:10.1016/0169-5347(92)90073-K). If that is positive the population would have come back, and the
@@ -10,14 +10,13 @@ may have put on a cycle that repels.
 """
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from scanner.backend.blocks import BlockMap, State, first_of, join, largest, split, where
@@ -27,9 +26,9 @@ from scanner.backend.compiler.elementary import log_magnitude
 from scanner.backend.device import Column
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
+from scanner.common.arrays import Values
 from scanner.common.tables import Table
 from scanner.measures.averaging import Walk, average, walk_from
-from scanner.measures.base import Underflow
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.records import Cell
 from scanner.measures.orbit.sampling import generic_direction
@@ -77,30 +76,24 @@ def suspicion(step: BlockMap, cell: Cell, has_cycle: Array, *, if_divergent: boo
     ).astype(jnp.int8)
 
 
-def with_underflow(engine: Engine, fates: Fates, start: Column) -> tuple[Fates, Underflow]:
-    """`fates.underflow` holds each cell's `Suspicion`, and becomes 1 where that is borne out."""
-    if engine.program.shallowest:
-        every = np.ones(start.count, np.int8)
-        return replace(fates, underflow=engine.device.upload(every)), Underflow(every > 0)
-    suspicions = engine.fetch(fates.underflow)
-    if not suspicions.any():
-        return fates, Underflow(suspicions > 0)
-    found = (suspicions == Suspicion.COLLAPSED).astype(np.int8)
+def underflowed(engine: Engine, fates: Fates, start: Column) -> Values:
+    """Flags the cells whose `Suspicion`, which `fates.second_pass` holds so far, is borne out."""
+    suspicions = engine.fetch(fates.second_pass)
+    found = suspicions == Suspicion.COLLAPSED
     if (suspicions == Suspicion.AT_ZERO).any():
         convoy = engine.start(start_invasion, fates.parameters, (fates,))
         walk = average(convoy, _Invasion(), _INVASION_STEPS)
         (exponent,), (error,) = engine.fetch((walk.mean, walk.error))
         found |= exponent + 3 * error > 0
     if (suspicions == Suspicion.UNDEFINED).any():
-        given, is_fragile = (start, fates.underflow), engine.program.is_fragile
+        given, is_fragile = (start, fates.second_pass), engine.program.is_fragile
         options: Table = {"steps": _MOST_RETRACED, "load": Load.UNEVEN, "is_fragile": is_fragile}
         found |= engine.fetch(engine.compute(retrace, fates.parameters, given, **options))
     if found.any() and engine.program.flow:
         _warn_of_flow(engine.program.digest)
-        found[:] = 0
-    if found.any() and not is_covered(engine.program):
+    elif found.any() and not is_covered(engine.program):
         _warn_of_arrays(engine.program.digest)
-    return replace(fates, underflow=engine.device.upload(found)), Underflow(found > 0)
+    return found
 
 
 @cache
@@ -134,7 +127,7 @@ class _Invasion:
 
 def start_invasion(step: BlockMap, fates: Fates) -> Walk:
     tangent = jnp.where(fates.point == 0, generic_direction(fates.point), 0)
-    return walk_from(fates, tangent, fates.underflow == Suspicion.AT_ZERO, 1)
+    return walk_from(fates, tangent, fates.second_pass == Suspicion.AT_ZERO, 1)
 
 
 class _Retracing(NamedTuple):

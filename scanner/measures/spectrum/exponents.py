@@ -29,10 +29,11 @@ from scanner.backend.blocks import (
     split,
     where,
 )
+from scanner.backend.compiler.determinant import log_determinant
 from scanner.backend.compiler.elementary import log, log_magnitude
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
-from scanner.backend.matrices import eigenvalues, log_determinant, orthogonal_part
+from scanner.backend.matrices import eigenvalues, orthogonal_part
 from scanner.measures.averaging import (
     Walk,
     average,
@@ -208,7 +209,9 @@ def start_frame(step: BlockMap, fates: Fates, exact: Array) -> Walk:
     memory = jnp.concatenate([vectors, units[None]])
     is_wanted = fates.is_bounded & jnp.isnan(exact[-1])
     if step.flow:  # the last exponent comes from the volumes, and a section has one less
-        is_wanted = (fates.point[-1] > 0) & jnp.isnan(exact[-2 - step.flow.has_section])
+        is_wanted = step.stepping.is_sample(fates.point) & jnp.isnan(
+            exact[-2 - step.flow.has_section]
+        )
     # One lap of a cycle is too short for the frame to align.
     return walk_from(
         replace(fates, period=jnp.zeros_like(fates.period)), memory, is_wanted, dimension + 1

@@ -7,13 +7,16 @@ of a steady one are the real parts of its equilibrium's eigenvalues.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from scanner.backend.blocks import BlockMap, descending, where
+from scanner.backend.compiler.flow import FlowProgram
+from scanner.backend.compiler.stepping import OF_FLOWS, Outcome
 from scanner.backend.engine import Engine
 from scanner.measures.averaging import Walk
 from scanner.measures.orbit.fates import Fates
-from scanner.measures.orbit.over_time import volumes
+from scanner.measures.orbit.over_time import has_collapsed, volumes
 from scanner.measures.orbit.resting import linearised
 from scanner.measures.orbit.settings import Regime
 from scanner.measures.spectrum.exponents import (
@@ -37,7 +40,11 @@ def of_flow(
     step: BlockMap, fates: Fates, volume: Walk, middle: tuple[Array, Walk] | None, samples: Array
 ) -> Spectrum:
     assert step.flow
-    count, time, zero = step.directions, fates.mean[-1], jnp.zeros_like(fates.error[None])
+    count, time, zero = (
+        step.directions,
+        OF_FLOWS.elapsed(fates.mean),
+        jnp.zeros_like(fates.error[None]),
+    )
     exponents, errors = fates.exponent[None], fates.error[None]
     resolved = jnp.where(fates.error < jnp.inf, count, 0).astype(time.dtype)
     total, total_error = (x[:1] / volume.mean[1] for x in (volume.mean, volume.error))
@@ -54,6 +61,7 @@ def of_flow(
             resolved = jnp.minimum(resolved, jnp.where(leading < count - 1, leading, count))
         last = jnp.where(resolved == count, total - exponents.sum(axis=0), last)
         last_error = jnp.sqrt(total_error**2 + (errors**2).sum(axis=0))
+        last, last_error = where(has_collapsed(volume), (-jnp.inf, zero), (last, last_error))
         exponents, errors = (
             jnp.concatenate([exponents, last]),
             jnp.concatenate([errors, last_error]),
@@ -64,10 +72,18 @@ def of_flow(
         exponents, errors = jnp.concatenate([along, exponents]), jnp.concatenate([zero, errors])
         resolved += 1
     if not step.flow.is_forced:
-        decays = linearised(step, fates.point[:-1], fates.size[:-1]).decays
-        at_rest = (jnp.minimum(decays, fates.exponent), jnp.zeros_like(decays), len(decays))
-        is_at_rest = jnp.isnan(time) & ~jnp.isnan(fates.exponent)
-        exponents, errors, resolved = where(is_at_rest, at_rest, (exponents, errors, resolved))
+        point = fates.point[:-1]
+        mode = step.of_flow(FlowProgram.mode_at, point)
+        decays, known = linearised(step, point, fates.size[:-1], mode).decays, len(exponents)
+    else:  # it can only be stuck on a surface, and the exponents between are not known
+        decays, known = (
+            zero + np.append(np.zeros(count - 1), -np.inf).astype(zero.dtype)[:, None],
+            1 + (count == 2),
+        )
+    at_rest = (jnp.minimum(decays, fates.exponent), jnp.zeros_like(decays), known)
+    is_at_rest = OF_FLOWS.outcome(fates.point) == Outcome.AT_REST
+    is_at_rest &= ~jnp.isnan(fates.exponent)
+    exponents, errors, resolved = where(is_at_rest, at_rest, (exponents, errors, resolved))
     spectrum = described(exponents, errors, resolved, fates, samples * time)
     is_cycle = (fates.period > 0) | (fates.regime == Regime.LONG_PERIOD)
     dimension = jnp.where(is_cycle, len(exponents) - count, spectrum.kaplan_yorke)

@@ -1,9 +1,14 @@
 """A flow's return map, as a `Program` like any other.
 
-`integration.py` takes steps of `runge_kutta.py` through the `equations.py`, up to a `crossing.py`
-or the end of a period. The state's last row is the time that this took. An orbit that finds no next
-sample within the job's steps is *halted*: that row becomes minus the time that it ran, and it stays
-where it is at no cost. One that overflows or becomes undefined is NaN, as a map's is.
+    integration.py  from a sample to the next, in one segment or in many
+    segment.py      the loop of steps, with runge_kutta.py, control.py and riders.py
+    section.py      meeting a smooth flow's section, with levels.py
+    switches.py     where the equations are not smooth, as analysis.py finds
+    modes.py        the rates between two switchings, and sliding
+    guards.py       what ends a mode: a switch, or one of the triggers.py
+    transition.py   passing to the next mode, and through events.py
+
+`stepping.py` says how a state holds the time that its step took, or why its orbit has ended.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,178 +21,246 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from scanner.backend.compiler.flow import crossing, runge_kutta
+from scanner.backend.compiler.flow import runge_kutta
+from scanner.backend.compiler.flow.control import TANGENT_SLACK
 from scanner.backend.compiler.flow.equations import Equations, Parts, Terms
-from scanner.backend.compiler.flow.integration import Ending, Integration, Method, Outcome, Riders
-from scanner.backend.compiler.pieces import Pieces
+from scanner.backend.compiler.flow.guards import GuardWatch
+from scanner.backend.compiler.flow.integration import Ending, Method, Task, integrate
+from scanner.backend.compiler.flow.modes import HeldEquations, Mode
+from scanner.backend.compiler.flow.riders import Riders
+from scanner.backend.compiler.flow.segment import where
+from scanner.backend.compiler.flow.transition import Transition, first_mode
 from scanner.backend.compiler.program import Clocks, Program
+from scanner.backend.compiler.stepping import OF_FLOWS, FlowStepping, Outcome
+from scanner.model.kinds import FLOW
 from scanner.model.map import Flowing
 
 _TYPICAL_STEPS = 24  # between samples, for a device that sizes its launches by a step's operations
 _MOST_WRITTEN_OUT = 9000  # instructions in a step with a whole frame of tangents
-_CHATTER = 1e-6  # pulses that come within this share of the state of each other have piled up
 _EXACT_TOLERANCE = 1e-13  # the continuation solves to about a hundred times this
 
 
 class Survey(NamedTuple):
-    """Of the way from one sample to the next."""
+    """Of the way from one sample to the next, or as far as the integrator got."""
 
     image: Array
+    time: Array
+    trials: Array
     integral: Array  # of each variable over the time
     low: Array
     high: Array
+    counts: Any  # of each event
+    has_slid: Array
 
 
-class Volume(NamedTuple):
-    image: Array
-    growth: Array  # the logarithm of the factor by which the flow changes volumes
-    pulse: Array  # the Jacobian of the pulse, between orbits that are compared at one time
+class Places(NamedTuple):
+    """Rows of the parameters."""
+
+    period: int
+    starts: tuple[int, ...]
+    choice: int | None
 
 
 class FlowProgram(Program):
-    """`places` are the rows of the parameters that hold the period, and then each start."""
-
     flow: Flowing
+    stepping: FlowStepping = OF_FLOWS
+    kind = FLOW
 
-    def __init__(self, parts: Parts, method: Method, places: Sequence[int], digest: str) -> None:
-        rates, size = parts.rates, len(parts.circles)
+    def __init__(
+        self,
+        parts: Parts,
+        flow: Flowing,
+        places: Places,
+        digest: str,
+        *,
+        is_compact: bool = False,
+        is_exact: bool = False,
+    ) -> None:
+        rates, size = parts.programs.held, len(parts.circles)
         circles = (*(length or None for length in parts.circles.tolist()), None)
         super().__init__([], [], circles, rates.dtype, digest, rates.is_opaque, Clocks((size,)))
-        self.flow, self._parts, self._places = method.flow, parts, places
+        has_stops = parts.switches.are_any or flow.events or flow.prelude or flow.chooses_section
+        self.flow = flow._replace(is_switched=bool(has_stops))
+        self._parts, self._places, self._is_exact = parts, places, is_exact
+        self.can_slide = self.flow.is_switched and bool(parts.switches.can_slide.any())
         cheap = {"state", "integer_pow", "output", "add", "sub", "mul", "div", "neg"}
         work = sum(1 if n.operation in cheap else 20 for n in rates.nodes if n.moves)
         a_step = runge_kutta.STAGES * (work + 12 * size)
         self.operations = _TYPICAL_STEPS * a_step
-        is_large = a_step * (size + 3) > _MOST_WRITTEN_OUT
-        self._method = method._replace(is_compact=method.is_compact or is_large)
+        self._is_compact = (
+            is_compact or self.flow.is_switched or a_step * (size + 3) > _MOST_WRITTEN_OUT
+        )
+        solver = runge_kutta.IN_A_LOOP if self._is_compact else runge_kutta.WRITTEN_OUT
+        self._method = Method(solver, is_exact)
 
     @property
     def noise(self) -> float:
         return self.flow.tolerance
 
     @property
-    def is_smooth(self) -> bool:
-        return not Pieces(self._parts.rates).count
+    def opaque_operations(self) -> list[str]:
+        return self._parts.switches.opaque
+
+    @property
+    def growing_clocks(self) -> list[int]:
+        """Lists the rows that do not wrap, and have a rate that is a number other than 0."""
+        rates = enumerate(self._parts.programs.rates.outputs)
+        is_reset = self.flow.has_pulse or self.flow.events
+        constant = (row for row, rate in rates if not rate.moves and rate.number != 0)
+        return [] if is_reset else [row for row in constant if not self.circles[row]]
 
     @cached_property
     def compact(self) -> "FlowProgram":
-        return self._variant("compact", is_compact=True)
+        return self._variant("compact", self.flow, self._is_exact)
 
     @cached_property
     def exact(self) -> "FlowProgram":
         """For continuation, which needs smooth values and derivatives of high order."""
         gain = self.flow.tolerance / min(self.flow.tolerance, _EXACT_TOLERANCE)
-        steps = int(self.flow.max_steps * gain ** (1 / 8))
+        steps = int(self.flow.max_steps * gain ** (1 / self._method.solver.order))
         flow = self.flow._replace(tolerance=self.flow.tolerance / gain, max_steps=steps)
-        return self._variant("exact", flow=flow, is_compact=True, is_exact=True)
+        return self._variant("exact", flow, True)
 
-    def _variant(self, name: str, **changes: Any) -> "FlowProgram":
-        method = self._method._replace(**changes)
-        return FlowProgram(self._parts, method, self._places, f"{self.digest} {name}")
+    @cached_property
+    def choosing(self) -> "FlowProgram":
+        """Each cell can have a section of its own here; see `triggers.py`."""
+        return self._variant("choosing", self.flow._replace(chooses_section=True), False)
+
+    @property
+    def choice_row(self) -> int | None:
+        return self._places.choice
+
+    def _variant(self, name: str, flow: Flowing, is_exact: bool) -> "FlowProgram":
+        given = (self._parts, flow, self._places, f"{self.digest} {name}")
+        return FlowProgram(*given, is_compact=True, is_exact=is_exact)
 
     def prepare(self, parameters: Sequence[Array]) -> Any:
-        parts, (period, *starts) = self._parts, (parameters[row] for row in self._places)
-        sizes = jnp.abs(jnp.stack(starts))
+        parts, (period, starts, choice) = self._parts, self._places
+        sizes = jnp.abs(jnp.stack([parameters[row] for row in starts]))
         greatest = jnp.where(sizes.max() > 0, sizes.max(), 1)
         reach = jnp.where(parts.circles > 0, parts.circles, jnp.where(sizes > 0, sizes, greatest))
-        programs = (parts.rates, parts.crossing, parts.pulse)
-        rates, level, pulse = (program.prepare(parameters) for program in programs)
-        return Terms(rates, level, pulse, period, jax.lax.stop_gradient(reach))
+        prepared = [program.prepare(parameters) for program in parts.every]
+        chosen = jnp.zeros_like(greatest) if choice is None else parameters[choice]
+        return Terms(prepared, parameters[period], *jax.lax.stop_gradient((reach, chosen)))
 
     def equations(self, terms: Terms, polynomials: bool) -> Equations:
-        return Equations(self._parts, terms, polynomials=polynomials)
+        return Equations(self._parts, self.flow, terms, polynomials=polynomials)
 
     def step(
         self, state: Sequence[Array], prepared: Any, *, polynomials: bool
     ) -> tuple[Array, ...]:
         def image(state: Array, terms: Terms, *, has_tangent: bool) -> Array:
             equations = self.equations(terms, polynomials)
-            riders = Riders(self._probe(equations, state) if has_tangent else None)
-            return self._image(equations, state, self._integrate(equations, state, riders))
+            riders = Riders(equations.probe(state[:-1]) if has_tangent else None)
+            return self._image(state, self._integrate(equations, state, riders))
 
         plain = jax.custom_jvp(partial(image, has_tangent=False))
         plain.defjvp(partial(_with_slope, partial(image, has_tangent=True)), symbolic_zeros=True)
         return tuple(plain(jnp.stack(state), prepared))
 
-    # These are of one cell, for `BlockMap.of_flow`. A state includes the row of the time.
+    # These are of one cell, for `BlockMap.of_flow`. A *point* lacks the state's last row.
 
     def along(self, equations: Equations, state: Array, tangent: Array) -> tuple[Array, Array]:
-        """The image and a tangent's. This is cheaper than the slope of `step`, since the tangent
-        itself can steer the steps."""
-        ending = self._integrate(equations, state, Riders(tangent[:-1]))
+        """Returns the image and a tangent's. This is cheaper than the slope of `step`, since the
+        tangent itself can steer the steps."""
+        # One that is about to overflow would stop the steps, and so end the orbit.
+        is_sound = (jnp.abs(tangent[:-1]) < jnp.finfo(self.dtype).max ** 0.75).all()
+        ending = self._integrate(equations, state, Riders(jnp.where(is_sound, tangent[:-1], 0)))
+        pushed = jnp.append(self._without_idle(ending.found.tangent), ending.time_tangent)
+        return self._image(state, ending), jnp.where(is_sound, pushed, jnp.inf)
 
-        def image(arrival: Array) -> Array:
-            return self._image(equations, state, ending._replace(state=arrival))
-
-        return jax.jvp(image, (ending.state,), (ending.tangent,))
-
-    def survey(self, equations: Equations, state: Array) -> Survey:
-        ending = self._integrate(equations, state, Riders(surveys=True))
-        arrival, time = self._landed(equations, ending)
-        ends = (jnp.stack(self._parts.wrapped(x)) for x in (arrival, ending.state))
-        integral = ending.integral + (time - ending.time) * sum(ends) / 2
-        low, high = jnp.minimum(ending.low, arrival), jnp.maximum(ending.high, arrival)
-        circles = self._parts.circles
+    def survey(self, equations: Equations, state: Array, trials: Array | None = None) -> Survey:
+        ending = self._integrate(equations, state, Riders(surveys=True), trials)
+        circles, low, high = self._parts.circles, ending.low, ending.high
         is_round = (circles > 0) & ((low < 0) | (high > circles))
         low, high = jnp.where(is_round, 0, low), jnp.where(is_round, circles, high)
-        return Survey(self._image(equations, state, ending), integral, low, high)
+        counts = ending.counts if self.flow.events else None
+        found = (ending.time, ending.trials, ending.found.integral, low, high, counts)
+        return Survey(self._image(state, ending), *found, ending.has_slid)
 
-    def volume(self, equations: Equations, state: Array) -> Volume:
-        """By Liouville's formula, which loses no digits however strongly the flow contracts."""
-        riders = Riders(self._probe(equations, state), has_volume=True)
+    def volume(self, equations: Equations, state: Array) -> tuple[Array, Array]:
+        """Returns the image, and the logarithm of the factor by which volumes grow on the way.
+
+        It comes from Liouville's formula, which loses no digits however strong the contraction.
+        """
+        riders = Riders(equations.probe(state[:-1]), has_volume=True)
         ending = self._integrate(equations, state, riders)
-        arrival, time = self._landed(equations, ending)
-        growth = ending.volume[0] + (time - ending.time) * equations.divergence(arrival, time)
-        pulse = jax.jacfwd(equations.pulsed)(arrival, time)
-        if self.flow.has_section and self.flow.has_pulse:
-            before, after = (
-                equations.rates(x, time) for x in (arrival, equations.pulsed(arrival, time))
-            )
-            normal = jax.jacfwd(equations.level)(arrival)
-            change = after - (pulse * before).sum(axis=1)
-            pulse += change[:, None] * (normal / (normal * before).sum())
-        return Volume(self._image(equations, state, ending), growth, pulse)
+        return self._image(state, ending), ending.found.volume[0]
 
-    def rates(self, equations: Equations, state: Array) -> Array:
-        """At time 0, of a state without the row of the time."""
-        return equations.rates(state, jnp.zeros_like(state[0]))
+    def part_way(
+        self, equations: Equations, state: Array, trials: Array, until: Array
+    ) -> tuple[Array, Array, Array]:
+        """Returns the point, the time and the trials, when either of those two limits is met."""
+        ending = self._integrate(equations, state, Riders(), trials, until)
+        return ending.found.state, ending.time, ending.trials
 
-    def _probe(self, equations: Equations, state: Array) -> Array:
-        """A tangent along no axis or diagonal."""
-        shares = 0.3 + np.arange(1, len(state)) * 0.7548776662466927 % 1
-        sizes = jnp.maximum(jnp.abs(state[:-1]), equations.terms.reach)
-        return jax.lax.stop_gradient(shares.astype(self.dtype) * sizes)
-
-    def _integrate(self, equations: Equations, state: Array, riders: Riders) -> Ending:
-        is_wanted = (state[-1] >= 0) & jnp.isfinite(state).all()
-        integration = Integration(equations, self._method, state[:-1], riders)
-        return integration.run(is_wanted=is_wanted, is_sample=state[-1] > 0)
-
-    def _landed(self, equations: Equations, ending: Ending) -> tuple[Array, Array]:
-        if not self.flow.has_section:
-            return ending.state, ending.time
-        return crossing.landed(equations, ending.state, ending.time, is_exact=self._method.is_exact)
-
-    def _image(self, equations: Equations, start: Array, ending: Ending) -> Array:
-        arrival, time = self._landed(equations, ending)
-        state, has_arrived = (
-            equations.pulsed(arrival, time),
-            ending.outcome == Outcome.ARRIVED.value,
+    def mode_at(self, equations: Equations, point: Array) -> Mode | None:
+        """Finds the sides that hold at a point, and whether an orbit slides there."""
+        if not self.flow.is_switched:
+            return None
+        time = jnp.zeros_like(point[0])
+        held = HeldEquations(equations, first_mode(equations, point, time, time))
+        if not self.can_slide:
+            return held.mode
+        rates = held.rates(point, time)
+        crossing = (jnp.maximum(jnp.abs(point), equations.terms.reach) / jnp.abs(rates)).min()
+        watched, is_due = GuardWatch(held, TANGENT_SLACK * crossing).begin(
+            point, rates, time, jnp.inf
         )
-        if self.flow.has_section and self.flow.has_pulse:
-            travel = jnp.maximum(jnp.abs(arrival - start[:-1]), jnp.abs(state - start[:-1]))
-            travel = jnp.maximum(travel, time * jnp.abs(equations.rates(arrival, time)))
-            has_arrived &= ~(
-                travel <= _CHATTER * jnp.maximum(jnp.abs(state), equations.terms.reach)
-            ).all()
-        ran = jnp.where(start[-1] < 0, start[-1], -ending.time - jnp.finfo(self.dtype).tiny)
-        image = jnp.where(has_arrived, jnp.append(state, time), jnp.append(ending.state, ran))
+        mode = Transition(held, watched, is_due, is_exact=False)(point, time).mode
+        return where(is_due & mode.is_sliding, mode, held.mode)
+
+    def rates(self, equations: Equations, point: Array, mode: Mode | None) -> Array:
+        """Returns the rates at time 0, for finding equilibria.
+
+        They also lead back to a surface of sliding, and an idle clock to 0, faster than anything
+        else moves. So an equilibrium is a simple root, and those eigenvalues come last.
+        """
+        time, reach = jnp.zeros_like(point[0]), equations.terms.reach
+        own = equations if mode is None else HeldEquations(equations, mode)
+        if not (self.can_slide or self.flow.idle_rows):
+            return own.rates(point, time)
+        matrix = jax.jacfwd(own.frozen.rates)(jax.lax.stop_gradient(point), time)
+        bound = jnp.abs(matrix * reach / reach[:, None]).sum()
+        pull = jnp.where(bound > 0, 4 * bound, 1)
+        found = (
+            own.rates(point, time, pull)
+            if isinstance(own, HeldEquations)
+            else own.rates(point, time)
+        )
+        return jnp.where(np.isin(range(len(point)), self.flow.idle_rows), -pull * point, found)
+
+    def _integrate(
+        self,
+        equations: Equations,
+        state: Array,
+        riders: Riders,
+        trials: Array | None = None,
+        until: Array | None = None,
+    ) -> Ending:
+        stepping, most = self.stepping, self.flow.max_steps if trials is None else trials
+        is_wanted = ~stepping.has_stopped(state) & jnp.isfinite(state).all()
+        task = Task(state[:-1], riders, is_wanted, stepping.is_sample(state), most, until)
+        return integrate(equations, self._method, task)
+
+    def _without_idle(self, point: Array) -> Array:
+        is_idle = np.isin(range(len(point)), self.flow.idle_rows)
+        return jnp.where(is_idle, 0, point) if is_idle.any() else point
+
+    def _image(self, start: Array, ending: Ending) -> Array:
+        stepping, point = self.stepping, self._without_idle(ending.found.state)
+        is_going = ending.outcome == Outcome.GOING.value
+        image = jnp.where(
+            is_going, stepping.sampled(point, ending.time), stepping.stopped(point, ending.outcome)
+        )
+        image = jnp.where(stepping.has_stopped(start), start, image)
         is_undefined = (ending.outcome == Outcome.UNDEFINED.value) | ~jnp.isfinite(image).all()
         return jnp.where(is_undefined, jnp.nan, image)
 
 
 def _with_slope(image: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """By those arguments that change. A halted orbit has none, or it would pass for a cycle."""
+    """By those arguments that change. An orbit that has ended has none, or it would pass for a
+    cycle."""
     values, tree = jax.tree.flatten(primals)
     changes = jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, SymbolicZero))
     moving = {i: x for i, x in enumerate(changes) if not isinstance(x, SymbolicZero)}
@@ -196,4 +269,4 @@ def _with_slope(image: Callable[..., Array], primals: Any, tangents: Any) -> tup
         return image(*jax.tree.unflatten(tree, [given.get(i, x) for i, x in enumerate(values)]))
 
     found, slope = jax.jvp(of_moving, ({i: values[i] for i in moving},), (moving,))
-    return found, slope * jnp.where(found[-1] > 0, 1, jnp.nan).astype(found.dtype)
+    return found, slope * jnp.where(OF_FLOWS.is_sample(found), 1, jnp.nan).astype(found.dtype)

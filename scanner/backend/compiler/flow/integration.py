@@ -1,292 +1,307 @@
 """Integrating one cell's flow from a sample to the next.
 
-A step's error is held to the tolerance relative to the largest variable, and to a hundred times
-that relative to each variable's own size. So a population stays accurate however far it falls.
-A derivative of the result is that of the very steps taken, with
-their lengths held (Bock's internal numerical differentiation; Hairer, Nørsett and Wanner 1993,
-doi:10.1007/978-3-540-78862-1, II.6). But a state that stands still, such as one free of disease,
-would allow steps far too long for its neighbours. So where a derivative is wanted, a tangent rides
-along and has its error held too.
+A smooth flow needs one `segment.py`, and then a landing on its section and its pulse. A flow with
+switches or events needs a segment for each mode, with a `transition.py` between one and the next.
 """
 
-from enum import IntEnum
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from scanner.backend.compiler.determinant import log_determinant
 from scanner.backend.compiler.elementary import log_magnitude
-from scanner.backend.compiler.flow import crossing, ranges, runge_kutta
-from scanner.backend.compiler.flow.crossing import Level
+from scanner.backend.compiler.flow import section
+from scanner.backend.compiler.flow.control import LEAST_SIZE, StepControl, greater, lesser
 from scanner.backend.compiler.flow.equations import Equations
-from scanner.model.map import Flowing
+from scanner.backend.compiler.flow.guards import GuardWatch
+from scanner.backend.compiler.flow.modes import HeldEquations, Mode
+from scanner.backend.compiler.flow.riders import Integrands, Layout, Riders
+from scanner.backend.compiler.flow.runge_kutta import Solver
+from scanner.backend.compiler.flow.segment import (
+    Limits,
+    NoWatch,
+    Pace,
+    Place,
+    Progress,
+    Segment,
+    Status,
+    where,
+)
+from scanner.backend.compiler.flow.transition import Passed, Transition, first_mode
+from scanner.backend.compiler.stepping import Outcome
+from scanner.model.flow import prelude_length
 
-_SMALL_SLACK = TANGENT_SLACK = 100  # times the tolerance
-# A variable that is nothing but rounding error, or that a jump starts from 0, can meet no relative
-# tolerance. So after many steps, or a very short one, its size counts as at least a share of its
-# start. Declared populations never get this.
-_PATIENCE, _VERY_SHORT, _LEAST_SIZE = 512, 1e-6, 1e-4
-_LONGEST = 1e12  # times the first step; at an equilibrium the steps would overflow
+_CHATTER = 1e-6  # pulses that come within this share of the state of each other have piled up
+_TOO_SOON = 1e-3  # of the first step: the start's own sampling, seen again
+COLLAPSE = -1e15  # stands for the logarithm of a volume that sliding has made 0, and can be summed
 
 
 class Method(NamedTuple):
-    """What is compiled in."""
-
-    flow: Flowing
-    populations: tuple[int, ...]
-    is_compact: bool  # the stages are a loop
+    solver: Solver
     is_exact: bool = False  # in derivatives of every order
 
 
-class Riders(NamedTuple):
-    """What is integrated beside the state."""
-
-    tangent: Array | None = None
-    surveys: bool = False  # each variable's integral and range
-    has_volume: bool = False  # the integral of the divergence
-
-
-class Outcome(IntEnum):
-    GOING = 0
-    ARRIVED = 1
-    OUT_OF_STEPS = 2
-    UNDEFINED = 3
-
-
-class _Place(NamedTuple):
-    values: Array  # the state, and then the riders
-    rates: Array
-    time: Array
-    level: Level | None
-    accelerations: Array | None
-    low: Array | None
-    high: Array | None
-
-
-class _Progress(NamedTuple):
-    """Flags are floats, since a narrower type would cost shuffles in every turn."""
-
-    outcome: Array
-    place: _Place
-    step: Array  # as long as the error allows
-    aim: Array  # the longest that the section allows
-    trials: Array
-    least_size: Array  # as a share of the start
-    is_armed: Array  # it has left the section that it started on
+class Task(NamedTuple):
+    start: Array
+    riders: Riders
+    is_wanted: Array
+    is_sample: Array  # the start is the result of a sampling, and not the job's own
+    trials: Array | int
+    until: Array | None = None  # a time at which to stop, even before the next sample
 
 
 class Ending(NamedTuple):
-    """Just short of the section, or at the end of the period; before any pulse."""
+    """At the next sample, after any pulse; or else where the integration ended."""
 
     outcome: Array
-    state: Array
+    found: Integrands
     time: Array
-    tangent: Array
-    integral: Array
-    volume: Array
+    time_tangent: Array
     low: Any
     high: Any
+    counts: Any  # of each event
+    trials: Array
+    has_slid: Array
 
 
-def _where(test: Array, then: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(test, a, b), then, otherwise)
+def integrate(equations: Equations, method: Method, task: Task) -> Ending:
+    kind = _Switched if equations.flow.is_switched else _Smooth
+    return kind(equations, method, task).run()
 
 
-def _lesser(a: Array, b: Array) -> Array:
-    """One instruction, unlike `jnp.minimum`."""
-    return jnp.where(a < b, a, b)
-
-
-def _greater(a: Array, b: Array) -> Array:
-    return jnp.where(a > b, a, b)
-
-
-class Integration:
-    def __init__(self, equations: Equations, method: Method, start: Array, riders: Riders) -> None:
-        self._equations, self._frozen, self._method = equations, equations.frozen, method
-        self._start, self._riders, self._size = start, riders, len(start)
-        self._flow, self._limits = method.flow, jnp.finfo(start.dtype)
-        self._reach = self._frozen.terms.reach
-        self._per_size = 1 / _greater(jnp.abs(lax.stop_gradient(start)), self._reach)
-        lengths = [
-            self._size,
-            self._size * (riders.tangent is not None),
-            self._size * riders.surveys,
-        ]
-        self._ends = np.cumsum(lengths).tolist()
-
-    def run(self, *, is_wanted: Array, is_sample: Array) -> Ending:
-        """`is_sample` says that the start is the result of a sampling, and so is on the section."""
-        first = self._begin(is_wanted, is_sample)
-        last = lax.while_loop(
-            lambda so_far: so_far.outcome == Outcome.GOING.value, self._turn, first
+class _Integration:
+    def __init__(self, equations: Equations, method: Method, task: Task) -> None:
+        self._equations, self._flow, self._method, self._task = (
+            equations,
+            equations.flow,
+            method,
+            task,
         )
-        place = last.place
-        state, tangent, integral, volume = self._split(place.values)
-        return Ending(
-            last.outcome, state, place.time, tangent, integral, volume, place.low, place.high
+        self._layout, self._zero = (
+            Layout(len(task.start), task.riders),
+            jnp.zeros_like(task.start[0]),
         )
+        end = None if self._flow.has_section else equations.terms.period
+        if task.until is not None:
+            end = task.until if end is None else lesser(task.until, end)
+        self._limits = Limits(end, task.trials)
 
-    def _split(self, values: Array) -> list[Array]:
-        return [values[a:b] for a, b in zip([0, *self._ends], [*self._ends, None], strict=True)]
+    def _control(self, equations: Equations, time: Array) -> StepControl:
+        frozen, (state, time) = equations.frozen, lax.stop_gradient((self._task.start, time))
+        rates = frozen.rates(state, time)
+        motion = (state, rates, frozen.accelerations(state, time, rates))
+        return StepControl(equations, self._layout, self._method.solver.order, motion)
 
-    def _rates(self, values: Array, time: Array) -> Array:
-        (state, tangent, *_), riders = self._split(values), self._riders
-        rates = [self._equations.rates(state, time)]
-        if riders.tangent is not None:
-            rates.append(self._frozen.pushed(*lax.stop_gradient((state, time, tangent))))
-        rates += [state] * riders.surveys
-        if riders.has_volume:
-            rates.append(self._equations.divergence(state, time)[None])
-        return jnp.concatenate(rates)
+    def _first_place(self, time: Array) -> Place:
+        bound = self._task.start if self._task.riders.surveys else None
+        return Place(self._layout.first(self._task.start), time, bound, bound)
 
-    def _begin(self, is_wanted: Array, is_sample: Array) -> _Progress:
-        start, riders, zero = self._start, self._riders, jnp.zeros_like(self._start[0])
-        sums = jnp.zeros(self._size * riders.surveys + riders.has_volume, start.dtype)
-        values = jnp.concatenate(
-            [x for x in (start, riders.tangent, sums) if x is not None and len(x)]
+    def _outcome(self, status: Array, has_arrived: Array) -> Array:
+        ended = jnp.where(status == Status.UNDEFINED.value, Outcome.UNDEFINED, Outcome.OUT_OF_STEPS)
+        return jnp.where(has_arrived, self._zero + Outcome.GOING.value, ended)
+
+    def _has_piled_up(self, ends: tuple[Array, Array], rates: Array, time: Array) -> Array:
+        """Says whether a sample has barely moved from the last, neither before nor in its jump."""
+        arrival, image = lax.stop_gradient(ends)
+        travel = greater(jnp.abs(arrival - self._task.start), jnp.abs(image - self._task.start))
+        travel = greater(travel, time * jnp.abs(rates))
+        return (travel <= _CHATTER * greater(jnp.abs(image), self._equations.terms.reach)).all()
+
+
+class _Smooth(_Integration):
+    def run(self) -> Ending:
+        equations, flow, task, zero = self._equations, self._flow, self._task, self._zero
+        watch = section.SectionWatch(equations, task.is_sample) if flow.has_section else NoWatch()
+        control = self._control(equations, zero)
+        segment = Segment(
+            equations, self._layout, self._method.solver, control, watch, self._limits
         )
-        rates = self._rates(values, zero)
-        state, speeds = lax.stop_gradient((start, rates[: self._size]))
-        accelerations = self._frozen.accelerations(state, zero, speeds)
-        self._first_step = step = self._guess_step(speeds, accelerations)
-        level, is_armed = None, zero + 1
-        if self._flow.has_section:
-            level = Level(*self._frozen.level_and_slope(state, speeds))
-            # Newton's method moves a sample off a curved section, and it must not cross at once.
-            stays = is_sample & (not self._equations.parts.pulse_leaves_section)
-            margin = step * jnp.where(stays, 1, TANGENT_SLACK * self._flow.tolerance)
-            is_armed = jnp.where((level.value < 0) & (-level.value < margin * level.slope), zero, 1)
-        survey = (accelerations, start, start) if riders.surveys else (None, None, None)
-        outcome = zero + jnp.where(is_wanted, Outcome.GOING.value, Outcome.OUT_OF_STEPS.value)
-        place = _Place(values, rates, zero, level, *survey)
-        return _Progress(outcome, place, step, zero + jnp.inf, zero, zero, is_armed)
+        pace = Pace(control.first_step, zero, zero)
+        last = segment.run(self._first_place(zero), pace, task.is_wanted)
+        place, found = last.place, self._layout.split(last.place.values)
+        has_arrived = last.status == (Status.DUE if flow.has_section else Status.AT_END).value
+        has_arrived &= flow.has_section or task.until is None
 
-    def _guess_step(self, rates: Array, accelerations: Array) -> Array:
-        """From the time in which the rates change. It is bold, since each sampling starts
-        afresh."""
-        speed, bend = (jnp.abs(x * self._per_size).max() for x in (rates, accelerations))
-        span = speed / _greater(bend, speed * speed)
-        span = jnp.where((span > 0) & (span < jnp.inf), span, 1)
-        step = span * (5 * self._flow.tolerance ** (1 / 8))
-        return step if self._flow.has_section else _lesser(step, self._frozen.terms.period / 8)
+        def sample(equations: Equations, state: Array, time: Array) -> tuple[Array, Array, Array]:
+            if flow.has_section:
+                state, time = section.landed(equations, state, time, is_exact=self._method.is_exact)
+            return state, equations.pulsed(state, time), time
 
-    def _turn(self, so_far: _Progress) -> _Progress:
-        """Try one step."""
-        old, flow = so_far.place, self._flow
-        allowed = self._within_a_quarter_turn(so_far.step, old.rates)
-        aim = so_far.aim if flow.has_section else self._equations.terms.period - old.time
-        is_aimed = aim <= allowed
-        step = jnp.where(is_aimed, aim, allowed)
-        take = runge_kutta.in_a_loop if self._method.is_compact else runge_kutta.written_out
-        trial = take(self._rates, old.values, old.rates, old.time, step)
-        new = self._arrived_at(old, trial, step)
-
-        trial, length, before = lax.stop_gradient((trial, step, old.values))
-        per_unit = self._per_unit(before, trial.values, so_far.least_size)
-        error = runge_kutta.squared_error(trial, length, per_unit)
-        is_accurate, following = error <= 1, length * runge_kutta.growth(error)
-        is_taken, has_arrived, aim, is_armed = is_accurate, is_aimed, so_far.aim, so_far.is_armed
-        if old.level and new.level:
-            first = old.level
-            if self._frozen.circles.any():
-                rise = self._frozen.on_level_circle(new.level.value - first.value)
-                first = first._replace(value=new.level.value - rise)
-            if not flow.is_at_maxima:
-                is_resolved = crossing.is_resolved(first, new.level, length)
-                following = jnp.where(is_resolved, following, _lesser(following, length / 2))
-                is_accurate &= is_resolved
-            span, share = _lesser(allowed, new.time), flow.tolerance ** (1 / 3)
-            has_arrived = crossing.is_within_reach(first, new.level, length, span, share)
-            has_arrived &= is_armed > 0
-            is_too_long, share_kept = crossing.better_share(first, new.level, length)
-            is_too_long &= is_accurate & (is_armed > 0) & ~has_arrived
-            is_taken, aim = (
-                is_accurate & ~is_too_long,
-                jnp.where(is_too_long, share_kept * length, jnp.inf),
+        arrival, image, time = sample(equations, found.state, place.time)
+        new, time_tangent = found._replace(state=image), zero
+        if len(found.tangent):
+            state, tangent, now = lax.stop_gradient((found.state, found.tangent, place.time))
+            pushed = jax.jvp(lambda x: sample(equations.frozen, x, now), (state,), (tangent,))[1]
+            new, time_tangent = new._replace(tangent=pushed[1]), pushed[2]
+        low, high = place.low, place.high
+        if task.riders.surveys:
+            ends = (jnp.stack(equations.parts.wrapped(x)) for x in (arrival, found.state))
+            new = new._replace(integral=found.integral + (time - place.time) * sum(ends) / 2)
+            reached = jnp.where(has_arrived, arrival, found.state)
+            low, high = jnp.minimum(low, reached), jnp.maximum(high, reached)
+        if task.riders.has_volume:
+            last_way = (time - place.time) * equations.divergence(arrival, time)
+            new = new._replace(volume=found.volume + last_way + self._pulse_volume(arrival, time))
+        outcome = self._outcome(last.status, has_arrived)
+        if flow.has_section and flow.has_pulse:
+            has_piled_up = self._has_piled_up(
+                (arrival, image), equations.rates(arrival, time), time
             )
-            has_left = is_taken & ((new.level.value >= 0) | (new.level.slope <= 0))
-            is_armed = jnp.where(has_left, 1, is_armed)
+            outcome = jnp.where(has_arrived & has_piled_up, Outcome.CHATTER.value, outcome)
+        new, time = where(outcome == Outcome.GOING.value, (new, time), (found, place.time))
+        return Ending(outcome, new, time, time_tangent, low, high, None, last.pace.trials, zero > 0)
 
-        following = jnp.where(is_aimed & is_accurate, so_far.step, following)
-        count, time = so_far.trials + 1, lax.stop_gradient(old.time)
-        is_stuck = following < self._limits.eps * (time + self._first_step)
-        outcome = jnp.where(count < flow.max_steps, so_far.outcome, Outcome.OUT_OF_STEPS.value)
-        outcome = jnp.where(is_stuck & ~(error < jnp.inf), Outcome.UNDEFINED.value, outcome)
-        is_lenient = (count > _PATIENCE) | (following < _VERY_SHORT * self._first_step)
-        return _Progress(
-            jnp.where(is_taken & has_arrived, Outcome.ARRIVED.value, outcome),
-            _where(is_taken, new, old),
-            _lesser(following, _LONGEST * self._first_step),
-            aim,
-            count,
-            jnp.where(is_lenient, _LEAST_SIZE, so_far.least_size),
-            is_armed,
+    def _pulse_volume(self, arrival: Array, time: Array) -> Array | float:
+        """Returns the growth of volumes between orbits that are compared at one time."""
+        equations = self._equations
+        if not self._flow.has_pulse:
+            return 0.0
+        pulse = jax.jacfwd(equations.pulsed)(arrival, time)
+        if self._flow.has_section:
+            before, after = (
+                equations.rates(x, time) for x in (arrival, equations.pulsed(arrival, time))
+            )
+            normal = jax.jacfwd(equations.level)(arrival)
+            change = after - (pulse * before).sum(axis=1)
+            pulse += change[:, None] * (normal / (normal * before).sum())
+        return _log_volume(pulse)
+
+
+def _log_volume(matrix: Array) -> Array:
+    return greater(log_determinant(matrix[..., None], 0)[0][0], COLLAPSE)
+
+
+class _Switching(NamedTuple):
+    status: Array  # it is DUE at a sample
+    place: Place
+    pace: Pace
+    mode: Mode
+    counts: Array  # of each event, and last of the pulse
+    fired_at: Array  # the latest time of each
+    is_chatter: Array
+    has_slid: Array
+
+
+class _Switched(_Integration):
+    def run(self) -> Ending:
+        equations, flow, task, zero = self._equations, self._flow, self._task, self._zero
+        time = zero
+        if flow.prelude:
+            length = prelude_length(flow.prelude, equations.terms.period, jnp)
+            time = jnp.where(task.is_sample, zero, -length)
+        state, began = lax.stop_gradient((task.start, time))
+        # The first mode needs a step's length, which needs the rates of a mode.
+        rough = HeldEquations(equations, first_mode(equations, state, began, zero))
+        self._step_control = self._control(rough, time)
+        step = self._step_control.first_step
+        counts = jnp.zeros(len(flow.events) + 1, zero.dtype) + zero
+        first = _Switching(
+            jnp.where(task.is_wanted, zero, Status.OUT_OF_STEPS.value),
+            self._first_place(time),
+            Pace(step, zero, zero),
+            jax.tree.map(lambda x: x + zero, first_mode(equations, state, began, step)),
+            counts,
+            counts - jnp.inf,
+            zero,
+            zero,
+        )
+        last = lax.while_loop(lambda x: x.status == Status.STEPPING.value, self._take_mode, first)
+        place, arrived = last.place, Status.DUE if flow.has_section else Status.AT_END
+        outcome = self._outcome(last.status, last.status == arrived.value)
+        if flow.prelude:
+            is_early = (outcome == Outcome.OUT_OF_STEPS.value) & (place.time < 0)
+            outcome = jnp.where(is_early, Outcome.OUT_OF_STEPS_EARLY.value, outcome)
+        outcome = jnp.where(last.is_chatter > 0, Outcome.CHATTER.value, outcome)
+        found, counts = self._layout.split(place.values), last.counts[:-1]
+        surveyed = (place.low, place.high, counts, last.pace.trials, last.has_slid > 0)
+        return Ending(outcome, found, place.time, zero, *surveyed)
+
+    def _take_mode(self, old: _Switching) -> _Switching:
+        equations, control = HeldEquations(self._equations, old.mode), self._step_control
+        watch, pace = GuardWatch(equations, control.first_step), old.pace
+        if equations.can_slide:  # across the surface, a tangent is nothing but rounding
+            least_size = jnp.where(old.mode.is_sliding, LEAST_SIZE, pace.least_size)
+            pace = pace._replace(least_size=least_size)
+        segment = Segment(
+            equations, self._layout, self._method.solver, control, watch, self._limits
+        )
+        last = segment.run(old.place, pace, old.status == Status.STEPPING.value)
+        ended = old._replace(status=last.status, place=last.place, pace=last.pace)
+        if self._task.riders.surveys:
+            ended = ended._replace(place=_reaching(last.place, self._state_at(last.place)))
+        is_due = last.status == Status.DUE.value
+        if self._task.until is not None:
+            is_due &= last.place.time < self._task.until
+        return where(is_due, self._beyond(old, equations, last), ended)
+
+    def _state_at(self, place: Place) -> Array:
+        return self._layout.split(place.values).state
+
+    def _beyond(self, old: _Switching, equations: HeldEquations, last: Progress) -> _Switching:
+        flow, found, time = self._flow, self._layout.split(last.place.values), last.place.time
+        now = lax.stop_gradient(time)
+        may_sample = ~self._task.is_sample | (now > _TOO_SOON * self._step_control.first_step)
+
+        def passing(equations: HeldEquations) -> Transition:
+            return Transition(equations, last.memory, may_sample, is_exact=self._method.is_exact)
+
+        passed = passing(equations)(found.state, time)
+        new = self._with_riders(passing(equations.frozen), passed, old.mode, found, now)
+        place = last.place._replace(
+            values=new.joined(), time=jnp.where(passed.is_sample, time + passed.delay, time)
+        )
+        if self._task.riders.surveys:
+            place = _reaching(_reaching(place, passed.arrival), passed.image)
+        trials, span = last.pace.trials + jnp.where(now < 0, 1 / 64, 1), last.memory.resolution.span
+        is_chatter = (passed.fired & (now - old.fired_at < flow.tolerance**0.5 * span)).any()
+        if flow.has_pulse or flow.events:
+            rates, ends = self._layout.split(last.rates).state, (passed.arrival, passed.image)
+            is_chatter |= passed.is_sample & self._has_piled_up(ends, rates, now)
+        status = jnp.where(trials < self._limits.trials, self._zero, Status.OUT_OF_STEPS.value)
+        status = jnp.where(passed.is_sample | is_chatter, Status.DUE.value, status)
+        stood_still = now == old.place.time
+        is_fresh = greater(
+            passed.mode.is_fresh, old.mode.is_fresh * (stood_still & ~passed.fired.any())
+        )
+        return _Switching(
+            status,
+            place,
+            last.pace._replace(trials=trials),
+            passed.mode._replace(is_fresh=is_fresh),
+            old.counts + (passed.fired & (now >= 0)),
+            jnp.where(passed.fired, now, old.fired_at),
+            is_chatter.astype(now.dtype),
+            jnp.where(passed.mode.is_sliding, 1, old.has_slid),
         )
 
-    def _within_a_quarter_turn(self, step: Array, rates: Array) -> Array:
-        for row in np.flatnonzero(self._frozen.circles):
-            speed = jnp.abs(lax.stop_gradient(rates[row]))
-            step = _lesser(self._frozen.circles[row] / 4 / speed, step)
-        return step
+    def _with_riders(
+        self, transition: Transition, passed: Passed, mode: Mode, found: Integrands, time: Array
+    ) -> Integrands:
+        """A sample stays on its section, and all else is carried back to the transition's time."""
 
-    def _per_unit(self, before: Array, after: Array, least_size: Array) -> Array:
-        """The reciprocals of the errors that the state and the tangent may have."""
-        size, circles, tiny = self._size, self._frozen.circles, self._limits.tiny * 2.0**40
-        is_population = np.isin(range(size), self._method.populations)
-        sizes = _greater(jnp.abs(before[:size]), jnp.abs(after[:size]))
-        lines = [x for x, length in zip(sizes, circles, strict=True) if not length]
-        if lines[1:]:
-            sizes = _lesser(_SMALL_SLACK * sizes, reduce(_greater, lines))
-        sizes += jnp.where(is_population, 0, least_size * self._reach) + tiny
-        per_unit = (1 / self._flow.tolerance) / jnp.where(circles > 0, circles / 4, sizes)
-        if self._riders.tangent is None:
-            return per_unit
-        own = _greater(*(jnp.abs(self._split(x)[1]) for x in (before, after))) * self._per_size
-        length = own.sum()
-        # Where a variable is 0 for good, its tangent stands in for it, and may fall as far.
-        stands_in = (before[:size] == 0) & (after[:size] == 0)
-        units = jnp.where(stands_in, own + least_size * length, TANGENT_SLACK * length)
-        per_tangent = self._per_size / (self._flow.tolerance * units + tiny * 2.0**20)
-        return jnp.concatenate([per_unit, per_tangent])
+        def kept(passed: Passed) -> Array:
+            return jnp.where(passed.is_sample, passed.image, passed.state)
 
-    def _arrived_at(self, old: _Place, trial: runge_kutta.Trial, step: Array) -> _Place:
-        new = old._replace(values=trial.values, rates=trial.rates, time=old.time + step)
-        if self._equations.parts.pieces:
-            new = self._across_jumps(old, new)
-        state, rates = lax.stop_gradient((new.values[: self._size], new.rates[: self._size]))
-        if old.level:
-            new = new._replace(level=Level(*self._frozen.level_and_slope(state, rates)))
-        return self._surveyed(old, new, step) if self._riders.surveys else new
+        state, tangent, integral, volume = found
+        if len(tangent):
+            given = lax.stop_gradient(((state,), (tangent,)))
+            tangent = jax.jvp(lambda x: kept(transition(x, time)), *given)[1]
+        if len(integral):
+            arrival, image = (jnp.stack(self._equations.parts.wrapped(x)) for x in passed[1:3])
+            integral += passed.delay * jnp.where(passed.is_sample, arrival, arrival - image)
+        if len(volume):
+            matrix = jax.jacfwd(lambda x: transition(x, time).state)(state)
+            if self._flow.events or self._flow.has_pulse:
+                growth = _log_volume(matrix)
+            else:  # a switch changes the identity by a matrix of rank 1
+                growth = log_magnitude(jnp.trace(matrix) - (len(state) - 1))
+            is_counted = self._task.is_sample & self._flow.has_section & (time == 0)
+            growth = jnp.where(is_counted, 0, growth)
+            volume += jnp.where(passed.mode.is_sliding & ~mode.is_sliding, COLLAPSE, growth)
+        return Integrands(kept(passed), tangent, integral, volume)
 
-    def _across_jumps(self, old: _Place, new: _Place) -> _Place:
-        before = (old.values[: self._size], old.time)
-        state, tangent, integral, volume = self._split(new.values)
-        kicked = self._frozen.across_jumps(*lax.stop_gradient((before, new.time)))
-        if self._riders.tangent is not None:
-            tangent = jax.jvp(kicked, *lax.stop_gradient(((state,), (tangent,))))[1]
-        if self._riders.has_volume:  # the kick has rank 1, so its trace gives its determinant
-            volume += log_magnitude(jnp.trace(jax.jacfwd(kicked)(state)) - (self._size - 1))
-        state = self._equations.across_jumps(before, new.time)(state)
-        values = jnp.concatenate([x for x in (state, tangent, integral, volume) if len(x)])
-        return new._replace(values=values, rates=self._rates(values, new.time))
 
-    def _surveyed(self, old: _Place, new: _Place, step: Array) -> _Place:
-        assert old.accelerations is not None and old.low is not None and old.high is not None
-        size, circles = self._size, self._frozen.circles
-        first = ranges.Motion(old.values[:size], old.rates[:size], old.accelerations)
-        state, rates = new.values[:size], new.rates[:size]
-        last = ranges.Motion(state, rates, self._equations.accelerations(state, new.time, rates))
-        # The step's last end is left to the next one, since it may lie just past the section.
-        turn, values = ranges.turning_point(first, last, step), new.values
-        if circles.any():
-            wrapping = step * ranges.whole_turns(first, last, step, circles)
-            before, after = values[: self._ends[1]], values[self._ends[2] :]
-            values = jnp.concatenate([before, self._split(values)[2] - wrapping, after])
-        low, high = (
-            f(f(turn, first.state), x) for f, x in ((_lesser, old.low), (_greater, old.high))
-        )
-        return new._replace(values=values, accelerations=last.accelerations, low=low, high=high)
+def _reaching(place: Place, state: Array) -> Place:
+    return place._replace(low=lesser(state, place.low), high=greater(state, place.high))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from scanner.backend.compiler.flow.crossing import Level, better_share
+from scanner.backend.compiler.flow.levels import Level, share_to_zero
 from scanner.common.arrays import Values
 
 
@@ -48,5 +48,5 @@ def whole_turns(first: Motion, last: Motion, step: Array, circles: Values) -> Ar
     before, after = (circles * jnp.floor(end.state * per_length) for end in (first, last))
     seam, way = jnp.maximum(before, after), jnp.sign(after - before)
     early, late = (Level(way * (end.state - seam), way * end.rates) for end in (first, last))
-    share = jnp.where(early.value < 0, better_share(early, late, step)[1], 0)
+    share = jnp.where(early.value < 0, share_to_zero(early, late, step), 0)
     return jnp.where(way == 0, before, after + (before - after) * share)

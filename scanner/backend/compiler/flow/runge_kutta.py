@@ -1,4 +1,4 @@
-"""One step of Dormand and Prince's method of order 8, and the length of the next.
+"""One step of Dormand and Prince's method of order 8, and its error.
 
 The method is DOP853 (Hairer, Nørsett and Wanner 1993, doi:10.1007/978-3-540-78862-1, II.10), with
 SciPy's copy of its coefficients. It needs nothing but the rates, so it takes any equations.
@@ -12,14 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.compiler.elementary import bits_of
 from scanner.common.arrays import Values
 
 Rates = Callable[[Array, Array], Array]  # of the values and the time
 _Staging = tuple[list[Array], Array, Array]  # the sums to come, and the last point and its rates
 
 STAGES = 12
-_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.72, 0.2, 5.0
 
 
 class Trial(NamedTuple):
@@ -81,14 +79,10 @@ def squared_error(trial: Trial, step: Array, per_unit: Array) -> Array:
     return fifth * (fifth / (fifth + 0.01 * third + jnp.finfo(step.dtype).tiny))
 
 
-def growth(squared_error: Array) -> Array:
-    """The factor that would bring a step's error just below 1; the least for an error of NaN.
+class Solver(NamedTuple):
+    step: Callable[[Rates, Array, Array, Array, Array], Trial]
+    squared_error: Callable[[Trial, Array, Array], Array]
+    order: int  # of that error
 
-    A float's bits rise with its logarithm, so a shift takes its 16th root, to within 6%.
-    """
-    bits, dtype = bits_of(squared_error), squared_error.dtype
-    one, safety = (np.array(x, dtype).view(bits.dtype) for x in (1, _SAFETY))
-    shifted = lax.shift_right_logical(bits, jnp.full_like(bits, 4))
-    factor = lax.bitcast_convert_type(safety + (one >> 4) - shifted, dtype)
-    factor = jnp.where(factor < _MOST_FACTOR, factor, _MOST_FACTOR)
-    return jnp.where(factor > _LEAST_FACTOR, factor, _LEAST_FACTOR)
+
+WRITTEN_OUT, IN_A_LOOP = (Solver(step, squared_error, 8) for step in (written_out, in_a_loop))

@@ -1,0 +1,106 @@
+"""Choosing the length of an integrator's steps, for a solver of any order.
+
+A step's error is held to the tolerance relative to the largest variable, and to a hundred times
+that relative to each variable's own size. So a population stays accurate however far it falls. A
+state that stands still, such as one free of disease, would allow steps far too long for its
+neighbours. So where a derivative is wanted, a tangent rides along and has its error held too.
+"""
+
+from functools import reduce
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from scanner.backend.compiler.elementary import bits_of
+from scanner.backend.compiler.flow.equations import Equations
+from scanner.backend.compiler.flow.riders import Layout
+
+_SMALL_SLACK = TANGENT_SLACK = 100  # times the tolerance
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.72, 0.2, 5.0
+# A variable that is nothing but rounding error, or that a jump starts from 0, can meet no relative
+# tolerance. So after many steps, or a very short one, its size counts as at least a share of its
+# start. Declared populations never get this.
+_PATIENCE, _VERY_SHORT, LEAST_SIZE = 512, 1e-6, 1e-4
+_LONGEST = 1e12  # times the first step; at an equilibrium the steps would overflow
+
+
+def lesser(a: Array, b: Array | float) -> Array:
+    """Takes one instruction, unlike `jnp.minimum`. If `a` is NaN, it returns `b`."""
+    return jnp.where(a < b, a, b)
+
+
+def greater(a: Array, b: Array | float) -> Array:
+    return jnp.where(a > b, a, b)
+
+
+def growth(squared_error: Array, order: int) -> Array:
+    """Returns the factor that would bring a step's error just below 1, or the least one for NaN.
+
+    A float's bits rise with its logarithm, so a shift takes a root, to within 6%. An order that is
+    no power of two counts as the next one, which only makes the steps change more gently.
+    """
+    bits, dtype, places = bits_of(squared_error), squared_error.dtype, (2 * order - 1).bit_length()
+    one, safety = (np.array(x, dtype).view(bits.dtype) for x in (1, _SAFETY))
+    shifted = lax.shift_right_logical(bits, jnp.full_like(bits, places))
+    factor = lax.bitcast_convert_type(safety + (one >> places) - shifted, dtype)
+    return greater(lesser(factor, _MOST_FACTOR), _LEAST_FACTOR)
+
+
+class StepControl:
+    """It serves one integration, whose start gives the scales of the state and of time."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        layout: Layout,
+        order: int,
+        motion: tuple[Array, Array, Array],
+    ) -> None:
+        """`motion` holds the state, its rates and its accelerations, at the start."""
+        self._flow, self._circles, self._layout = equations.flow, equations.circles, layout
+        self._populations, self._order = equations.parts.populations, order
+        terms, (start, rates, accelerations) = equations.frozen.terms, motion
+        self._reach, self._limits = terms.reach, jnp.finfo(start.dtype)
+        self._per_size = 1 / greater(jnp.abs(start), self._reach)
+        # From the time in which the rates change. It is bold, since each sampling starts afresh.
+        speed, bend = (jnp.abs(x * self._per_size).max() for x in (rates, accelerations))
+        span = speed / greater(bend, speed * speed)
+        span = jnp.where((span > 0) & (span < jnp.inf), span, 1)
+        step = span * (5 * self._flow.tolerance ** (1 / order))
+        self.first_step = step if self._flow.has_section else lesser(step, terms.period / 8)
+
+    def allowed(self, step: Array, rates: Array) -> Array:
+        """Holds a step to the job's longest, and to a quarter turn of every angle."""
+        for row in np.flatnonzero(self._circles):
+            step = lesser(self._circles[row] / 4 / jnp.abs(lax.stop_gradient(rates[row])), step)
+        return lesser(step, self._flow.longest_step) if self._flow.longest_step else step
+
+    def following(self, length: Array, squared_error: Array) -> Array:
+        return lesser(length * growth(squared_error, self._order), _LONGEST * self.first_step)
+
+    def is_stuck(self, step: Array, time: Array) -> Array:
+        return step < self._limits.eps * (jnp.abs(time) + self.first_step)
+
+    def is_lenient(self, step: Array, trials: Array) -> Array:
+        return (trials > _PATIENCE) | (step < _VERY_SHORT * self.first_step)
+
+    def per_unit(self, before: Array, after: Array, least_size: Array) -> Array:
+        """Returns the reciprocals of the errors that the state and the tangent may have."""
+        (old, old_tangent, *_), (new, new_tangent, *_) = map(self._layout.split, (before, after))
+        circles, tiny, tolerance = self._circles, self._limits.tiny * 2.0**40, self._flow.tolerance
+        is_population = np.isin(range(len(old)), self._populations)
+        sizes = greater(jnp.abs(old), jnp.abs(new))
+        lines = [x for x, length in zip(sizes, circles, strict=True) if not length]
+        if lines[1:]:
+            sizes = lesser(_SMALL_SLACK * sizes, reduce(greater, lines))
+        sizes += jnp.where(is_population, 0, least_size * self._reach) + tiny
+        per_unit = (1 / tolerance) / jnp.where(circles > 0, circles / 4, sizes)
+        if not len(old_tangent):
+            return per_unit
+        own = greater(jnp.abs(old_tangent), jnp.abs(new_tangent)) * self._per_size
+        length = own.sum()
+        # Where a variable is 0 for good, its tangent stands in for it, and may fall as far.
+        stands_in = (old == 0) & (new == 0)
+        units = jnp.where(stands_in, own + least_size * length, TANGENT_SLACK * length)
+        return jnp.concatenate([per_unit, self._per_size / (tolerance * units + tiny * 2.0**20)])
