@@ -78,7 +78,7 @@ def _mode(system, time, state, inside):
 
 
 def run(system, state, time, until):
-    state, jumps = np.array(state, float), 0
+    given, state, jumps = (state, time, until), np.array(state, float), 0
     high, options = state.copy(), {"rtol": TOLERANCE, "atol": TOLERANCE * 1e-3}
     while time < until:
         at, timed_jump = _next_break(system, time)
@@ -90,6 +90,11 @@ def run(system, state, time, until):
             rates, (time, end), state, "DOP853", events=[*resets, *events, peak],
             max_step=system.longest_step, **options,
         )  # fmt: skip
+        overshoots = (
+            x[r] > v + 1e-9 for x in found.y_events[-1] for r, v, _, _ in system.resets if not r
+        )
+        if any(overshoots):  # a crossing lay within one step
+            return run(system._replace(longest_step=system.longest_step / 10), *given)
         time, state = found.t[-1], found.y[:, -1].copy()
         high = np.max([high, *found.y.T, *found.y_events[-1]], axis=0)
         met = next((i for i, times in enumerate(found.t_events[:-1]) if len(times)), None)

@@ -119,10 +119,12 @@ PLANES = {
         {"T": (15, 160), "A": (0.4, 1.5)}, REST, paced,
     ),
     "Gaussian stimulus": Plane(
-        neuron("A exp(-((mod(t, T) - T/2)/0.5)^2)"), {"T": (15, 200), "A": (0.5, 1.5)}, REST, gaussian
+        neuron("A exp(-((mod(t, T) - T/2)/0.5)^2)"),
+        {"T": (15, 200), "A": (0.5, 1.5)}, REST, gaussian,
     ),
     "Brief synapse": Plane(
-        neuron("A mod(t, T)/0.02 exp(-mod(t, T)/0.02)"), {"T": (15, 300), "A": (20, 60)}, REST, synapse
+        neuron("A (mod(t, T)/0.02) exp(-mod(t, T)/0.02)"),
+        {"T": (15, 300), "A": (20, 60)}, REST, synapse,
     ),
     "Integrate and fire": Plane(
         {"equations": "dv/dt = -v + I + A sin(2 pi t)", "forcing_period": 1,
@@ -144,7 +146,9 @@ PLANES = {
          "pulse": {"x": "x/2", "y": "y + tau"}},
         {"ET": (5, 50), "tau": (0, 15)}, {"x": 4, "y": 3}, sprayed,
     ),
-    "Threshold pest": Plane("threshold-pest", {"ET": (0.3, 0.9), "season": (0, 1)}, {}, threshold_pest),
+    "Threshold pest": Plane(
+        "threshold-pest", {"ET": (0.3, 0.9), "season": (0, 1)}, {}, threshold_pest
+    ),
     "Dry friction": Plane(
         {"equations": "dx/dt = v \n dv/dt = -x - 0.05 v - F sign(v) + cos(w t)",
          "forcing_period": "2 pi/w"},

@@ -28,8 +28,8 @@ _PERIODS_LISTED, _CLASSES_LISTED = 8, 16
 _CAUSES = {
     "blew_up": "{} overflowed or became undefined.",
     "stopped_crossing": "{} did not meet the section again within [flow] max_steps. Where another "
-    "could be found, their periods count its crossings. If they are undecided, something drifts for "
-    "ever: list angles under [model.wrap].",
+    "could be found, their periods count its crossings. If they are undecided, something drifts "
+    "for ever: list angles under [model.wrap].",
     "chatter": "{} met pulses or switches that come ever faster, or slid on two surfaces at once. "
     "Smooth one jump, as with tanh, or let the pulse leave a gap.",
     "too_stiff": "{} needed more than [flow] max_steps for one return. Raise that.",

@@ -91,7 +91,7 @@ def _check_period(model: Map, values: Table) -> None:
 
 def _check_repeats(model: Map, given: Table) -> None:
     period, state = given[DURATION], [1.1 * given[name] + 0.01 for name in model.shown]
-    has_phase, size = PHASE in model.variables, len(model.variables)
+    has_phase, size = PHASE in model.hidden, len(model.variables)
 
     def equations(turns: float) -> Values:
         time = [turns, turns * period] if has_phase else [turns * period]
@@ -124,8 +124,9 @@ def _warn_of_blind_spots(model: Map) -> None:
     if names := program.opaque_operations:
         advice = "give [flow] longest_step, below the briefest stimulus. For exact switching, "
         log.warning(
-            "the scanner cannot look for switches or brief stimuli within JAX's %s. A step may pass "
-            "over one, and exponents would miss a jump. To be safe, %swrite them with jnp.where.",
+            "the scanner cannot look for switches or brief stimuli within JAX's %s. A step may "
+            "pass over one, and exponents would miss a jump. To be safe, %swrite them with "
+            "jnp.where.",
             in_words(names),
             "" if program.flow.longest_step else advice,
         )

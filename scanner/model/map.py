@@ -64,6 +64,11 @@ class Flowing(NamedTuple):
     is_switched: bool = False  # the integrator stops for switches or events
     chooses_section: bool = False  # in each cell, by the parameter CHOICE
 
+    @property
+    def has_phase(self) -> bool:
+        """Says whether the forcing's phase is a variable, the last before the time."""
+        return self.has_section and self.is_forced
+
 
 @dataclass(frozen=True)
 class Map:

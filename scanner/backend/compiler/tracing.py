@@ -67,13 +67,14 @@ def trace(model: Map, precision: str) -> Program:
 
 
 def fingerprint(model: Map) -> str:
-    """Hashes what a Python model computes. Stored scans hold this, so its form must never change."""
+    """Hashes what a Python model computes. Stored scans hold this, so its form must not change."""
     text, flow = _trace(model, "float64").text, model.flow
     if flow:
         period, starts, _ = _places(model)
         text += (
-            f"Method(flow=Flowing(has_section={flow.has_section}, is_at_maxima={flow.is_at_maxima}, "
-            f"has_pulse={flow.has_pulse}, is_forced={flow.is_forced}, tolerance=0.0, max_steps=0), "
+            f"Method(flow=Flowing(has_section={flow.has_section}, "
+            f"is_at_maxima={flow.is_at_maxima}, has_pulse={flow.has_pulse}, "
+            f"is_forced={flow.is_forced}, tolerance=0.0, max_steps=0), "
             f"populations={model.population_rows}, is_compact=False, is_exact=False) "
             f"{[period, *starts]}"
         )

@@ -147,7 +147,9 @@ def diagnose(step: BlockMap, fates: Fates, cell: Cell, *, populations: tuple[int
     exponent, error = (x / OF_FLOWS.elapsed(fates.mean) for x in _resolved(step, fates))
     if step.flow.is_forced:
         linear = linearised(step, state[:-1], size, mode)
-        rest = _stuck(step, state, ahead, size, exponent)
+        # It can rest only on a switching surface, which takes up the forcing.
+        along = exponent if step.directions > 1 else jnp.full_like(exponent, -jnp.inf)
+        rest = Rest(state[:-1], along, ahead.is_stuck & OF_FLOWS.is_sample(state))
     else:
         ran = jnp.where(ran_out, ahead.time / ahead.trials * max_steps, 0)
         rest, linear = _rest(step, state, ahead.image, size, mode, ran)
@@ -194,15 +196,6 @@ def diagnose(step: BlockMap, fates: Fates, cell: Cell, *, populations: tuple[int
         extinct=extinct,
         cause=cause.astype(jnp.int8),
     )
-
-
-def _stuck(step: BlockMap, state: Array, ahead: Survey, size: Array, exponent: Array) -> Rest:
-    """A forced orbit is at rest only on a switching surface, which takes up the forcing."""
-    assert step.flow
-    count = len(size) - step.flow.has_section  # the phase goes on
-    is_still = _norm(((ahead.high - ahead.low) / size)[:count]) <= tolerances_of(step).solved
-    is_stuck = is_still & ahead.has_slid & OF_FLOWS.is_sample(state)
-    return Rest(state[:-1], exponent if count > 1 else jnp.full_like(exponent, -jnp.inf), is_stuck)
 
 
 def _resolved(step: BlockMap, fates: Fates) -> tuple[Array, Array]:

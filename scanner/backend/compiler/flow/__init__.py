@@ -50,7 +50,7 @@ class Survey(NamedTuple):
     low: Array
     high: Array
     counts: Any  # of each event
-    has_slid: Array
+    is_stuck: Array  # it has stood still on a switching surface
 
 
 class Places(NamedTuple):
@@ -175,8 +175,10 @@ class FlowProgram(Program):
         is_round = (circles > 0) & ((low < 0) | (high > circles))
         low, high = jnp.where(is_round, 0, low), jnp.where(is_round, circles, high)
         counts = ending.counts if self.flow.events else None
+        is_still = high - low <= self.noise * jnp.maximum(jnp.abs(high), equations.terms.reach)
+        is_stuck = ending.has_slid & is_still[: len(high) - self.flow.has_phase].all()
         found = (ending.time, ending.trials, ending.found.integral, low, high, counts)
-        return Survey(self._image(state, ending), *found, ending.has_slid)
+        return Survey(self._image(state, ending), *found, is_stuck)
 
     def volume(self, equations: Equations, state: Array) -> tuple[Array, Array]:
         """Returns the image, and the logarithm of the factor by which volumes grow on the way.

@@ -68,6 +68,10 @@ class StepControl:
         span = speed / greater(bend, speed * speed)
         span = jnp.where((span > 0) & (span < jnp.inf), span, 1)
         step = span * (5 * self._flow.tolerance ** (1 / order))
+        if self._flow.is_forced or self._flow.prelude:  # a stimulus may be about to end a rest
+            step = greater(
+                step, _VERY_SHORT * jnp.where(terms.period > 0, terms.period, self._flow.prelude)
+            )
         self.first_step = step if self._flow.has_section else lesser(step, terms.period / 8)
 
     def allowed(self, step: Array, rates: Array) -> Array:

@@ -1,9 +1,9 @@
 """Finding the zeros of an expression within a step, from its value and slope at the two ends.
 
-The cubic through those stands in for the expression. A polynomial has no more zeros in an interval
-than its Bernstein coefficients have changes of sign (Lane and Riesenfeld 1981,
-doi:10.1007/BF01934076). Raised to degree 4, the cubic's own error falls on the middle coefficient
-alone, so that one is taken with a margin either way. A step in which a zero could hide is shortened.
+The cubic through those stands in for the expression. By Descartes' rule of signs, a polynomial has
+no more zeros in an interval than its Bernstein coefficients have changes of sign. Raised to degree
+4, the cubic's own error falls on the middle coefficient alone, so that one is taken with a margin
+either way. A step in which a zero could hide is shortened.
 """
 
 from typing import NamedTuple

@@ -98,7 +98,7 @@ def along_level(
     *,
     is_exact: bool,
 ) -> tuple[Array, Array]:
-    """Integrates until a level has gained `rise`. `motion` gives the rates and the level's slope."""
+    """Integrates until a level has gained `rise`. `motion` gives the rates and its slope."""
 
     def by_level(values: Array, _: Array) -> Array:
         rates, slope = motion(values[:-1], values[-1])
