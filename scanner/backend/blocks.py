@@ -187,7 +187,7 @@ class BlockMap:
         image, pushed = self.of_flow(FlowProgram.along, join(state), join(tangent))
         return self.wrap(split(image)), split(pushed)
 
-    def of_flow(self, method: Callable[..., Any], *arrays: Array) -> Any:
+    def of_flow(self, method: Callable[..., Any], *arrays: Any) -> Any:
         """A method of `FlowProgram`, for every cell."""
         return _of_flow(self._program, method, self.style.polynomials)(self._prepared, arrays)
 

@@ -71,7 +71,7 @@ def describe_clock(model: Map, found: Values) -> str:
 def _check_declared(model: Map, values: Table) -> None:
     """The clock goes back by the period, which must then change no step."""
     names = (*model.parameters, *model.variables)
-    rows = dict(zip(names, np.broadcastarrays_for(*(values[name] for name in names)), strict=True))
+    rows = dict(zip(names, np.broadcast_arrays(*(values[name] for name in names)), strict=True))
     given = {name: float(row.flat[rows[PERIOD].argmax()]) for name, row in rows.items()}
     period, circles = given[PERIOD], np.array([model.circles.get(n, 0) for n in model.variables])
     is_free = np.isin(model.variables, model.clocks, invert=True)

@@ -136,8 +136,8 @@ class EquationModel(Model):
             named[f"{name}()"] = Function(body.source, body.where, body.program, arguments)
         self._let = in_dependency_order(named)
         if equations[0].is_rate:
-            given = (about.pop(key, {}) for key in ("section", "pulse", "events"))
-            self._sampling = read_sampling(*given, scope=scope)
+            section, pulse, events = (about.pop(key, {}) for key in ("section", "pulse", "events"))
+            self._sampling = read_sampling(section, pulse, events, scope)
         refuse_sampling(about)
         sources = (
             str(x.source) for x in (self._equations | named).values() if "[" in "".join(x.names)

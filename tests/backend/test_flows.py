@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import scanner
 from scanner.backend.blocks import join, split
 from scanner.backend.compiler import trace
-from scanner.backend.compiler.flow import crossing, ranges, runge_kutta
+from scanner.backend.compiler.flow import control, levels, ranges, runge_kutta
 from scanner.backend.engine import Engine
 from scanner.backend.host import Host
 from scanner.backend.opencl.device import opened
@@ -43,14 +43,14 @@ def test_a_step_has_order_eight(take):
 
 @given(st.floats(1e-9, 1e7))
 def test_the_next_step_follows_the_sixteenth_root(error):
-    assert runge_kutta.growth(jnp.float64(error)) == pytest.approx(0.72 * error**-0.0625, rel=0.09)
+    assert control.growth(jnp.float64(error), 8) == pytest.approx(0.72 * error**-0.0625, rel=0.09)
 
 
 @pytest.mark.parametrize(
     ("error", "factor"), [(0, 5), (np.inf, 0.2), (np.nan, 0.2), (-np.nan, 0.2)]
 )
 def test_the_next_step_is_bounded(error, factor):
-    assert runge_kutta.growth(jnp.float64(error)) == factor
+    assert control.growth(jnp.float64(error), 8) == factor
 
 
 @given(st.floats(0.02, 0.98), st.floats(0.05, 0.5))
@@ -60,11 +60,14 @@ def test_a_peak_within_a_step(share, step):
     assert abs(ranges.turning_point(first, last, step)[0] - 1) <= step**6 / 46080 + 1e-12
 
 
-@pytest.mark.parametrize(("height", "is_cut"), [(1.001, False), (0.999, True)])
-def test_a_section_that_is_only_grazed(height, is_cut):
-    first, last = (crossing.Level(jnp.cos(t) - height, -jnp.sin(t)) for t in (-0.2, 0.3))
-    found, share = crossing.better_share(first, last, 0.5)
-    assert found == is_cut and share == pytest.approx(0.4, abs=0.01)
+@given(st.floats(0.01, 0.99), st.floats(0.01, 2), st.floats(1e-12, 1))
+def test_a_zero_that_is_entered_and_left_within_a_step_is_suspected(share, step, depth):
+    """The level is a wave, whose trough lies within the step and below 0, however little."""
+    times = (-share * step, (1 - share) * step)
+    height = 1 - depth * (1 - max(map(math.cos, times)))
+    first, last = (levels.Level(height - jnp.cos(t), jnp.sin(t)) for t in times)
+    assert levels.may_hide_zeros(first, last, step)
+    assert not levels.may_hide_zeros(*(x._replace(value=x.value + 2) for x in (first, last)), step)
 
 
 def slopes(step, start):
@@ -118,7 +121,7 @@ def test_a_large_flow_has_its_stages_in_a_loop_and_float32_works():
     lines = ["dx0/dt = A cos(t) - x0", *(f"dx{i}/dt = x{i - 1} - x{i}" for i in range(1, 6))]
     model = {"equations": "\n".join(lines), "forcing_period": "2 pi"}
     job = {"model": model, "axes": {"A": [1, 8]}, "start": {f"x{i}": 0 for i in range(6)}}
-    assert trace(read_job(job, {}).model, "float64")._method.is_compact
+    assert trace(read_job(job, {}).model, "float64")._is_compact
     result = scanner.scan(job, precision="float32")
     assert result["period"].tolist() == [1, 1] and result.info()["backend"] != "native, xla"
     assert_allclose(result["max_x5"], [1 / 8, 1], rtol=1e-3)  # small variables get 100 times 1e-5

@@ -59,7 +59,11 @@ def trace(model: Map, precision: str) -> Program:
     levels = [*(level for level, _ in events), crossing]
     watched = levels if model.flow.has_section and not model.flow.is_at_maxima else levels[:-1]
     programs = Programs(
-        *(part(own) for own in (rates, [crossing], pulse, levels, rates + watched)),
+        rates=part(rates),
+        crossing=part([crossing]),
+        pulse=part(pulse),
+        levels=part(levels),
+        held=part(rates + watched),
         events=tuple(part(image) for _, image in events),
     )
     parts = Parts(programs, circles[:-1], model.population_rows)

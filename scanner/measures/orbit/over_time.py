@@ -60,9 +60,11 @@ def finish_survey(step: None, fates: Fates, walk: Walk) -> Statistics:
     low, high = walk.low[-2 * size : -size], walk.high[-size:]
     means = walk.mean[1 : -2 * size] / walk.mean[0]
     moving = jnp.clip(means[:size], low, high), low, high
-    found = where(_moves(fates), moving, (fates.mean[:-1], fates.low[:-1], fates.high[:-1]))
+    mean, low, high = where(
+        _moves(fates), moving, (fates.mean[:-1], fates.low[:-1], fates.high[:-1])
+    )
     rates = jnp.where(fates.regime == Regime.STEADY, 0, means[size:]) if len(means) > size else None
-    return Statistics(*found, rates)
+    return Statistics(mean, low, high, rates)
 
 
 @dataclass(frozen=True)

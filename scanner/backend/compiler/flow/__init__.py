@@ -207,7 +207,7 @@ class FlowProgram(Program):
         rates = held.rates(point, time)
         crossing = (jnp.maximum(jnp.abs(point), equations.terms.reach) / jnp.abs(rates)).min()
         watched, is_due = GuardWatch(held, TANGENT_SLACK * crossing).begin(
-            point, rates, time, jnp.inf
+            point, rates, time, jnp.full_like(time, jnp.inf)
         )
         mode = Transition(held, watched, is_due, is_exact=False)(point, time).mode
         return where(is_due & mode.is_sliding, mode, held.mode)

@@ -142,7 +142,8 @@ class Segment(NamedTuple):
         trial, length, before, time = lax.stop_gradient((trial, step, place.values, time))
         per_unit = control.per_unit(before, trial.values, pace.least_size)
         error = self.solver.squared_error(trial, length, per_unit)
-        attempt = Attempt(*map(self._state_in, trial[:2]), time, length, allowed)
+        state, rates = self._state_in(trial.values), self._state_in(trial.rates)
+        attempt = Attempt(state, rates, time, length, allowed)
         seen = self.watch.judge(old.memory, attempt)
         following = control.following(length, error)
         following = jnp.where(seen.is_resolved, following, lesser(following, length / 2))
@@ -170,7 +171,7 @@ class Segment(NamedTuple):
         circles, place = self.equations.circles, new.place
         state, rates = self._state_in(place.values), self._state_in(new.rates)
         first = ranges.Motion(
-            *map(self._state_in, (old.place.values, old.rates)), old.accelerations
+            self._state_in(old.place.values), self._state_in(old.rates), old.accelerations
         )
         last = ranges.Motion(state, rates, self.equations.accelerations(state, place.time, rates))
         # The step's last end is left to the next one, since it may lie just past the section.
