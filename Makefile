@@ -62,8 +62,8 @@ notebook: $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --inplace results/notebook/*.ipynb
 	grep -q 'We studied' results/notebook/*.ipynb
 
-BENCHMARKS := accuracy paradox edges flow_accuracy flow_speed explorer measures scale agreement \
-	counts compilers cuda serial speed
+BENCHMARKS := accuracy paradox edges flow_accuracy flow_speed switching explorer measures scale \
+	agreement counts compilers cuda serial speed
 
 # One that misses its goal does not stop the others.
 benchmark: $(VENV)/.benchmark

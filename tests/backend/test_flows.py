@@ -78,9 +78,12 @@ def slopes(step, start):
 
 
 @pytest.mark.parametrize("backend", ["native", "opencl", "xla", "xla as on a gpu"])
-def test_a_return_and_its_slope_in_closed_form(backend, request):
-    """x doubles in the time ln(1/x)/a, during which y decays. The pulse then mixes them."""
-    model = {"equations": "dx/dt = a x \n dy/dt = -y", "pulse": {"x": "y/2", "y": "x + y^2"}}
+@pytest.mark.parametrize("jump", [0, 1])
+def test_a_return_and_its_slope_in_closed_form(backend, jump, request):
+    """x reaches 1 in the time ln(1/x)/a, during which y decays. The pulse then mixes them. With a
+    jump, x grows twice as fast from 1/2 on, which saves the time ln(2)/(2 a)."""
+    equations = f"dx/dt = a x {'(1 + (x > 0.5))' * jump} \n dy/dt = -y"
+    model = {"equations": equations, "pulse": {"x": "y/2", "y": "x + y^2"}}
     model["section"] = {"crossing": "x^3 - 1"}
     rates = np.linspace(0.5, 3, 8)
     job = read_job({"model": model, "axes": {"a": rates}, "start": {"x": 0.4, "y": 2}}, {})
@@ -95,8 +98,9 @@ def test_a_return_and_its_slope_in_closed_form(backend, request):
     )
 
     def exact(x, y):
-        left = y * x ** (1 / rates)
-        return jnp.stack([left / 2, 1 + left**2, -jnp.log(x) / rates])
+        time = -(jnp.log(x) + jump * math.log(2) / 2) / rates
+        left = y * jnp.exp(-time)
+        return jnp.stack([left / 2, 1 + left**2, time])
 
     image, slope = jax.jvp(exact, (0.4, 2.0), (1.0, 1.0))
     assert_allclose(found[0], image, rtol=1e-7)  # ten times the tolerance

@@ -164,7 +164,7 @@ def test_a_jump_in_the_rates_enters_the_exponent():
     equations = "dx/dt = y \n dy/dt = -x - 0.2 y + a sign(y)"
     result = scan(equations, {"a": [1, -0.3]}, {"x": 2, "y": 0}, reset("x"))
     assert_allclose(result["lyapunov"][0], -0.1, **EXPONENT)
-    assert causes(result) == ["none", "chatter"]
+    assert regimes(result) == ["periodic", "steady"] and abs(result["mean_x"][1]) <= 0.3
 
 
 def test_a_section_on_a_circle():
@@ -229,13 +229,13 @@ def test_each_failure_is_counted_under_its_cause_and_spares_its_neighbours():
     axes, start = {"m": [1, 1e4, -1], "level": [0, 5]}, {"x": 2.5, "y": 0}
     result = scan(equations, axes, start, reset("x - level"))
     assert causes(result) == [["none", "stopped_crossing"], ["too_stiff"] * 2, ["blew_up"] * 2]
-    assert regimes(result) == [["periodic", "undecided"], ["undecided"] * 2, ["divergent"] * 2]
-    assert np.isnan(result["lyapunov"]).sum() == np.isnan(result["mean_x"]).sum() == 5
-    assert_allclose(result["return_time"][0, 0], 6.6632868593, **STATE)  # Urabe's period
+    assert regimes(result) == [["periodic"] * 2, ["undecided"] * 2, ["divergent"] * 2]
+    assert np.isnan(result["lyapunov"]).sum() == np.isnan(result["mean_x"]).sum() == 4
+    assert_allclose(result["return_time"][0], 6.6632868593, **STATE)  # Urabe's period
     alone = scan(equations, {"m": [1], "level": [0]}, start, reset("x - level"))
     assert all(alone[field] == result[field][0, 0] for field in result)
     text = "\n".join(share_lines(result.info()) + advice(result.info()))
-    assert "too_stiff           33.33%" in text and "Choose a section" in text
+    assert "too_stiff           33.33%" in text and "did not meet the section" in text
     assert "chatter" not in text and "many cells are undecided" not in text
 
 

@@ -4,6 +4,7 @@ import math
 import pickle
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from helpers import ROOT, run
@@ -115,6 +116,66 @@ def test_refusals(model, tables, words):
         read(model, **tables)
 
 
+@pytest.mark.parametrize(
+    ("events", "words"),
+    [
+        ([{"set": {"x": 0}}], "needs either a time"),
+        ([{"at": 1, "when": "x", "set": {"x": 0}}], "needs either a time"),
+        ([{"when": "x > 1", "set": {"x": 0}}], "no comparison"),
+        ([{"when": "x", "direction": "left", "set": {"x": 0}}], "direction"),
+        ([{"when": "x", "set": {"a": 0}}], "state variable"),
+        ([{"when": "x"}], "does nothing"),
+        ([{"when": "x", "name": "n"}] * 2, "two events are named"),
+        ([{"when": "x", "set": {"x": 0}}] * 33, "the limit is 32"),
+        ([{"at": 1, "set": {"x": 0}}], "forcing_period"),
+        ("x = 0", "must be tables"),
+    ],
+)
+def test_refusals_of_events(events, words):
+    with pytest.raises(scanner.InputError, match=words):
+        read(DECAY | {"events": events})
+
+
+def test_events_are_stored_with_the_job():
+    event = {"name": "cut", "when": "x - 1", "direction": "both", "set": {"x": "x/2"}}
+    job = read(DECAY | {"events": [event]})
+    assert job.describe()["model"]["events"] == [event]
+    assert read_job(job.describe(), {}, 0).fingerprint == job.fingerprint
+    other = read(DECAY | {"events": [event | {"direction": "up"}]})
+    assert len({job.fingerprint, other.fingerprint, read(DECAY).fingerprint}) == 3
+
+
+@pytest.mark.parametrize(
+    ("stimulus", "over_by"),
+    [
+        ("heav(t - 50)", 50),
+        ("heav(t - 50) heav(51 - t)", 51),
+        ("exp(-((t - 700)/0.01)^2)", 700.1),
+        ("exp(-t/3) sin(t)", 60),
+        ("1/(1 + exp(40 - t))", 60),
+    ],
+)
+def test_a_stimulus_that_does_not_repeat_is_waited_for(stimulus, over_by, caplog):
+    job = read({"equations": f"dx/dt = -a x + {stimulus}"})
+    assert over_by <= job.model.flow.prelude <= 8 * over_by  # it is sought at times that double
+    assert not job.model.flow.is_forced and "does not repeat" in caplog.text
+
+
+def test_a_clock_that_is_kept_as_a_variable_gives_the_forcing(caplog):
+    model = {"equations": "dx/dt = -x + cos(a s) \n ds/dt = 1"}
+    job = read(model, start={"x": 0, "s": 0}, axes={"a": [1, 4]}, parameters={})
+    assert job.model.flow.is_forced and "taken as a clock" in caplog.text
+    assert job.evaluate([np.array([1.0, 4.0])])[DURATION] == pytest.approx([math.tau, math.tau / 4])
+
+
+def test_what_cannot_be_seen_in_a_python_flow_is_named(caplog):
+    def rates(state, p, t):
+        return (jax.lax.cond(t % 5 < 1, lambda: 1.0, lambda: 0.0) - p["a"] * state[0],)
+
+    read(scanner.Model(rates, start={"x": 1}, parameters={"a": 1}, flow=True, forcing_period=5))
+    assert "cond" in caplog.text and "longest_step" in caplog.text
+
+
 def test_a_python_flow_needs_its_period():
     with pytest.raises(scanner.InputError, match="flow=True"):
         scanner.Model(lambda s, p: s, start={"x": 1}, pulse={"x": 0})
@@ -178,6 +239,17 @@ def test_an_ode_file_of_a_map_with_an_array_and_a_circle():
     assert equations_at(job, 1, 2, 3) == [2.5, 1, 4]
     assert not ode("x'=x/2\n@ meth=disc").model.flow
     assert ode("%[1..2]\nu[j]'=v[j]\nv[j]'=-u[j]\n%\n").model.shown == ("u1", "v1", "u2", "v2")
+
+
+def test_several_globals_are_events_and_the_first_that_repeats_is_the_section():
+    job = ode("v'=1\nu'=0\nglobal 1 {t-5} {u=1}\nglobal 1 {v-1} {v=0}\nglobal -1 {u} {u=2}")
+    model = job.describe()["model"]
+    assert model["section"]["crossing"].replace(" ", "") == "v-1" and "pulse" not in model
+    assert [(x["direction"], *x["set"]) for x in model["events"]] == [
+        ("up", "u"),
+        ("up", "v"),
+        ("down", "u"),
+    ]
 
 
 def test_one_global_is_a_section_whose_assignments_follow_each_other():
