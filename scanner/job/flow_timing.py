@@ -78,9 +78,11 @@ def _check_period(model: Map, values: Table) -> None:
             + _SECOND_WAVE
         )
     if not is_declared:
+        assert model.flow
         log.warning(
-            "'t' is taken as time, and the forcing's period as %s. The flow is sampled %s; for "
-            "one sample a period, give forcing_period.",
+            "%sthe forcing's period is taken as %s. The flow is sampled %s; for one sample a "
+            "period, give forcing_period.",
+            "" if model.flow.idle_rows else "'t' is read as time, and ",
             " to ".join(dict.fromkeys(f"{end:.6g}" for end in (periods.min(), periods.max()))),
             describe_sampling(about),
         )

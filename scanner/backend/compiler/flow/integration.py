@@ -182,6 +182,7 @@ class _Switching(NamedTuple):
     fired_at: Array  # the latest time of each
     is_chatter: Array
     has_slid: Array
+    time_tangent: Array  # of the latest transition
 
 
 class _Switched(_Integration):
@@ -206,6 +207,7 @@ class _Switched(_Integration):
             counts - jnp.inf,
             zero,
             zero,
+            zero,
         )
         last = lax.while_loop(lambda x: x.status == Status.STEPPING.value, self._take_mode, first)
         place, arrived = last.place, Status.DUE if flow.has_section else Status.AT_END
@@ -216,7 +218,8 @@ class _Switched(_Integration):
         outcome = jnp.where(last.is_chatter > 0, Outcome.CHATTER.value, outcome)
         found, counts = self._layout.split(place.values), last.counts[:-1]
         surveyed = (place.low, place.high, counts, last.pace.trials, last.has_slid > 0)
-        return Ending(outcome, found, place.time, zero, *surveyed)
+        time_tangent = last.time_tangent if flow.has_section else zero
+        return Ending(outcome, found, place.time, time_tangent, *surveyed)
 
     def _take_mode(self, old: _Switching) -> _Switching:
         equations, control = HeldEquations(self._equations, old.mode), self._step_control
@@ -248,7 +251,9 @@ class _Switched(_Integration):
             return Transition(equations, last.memory, may_sample, is_exact=self._method.is_exact)
 
         passed = passing(equations)(found.state, time)
-        new = self._with_riders(passing(equations.frozen), passed, old.mode, found, now)
+        new, time_tangent = self._with_riders(
+            passing(equations.frozen), passed, old.mode, found, now
+        )
         place = last.place._replace(
             values=new.joined(), time=jnp.where(passed.is_sample, time + passed.delay, time)
         )
@@ -274,20 +279,21 @@ class _Switched(_Integration):
             jnp.where(passed.fired, now, old.fired_at),
             is_chatter.astype(now.dtype),
             jnp.where(passed.mode.is_sliding, 1, old.has_slid),
+            time_tangent,
         )
 
     def _with_riders(
         self, transition: Transition, passed: Passed, mode: Mode, found: Integrands, time: Array
-    ) -> Integrands:
+    ) -> tuple[Integrands, Array]:
         """A sample stays on its section, and all else is carried back to the transition's time."""
 
-        def kept(passed: Passed) -> Array:
-            return jnp.where(passed.is_sample, passed.image, passed.state)
+        def kept(passed: Passed) -> tuple[Array, Array]:
+            return jnp.where(passed.is_sample, passed.image, passed.state), passed.delay
 
-        state, tangent, integral, volume = found
+        (state, tangent, integral, volume), time_tangent = found, self._zero
         if len(tangent):
             given = lax.stop_gradient(((state,), (tangent,)))
-            tangent = jax.jvp(lambda x: kept(transition(x, time)), *given)[1]
+            tangent, time_tangent = jax.jvp(lambda x: kept(transition(x, time)), *given)[1]
         if len(integral):
             arrival, image = (jnp.stack(self._equations.parts.wrapped(x)) for x in passed[1:3])
             integral += passed.delay * jnp.where(passed.is_sample, arrival, arrival - image)
@@ -300,7 +306,7 @@ class _Switched(_Integration):
             is_counted = self._task.is_sample & self._flow.has_section & (time == 0)
             growth = jnp.where(is_counted, 0, growth)
             volume += jnp.where(passed.mode.is_sliding & ~mode.is_sliding, COLLAPSE, growth)
-        return Integrands(kept(passed), tangent, integral, volume)
+        return Integrands(kept(passed)[0], tangent, integral, volume), time_tangent
 
 
 def _reaching(place: Place, state: Array) -> Place:
