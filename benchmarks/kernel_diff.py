@@ -42,7 +42,10 @@ def printed_kernels(job):
     axes = tomllib.loads(job.read_text(encoding="utf-8"))["axes"]
     coarse = {name: x | {"points": POINTS} if "points" in x else x for name, x in axes.items()}
     with patch.object(Host, "executable", noting):
-        scanner.scan(job, axes=coarse, device="cpu")
+        try:
+            scanner.scan(job, axes=coarse, device="cpu")
+        except scanner.InputError:  # such as a model that came later; its kernels count as new
+            print(f"One commit refuses {job.name}.")
     texts = {}
     for (_, call), program in calls.items():
         source = source_for(program, call)

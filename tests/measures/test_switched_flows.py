@@ -9,7 +9,7 @@ import math
 import numpy as np
 import pytest
 from helpers import regimes
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
@@ -53,6 +53,8 @@ def test_no_stimulus_is_stepped_over():
 
 @settings(max_examples=12)
 @given(st.floats(8, 60), st.floats(-3, 3), st.floats(-100, 100))
+@example(8, 0, 9)  # a negative time's remainder meets 0 and jumps at one instant
+@example(8, 0, 20.75)
 def test_shifting_or_rescaling_time_changes_no_mean_or_exponent(period, decades, shift):
     plain, moved = dosed([period]), dosed([period], 10**decades, shift)
     assert moved["period"] == plain["period"] == 1
@@ -62,7 +64,7 @@ def test_shifting_or_rescaling_time_changes_no_mean_or_exponent(period, decades,
 
 
 def test_what_follows_stimuli_that_do_not_repeat():
-    """A kick of area 0.0177 A lifts x over its hump if that is above 1. y is driven from t = 300."""
+    """A kick of area 0.0177 A lifts x over its hump if that exceeds 1. y is driven from t = 300."""
     equations = """
         dx/dt = x - x^3 + A exp(-((t - 70)/0.01)^2)
         dy/dt = -y + heav(t - 300) cos(2 t) + exp(-t/5)
@@ -74,7 +76,7 @@ def test_what_follows_stimuli_that_do_not_repeat():
     )
     assert result["period"].tolist() == [1, 1]
     assert_allclose(result["mean_x"], [-1, 1], **STATE)
-    assert_allclose(result["max_y"], 1 / math.sqrt(5), **STATE)
+    assert_allclose(result["max_y"], 1 / math.sqrt(5), atol=1e-5)  # a peak is interpolated
     assert_allclose(result["lyapunov"], -1, **EXPONENT)
 
 

@@ -73,7 +73,7 @@ def test_a_job_can_sample_a_named_model_in_its_own_way():
 def test_a_forcings_period_is_found_and_said(caplog):
     job = read({"equations": "dx/dt = -x + cos(a t) + sin(3 t)^2"})
     assert job.evaluate([])[DURATION] == pytest.approx(math.pi)
-    assert "period as 3.14159" in caplog.text and "at the maxima of x" in caplog.text
+    assert "period is taken as 3.14159" in caplog.text and "at the maxima of x" in caplog.text
 
 
 def test_an_axis_may_change_the_period_alone(caplog):
@@ -170,7 +170,7 @@ def test_a_clock_that_is_kept_as_a_variable_gives_the_forcing(caplog):
 
 def test_what_cannot_be_seen_in_a_python_flow_is_named(caplog):
     def rates(state, p, t):
-        return (jax.lax.cond(t % 5 < 1, lambda: 1.0, lambda: 0.0) - p["a"] * state[0],)
+        return (jax.lax.cond(t % 5 < 1, jax.numpy.sin, jax.numpy.cos, t % 5) - p["a"] * state[0],)
 
     read(scanner.Model(rates, start={"x": 1}, parameters={"a": 1}, flow=True, forcing_period=5))
     assert "cond" in caplog.text and "longest_step" in caplog.text

@@ -111,8 +111,8 @@ def without_dying_sections(step: BlockMap, fates: Fates, cell: Cell, *, choice_r
     earlier, later = cell.samples.magnitudes
     is_falling = (later <= earlier / 2) & (cell.orbit.magnitude <= later)
     is_dying = is_falling | (later <= tolerances_of(step).vanished * cell.orbit.peak)
-    is_unconfirmed = (fates.regime == Regime.UNDECIDED) | (fates.regime == Regime.LONG_PERIOD)
-    is_unconfirmed |= fates.regime == Regime.QUASIPERIODIC
+    unconfirmed = (Regime.UNDECIDED, Regime.LONG_PERIOD, Regime.QUASIPERIODIC, Regime.NEUTRAL)
+    is_unconfirmed = jnp.stack([fates.regime == regime for regime in unconfirmed]).any(axis=0)
     is_lost = (is_peaking & is_dying).any(axis=0) & is_unconfirmed & OF_FLOWS.is_sample(fates.point)
     unknown = {
         name: jnp.full_like(getattr(fates, name), jnp.nan)

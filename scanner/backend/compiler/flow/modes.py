@@ -71,9 +71,11 @@ class HeldEquations(Equations):
         self.mode, self.switches = mode, equations.parts.switches
         self.can_slide = bool(self.switches.can_slide.any())
 
-    def evaluated(self, state: Array, time: Array, *, is_open: bool = False) -> Evaluated:
+    def evaluated(
+        self, state: Array, time: Array, *, is_open: bool = False, slack: Array | None = None
+    ) -> Evaluated:
         prepared, inputs = self.prepared(self.switches.program), jnp.append(state, time)
-        return self.parts.held_margins(is_open, prepared, inputs, self.mode.sides)
+        return self.parts.held_margins(is_open, prepared, inputs, self.mode.sides, slack)
 
     def rates(self, state: Array, time: Array, pull: Array | None = None) -> Array:
         """With a `pull`, a sliding orbit that is off its surface returns to it at that rate."""

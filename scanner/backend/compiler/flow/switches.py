@@ -12,6 +12,7 @@ step within the pulse, where the control of the error sees it.
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -126,21 +127,25 @@ class Switches:
     ) -> Array:
         """A step may reach past a border, where a root or a logarithm that was kept within its
         domain is undefined. The true sides stand in there."""
-        held = self._pass(inputs, prepared, sides, polynomials, is_open)[0]
+        held = self._pass(inputs, prepared, _Choices(sides, is_open), polynomials)[0]
         if not self._is_partial:
             return held
-        true = self._pass(inputs, prepared, sides * jnp.nan, polynomials, True)[0]
+        true = self._pass(inputs, prepared, _Choices(sides * jnp.nan, True), polynomials)[0]
         return jnp.where(jnp.isnan(held), true, held)
 
-    def evaluate(self, is_open: bool, prepared: Prepared, inputs: Array, sides: Array) -> Evaluated:
-        """If `is_open`, a side that is given as NaN is the true one. All has second derivatives."""
-        outputs, choices, marked = self._pass(inputs, prepared, sides, False, is_open)
+    def evaluate(
+        self, is_open: bool, prepared: Prepared, inputs: Array, sides: Array, slack: Array | None
+    ) -> Evaluated:
+        """If `is_open`, the true side replaces one that is given as NaN, and one whose margin is
+        further below 0 than its `slack`. All has second derivatives."""
+        given = partial(_Choices, sides, is_open, slack)
+        outputs, choices, marked = self._pass(inputs, prepared, given(), False)
         if any(mark.is_turn for mark in self._landmarks):
             rates = jnp.where(self.is_clock, outputs[: len(self._circles)], 0)
             ticks = jnp.append(rates, jnp.ones_like(rates[:1]))
 
             def at(inputs: Array) -> list[Array]:
-                return self._pass(inputs, prepared, sides, False, is_open)[2]
+                return self._pass(inputs, prepared, given(), False)[2]
 
             slopes = jax.jvp(at, (inputs,), (ticks,))[1]
             pairs = zip(self._landmarks, marked, slopes, strict=True)
@@ -150,9 +155,9 @@ class Switches:
         return Evaluated(outputs, *choices.gathered())
 
     def _pass(
-        self, inputs: Array, prepared: Prepared, sides: Array, polynomials: bool, is_open: bool
+        self, inputs: Array, prepared: Prepared, choices: "_Choices", polynomials: bool
     ) -> tuple[Array, "_Choices", list[Array]]:
-        program, choices, known = self.program, _Choices(sides, is_open), {}
+        program, known = self.program, {}
         sides_of: dict[Node, Array] = {}
 
         def compute(node: Node, values: dict[Node, Any], operations: Operations) -> Any:
@@ -202,8 +207,8 @@ def _rest_of(path: Sequence[Node], values: dict[Node, Any], operations: Operatio
 class _Choices:
     """Hands out the given sides in order, and collects their borders."""
 
-    def __init__(self, sides: Array, is_open: bool) -> None:
-        self._given, self._is_open, self._used = sides, is_open, 0
+    def __init__(self, sides: Array, is_open: bool, slack: Array | None = None) -> None:
+        self._given, self._is_open, self._slack, self._used = sides, is_open, slack, 0
         self._held: list[tuple[str, Array, tuple[Array, ...]]] = []
 
     def hold(self, name: str, shape: tuple[int, ...], *arguments: Array) -> Array:
@@ -211,7 +216,11 @@ class _Choices:
         side = self._given[first : self._used].reshape(shape)
         if self._is_open:
             true = SWITCHES["floor" if name == "wrap" else name].true_side(*arguments)
-            side = jnp.where(jnp.isnan(side), lax.stop_gradient(true).astype(side.dtype), side)
+            is_free = jnp.isnan(side)
+            if self._slack is not None:
+                for margin, _ in _borders(name, side, *arguments):
+                    is_free |= margin < -self._slack[first : self._used].reshape(shape)
+            side = jnp.where(is_free, lax.stop_gradient(true).astype(side.dtype), side)
         self._held.append((name, side, arguments))
         return side
 

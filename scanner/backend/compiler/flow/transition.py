@@ -181,7 +181,13 @@ class Transition:
             given = old._replace(
                 sides=jnp.where(switches.follows_switch & ~is_kept, jnp.nan, sides)
             )
-            return HeldEquations(equations, given).evaluated(*ahead, is_open=True).sides
+            # A border can be met at the very instant at which its argument jumps away from it.
+            reach = 2 * _MOST_WINDOWS * self._short.window * -self._watched.level.slope
+            slack = switches.for_switches(
+                borders & crossing.is_sharp, reach[: self._borders], jnp.full_like(sides, jnp.inf)
+            )
+            held = HeldEquations(equations, given)
+            return held.evaluated(*ahead, is_open=True, slack=slack).sides
 
         sides = settled(switches.for_switches(borders, across, old.sides))
         is_fresh = jnp.concatenate([is_crossed, crossing.is_crossed[self._triggers]])
