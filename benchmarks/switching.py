@@ -22,7 +22,7 @@ from multiprocessing import get_context
 from typing import NamedTuple
 
 import numpy as np
-from switching_judge import run
+from switching_judge import ChatterError, run
 from switching_planes import PLANES
 
 CHAOTIC_CELLS, CHAOTIC_RETURNS = 3, 400
@@ -131,7 +131,10 @@ def judged(cell):
         end = run(system, cell.point + 1e-7, time, time + 50).state
         found = {"false": np.abs(end - cell.point).max() > 1e-5}
     else:
-        found = (judged_cycle if cell.period else judged_chaos)(cell, system, time)
+        try:
+            found = (judged_cycle if cell.period else judged_chaos)(cell, system, time)
+        except ChatterError:  # a chaotic orbit may come to that later than the scan's did
+            found = {"false": cell.period > 0}
     if any(found.get(fault) for fault in GOALS):
         print("  ", [key for key in GOALS if found.get(key)], cell, file=sys.stderr)
     return Counter({key: int(value) for key, value in found.items()})

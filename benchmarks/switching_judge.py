@@ -13,6 +13,11 @@ from scipy.integrate import solve_ivp
 
 TOLERANCE = 1e-12
 _NUDGE = 1e-10  # a time by which an orbit is taken off the surface that it has just met
+_MOST_JUMPS = 2000
+
+
+class ChatterError(Exception):
+    """The jumps of a run have piled up."""
 
 
 class System(NamedTuple):
@@ -81,6 +86,8 @@ def run(system, state, time, until):
     given, state, jumps = (state, time, until), np.array(state, float), 0
     high, options = state.copy(), {"rtol": TOLERANCE, "atol": TOLERANCE * 1e-3}
     while time < until:
+        if jumps > _MOST_JUMPS:
+            raise ChatterError
         at, timed_jump = _next_break(system, time)
         end = min(at, until)
         rates, events, surfaces = _mode(system, time, state, (time + end) / 2)
