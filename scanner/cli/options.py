@@ -135,7 +135,8 @@ def _typed_model(equations: str, tables: Table) -> Table:
     from scanner.model.lines import read_equations
 
     values = tables["parameters"] = as_named(tables.get("parameters", {}), "--set")
-    for name in {equation.variable for equation in read_equations(equations)} & values.keys():
+    started = [*values, *tables.get("start", ()), *tables["axes"]]
+    for name in {line.variable for line in read_equations(equations, started)} & values.keys():
         tables.setdefault("start", {})[name] = values.pop(name)
     return {"equations": equations} | tables.pop("model", {})
 

@@ -73,7 +73,8 @@ def _from_file(path: Path, job: Named) -> Map:
     else:
         tables = check_file_keys(read_toml(path), FILE_KEYS, f"the model file {path}")
     try:
-        return as_map(EquationModel(_sampled(tables, job.sampling), path.stem, job.supplied))
+        tables = _sampled(tables, job.sampling)
+        return as_map(EquationModel(tables, path.stem, job.supplied, job.start))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

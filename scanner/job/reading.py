@@ -48,7 +48,7 @@ from scanner.model.flow import SAMPLING_KEYS, with_integrator
 from scanner.model.lowering import ARRAYS, seeded, with_complex_parameters
 from scanner.model.map import Map, start_of
 from scanner.model.model import Model, as_map
-from scanner.model.names import IMAGINARY_NAMES
+from scanner.model.names import IMAGINARY_NAMES, Scope
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
@@ -111,6 +111,8 @@ def resolve(
     precision = as_choice(tables.get("precision", "float64"), "precision", PRECISIONS)
     overridden = [canonical_name(name, "[parameters]") for name in overridden]
     model = seeded(_model(tables, folder), as_integer(tables.get("seed", 0), "seed", 0, 2**32 - 1))
+    for notice in model.given._notices():  # noqa: SLF001 - the one way in
+        log.warning("%s", notice)
     model = with_integrator(model, tables.get("flow", {}), precision)
     if "control" in tables:
         model = controlled(model, tables["control"])
@@ -154,7 +156,9 @@ def _model(tables: Mapping[str, Any], folder: Path) -> Map:
         return find_model(given, folder, named)
     if isinstance(given, Mapping):
         # The job's own values come later, like those for any other model.
-        return as_map(EquationModel({"model": {**given, **sampling}}, "", supplied))
+        return as_map(
+            EquationModel({"model": {**given, **sampling}}, "", supplied, tables["start"])
+        )
     if given is None:
         raise InputError(
             'the job has no model. Put model = "NAME" above its first table, add '
@@ -194,9 +198,9 @@ def _definitions(
             raise InputError(f"'{name}' is a state variable. Move it from [parameters] to [start].")
         start[name] = given.pop(name)
 
-    definitions = {**model.derived, **model.defaults}
+    definitions, scope = {**model.derived, **model.defaults}, Scope(complex=model.complex)
     for where, values in (("[parameters]", given), ("[start]", start)):
-        definitions |= {n: as_expression(value, f"{where} {n}") for n, value in values.items()}
+        definitions |= {n: as_expression(x, f"{where} {n}", scope) for n, x in values.items()}
     for name in axes:
         definitions.pop(name, None)
 

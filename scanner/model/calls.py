@@ -2,8 +2,10 @@
 
 import math
 from functools import partial
+from itertools import takewhile
 
 from scanner.common import limits
+from scanner.model.latex import COLUMN, END, ROW
 from scanner.model.names import (
     BRANCHING,
     BUILT_IN,
@@ -17,11 +19,13 @@ from scanner.model.names import (
 from scanner.model.operations import CONSTANTS, FUNCTIONS, RESERVED
 from scanner.model.printing import CONDITIONAL, OR, POWER, Instruction
 from scanner.model.reader import Program, Reader, is_condition
-from scanner.model.tokens import BRACKETS, COLUMN, END, ROW, Token
+from scanner.model.tokens import BRACKETS, Token
+from scanner.model.traced_text import SUBSCRIPT
 
 _OPENING = ("(", "[", "{")
 # As in sin x, these may go without brackets.
 _BARE = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "arctan", "exp", "log", "ln", "sqrt", "conj")
+_BARE += ("cbrt", "log2", "log10")
 _OTHER_INDICES = ("k", "m", "i", "j")
 
 
@@ -30,6 +34,10 @@ def named(reader: Reader, token: Token) -> None:
     scope = reader.scope
     name, is_called = scope.spelling(token.text), reader.next.text in _OPENING
     is_own = token.kind == "name" and name in scope.known
+    if name in ("gamma", "Pi") and not is_own and reader.text[token.position] in "\\γΠ":
+        raise reader.error(token, explain_name(name, (), "It needs a value under [parameters]."))
+    if not is_own and (element := _element(reader, name)):
+        name, is_called, is_own = element, reader.next.text in _OPENING, True
     if token.kind == "name" and name in scope.functions:
         _call(reader, token, "call", f"{name}()", scope.functions[name], scope.functions[name])
     elif (is_called and name in RESERVED) or (not is_own and _is_applied(reader, name)):
@@ -49,6 +57,19 @@ def named(reader: Reader, token: Token) -> None:
             reader.emit("apply", "+" if scope.ahead < 1 else "-", 2, token)
 
 
+def _element(reader: Reader, name: str) -> str:
+    """Reads u[1] or u(1) as u1, if the model has that name."""
+    bracket, number, closing = map(reader.peek, range(3))
+    is_indexed = bracket.text in ("(", "[") and closing.text == BRACKETS[bracket.text]
+    if not (is_indexed and number.text.isdecimal()) or name in (*BUILT_IN, *reader.scope.functions):
+        return ""
+    if name + number.text not in reader.scope.known:
+        return ""
+    for _ in range(3):
+        reader.take()
+    return name + number.text
+
+
 def _constant(reader: Reader, token: Token) -> float | None:
     """A lone E, or its square, is more likely a parameter that was forgotten."""
     if token.kind == "builtin":
@@ -62,15 +83,38 @@ def _check_factor(reader: Reader, token: Token, name: str) -> None:
     """A name before a bracket multiplies it, if it is no function."""
     scope, bracket, inside = reader.scope, reader.next, reader.peek(1)
     is_value = name in (*CONSTANTS, *STEP_NAMES) or name in scope.known or not scope.known
+    is_element = inside.text.isdecimal() and reader.peek(2).text in (")", "]")
+    if not is_value and is_element and (bracket.text == "[" or len(name) == 1):
+        remedy = f"{name}[{inside.text}] stands for it, so it needs an equation or a value."
+        raise reader.error(token, explain_name(name + inside.text, (), remedy))
+    if name in scope.variables and not bracket.is_spaced and _holds_a_time(reader):
+        raise reader.error(
+            bracket,
+            f"this has two readings: {name} at another time, or a product. Write a delay as "
+            f"{name}[n-2], with a whole number or one parameter, and a product as {name}*(...).",
+        )
     if not is_value and (bracket.text == "[" or as_product(name, scope.known)):
         raise reader.error(
             token, explain_name(name, scope.known, "A new name needs an equation or a value.")
         )
     if not is_value or bracket.holds_comma or inside.text in (")", "]", "'", '"'):
         raise reader.error(token, explain_function(name, scope.functions))
-    if not bracket.is_spaced and inside.text.isdigit() and reader.peek(2).text in (")", "]"):
+    if not bracket.is_spaced and is_element:
         element = f"an element, which needs a name such as {name}{inside.text}"
         raise reader.two_readings(token, f"{name}*{inside.text}", element)
+
+
+def _holds_a_time(reader: Reader) -> bool:
+    """Says whether the next bracket is like (t - 2 tau), (2n) or Mathematica's [-1 + n]."""
+    scope, bracket = reader.scope, reader.next.text
+    inside = list(takewhile(lambda x: x.text != BRACKETS[bracket], map(reader.peek, range(1, 12))))
+    words = [token.text for token in inside if token.text != "*"]
+    steps = {*STEP_NAMES, scope.index}.difference(scope.known)
+    if not words or any(word in scope.variables or word in BRACKETS for word in words):
+        return False
+    is_multiple = len(words) == 2 and words[0].isdecimal()
+    is_last = is_multiple or (bracket == "[" and words[-2:-1] == ["+"])
+    return words[0] in steps or (is_last and words[-1] in steps)
 
 
 def _at_step(reader: Reader, token: Token, name: str) -> str:
@@ -106,11 +150,12 @@ def _at_step(reader: Reader, token: Token, name: str) -> str:
 def _index(reader: Reader, token: Token, name: str) -> int | None:
     """What a bracket after a name adds to the step, if it holds the step."""
     scope, (bracket, letter, sign, amount, after) = reader.scope, map(reader.peek, range(5))
-    is_square, closing = bracket.text == "[", BRACKETS.get(bracket.text)
+    is_square = bracket.text in ("[", SUBSCRIPT)
+    closing = "]" if is_square else ")"
     is_step = letter.text in (*STEP_NAMES, scope.index) or (
         is_square and letter.text in _OTHER_INDICES and letter.text not in scope.known
     )
-    if bracket.text not in ("(", "[") or not is_step:
+    if not (is_step and (is_square or bracket.text == "(")):
         return None
     is_shifted = sign.text in ("+", "-") and after.text == closing
     if sign.text != closing and not is_shifted:

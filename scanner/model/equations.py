@@ -2,7 +2,7 @@
 
 import re
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
@@ -23,10 +23,10 @@ from scanner.model.expression import (
 )
 from scanner.model.flow import SAMPLING_KEYS, read_sampling, refuse_sampling
 from scanner.model.forcing import Trend
-from scanner.model.lines import WHERE, read_equations
+from scanner.model.lines import WHERE, Equation, read_equations
 from scanner.model.lowering import ARRAYS, DRAWS, Form, array_module
 from scanner.model.map import STEP, Map
-from scanner.model.model import Model, check_dimension
+from scanner.model.model import Model, check_dimension, complex_names
 from scanner.model.names import IMAGINARY_NAMES, STEP_NAMES, Scope, at_lag, lag_of
 from scanner.model.printing import Instruction
 from scanner.model.tokens import tokenize
@@ -65,13 +65,18 @@ class Function(Expression):
 
 class EquationModel(Model):
     """Built from the tables of a model file. The job gives values to the `supplied` names; that of
-    an axis is None."""
+    an axis is None. It also gives a start to those in `started`."""
 
     _keys: Mapping[str, str] = {}  # left sides that say more than their variables' names
     _bare: tuple[str, ...] = ()  # variables whose left side is the name alone
+    _is_primed = False  # every left side is like x'
 
     def __init__(
-        self, tables: Mapping[str, Any], name: str, supplied: Mapping[str, Any] = {}
+        self,
+        tables: Mapping[str, Any],
+        name: str,
+        supplied: Mapping[str, Any] = {},
+        started: Collection[str] = (),
     ) -> None:
         about = as_table(tables.get("model", {}), "[model]", MODEL_KEYS)
         if "equations" not in about:
@@ -79,10 +84,11 @@ class EquationModel(Model):
                 'the model has no [model.equations] table. Add one, with lines like x = "r*x".'
             )
         defaults = as_named(tables.get("parameters", {}), "[parameters]")
-        delaying = self._parse(about, {**defaults, **supplied})
+        start = as_named(tables.get("start", {}), "[start]")
+        equations = read_equations(about.pop("equations"), {*start, *started, *supplied})
+        delaying = self._parse(equations, about, {**defaults, **supplied})
         self._check_size()
 
-        start = as_named(tables.get("start", {}), "[start]")
         for variable in start:
             if variable not in self._equations:
                 raise unknown("state variable", variable, self._equations, "[start]")
@@ -105,9 +111,8 @@ class EquationModel(Model):
         )
         _ = self._definitions  # raises if new values depend on each other
 
-    def _parse(self, about: Table, values: Table) -> set[str]:
+    def _parse(self, equations: list[Equation], about: Table, values: Table) -> set[str]:
         """Takes its keys out of `about`. Returns the parameters that may have set a delay."""
-        equations = read_equations(about.pop("equations"))
         let = as_table(about.pop("let", {}), _LET)
         check_dimension(len(equations))
         heads = {key: _function_head(key) for key in let if "(" in str(key)}
@@ -116,12 +121,14 @@ class EquationModel(Model):
         functions = {name: len(arguments) for name, arguments in heads.values()}
         whole = {n: int(v) for n, v in values.items() if isinstance(v, int | float) and v % 1 == 0}
         scope = Scope(variables | values | terms, variables, terms, functions, whole)
+        scope = replace(scope, complex=complex_names(about.get("complex", ())))
         if len(functions) < len(heads) or functions.keys() & scope.known:
             raise InputError(
                 f"a function under {_LET} needs a name that nothing else has. Rename it."
             )
 
         self._keys = {e.variable: e.key for e in equations}
+        self._is_primed = all(equation.is_primed for equation in equations)
         self._bare = tuple(e.variable for e in equations if e.is_bare)
         self._equations = {
             e.variable: as_expression(
@@ -309,6 +316,19 @@ class EquationModel(Model):
             earlier += [name] * (name in self._bare)
         return lines + [f"{let_key(n, x)} = {x.text}" for n, x in self._let.items()], notes
 
+    def _notices(self) -> list[str]:
+        """Says how it reads what its author may have meant otherwise."""
+        notices, first = [], self.variables[0]
+        if self._is_primed:
+            notices.append(
+                f"{first}' is read as the next value, so this model is iterated as a map. For a "
+                f"flow, write d{first}/dt =. To be rid of this notice, write {first}[n+1] =."
+            )
+        is_own = "e" in (*self.variables, *self.parameters, *self._let)
+        if not is_own and any(map(_has_lone_e, [*self._roots, *self._let.values()])):
+            notices.append("e is read as 2.71828. If it is a parameter, give it a value.")
+        return notices
+
     def _definition(self) -> Table:
         return {
             "equations": {
@@ -326,6 +346,17 @@ class EquationModel(Model):
 def let_key(name: str, expression: Expression) -> str:
     is_function = isinstance(expression, Function)
     return f"{name[:-1]}{', '.join(getattr(expression, 'arguments', ()))})" if is_function else name
+
+
+def _has_lone_e(expression: Expression) -> bool:
+    """Says whether e is used other than as the base of a power."""
+    is_e: list[bool] = []
+    for kind, text, count, _ in expression.program:
+        operands, is_e[len(is_e) - count :] = is_e[len(is_e) - count :], []
+        if any(operands[text == "pow" :]):
+            return "e" not in getattr(expression, "arguments", ())
+        is_e.append((kind, text) == ("name", "e"))
+    return is_e[0]
 
 
 def _is_whole(expression: Expression) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from scanner.common import limits
@@ -14,7 +14,8 @@ WHERE = "[model.equations]"
 _FORMS = "x' = f(x), with x, x[n+1], x(t+1) or x_{n+1} allowed on the left too"
 
 _LAYOUT = re.compile(
-    r"#.*|\$|(?<!\\)\\[\[\]]|\\(?:tag|label)\{[^{}]*\}|\\begin\{array\}\{[lcr]*\}"
+    r"#.*|(?:^|(?<=;))\s*%.*|\$|(?<!\\)\\(?:\]|\[(?![A-Z][a-z]+(?:[A-Z][a-z]+)?\]))"
+    r"|\\(?:tag|label)\{[^{}]*\}|\\begin\{array\}\{[lcr]*\}"
     r"|\\(?:begin|end)\{(?:equation|align|aligned|eqnarray|gather|split|array)\*?\}"
 )
 # Round a whole system.
@@ -25,11 +26,15 @@ _NESTING = re.compile(
 _EQUATION = re.compile(
     r"([^=<>!~]{1,200}?)(?::=|==|=|\\(?:maps)?to\b|\\leftarrow|[←→↦])\s*&?(.*)", re.DOTALL
 )
-_LEFT = re.compile(r"(\w+)(?: '| [(\[] ([a-z])(?: ([-+]) (\d{1,3}))? [)\]])?")
+_LEFT = re.compile(r"(\w+)(?: '| [(\[⟦] ([a-z])(?: ([-+]) (\d{1,3}))? [)\]])?")
 _RATE = re.compile(
     r"(?:d ?(\w+)(?: \( t \))? / d ?t|\\frac \{ d ?(\w+)(?: \( t \))? \} \{ d ?t \}"
-    r"|dot (?:\{ )?(\w+)(?: \})?(?: _?(\w+))?(?: \( t \))?)"
+    r"|dot (?:\{ )?(\w+)(?: \})?(?: _?(\w+))?(?: \( t \))?"
+    r"|(\w+) ' [(\[] t [)\]]|D \[ (\w+) \[ t \] , t \])"
 )
+# Of a program's array, as Julia's du[1] or MATLAB's dydt(1).
+_RATE_OF_ELEMENT = re.compile(r"d(\w+?)(?:_?dt)? [(\[] (\d{1,4})(?: , 1)? [)\]]")
+_RATE_AS_NAME = re.compile(r"d(\w+?)_?dt|(\w+?)_?dot")
 _DOT = "\u0307"
 
 
@@ -40,6 +45,7 @@ class Equation(NamedTuple):
     letter: str = "n"  # of the index on its left side
     ahead: int = 1  # it gives the value so many steps after the index
     is_rate: bool = False  # of a flow
+    is_primed: bool = False  # as x' is, which some write for a rate
 
     @property
     def key(self) -> str:
@@ -51,13 +57,17 @@ class Equation(NamedTuple):
         return f"{self.variable}[{self.letter}{f'{self.ahead:+d}' if self.ahead else ''}]"
 
 
-def read_equations(given: object) -> list[Equation]:
+def read_equations(given: object, started: Collection[str] = ()) -> list[Equation]:
+    """A left side such as dNdt is a rate, unless it is among the names that are `started`."""
     pairs = list(_lines(given) if isinstance(given, str) else as_table(given, WHERE).items())
     if len(pairs) > limits.NAMED_VALUES:
         raise InputError(f"{WHERE} has {len(pairs)} entries; the limit is {limits.NAMED_VALUES}.")
     equations: dict[str, Equation] = {}
     for left, right in pairs:
         equation = _equation(left, right)
+        spelled = _RATE_AS_NAME.fullmatch(equation.variable)
+        if spelled and equation.is_bare and equation.variable not in started:
+            equation = _rate(spelled[1] or spelled[2], right)
         if equations.setdefault(equation.variable, equation) is not equation:
             raise InputError(
                 f"{WHERE} gives '{equation.variable}' twice, once spelled '{left}'. Remove one."
@@ -80,7 +90,10 @@ def _spaced(left: str) -> str:
 def _rate_of(left: str) -> str:
     """The variable of dx/dt, in any of its usual spellings; or else nothing."""
     letters = unicodedata.normalize("NFD", left)
-    match = _RATE.fullmatch(_spaced("dot " * letters.count(_DOT) + letters.replace(_DOT, "")))
+    spaced = _spaced("dot " * letters.count(_DOT) + letters.replace(_DOT, ""))
+    if element := _RATE_OF_ELEMENT.fullmatch(spaced):
+        return element[1] + element[2]
+    match = _RATE.fullmatch(spaced)
     return "_".join(filter(None, match.groups())) if match else ""
 
 
@@ -88,19 +101,26 @@ def _left_side(left: str) -> re.Match[str] | None:
     return _LEFT.fullmatch(_spaced(left))
 
 
+def _rate(name: str, right: object) -> Equation:
+    return Equation(canonical_name(name, WHERE), right, False, "t", is_rate=True)
+
+
 def _equation(left: object, right: object) -> Equation:
     if isinstance(left, str) and (name := _rate_of(left)):
-        return Equation(canonical_name(name, WHERE), right, False, "t", is_rate=True)
+        return _rate(name, right)
     if not isinstance(left, str) or not re.search(r"[\\'′’(\[{/,₊ ]", left.strip()):
         return Equation(canonical_name(left, WHERE), right, is_bare=True)
     if not (match := _left_side(left)):
         advice = f"Write each as {_FORMS}; or, for a flow, as dx/dt = f(x)."
         if re.search(r"d\W*[2²]|\\ddot|\'\'", left):
             advice = "Write a second derivative as two equations: dx/dt = v, and dv/dt = ..."
+        elif re.search(r"[(\[]\s*0\s*[)\]]", left):
+            advice = "Give the first values under [start]."
         raise InputError(f"{shorten(left.strip())} in {WHERE} is no left side. {advice}")
     name, index, sign, amount = match.groups()
     ahead = int(sign + amount) if sign else int(not index)
-    return Equation(canonical_name(name, WHERE), right, match[0] == name, index or "n", ahead)
+    found = Equation(canonical_name(name, WHERE), right, match[0] == name, index or "n", ahead)
+    return found._replace(is_primed=match[0].endswith("'"))
 
 
 def _lines(text: str) -> Iterator[tuple[str, str]]:

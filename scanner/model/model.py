@@ -110,8 +110,9 @@ class Model:
         self.name = as_text(name or getattr(step, "__name__", "map"), "[model] name")
         self.description = as_text(description, "[model] description")
         self.source = as_text(source, "[model] source")
-        self._start = _defaults(start, "[start]")
-        self._parameters = _defaults(parameters or {}, "[parameters]")
+        scope = Scope(complex=complex_names(complex))
+        self._start = _defaults(start, "[start]", scope)
+        self._parameters = _defaults(parameters or {}, "[parameters]", scope)
         self.variables = tuple(self._start)
         self.parameters = tuple(self._parameters)
         check_dimension(len(self.variables))
@@ -132,7 +133,8 @@ class Model:
             self._forcing_period = as_expression(forcing_period, "[model] forcing_period")
             self._forcing_period.require_names(self.parameters, "It may refer to parameters.")
         if as_boolean(flow, "flow"):
-            self._sampling = read_sampling(section, pulse, events, Scope(names, self.variables))
+            scope = Scope(names, self.variables, complex=self._complex)
+            self._sampling = read_sampling(section, pulse, events, scope)
             also = ("t", *IMAGINARY_NAMES * bool(self._complex))
             for expression in self._sampling.expressions:
                 expression.require_names(names, "It may refer to variables and parameters.", also)
@@ -174,6 +176,9 @@ class Model:
             "start": {name: value.source for name, value in self._start.items() if value},
             **({"paradox": self._paradox} if self._paradox else {}),
         }
+
+    def _notices(self) -> list[str]:
+        return []
 
     def _definition(self) -> Table:
         try:
@@ -227,9 +232,13 @@ def check_dimension(dimension: int) -> None:
         )
 
 
-def _defaults(table: object, where: str) -> dict[str, Expression | None]:
+def complex_names(given: object) -> list[str]:
+    return [canonical_name(name, "[model] complex") for name in as_texts(given, "[model] complex")]
+
+
+def _defaults(table: object, where: str, scope: Scope) -> dict[str, Expression | None]:
     return {
-        name: None if value is None else as_expression(value, f"{where} {name}")
+        name: None if value is None else as_expression(value, f"{where} {name}", scope)
         for name, value in as_named(table, where).items()
     }
 

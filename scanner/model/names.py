@@ -20,6 +20,9 @@ _SPELLINGS = {
     "min": "minimum",
     "ceil": "ceiling Ceiling",
     "sign": "sgn",
+    "cbrt": "CubeRoot",
+    "log2": "log_2",
+    "log10": "log_10",
     "lgamma": "gammaln loggamma LogGamma",
     "heaviside": "HeavisideTheta",
     "unitstep": "UnitStep heav",
@@ -62,6 +65,7 @@ class Scope:
     whole_numbers: Mapping[str, int] = field(default_factory=dict)  # parameters fit for a delay
     index: str = "n"  # the letter on the left of the equation,
     ahead: int = 1  # and what is added to it there
+    complex: Collection[str] = ()  # of the variables
 
     def spelling(self, name: str) -> str:
         """LaTeX writes a1 as a_1."""
@@ -93,8 +97,10 @@ def explain_function(name: str, own: Collection[str]) -> str:
 
 def explain_name(name: str, known: Collection[str], remedy: str) -> str:
     offered = [other for other in known if other.isidentifier()]
-    if name in BUILT_IN:
+    if name in BUILT_IN and name != "gamma":
         advice = f"The function needs its argument in brackets, as in {name}(x)."
+    elif name.endswith(("_bar", "_hat", "_tilde", "_star")):
+        advice = "A letter with an accent or a star is a name of its own."
     elif name in IMAGINARY_NAMES:
         advice = 'The imaginary unit needs a complex variable, as in complex = ["z"] under [model].'
     elif name in STEP_NAMES:

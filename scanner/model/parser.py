@@ -6,13 +6,14 @@ in two senses is refused with both. The text is never run as Python.
 """
 
 import math
+from functools import partial
 
 from scanner.common import limits
 from scanner.common.errors import InputError
 from scanner.model import calls
-from scanner.model.names import (
-    Scope,
-)
+from scanner.model.ambiguities import ambiguities
+from scanner.model.latex import BEGIN, FRACTION, ROOT, is_latex
+from scanner.model.names import Scope
 from scanner.model.printing import (
     COMPARISON,
     CONDITIONAL,
@@ -25,8 +26,8 @@ from scanner.model.printing import (
     STRENGTHS,
     Instruction,
 )
-from scanner.model.reader import KEYWORDS, Reader, is_condition
-from scanner.model.tokens import BEGIN, BRACKETS, Token, is_latex
+from scanner.model.reader import KEYWORDS, Reader, error_at, is_condition
+from scanner.model.tokens import BRACKETS, Token
 
 _INFIX = {sign: (strength, sign) for sign, strength in STRENGTHS.items()}
 _INFIX |= {"%": (PRODUCT, "mod"), "^": (POWER, "pow"), "||": (OR, "or")}
@@ -39,6 +40,8 @@ def parse(text: str, where: str, scope: Scope) -> tuple[Instruction, ...]:
             f"{where} is over the limit of {limits.EXPRESSION_CHARACTERS:,} characters. "
             "Name its repeated parts under [model.let]."
         )
+    for position, message in ambiguities(text):
+        raise error_at(text, where, position, message)
     parser = _Parser(text, where, scope)
     parser.expression(CONDITIONAL)
     if parser.next.kind != "end":
@@ -60,9 +63,14 @@ class _Parser(Reader):
                 f"nested past the limit of {limits.EXPRESSION_NESTING} levels. "
                 "Name the inner parts under [model.let].",
             )
-        first = right = len(self.program)
+        first, opening = len(self.program), self.next
         self.operand()
-        previous = ""
+        self.continue_from(first, opening, weakest)
+        self.depth -= 1
+
+    def continue_from(self, first: int, opening: Token, weakest: int) -> None:
+        """Reads the operators that follow an operand, which begins at that place and token."""
+        previous, right = "", first
         while (found := self.operator()) and found[0] >= weakest:
             (strength, operation), token = found, self.next
             if not operation:
@@ -71,6 +79,7 @@ class _Parser(Reader):
                 right = self.chained(right)
                 continue
             elif strength == MODULO:
+                self.check_sign_before_modulus(opening, previous)
                 self.modulus(first)
                 continue
             else:
@@ -87,7 +96,6 @@ class _Parser(Reader):
             self.expect("else" if token.text == "if" else ":")
             self.expression(CONDITIONAL)
             self.emit("apply", "else" if token.text == "if" else "if", 3, token)
-        self.depth -= 1
 
     def operator(self) -> tuple[int, str] | None:
         """The strength and the operation of what follows an operand. A bare product has none."""
@@ -110,6 +118,15 @@ class _Parser(Reader):
             raise self.two_readings(
                 token, f"({left}{sign}{divisor})*{factor}", f"{left}{sign}({divisor}*{factor})"
             )
+        number = self.peek(1)
+        is_label = token.text == "(" and token.is_spaced and number.kind == "number"
+        is_label &= [self.peek(i).text for i in (2, 3)] == [")", ""] and number.text != "1"
+        if token.is_apart or is_label:
+            raise self.error(
+                token,
+                "this has two readings: a factor, or a remark such as the equation's number. "
+                "Put * before it, or remove it.",
+            )
         # Copied from a page, an exponent loses its height.
         if token.kind == "number" and (self.last.kind == "number" or not self.is_latex):
             before = "(...)" if self.last.kind == "sign" else self.last.text
@@ -131,13 +148,18 @@ class _Parser(Reader):
             raise self.error(self.next, "comparisons do not chain. Write a < x and x < b.")
         token, self.may_chain = self.take(), False
         self.program += self.program[middle:-1]
-        if len(self.program) > limits.EXPRESSION_CHARACTERS:
-            raise self.error(token, "this is too long. Name its parts under [model.let].")
+        self.check_length(token)
         last = len(self.program)
         self.expression(COMPARISON + 1)
         self.emit("apply", token.text, 2, token)
         self.emit("apply", "and", 2, token)
         return last
+
+    def check_sign_before_modulus(self, opening: Token, previous: str) -> None:
+        """SymPy prints -mod(a, b) as `- a \\bmod b`, with a space after the sign."""
+        is_apart = self.text[opening.position :].startswith("- ") and previous not in ("+", "-")
+        if is_apart and self.text[self.next.position :].startswith(r"\bmod"):
+            raise self.two_readings(opening, "-mod(a, b)", "mod(-a, b)")
 
     def modulus(self, first: int) -> None:
         """As in a paper, `mod m` or `(mod m)` applies to the whole sum before it."""
@@ -156,18 +178,21 @@ class _Parser(Reader):
 
     def operand(self) -> None:
         token = self.next
-        if token.text in ("-", "+", "not"):
-            self.take()
-            self.expression(NOT if token.text == "not" else SIGN)
-            if token.text != "+":
-                self.emit("apply", "not" if token.text == "not" else "negate", 1, token)
+        if self.accept("-", "+"):
+            self.expression(SIGN)
+            if token.text == "-":
+                self.emit("apply", "negate", 1, token)
+        elif self.accept("not"):
+            self.negation(token)
+        elif self.accept(ROOT):
+            self.root(token)
         elif token.text in BRACKETS:
             self.bracketed()
             if token.text in _ENCLOSING:
                 self.emit("apply", _ENCLOSING[token.text], 1, token)
         elif token.text in ("|", "||"):
             self.absolute()
-        elif self.accept(r"\frac"):
+        elif self.accept(FRACTION):
             self.bracketed("{")
             self.bracketed("{")
             self.emit("apply", "/", 2, token)
@@ -183,6 +208,41 @@ class _Parser(Reader):
             calls.named(self, self.take())
         else:
             raise self.unexpected("a number, a name or '('")
+
+    def negation(self, token: Token) -> None:
+        """In C and MATLAB it binds like a sign. In Python, R and Mathematica it takes in a whole
+        comparison."""
+        first, is_word = len(self.program), self.text[token.position] == "n"
+        self.expression(SIGN)
+        nearest, is_whole = self.shown(first), is_condition(self.program)
+        if (self.operator() or (0, ""))[0] > NOT and (is_word or not is_whole):
+            self.continue_from(first, token, NOT)
+            if is_whole or not (is_word or is_condition(self.program)):
+                raise self.two_readings(token, f"(not {nearest}) ...", f"not {self.shown(first)}")
+        self.emit("apply", "not", 1, token)
+
+    def root(self, token: Token) -> None:
+        """An odd root of a negative number is negative, unless the model is complex."""
+        order = self.aside(partial(self.bracketed, "["))
+        value = self.aside(partial(self.bracketed, "{"))
+
+        def applied(name: str, count: int = 1) -> Instruction:
+            return Instruction("apply", name, count, token.position)
+
+        whole = float(order[0].text) if [step.kind for step in order] == ["number"] else 0
+        power = [Instruction("number", "1.0", 0, token.position), *order, applied("/", 2)]
+        if whole % 2 != 1 or self.scope.complex:
+            self.program += [*value, *power, applied("pow", 2)]
+        elif whole == 3:
+            self.program += [*value, applied("cbrt")]
+        else:
+            self.program += [*value, applied("sign"), *value, applied("abs"), *power]
+            self.program += [applied("pow", 2), applied("*", 2)]
+            self.check_length(token)
+
+    def check_length(self, token: Token) -> None:
+        if len(self.program) > limits.EXPRESSION_CHARACTERS:
+            raise self.error(token, "this is too long. Name its parts under [model.let].")
 
     def absolute(self) -> None:
         def take_bar() -> None:

@@ -47,7 +47,7 @@ def _printed(kind: str, text: str, operands: list[tuple[str, int]]) -> tuple[str
         case "negate":
             return f"-{operand(0, SIGN)}", SIGN
         case "not":
-            return f"not {operand(0, NOT)}", NOT
+            return f"not {operand(0, ATOM)}", NOT
         case "else":
             return f"{operand(0, OR)} if {operand(1, OR)} else {operands[2][0]}", CONDITIONAL
     return f"{text.removesuffix('()')}({', '.join(printed for printed, _ in operands)})", ATOM

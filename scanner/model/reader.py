@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 from scanner.common.errors import InputError, shorten
 from scanner.common.text import point_at
 from scanner.model import printing
+from scanner.model.latex import BAR, BEGIN, FRACTION, ROOT
 from scanner.model.names import Scope
 from scanner.model.printing import COMPARISON, CONDITIONAL, PRODUCT, SIGN, STRENGTHS, Instruction
-from scanner.model.tokens import BEGIN, BRACKETS, Token, tokenize
+from scanner.model.tokens import BRACKETS, Token, tokenize
+from scanner.model.traced_text import SUBSCRIPT
 
 Program = list[Instruction]
 KEYWORDS = ("and", "or", "not", "if", "else")
@@ -19,6 +21,7 @@ _HINTS = {
     "not": " For a factorial, write gamma(x + 1).",
     "'": " Only a state variable has a new value.",
     ".": " Only np., math. and jnp. may stand before a name.",
+    BAR: " A bar makes a new name of one letter; over more, it needs a complex model.",
     "\b": r" In double quotes, \b is a backspace; put LaTeX in single quotes.",
 }
 
@@ -39,8 +42,7 @@ class Reader(ABC):
 
     def __init__(self, text: str, where: str, scope: Scope) -> None:
         self.text, self.where, self.scope = text, where, scope
-        indexed = [name for name in scope.variables if f"{name}n" not in scope.known]
-        self.tokens = tokenize(text, set(indexed))[::-1]
+        self.tokens = tokenize(text, scope)[::-1]
         self.last = self.tokens[0]  # that was taken
         self.program: Program = []
         self.bars = 0  # that are open, inside the innermost bracket
@@ -80,6 +82,12 @@ class Reader(ABC):
 
     def unexpected(self, wanted: str) -> InputError:
         token = self.next
+        if token.text == SUBSCRIPT:
+            return self.error(
+                token,
+                "this subscript is neither a variable's step, as in x_{n-1}, nor part of a name. "
+                "Use letters and digits alone, as in k_{m1}.",
+            )
         hint = _HINTS.get(token.text, "")
         if wanted == "'|'":
             hint = " Bars enclose an absolute value; for 'or', write ||."
@@ -98,7 +106,7 @@ class Reader(ABC):
     def starts_factor(self, ahead: int) -> bool:
         token = self.peek(ahead)
         if token.kind == "sign":
-            return token.text in (*BRACKETS, r"\frac", BEGIN) or (
+            return token.text in (*BRACKETS, FRACTION, ROOT, BEGIN) or (
                 token.text == "|" and not self.bars
             )
         if token.text in ("if", "mod"):
