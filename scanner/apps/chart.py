@@ -181,9 +181,11 @@ def _overlay(
         found = bifurcations(Result(source), parameters=view.held_values, **asked)
         return outline._replace(edges=True).select(found)
     if given is None and unasked and not set(view.names) & set(view.variables):
-        return [item for item in if_any(lambda: _of_equilibria(view)) if item["kind"] in unasked]
-    return _of_equilibria(view) if given else []
+        return [
+            item for item in if_any(lambda: _of_equilibria(source, view)) if item["kind"] in unasked
+        ]
+    return _of_equilibria(source, view) if given else []
 
 
-def _of_equilibria(view: View) -> Found:
-    return bifurcations(stored_job(view.header, {}, view.held_values))
+def _of_equilibria(source: Source, view: View) -> Found:
+    return bifurcations(stored_job(source, {}, view.held_values))

@@ -10,7 +10,7 @@ import click
 
 from scanner.common import limits
 from scanner.common.errors import InputError, shorten, unknown
-from scanner.common.tables import Table, as_integer
+from scanner.common.tables import Table, as_integer, as_table
 
 Command = Callable[..., None]
 PATH = click.Path(path_type=Path)
@@ -44,6 +44,11 @@ _JOB_OPTIONS = (
     ),
     click.option("--seed", type=int, metavar="N", help="Of a map's noise. [default: 0]"),
 )
+_INNER_TABLES = {
+    f"{outer}.{inner}": ("model" if inner == "wrap" else outer, inner)
+    for outer in ("model", "flow")
+    for inner in ("wrap", "section", "pulse")
+}
 _AXIS_FORMS = "NAME=FROM:TO:POINTS, NAME=FROM:TO:POINTS:log or NAME=V1,V2,..."
 
 
@@ -121,8 +126,8 @@ def job_options(command: Command) -> Command:
             raise InputError("--model and --equation each give the whole map. Keep one of them.")
         if equations:
             keys["model"] = _typed_model("\n".join(equations), tables)
-        if "model" in tables:
-            raise InputError("--set can change the model only together with --equation.")
+        elif keys["model"] and "model" in tables:
+            keys["model"] = {"base": keys["model"]} | tables["model"]
         given = {key: value for key, value in keys.items() if value or value == 0}
         command(tables=tables | given, **options)
 
@@ -143,6 +148,7 @@ def _typed_model(equations: str, tables: Table) -> Table:
 
 def default_result(job: Path | None, tables: Table, ending: str = ".h5") -> Path:
     model = tables.get("model")
+    model = model.get("base") if isinstance(model, dict) else model
     return Path("results", Path(job or (model if isinstance(model, str) else "scan")).stem + ending)
 
 
@@ -190,8 +196,10 @@ def _value_tables(given: Iterable[str]) -> dict[str, Table]:
     tables: dict[str, Table] = {}
     for name, text in split_assignments(given, "--set", "NAME=VALUE").items():
         table, _, key = name.rpartition(".")
-        if table == "model.wrap":
-            tables.setdefault("model", {}).setdefault("wrap", {})[key] = _typed(text)
+        if table in _INNER_TABLES:
+            outer, inner = _INNER_TABLES[table]
+            as_table(tables.setdefault(outer, {}).setdefault(inner, {}), f"--set {table}")
+            tables[outer][inner][key] = _typed(text)
             continue
         if table in ("axes", "measure", "precision", "seed"):
             raise InputError(f"--set cannot change '{table}'. See 'scanner scan --help'.")

@@ -142,9 +142,9 @@ def share_lines(info: Table) -> list[str]:
 
     lines = []
     for key in (summary.key for measure in MEASURES.values() for summary in measure.summaries):
-        shares = list(info.get(key, {}).items())
+        shares = [(name, share) for name, share in info.get(key, {}).items() if share]
         if key == "causes":
-            shares = [(name, share) for name, share in shares if share and name != "none"]
+            shares = [(name, share) for name, share in shares if name != "none"]
         if key != "periods" and shares:
             lines += [
                 f"{key.title()}:",

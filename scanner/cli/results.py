@@ -140,20 +140,20 @@ def attractors(result: Path, form: str) -> None:
 
 
 @click.command()
-@click.argument("name", required=False, metavar="[NAME or JOB]")
+@click.argument("name", required=False, metavar="[NAME, JOB or FILE.ode]")
 @click.option("--toml", "as_toml", is_flag=True, help="Print NAME as a model file to edit.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def models(name: str | None, as_toml: bool, as_json: bool) -> None:
-    """Show the built-in models, or how a JOB's equations were understood."""
+    """Show the built-in models, or how the equations in a file were understood."""
     described = {key: model.describe() for key, model in scanner.list_models().items()}
     understood = ""
     if name in described:
         described = {name: described[name]}
-    elif name and (name.lower().endswith(".toml") or Path(name).is_file()):
+    elif name and (name.lower().endswith((".toml", ".ode")) or Path(name).is_file()):
         from scanner.job.explaining import explain
         from scanner.job.reading import read_job
 
-        job = read_job(name, {}, fewest_axes=0)
+        job = read_job({"model": name} if name.lower().endswith(".ode") else name, {}, 0)
         described, understood = {name: job.model.given.describe()}, explain(job)
     elif name is not None:
         raise unknown("model", name, described)

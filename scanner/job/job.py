@@ -78,6 +78,13 @@ class Job:
     @cached_property
     def fingerprint(self) -> str:
         """Equal for jobs that ask for the same numbers, however they were written down."""
+        if self.model.equations or not (rules := _derivative_rules(self.model)):
+            return self.fingerprint_of_values
+        return hashlib.sha256((self.fingerprint_of_values + rules).encode()).hexdigest()
+
+    @cached_property
+    def fingerprint_of_values(self) -> str:
+        """This leaves out a Python model's rules for derivatives, as releases up to 0.2.0 did."""
         model = self.model
         needed = needed_names(model.parameters + model.variables, self.definitions)
         canonical = {n: value.canonical for n, value in self._given.items() if n in needed}
@@ -112,6 +119,12 @@ class Job:
             **{measure.name: measure.settings for measure in self.measures},
             **self.model.tables,
         }
+
+
+def _derivative_rules(model: Map) -> str:
+    from scanner.backend.compiler.tracing import derivative_rules
+
+    return derivative_rules(as_map(model.given))
 
 
 def _digest(model: Map) -> str:

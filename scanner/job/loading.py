@@ -13,9 +13,13 @@ from scanner.common.tables import Table, as_table
 from scanner.common.text import read_text, read_toml
 from scanner.model import catalogue
 from scanner.model.equations import FILE_KEYS, MODEL_KEYS, EquationModel
+from scanner.model.expression import as_expression
+from scanner.model.flow import SAMPLING_KEYS
 from scanner.model.map import Map, Origin
 from scanner.model.model import Model, as_map
+from scanner.model.scipy_style import ScipyFunction, as_scipys
 from scanner.model.xppaut import read_ode
+from scanner.model.xppaut_model import XppautModel
 
 
 class Named(NamedTuple):
@@ -24,15 +28,14 @@ class Named(NamedTuple):
     parameters: Mapping[str, Any]
     supplied: Mapping[str, Any]  # the same, and its axes as None
     start: Mapping[str, Any]
-    sampling: Table  # keys of [flow] that replace the model's own
+    changes: Table  # keys of [model] that replace the model's own
 
 
 def find_model(reference: str, folder: Path, job: Named) -> Map:
     reference = reference.strip()
     file, _, attribute = reference.rpartition(":")
     if file.lower().endswith(".py"):
-        refuse_resampling(job.sampling)
-        return _from_python(_locate(file, folder), attribute)
+        return _from_python(_locate(file, folder), attribute, job)
     if reference.lower().endswith(".py"):
         raise InputError(f'name the Model inside the file, as in model = "{reference}:my_model".')
     if reference.lower().endswith((".toml", ".ode")):
@@ -42,18 +45,26 @@ def find_model(reference: str, folder: Path, job: Named) -> Map:
             f"unknown model {shorten(reference)}. {suggest(reference, catalogue.names())} "
             'Your own model is a file, "mine.toml", "mine.ode" or "mine.py:name".'
         )
-    tables = _sampled(catalogue.tables(reference, job.parameters), job.sampling)
+    tables = _changed(catalogue.tables(reference, job.parameters), job.changes)
     # A new section or pulse may bring parameters of its own.
-    return as_map(EquationModel(tables, reference, job.supplied if job.sampling else {}))
+    return as_map(EquationModel(tables, reference, job.supplied if job.changes else {}))
 
 
-def refuse_resampling(sampling: Table) -> None:
-    for key in sampling:
-        raise InputError(f"[flow] {key} is for typed equations. Give it to the Model itself.")
+def refuse_changes(changes: Table) -> None:
+    for key in changes:
+        raise InputError(
+            f"a job can give {key} only to typed equations. Give it to the Model itself."
+        )
 
 
-def _sampled(tables: Table, sampling: Table) -> Table:
-    return tables | {"model": as_table(tables.get("model", {}), "[model]") | sampling}
+def with_changes(about: Mapping[str, Any], changes: Mapping[str, Any]) -> Table:
+    """Each key of a [model] table is replaced whole, but for `wrap`, which gains variables."""
+    wraps = [as_table(table.get("wrap", {}), "[model.wrap]") for table in (about, changes)]
+    return {**about, **changes, **({"wrap": wraps[0] | wraps[1]} if any(wraps) else {})}
+
+
+def _changed(tables: Table, changes: Table) -> Table:
+    return tables | {"model": with_changes(as_table(tables.get("model", {}), "[model]"), changes)}
 
 
 def check_file_keys(tables: object, keys: Collection[str], where: str) -> Table:
@@ -68,18 +79,22 @@ def _locate(file: str, folder: Path) -> Path:
 
 
 def _from_file(path: Path, job: Named) -> Map:
+    kind, remainders = EquationModel, list[int]()
     if path.suffix.lower() == ".ode":
-        tables = read_ode(read_text(path), str(path), [*job.supplied, *job.start])
+        tables, remainders = read_ode(read_text(path), str(path), [*job.supplied, *job.start])
+        kind = XppautModel
     else:
         tables = check_file_keys(read_toml(path), FILE_KEYS, f"the model file {path}")
     try:
-        tables = _sampled(tables, job.sampling)
-        return as_map(EquationModel(tables, path.stem, job.supplied, job.start))
+        model = kind(_changed(tables, job.changes), path.stem, job.supplied, job.start)
+        if isinstance(model, XppautModel) and remainders:
+            model.plain_remainders = f"{path}, line {' or '.join(map(str, remainders))}"
+        return as_map(model)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _from_python(path: Path, attribute: str) -> Map:
+def _from_python(path: Path, attribute: str, job: Named) -> Map:
     """The one place where a user's code runs."""
     import jax
 
@@ -102,15 +117,34 @@ def _from_python(path: Path, attribute: str) -> Map:
     finally:
         sys.path.remove(folder)
     models = [name for name, value in vars(module).items() if isinstance(value, Model)]
-    if attribute in models:
-        origin = Origin(Path(folder, path.name), attribute)
-        return replace(as_map(vars(module)[attribute]), origin=origin)
+    found, origin = vars(module).get(attribute), Origin(Path(folder, path.name), attribute)
+    if isinstance(found, Model):
+        refuse_changes(job.changes)
+        return replace(as_map(found), origin=origin)
+    if callable(found) and (function := as_scipys(found)):
+        with jax.default_device(runtime.cpu()):
+            model = _from_scipys(function, job)
+        return replace(as_map(model), origin=origin._replace(changes=job.changes))
     if attribute in vars(module) or not models:
         raise InputError(
-            f"'{attribute}' in {path} is not a scanner.Model. Define one: "
-            "model = scanner.Model(step, start={...}, parameters={...})."
+            f"'{attribute}' in {path} is not a scanner.Model, nor SciPy's f(t, y, ...). "
+            "Define one: model = scanner.Model(step, start={...}, parameters={...}), with "
+            "flow=True if it gives rates."
         )
     raise unknown("model", attribute, models, str(path))
+
+
+def _from_scipys(function: ScipyFunction, job: Named) -> Model:
+    # A name that a value refers to is the job's own, and no variable.
+    texts = [
+        text for text in (*job.parameters.values(), *job.start.values()) if isinstance(text, str)
+    ]
+    referred = {name for text in texts for name in as_expression(text, "a value").names}
+    others = {name: value for name, value in job.supplied.items() if name not in referred}
+    start = dict.fromkeys(function.variables(list(job.start), others))
+    changes = as_table(job.changes, "[model]", ("wrap", "populations", "name", *SAMPLING_KEYS))
+    parameters = dict.fromkeys(function.parameters)
+    return Model(function.function, start=start, parameters=parameters, flow=True, **changes)
 
 
 def local_modules(path: Path) -> list[ModuleType]:

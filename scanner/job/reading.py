@@ -31,7 +31,7 @@ from scanner.common.wording import describe_range
 from scanner.job import flow_timing, timing
 from scanner.job.axes import Axis, read_axis
 from scanner.job.job import Job
-from scanner.job.loading import Named, check_file_keys, find_model, refuse_resampling
+from scanner.job.loading import Named, check_file_keys, find_model, refuse_changes, with_changes
 from scanner.measures import MEASURES
 from scanner.measures.base import Context, Measure
 from scanner.model.complex_numbers import Complex, parts
@@ -68,7 +68,7 @@ def read_job(source: JobSource, overrides: Mapping[str, Any], fewest_axes: int =
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         tables = check_file_keys(read_toml(path), JOB_KEYS, str(path))
-        if "model" not in overrides:
+        if "model" not in overrides or _only_changes(overrides["model"]):
             folder = path.parent
     elif source is None or isinstance(source, Mapping):
         tables = check_file_keys(source or {}, JOB_KEYS, "the job")
@@ -80,14 +80,25 @@ def read_job(source: JobSource, overrides: Mapping[str, Any], fewest_axes: int =
     overrides = as_table(overrides, "the job's overrides", JOB_KEYS)
     merged = merge_tables(tables, overrides)
     # Parameters that come with a map of their own declare it; they override nothing.
-    holds_map = isinstance(overrides.get("model"), Mapping)
+    holds_map = _holds_equations(overrides.get("model"))
     overridden = [] if holds_map else list(overrides.get("parameters", ()))
     return resolve(merged, folder, overridden, fewest_axes)
+
+
+def _holds_equations(model: object) -> bool:
+    return isinstance(model, Mapping) and "equations" in model
+
+
+def _only_changes(model: object) -> bool:
+    return isinstance(model, Mapping) and not model.keys() & {"equations", "base"}
 
 
 def merge_tables(tables: Table, overrides: Table) -> Table:
     """Tables merge key by key. A value given to one of the job's axes pins that axis."""
     merged = tables | overrides
+    if "model" in tables and _only_changes(overrides.get("model")):
+        own = tables["model"] if isinstance(tables["model"], Mapping) else {"base": tables["model"]}
+        merged["model"] = with_changes(own, overrides["model"])
     for key in _SETTING_TABLES:
         if key in merged:
             merged[key] = {}
@@ -147,18 +158,19 @@ def _model(tables: Mapping[str, Any], folder: Path) -> Map:
         n: v for n, v in tables["parameters"].items() if n not in tables["axes"]
     }
     flow = as_table(tables.get("flow", {}), "[flow]")
-    sampling = {key: flow[key] for key in SAMPLING_KEYS if key in flow}
+    changes = {key: flow[key] for key in SAMPLING_KEYS if key in flow}
+    if isinstance(given, Mapping) and "base" in given:
+        changes = {key: value for key, value in given.items() if key != "base"} | changes
+        given = given["base"]
     if isinstance(given, Model):
-        refuse_resampling(sampling)
+        refuse_changes(changes)
         return as_map(given)
     if isinstance(given, str):
-        named = Named(tables["parameters"], supplied, tables["start"], sampling)
+        named = Named(tables["parameters"], supplied, tables["start"], changes)
         return find_model(given, folder, named)
     if isinstance(given, Mapping):
         # The job's own values come later, like those for any other model.
-        return as_map(
-            EquationModel({"model": {**given, **sampling}}, "", supplied, tables["start"])
-        )
+        return as_map(EquationModel({"model": {**given, **changes}}, "", supplied, tables["start"]))
     if given is None:
         raise InputError(
             'the job has no model. Put model = "NAME" above its first table, add '
@@ -224,7 +236,7 @@ def _definitions(
                 "the seed is no parameter. Put seed = 1 at the job's top, or use --seed."
             )
         # A job that holds its own map declares its own parameters, used or not.
-        if isinstance(tables["model"], Mapping) and name in given and name not in overridden:
+        if _holds_equations(tables["model"]) and name in given and name not in overridden:
             log.warning("parameter '%s' is not used by any equation.", name)
             continue
         raise InputError(
@@ -274,6 +286,7 @@ def _measures(context: Context) -> tuple[Measure, ...]:
 def _check_values(job: Job) -> None:
     """Exact for axes and constants. Expressions of axes are tried on a coarse grid."""
     values = job.evaluate(np.meshgrid(*map(_samples, job.axes), indexing="ij", sparse=True))
+    job.model.given._check_values(values)  # noqa: SLF001 - the one way in
     for name, expression in job.definitions.items():
         if not np.isfinite(sum(parts(values[name]))).any():
             raise InputError(

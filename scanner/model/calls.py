@@ -24,8 +24,8 @@ from scanner.model.traced_text import SUBSCRIPT
 
 _OPENING = ("(", "[", "{")
 # As in sin x, these may go without brackets.
-_BARE = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "arctan", "exp", "log", "ln", "sqrt", "conj")
-_BARE += ("cbrt", "log2", "log10")
+_BARE = {"sin", "cos", "tan", "sinh", "cosh", "tanh", "arctan", "exp", "log", "ln", "sqrt", "conj"}
+_BARE |= {"cbrt", "log2", "log10"}
 _OTHER_INDICES = ("k", "m", "i", "j")
 
 

@@ -37,7 +37,13 @@ class Bounds(NamedTuple):
 
 class Origin(NamedTuple):
     file: Path
-    name: str  # of the Model within it
+    name: str  # of the Model or the function within it
+    changes: Mapping[str, Any] = {}  # the keys of [model] that the job gives to a function
+
+    def reference(self, file: str | Path) -> str | dict[str, Any]:
+        """Returns a job's `model`, for the file under that path."""
+        base = f"{file}:{self.name}"
+        return {"base": base, **self.changes} if self.changes else base
 
 
 class EventKind(NamedTuple):

@@ -25,6 +25,7 @@ from scanner.model.flow_time import Timing
 from scanner.model.lowering import Form, lowered
 from scanner.model.map import STEP, Bounds, Map
 from scanner.model.names import IMAGINARY_NAMES, Scope
+from scanner.model.scipy_style import ScipyFunction, as_scipys, is_own_step
 
 Value = float | complex | str
 
@@ -51,7 +52,8 @@ class Model:
         step: Takes the state, as a tuple of scalars, and the parameters, as a dict of scalars.
             Returns the next state as a sequence or an array. Further arguments are passed by name:
             `n` or `t` is the step, from 0; `random` has `uniform()` and `normal()`, which each give
-            a new number; and `key` is a key for `jax.random`.
+            a new number; and `key` is a key for `jax.random`. It may also be a flow's function for
+            SciPy's `solve_ivp` or `odeint`, whose arguments after t and y are the parameters.
         start: Each state variable, in order, with its default start.
         parameters: Each parameter with its default. Here and in `start` a default is a number,
             an expression of parameters, or None if every job must give one.
@@ -68,7 +70,8 @@ class Model:
         forcing_period: The steps after which the forcing repeats, as a number or an expression of
             parameters. Without it, a Python function's forcing is taken never to repeat. For a flow
             it is a time, and the flow is sampled once in each.
-        flow: Whether `step` returns each variable's rate of change. Its `t` is then time.
+        flow: Whether `step` returns each variable's rate of change. Its `t` is then time. By
+            default only a function for SciPy is a flow's.
         section: Where a flow is sampled: {"crossing": "x - 1", "direction": "up"}, or
             {"maxima": "z"}.
         pulse: An expression for the new value of each variable that jumps at every sampling.
@@ -81,6 +84,8 @@ class Model:
     _complex: tuple[str, ...] = ()
     _forcing_period: Expression | None = None
     _sampling: Sampling | None = None  # of a flow
+    _scipys: ScipyFunction | None = None
+    _reads_time = False  # that function does
 
     def __init__(
         self,
@@ -99,7 +104,7 @@ class Model:
         source: str = "",
         complex: Sequence[str] = (),
         forcing_period: Value | None = None,
-        flow: bool = False,
+        flow: bool | None = None,
         section: Mapping[str, str] | None = None,
         pulse: Mapping[str, Value] | None = None,
         events: Sequence[Mapping[str, Any]] = (),
@@ -114,8 +119,11 @@ class Model:
         self._start = _defaults(start, "[start]", scope)
         self._parameters = _defaults(parameters or {}, "[parameters]", scope)
         self.variables = tuple(self._start)
-        self.parameters = tuple(self._parameters)
         check_dimension(len(self.variables))
+        scipys = as_scipys(step)
+        if scipys and not is_own_step(step, len(self.variables), self._parameters):
+            flow = self._adopt(scipys, flow)
+        self.parameters = tuple(self._parameters)
         for shared in set(self.variables) & set(self.parameters):
             raise InputError(
                 f"'{shared}' is both a state variable and a parameter. "
@@ -132,7 +140,7 @@ class Model:
         if forcing_period is not None:
             self._forcing_period = as_expression(forcing_period, "[model] forcing_period")
             self._forcing_period.require_names(self.parameters, "It may refer to parameters.")
-        if as_boolean(flow, "flow"):
+        if flow is not None and as_boolean(flow, "flow"):
             scope = Scope(names, self.variables, complex=self._complex)
             self._sampling = read_sampling(section, pulse, events, scope)
             also = ("t", *IMAGINARY_NAMES * bool(self._complex))
@@ -144,6 +152,21 @@ class Model:
         for bounds in self._ranges.values():
             for bound in filter(None, bounds):
                 bound.require_names(self.parameters, "A range may refer to parameters.")
+
+    def _adopt(self, function: ScipyFunction, flow: bool | None) -> bool:
+        """Takes the parameters from its arguments. Returns that it is a flow's, as it must be."""
+        if flow is False:
+            raise InputError(
+                "a function of t and y is taken as SciPy's, and so as a flow. Write a map as "
+                "step(state, p), or step(state, p, n) if it needs the time."
+            )
+        for name in self._parameters.keys() - function.parameters.keys():
+            raise unknown("parameter", name, function.parameters, "the function's arguments")
+        own = _defaults(function.parameters, "the default of", Scope())
+        self._parameters = own | {name: x for name, x in self._parameters.items() if x}
+        function.check_order(self.variables)
+        self._scipys, self._reads_time = function, function.reads_time(self.variables)
+        return True
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {', '.join(self.variables)}; {', '.join(self.parameters)}>"
@@ -178,7 +201,11 @@ class Model:
         }
 
     def _notices(self) -> list[str]:
-        return []
+        elements = self._scipys and self._scipys.elements(self.variables)
+        return [f"the starts are taken in their order: {elements}."] if elements else []
+
+    def _check_values(self, values: Mapping[str, Any]) -> None:
+        """Raises if some of a job's values would make it another model than its author's."""
 
     def _definition(self) -> Table:
         try:
@@ -190,6 +217,8 @@ class Model:
 
     def _form(self) -> Form:
         extras, period = set(python_step.wanted_extras(self.step)), self._forcing_period
+        if self._scipys:
+            extras = {"t"} if self._reads_time else set()
         for expression in self._sampling.expressions if self._sampling else ():
             extras |= {"t"}.intersection(expression.names) - {*self.variables, *self.parameters}
         return Form(
@@ -210,10 +239,9 @@ class Model:
         }
 
     def _as_map(self) -> Map:
-        is_plain = not (self._complex or python_step.wanted_extras(self.step))
         return Map(
             given=self,
-            step=self.step if is_plain else partial(python_step.call, self.step),
+            step=self._scipys or partial(python_step.call, self.step, self.parameters),
             variables=self.variables,
             parameters=self.parameters,
             defaults={n: value for n, value in (self._parameters | self._start).items() if value},

@@ -35,13 +35,19 @@ def wanted_extras(step: Callable[..., Any]) -> tuple[str, ...]:
     return ()
 
 
-def call(step: Callable[..., Any], state: tuple[Any, ...], parameters: Mapping[str, Any]) -> Any:
+def call(
+    step: Callable[..., Any],
+    names: Sequence[str],
+    state: tuple[Any, ...],
+    parameters: Mapping[str, Any],
+) -> Any:
+    """The step sees the parameters that it has declared, in their order, and no others."""
     extras = {
         name: parameters[STEP] if name in ("n", "t") else parameters[DRAWS]
         for name in wanted_extras(step)
     }
     extras |= {name: draws.key() for name, draws in extras.items() if name == "key"}
-    own = {name: value for name, value in parameters.items() if name.isidentifier()}
+    own = {name: parameters[name] for name in names}
     kind: Any = type(parameters)
 
     def on_values(*values: Any) -> list[Any]:

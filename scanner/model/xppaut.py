@@ -16,7 +16,7 @@ from scanner.common import limits
 from scanner.common.errors import InputError, shorten
 from scanner.common.tables import Table
 from scanner.model.expression import as_number
-from scanner.model.xppaut_expression import BUILT_IN, NUMBER, translated
+from scanner.model.xppaut_expression import BUILT_IN, NUMBER, names_in, translated
 
 _NAME = r"[A-Za-z_]\w*"
 _SIGNED = rf"[-+]?{NUMBER}"
@@ -56,6 +56,7 @@ class _Model:
     equations: dict[str, _Line] = field(default_factory=dict)
     terms: dict[str, _Line] = field(default_factory=dict)
     arguments: dict[str, list[str]] = field(default_factory=dict)  # of the terms that are functions
+    derived: set[str] = field(default_factory=set)  # the terms that are written !b = ...
     options: dict[str, _Line] = field(default_factory=dict)
     folded: list[_Line] = field(default_factory=list)
     events: list[_Global] = field(default_factory=list)
@@ -66,8 +67,23 @@ class _Model:
             raise InputError(f"the name '{name}' is already taken.")
         self.spellings[name.lower()], table[name.lower()] = name, line
 
+    def used_by(self, term: str, *, only_functions: bool = False) -> set[str]:
+        """Returns the names in a term, and in the terms or the functions that it uses."""
+        found, waiting = set[str](), [term]
+        while waiting:
+            name = waiting.pop()
+            new = names_in(self.terms[name].text) - {*self.arguments.get(name, ())} - found
+            found |= new
+            waiting += new.intersection(self.arguments if only_functions else self.terms)
+        return found
 
-def read_ode(text: str, where: str, job_names: Iterable[str] = ()) -> Table:
+
+class OdeFile(NamedTuple):
+    tables: Table
+    remainders: list[int]  # the lines that use mod
+
+
+def read_ode(text: str, where: str, job_names: Iterable[str] = ()) -> OdeFile:
     """A name takes the spelling that the job gives it, or else that of its declaration."""
     model = _Model()
     for line in _expanded(_lines(text), where):
@@ -79,7 +95,28 @@ def read_ode(text: str, where: str, job_names: Iterable[str] = ()) -> Table:
     for name in job_names:
         if name.lower() in model.spellings:
             model.spellings[name.lower()] = name
-    return _tables(model, where)
+    _check_order(model, where)
+    lines = (*model.equations.values(), *model.terms.values())
+    remainders = {line.number for line in lines if "mod" in names_in(line.text)}
+    return OdeFile(_tables(model, where), sorted(remainders))
+
+
+def _check_order(model: _Model, where: str) -> None:
+    """XPPAUT computes a derived parameter once, and the fixed quantities in the file's order."""
+    fixed = [name for name in model.terms if name not in (*model.derived, *model.arguments)]
+    for name in (name for name in model.terms if name not in model.arguments):
+        used = model.used_by(name, only_functions=True)
+        with _at(where, model.terms[name]):
+            if name in model.derived and (moving := used & {*model.equations, *fixed, "t"}):
+                raise InputError(
+                    f"XPPAUT computes !{name} only once, so it does not follow '{min(moving)}'. "
+                    "Remove the ! if it should, or else use a parameter."
+                )
+            if name in fixed and (later := used.intersection(fixed[fixed.index(name) :])):
+                raise InputError(
+                    f"'{min(later)}' is used before its line, so XPPAUT takes a stale value of it. "
+                    "Define it first."
+                )
 
 
 @contextmanager
@@ -100,6 +137,8 @@ def _lines(text: str) -> Iterator[_Line]:
             if not whole.lower().startswith("#include"):
                 # Within braces, # is a convolution.
                 whole = re.sub(r"#(?![^{]*\}).*|^[#\"].*", "", whole).strip()
+            if whole != "%" and not (whole.startswith("%") and _RANGE.search(whole)):
+                whole = whole.partition("%")[0].strip()
             if whole:
                 yield _Line(number + 1 - len(pieces), whole)
             pieces = []
@@ -108,6 +147,8 @@ def _lines(text: str) -> Iterator[_Line]:
 def _expanded(lines: Iterator[_Line], where: str) -> Iterator[_Line]:
     """x[1..3] = x[j-1] stands for three lines, and so does each line between %[1..3] and %."""
     for line in lines:
+        if line.text == "%":
+            continue
         if not (found := _RANGE.search(line.text)):
             yield line._replace(text=re.sub(r"\[(\d+)\]", r"\1", line.text))
             continue
@@ -181,6 +222,11 @@ def _read_definition(model: _Model, left: str, right: _Line) -> None:
         model.declare(model.equations, equation[equation.lastindex or 0], right)
         model.has_next_values |= bool(equation[3])
     elif call and arguments == ["0"]:
+        if not re.fullmatch(_SIGNED, right.text.strip()):
+            raise InputError(
+                f"XPPAUT starts {call[1]} only at a plain number, and passes over the rest. Give "
+                "one here; an expression can stand under the job's [start]."
+            )
         model.start[call[1].lower()] = right
     elif call and re.search(r"\bint[{[]", right.text, re.I):
         raise InputError(f"the Volterra equation {call[1]}(t) is not supported.")
@@ -189,6 +235,8 @@ def _read_definition(model: _Model, left: str, right: _Line) -> None:
         model.arguments[call[1].lower()] = arguments
     elif re.fullmatch(rf"!?\s*{_NAME}", left):
         model.declare(model.terms, left.lstrip("! "), right)
+        if left.startswith("!"):
+            model.derived.add(left.lstrip("! ").lower())
     elif left == "0":
         raise InputError("the algebraic equation 0 = ... is not supported.")
     else:
@@ -210,16 +258,23 @@ def _read_global(model: _Model, line: _Line) -> None:
 
 def _tables(model: _Model, where: str) -> Table:
     spellings, method = model.spellings, model.options.get("meth", _Line(0, "")).text.lower()
-    is_map = method.startswith("d") or (model.has_next_values and not method)
+    is_map = method.startswith("d") or model.has_next_values
+    start_time, step = (_number(model, option, where) for option in ("t0", "dt"))
+    if step < 0 and not is_map:
+        with _at(where, model.options["dt"]):
+            raise InputError("a negative dt runs time backwards. Negate the rates instead.")
+    constants = {"t": f"(t + {start_time!r})" if start_time else "t", "pi": "pi"}
+    signed = {"t", *model.equations, *(n for n, x in model.parameters.items() if "-" in x.text[:1])}
+    signed |= {name for name in model.terms if model.used_by(name) & signed}
 
     def text(line: _Line, own: Mapping[str, str] = {}) -> str:
         def spelled(name: str) -> str:
-            if name not in (known := spellings | {"t": "t", "pi": "pi"} | dict(own)):
+            if name not in (known := spellings | constants | dict(own)):
                 raise InputError(f"unknown name {shorten(name)}. Declare it, as in par {name}=1.")
             return known[name]
 
         with _at(where, line):
-            return translated(line.text, spelled)
+            return translated(line.text, spelled, signed)
 
     def variable(name: str, line: _Line) -> str:
         with _at(where, line):
@@ -254,15 +309,20 @@ def _tables(model: _Model, where: str) -> Table:
         values = {variable(name, jumps[name]): x[1:-1] for name, x in new.items()}
         events.append({"when": text(crossing), "direction": direction, "set": values})
     about |= _sampling(events)
-    start = {
-        variable(name, line): float(line.text) if re.fullmatch(_SIGNED, line.text) else text(line)
-        for name, line in model.start.items()
-    }
+    start = {variable(name, line): float(line.text) for name, line in model.start.items()}
     return {
         "model": about,
         "parameters": {spellings[name]: float(x.text) for name, x in model.parameters.items()},
         "start": {spellings[name]: 0.0 for name in model.equations} | start,
     }
+
+
+def _number(model: _Model, option: str, where: str) -> float:
+    line = model.options.get(option, _Line(0, "0"))
+    with _at(where, line):
+        if not re.fullmatch(_SIGNED, line.text):
+            raise InputError(f"{option} must be a number, not {shorten(line.text)}.")
+    return float(line.text)
 
 
 def _sampling(events: list[Table]) -> Table:

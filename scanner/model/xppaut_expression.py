@@ -5,7 +5,7 @@ product and `|` like a sum, and all group from the left. So every operation gets
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from scanner.common import limits
 from scanner.common.errors import InputError, shorten
@@ -18,28 +18,48 @@ _STRENGTHS = {
     **dict.fromkeys(("^", "**", "<", ">", "<=", ">=", "==", "!="), 3),
 }
 _OPERATORS = {"|": "or", "&": "and", "**": "^"}
-_SAME = "sin cos tan asin acos atan atan2 sinh cosh tanh exp sqrt abs sign log10 max min mod"
+_SAME = "sin cos tan asin acos atan atan2 sinh cosh tanh exp sqrt abs sign log10 max min"
 _FUNCTIONS = {
     **{name: name + "({})" for name in [*_SAME.split(), "ceil", "erf", "erfc", "lgamma"]},
     **{"ln": "log({})", "log": "log({})", "flr": "floor({})", "heav": "(({}) >= 0)"},
-    **{"not": "(not ({}))", "ran": "(({})*rand())"},
+    "ran": "(({})*rand())",
 }
 _UNSUPPORTED = "delay shift ishift del_shft sum int besselj bessely besseli poisson hom_bcs set"
-BUILT_IN = {*_FUNCTIONS, *_UNSUPPORTED.split(), "normal", "if", "then", "else", "t", "pi"}
+BUILT_IN = {
+    *_FUNCTIONS,
+    *_UNSUPPORTED.split(),
+    "normal",
+    "mod",
+    "not",
+    "if",
+    "then",
+    "else",
+    "t",
+    "pi",
+}
 
 
-def translated(text: str, spelled: Callable[[str], str]) -> str:
-    """`spelled` gives the scanner's name for one of the file's, which is in lower case."""
-    reader = _Reader(text, spelled)
+# C's remainder, to which XPPAUT adds the divisor if it is negative.
+_REMAINDER = "(sign({0})*mod(abs({0}), abs({1})) + ({1})*(sign({0})*mod(abs({0}), abs({1})) < 0))"
+
+
+def names_in(text: str) -> set[str]:
+    return {token for token in _TOKEN.findall(text.lower()) if token.isidentifier()}
+
+
+def translated(text: str, spelled: Callable[[str], str], signed: Collection[str]) -> str:
+    """`spelled` gives the scanner's name for one of the file's, which is in lower case. The
+    `signed` ones may be negative."""
+    reader = _Reader(text, spelled, signed)
     found = reader.expression(1)
     reader.expect("")
     return found
 
 
 class _Reader:
-    def __init__(self, text: str, spelled: Callable[[str], str]) -> None:
+    def __init__(self, text: str, spelled: Callable[[str], str], signed: Collection[str]) -> None:
         self._tokens, self._spelled = ["", *reversed(_TOKEN.findall(text.lower()))], spelled
-        self._depth = 0
+        self._signed, self._depth = signed, 0
 
     def expect(self, token: str) -> None:
         if (found := self._tokens[-1]) != token:
@@ -51,6 +71,11 @@ class _Reader:
         self._depth += 1
         if self._depth > limits.EXPRESSION_NESTING:
             raise InputError(f"it is nested over {limits.EXPRESSION_NESTING} deep.")
+        if self._tokens[-1] == "not" and weakest > _STRENGTHS["*"]:
+            raise InputError(
+                "after * / & ^, a comparison or a sign, XPPAUT's 'not' also takes in what stands "
+                "before it. Put it in brackets, as in a*(not(b))."
+            )
         text, last = self._operand(), ""
         while (strength := _STRENGTHS.get(self._tokens[-1], 0)) >= weakest:
             sign = self._tokens.pop()
@@ -69,6 +94,8 @@ class _Reader:
         token = self._tokens[-1]
         if token in ("+", "-"):
             return f"({self._tokens.pop()}{self.expression(3)})"
+        if token == "not":
+            return f"({self._tokens.pop()} ({self.expression(3)}))"
         if token == "(":
             return f"({self._arguments(1)[0]})"
         if re.fullmatch(NUMBER, token):
@@ -91,8 +118,18 @@ class _Reader:
             return f"if({', '.join(parts)})"
         if name == "normal":
             return "(({}) + ({})*randn())".format(*self._arguments(2))
+        if name == "mod":
+            return self._remainder(*self._arguments(2))
         arguments = ", ".join(self._arguments())
         return (_FUNCTIONS.get(name) or self._spelled(name) + "({})").format(arguments)
+
+    def _remainder(self, value: str, divisor: str) -> str:
+        names = names_in(divisor) - BUILT_IN | names_in(divisor) & {"t"}
+        has_sign = not names.isdisjoint(self._signed) if names else "-" in divisor
+        text = (_REMAINDER if has_sign else "mod({}, {})").format(value, divisor)
+        if len(text) > limits.EXPRESSION_CHARACTERS:
+            raise InputError("it is too long. Name its parts on lines of their own.")
+        return text
 
     def _arguments(self, count: int = 0) -> list[str]:
         self.expect("(")

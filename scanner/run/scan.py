@@ -20,8 +20,9 @@ from scanner.store.claiming import claim, is_merged, require_result_name
 from scanner.store.header import Header
 from scanner.store.merging import UnusableTilesError, merge_folder, merging_meanwhile
 from scanner.store.result import Result
-from scanner.store.sources import FileSource, MemorySource, TileSource
+from scanner.store.sources import FileSource, MemorySource, Source, TileSource
 from scanner.store.tile_folder import TileFolder
+from scanner.store.tiles import PackedTile, Tile, with_zero_exponents
 
 log = logging.getLogger(__name__)
 
@@ -79,11 +80,15 @@ def scan(
     else:
         _require_memory(header)
 
+    def result_of(source: Source) -> Result:
+        source.model = None if resolved.model.equations else resolved.model.given
+        return Result(source)
+
     with _runner(resolved, hardware, scheduler) as runner:
         if runner.is_on_gpu:
             header = Header.of(resolved, tile, shares, for_gpu=True)
         if output is None:
-            return _scan_in_memory(runner, header, progress)
+            return result_of(_scan_in_memory(runner, header, progress))
         path, folder = prepare_output(output), None
         try:
             folder = claim(path, header, overwrite)
@@ -93,7 +98,7 @@ def scan(
                 if tile not in (None, folder.header.tile):
                     log.warning("keeping the unfinished scan's tile side, %d.", folder.header.tile)
                 if part:
-                    return _scan_shard(runner, folder, part, progress)
+                    return result_of(_scan_shard(runner, folder, part, progress))
                 _scan_to_file(runner, folder, path, progress)
         except OSError as error:
             # Another process may have finished the scan, and removed the folder.
@@ -102,7 +107,7 @@ def scan(
                     f"cannot write {path}: {describe_os_error(error)}. "
                     "Finished tiles are kept; mend the cause and run the scan again to resume."
                 ) from error
-    return Result(FileSource(path, folder.header if folder and not header.catalogues else None))
+    return result_of(FileSource(path, folder.header if folder and not header.catalogues else None))
 
 
 def _runner(job: Job, hardware: Hardware, scheduler: Any) -> AbstractContextManager[Runner]:
@@ -116,12 +121,12 @@ def _runner(job: Job, hardware: Hardware, scheduler: Any) -> AbstractContextMana
     return nullcontext(LocalRunner(job, hardware))
 
 
-def _scan_in_memory(runner: Runner, header: Header, show_progress: bool) -> Result:
+def _scan_in_memory(runner: Runner, header: Header, show_progress: bool) -> Source:
     source = MemorySource(header)
     with Progress(header.cells, 0, enabled=show_progress) as progress:
         runner.run(header.tiling, range(len(header.tiling)), header.cells, source.write, progress)
     source.finish()
-    return Result(source)
+    return source
 
 
 def _scan_to_file(runner: Runner, folder: TileFolder, output: Path, show_progress: bool) -> None:
@@ -137,10 +142,10 @@ def _scan_to_file(runner: Runner, folder: TileFolder, output: Path, show_progres
         merge_folder(folder, output)
 
 
-def _scan_shard(runner: Runner, folder: TileFolder, shard: Shard, show_progress: bool) -> Result:
+def _scan_shard(runner: Runner, folder: TileFolder, shard: Shard, show_progress: bool) -> Source:
     tiles = shard.tiles(folder.header.tiling)
     _compute(runner, folder, tiles, folder.sound(tiles), f"shard {shard} of ", show_progress)
-    return Result(TileSource(folder, tiles.tolist()))
+    return TileSource(folder, tiles.tolist())
 
 
 def _compute(
@@ -163,8 +168,14 @@ def _compute(
         f"{tiles.size:,}",
         f", {is_done.sum():,} of them done" if done else "",
     )
+
+    def fit_and_save(index: int, tile: Tile | PackedTile) -> None:
+        for short in folder.short_fields:
+            tile = with_zero_exponents(tile, short, folder.header)
+        (save or folder.write)(index, tile)
+
     with Progress(cells, done, enabled=show_progress) as progress:
-        runner.run(tiling, tiles[~is_done], cells - done, save or folder.write, progress)
+        runner.run(tiling, tiles[~is_done], cells - done, fit_and_save, progress)
 
 
 def _require_memory(header: Header) -> None:

@@ -1,6 +1,7 @@
 """Deciding whether a scan may write to an output, and what it can keep from earlier runs."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,14 @@ def claim(output: Path, header: Header, overwrite: bool) -> TileFolder | None:
     elif (current := TileFolder(path, folder.header.with_classes(header), present)) != folder:
         folder = current
         folder.write_manifest()
-    return folder
+    if short := folder.header.shorter_in(header):
+        log.warning(
+            "%s was begun by release 0.1.0, which took a step counter for a variable. Its tiles "
+            "keep their answers, and the whole spectrum keeps an exponent of 0 for the counter. "
+            "For today's answers throughout, scan to another output.",
+            path,
+        )
+    return replace(folder, short_fields=short)
 
 
 def finished_already(
@@ -110,7 +118,13 @@ def unfinished_work(output: Path, header: Header, overwrite: bool) -> TileFolder
 
 
 def _require_same_job(stored: Header, wanted: Header, holder: str) -> None:
-    if stored.fingerprint != wanted.fingerprint:
+    if stored.fingerprint == wanted.former_fingerprint != wanted.fingerprint:
+        log.warning(
+            "%s this job, from a release that did not record custom derivative rules. If you have "
+            "edited one since, use another output.",
+            holder,
+        )
+    elif stored.fingerprint != wanted.fingerprint:
         is_reordered = list(stored.job["axes"]) != list(wanted.job["axes"])
         unseen = "the axes are in another order" if is_reordered else "the map has changed"
         difference = _first_difference(stored.job, wanted.job, "") or unseen

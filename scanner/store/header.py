@@ -1,5 +1,6 @@
 """What a stored scan is: enough to read or merge it without loading its model."""
 
+import dataclasses
 import math
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -28,6 +29,8 @@ class Header:
     fingerprint: str
     fields: tuple[Field, ...]
     tile: int  # cells along a tile's side
+    # What earlier releases gave for the same job. It is not stored.
+    former_fingerprint: str = dataclasses.field(default="", compare=False)
 
     def __post_init__(self) -> None:
         # In a job, a model given as text can name a Python file. A stored one never does.
@@ -36,7 +39,7 @@ class Header:
 
     @classmethod
     def of(cls, job: Job, side: int | None, shares: int = 1, *, for_gpu: bool = False) -> Self:
-        header = cls(job.describe(), job.fingerprint, job.fields, 1)
+        header = cls(job.describe(), job.fingerprint, job.fields, 1, job.fingerprint_of_values)
         steps = sum(measure.steps for measure in job.measures) * job.model.kind.effort
         tiling = choose_tiling(
             job.shape, side, steps, header.bytes_per_cell, header._spanned, shares, for_gpu
@@ -52,11 +55,18 @@ class Header:
         )
         return cls(data["job"], data["fingerprint"], fields, data["tile"])
 
+    def shorter_in(self, later: "Header") -> tuple[Field, ...]:
+        """Returns a later release's fields that have fewer values than these.
+
+        That is the spectrum of a map with a step counter, to which 0.1.0 gave an exponent.
+        """
+        lengths = {own.name: own.length for own in self.fields}
+        return tuple(new for new in later.fields if new.length < lengths.get(new.name, 0))
+
     def can_take(self, later: "Header") -> bool:
-        """Whether a later release's tiles hold all these fields, in the same shapes."""
-        return {(f.name, f.length) for f in self.fields} <= {
-            (f.name, f.length) for f in later.fields
-        }
+        """Says whether a later release's tiles hold all these fields, in shapes that fit."""
+        lengths = {new.name: new.length for new in later.fields}
+        return all(0 < lengths.get(own.name, 0) <= own.length for own in self.fields)
 
     def with_classes(self, later: "Header") -> Self:
         """For a later release's tiles. It may know more classes, after the same first ones."""
@@ -65,7 +75,8 @@ class Header:
         return replace(self, fields=fields)
 
     def as_data(self) -> Table:
-        return {"format_version": FORMAT_VERSION, **asdict(self)}
+        stored = {key: x for key, x in asdict(self).items() if key != "former_fingerprint"}
+        return {"format_version": FORMAT_VERSION, **stored}
 
     @cached_property
     def axes(self) -> tuple[Axis, ...]:

@@ -40,6 +40,7 @@ class Source(ABC):
     entries: Entries
     tiles_done: int
     cells_done: int
+    model: object = None  # the Python model of a scan that this program has just run
 
     @abstractmethod
     def blocks(self, name: str, is_wanted: Wanted = _everywhere) -> Blocks:

@@ -20,6 +20,7 @@ from scanner.common.arrays import Values
 from scanner.common.errors import InputError, ScannerError
 from scanner.common.files import rename, replacing, temporary_name, write_text
 from scanner.common.tables import Table
+from scanner.measures.base import Field
 from scanner.store import tile_file
 from scanner.store.header import Header
 from scanner.store.tiles import Labels, PackedTile, Tile, packed, unpacked
@@ -74,6 +75,7 @@ class TileFolder:
     path: Path
     header: Header
     replaces: str  # identifies the file that the merge was given leave to overwrite
+    short_fields: tuple[Field, ...] = ()  # that new tiles have; see `Header.shorter_in`
 
     @classmethod
     def open(cls, path: Path) -> Self:

@@ -15,7 +15,7 @@ import numpy as np
 from scanner.common.arrays import Values
 from scanner.common.tables import Table
 from scanner.job.tiles import region_shape
-from scanner.measures.base import Fields
+from scanner.measures.base import Field, Fields
 from scanner.store import chunks
 from scanner.store.header import Header, Provenance
 
@@ -56,6 +56,17 @@ def unpacked(tile: Tile | PackedTile, header: Header, index: int) -> Tile:
     groups = (found.group for found in header.catalogues if found.group in tile.chunks)
     entries = {group: json.loads(zlib.decompress(tile.chunks[group].data)) for group in groups}
     return Tile(values, entries, tile.provenance)
+
+
+def with_zero_exponents(tile: Tile | PackedTile, short: Field, header: Header) -> PackedTile:
+    """Lengthens a spectrum to the header's, with an exponent of 0 for each step counter."""
+    shape = header.tiling.tile_shape
+    encoded, provenance = packed(tile, shape)
+    values = chunks.decode(encoded[short.name], short, shape).reshape(*shape, -1)
+    zeros = np.where(np.isnan(values[..., :1]), np.nan, 0).astype(values.dtype)
+    added = np.repeat(zeros, header.field(short.name).length - short.length, axis=-1)
+    (chunk,) = chunks.encode([-np.sort(-np.concatenate([values, added], axis=-1))], shape)
+    return PackedTile(encoded | {short.name: chunk}, provenance)
 
 
 class Labels:

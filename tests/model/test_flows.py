@@ -2,22 +2,17 @@
 
 import math
 import pickle
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from helpers import ROOT, run
-from hypothesis import given
-from hypothesis import strategies as st
 
 import scanner
 from scanner.cli.printing import advice
 from scanner.job.reading import read_job
-from scanner.model.expression import as_expression
 from scanner.model.lowering import ARRAYS
 from scanner.model.map import DURATION
-from scanner.model.xppaut_expression import translated
 
 DECAY = {"equations": "dx/dt = -a x"}
 
@@ -196,119 +191,3 @@ def test_a_map_that_diverges_everywhere_may_be_a_flow():
 def test_each_built_in_flow_has_a_job_that_is_explained(path):
     output = run("models", path).output
     assert output.startswith(path.stem) and "/dt = " in output and "Sampled" in output
-
-
-def ode(text, **tables):
-    Path("model.ode").write_text(text)
-    return read_job({"model": "model.ode"} | tables, {}, 0)
-
-
-def test_an_ode_file():
-    job = ode(
-        """# A comment, and a line for XPPAUT's own window:
-        " {gain=2} press here
-        PARAMS Iapp = 0.5, gain=2  E=-1e-1 idle
-        number half=.5
-        !twice=2*GAIN
-        S(t)=heav(t)*T
-        minf(V,k)=half*(1+TANH(v/k))
-        drive = IAPP + \\
-           s(w)
-        V'=drive-minf(v,Twice)+e   # a remark
-        dW/dT=if(v>0)then(-w)else(ln(2))
-        aux total=v+w
-        init v=-1
-        w(0)=half
-        b v-v'
-        set other {gain=3}
-        @ total=100, meth=cvode
-        Done
-        anything at all
-        """,
-        axes={"iapp": [0.25]},
-    )
-    assert job.model.shown == ("V", "W") and job.model.flow.is_at_maxima
-    assert job.describe()["start"] == {"V": -1, "W": "half"} and job.evaluate([0])["idle"] == 0
-    wanted = [0.25 + 3 - 0.5 * (1 + math.tanh(0.25)) - 0.1, -3]
-    assert equations_at(job, 1, 3, 0)[:2] == pytest.approx(wanted)
-
-
-def test_an_ode_file_of_a_map_with_an_array_and_a_circle():
-    job = ode("x0(t+1)=x0+1.5\nx[1..2](t+1)=[j]*x[j-1]\n@ METH=Discrete,fold=x0,tor_per=2\n")
-    assert not job.model.flow and job.model.circles == {"x0": 2}
-    assert equations_at(job, 1, 2, 3) == [2.5, 1, 4]
-    assert not ode("x'=x/2\n@ meth=disc").model.flow
-    assert ode("%[1..2]\nu[j]'=v[j]\nv[j]'=-u[j]\n%\n").model.shown == ("u1", "v1", "u2", "v2")
-
-
-def test_several_globals_are_events_and_the_first_that_repeats_is_the_section():
-    job = ode("v'=1\nu'=0\nglobal 1 {t-5} {u=1}\nglobal 1 {v-1} {v=0}\nglobal -1 {u} {u=2}")
-    model = job.describe()["model"]
-    assert model["section"]["crossing"].replace(" ", "") == "v-1" and "pulse" not in model
-    assert [(x["direction"], *x["set"]) for x in model["events"]] == [
-        ("up", "u"),
-        ("up", "v"),
-        ("down", "u"),
-    ]
-
-
-def test_one_global_is_a_section_whose_assignments_follow_each_other():
-    job = ode("v'=1\nu'=0\nglobal -1 {v-1} {v=v+2;u=u+v}")
-    assert equations_at(job, 5, 10, 0)[2:] == [-4, 7, 17]
-
-
-@pytest.mark.parametrize(
-    ("text", "value"),
-    [
-        ("2^3^2", 64),
-        ("-2^2", -4),
-        ("1<0+3", 3),
-        ("2*3>5", 0),
-        ("1|0&0", 1),
-        ("8/2/2", 2),
-        ("2-(3-1)", 0),
-        ("2*-3+1", -5),
-        ("2**-1", 0.5),
-        ("heav(0)+flr(-.5)", 0),
-        ("not(0)*2", 2),
-    ],
-)
-def test_xppauts_operators_bind_in_its_own_way(text, value):
-    assert as_expression(translated(text, str), "").evaluate({}) == value
-
-
-_ARITHMETIC = st.recursive(
-    st.sampled_from(["2", "3.5", ".7"]),
-    lambda x: st.tuples(x, st.sampled_from("+-*/"), x).map("".join) | x.map("({})".format),
-)
-
-
-@given(_ARITHMETIC)
-def test_plain_arithmetic_keeps_its_meaning(text):
-    wanted = as_expression(text, "").evaluate({})
-    np.testing.assert_equal(as_expression(translated(text, str), "").evaluate({}), wanted)
-
-
-@pytest.mark.parametrize(
-    ("line", "words"),
-    [
-        ("wiener w", "'wiener' is not supported"),
-        ("TABLE f data.tab", "'table'"),
-        ("markov z 2", "'markov'"),
-        ("special k=conv(even,1,1,w,x)", "'special'"),
-        ("0=x-1", "algebraic"),
-        ("u(t)=int{exp(-t)#u}", "Volterra"),
-        ("y'=delay(x,1)", "'delay'"),
-        ("#include other.ode", "#include"),
-        ("global 0 x {x=0}", "'global'"),
-        ("y'=k*x", "unknown name 'k'"),
-        ("y'=(x", "expected '\\)'"),
-        ("par X=1", "already taken"),
-        ("par a=b", "a name and a number"),
-        ("init q=1", "'q' has no equation"),
-        ("y[1..99999]'=0", "over the limit"),
-    ],
-)
-def test_what_an_ode_file_may_not_hold_is_named_with_its_line(line, words):
-    with pytest.raises(scanner.InputError, match=f"model.ode, line 3: .*{words}"):
-        ode(f"x'=-x\n\n{line}\n")

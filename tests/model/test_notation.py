@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scanner
+from benchmarks.notation import PRINTERS, trial
 from scanner import InputError
 from scanner.job.reading import read_job
 from scanner.model.expression import as_expression
@@ -79,6 +80,14 @@ def parsed(text):
             r"0 & \text{otherwise} \end{cases}",
             b * x,
         ),
+        (
+            r"\sqrt[3]{y} + \sqrt[5]{y} + \sqrt[a]{b} + ∛b",
+            -(2 ** (1 / 3)) - 2**0.2 + b**0.5 + b ** (1 / 3),
+        ),
+        (r"\left| x \left| y + 1 \right| - r \right| + x^{2}_{n}", r - x + x * x),
+        (r"\log_2 b + \log_{10}(b) + \[Alpha]", math.log2(b) + math.log10(b) + alpha),
+        ("~(x > 1).*b + a + ...\n !(x < 1)*r + 10(!x > 1)", b + a + 10),
+        ("theta[1] + theta(1)", 2 * theta1),
         ("r xₙ(1 − x(n)) + y[t] + eˣ", r * x * (1 - x) + y + math.exp(x)),
     ],
     ids=lambda value: str(value)[:24],
@@ -114,6 +123,32 @@ def test_values(text, expected):
         ("i*x", ['complex = ["z"]']),
         ("sin", ["sin(x)"]),
         ("Log[2, x]", ["takes 1"]),
+        (r"x - \bar{x}", ["x_bar", "name of its own"]),
+        (r"\overline{x + y}", ["complex model"]),
+        (r"a (x^* - x)", ["x_star"]),
+        ("a (x* - x)", ["x_star"]),
+        ("(x - a)^+ + b", ["max(x, 0)"]),
+        ("a_{-1} x", ["subscript"]),
+        ("(x + y)_{n-1}", ["subscript"]),
+        (r"\log_{1/2} x", ["log"]),
+        (r"\gamma (1 - x)", ["[parameters]"]),
+        (r"r x \quad x > 0", ["remark"]),
+        ("r x (1 - x)   (2)", ["equation's number"]),
+        (r"- x \bmod 1", ["-mod(a, b)"]),
+        ("2½ x", ["mixed number"]),
+        (r"5\% x", ["percentage"]),
+        (r"\frac{d x}{d t}", ["only on the left"]),
+        ("x.^2.^3", ["(a^b)^c"]),
+        ("1.0d-3", ["power of ten"]),
+        (r"2*a\x", ["b/a"]),
+        ("a*not(x > 1) + b", ["two readings"]),
+        ("~x + y", ["two readings"]),
+        ("x[-1 + n]", ["another time"]),
+        ("x(t - 2 a)", ["another time"]),
+        ("x[[2]] + y", ["element"]),
+        ("x[-1]", ["element"]),
+        ("np.random.gamma(2)", ["randn()"]),
+        ("u[3]", ["u3"]),
         ("piecewise(x, a, b)", ["tests from its values"]),
     ],
     ids=lambda value: str(value)[:24],
@@ -122,6 +157,65 @@ def test_a_refusal_shows_both_readings_or_the_remedy(text, words):
     with pytest.raises(InputError) as caught:
         parsed(text)
     assert all(word in str(caught.value) for word in words), caught.value
+
+
+def test_generated_expressions_are_never_misread():
+    tally, misread = trial(250, seed=2)
+    assert not misread
+    assert all(tally[name, "same"] > 2 * tally[name, "refused"] for name in PRINTERS)
+
+
+def typed(equations, start, **tables):
+    return read_job({"model": {"equations": equations}, "start": start} | tables, {}, 0)
+
+
+def test_accents_and_variants_are_names_of_their_own():
+    values = {"xbar": 1, "x_hat": 2, "x_star": 3, "phi": 4, "varphi": 5, "alpha_tilde_1": 6}
+    text = r"x = \bar x + \hat{x} x^{\ast} + \phi/\varphi + \tilde{\alpha}_1"
+    understood = typed(text, {"x": 0}, parameters=values).model.equations
+    plain = "x = xbar + x_hat x_star + phi/varphi + alpha_tilde_1"
+    assert understood == typed(plain, {"x": 0}, parameters=values).model.equations
+
+
+def test_a_bar_conjugates_only_in_a_complex_model():
+    def understood(right):
+        model = {"equations": {"z": right, "x": "x"}, "complex": "z"}
+        tables = {"start": {"z": 0, "x": 0}, "parameters": {"c": "i", "x_bar": 1}}
+        return read_job({"model": model} | tables, {}, 0).model.equations
+
+    found = understood(r"\bar{z}_n + \overline{z^2} + \bar c + \bar{x}")
+    assert found == understood("conj(z) + conj(z^2) + conj(c) + x_bar")
+
+
+@pytest.mark.parametrize(
+    "equations",
+    [
+        "{u1'[t] == u2[t], u2'[t] == -p1 u1[t]}",
+        "D[u1[t], t] == u2[t]\nu2'(t) = -p1 u1(t)",
+        "du[1] = u[2]\ndu[2] = -p[1]*u[1]",
+        "% An oscillator\ndudt(1) = u(2); % the speed\ndudt(2,1) = -p(1)*u(1);",
+        "du1dt = u2\ndu2_dt = -p1*u1",
+        "u1dot = u2\nu2_dot = -p1*u1",
+    ],
+)
+def test_rates_as_people_write_them(equations):
+    given = {"start": {"u1": 1, "u2": 0}, "parameters": {"p1": 2}}
+    job, plain = typed(equations, **given), typed("du1/dt = u2\ndu2/dt = -p1 u1", **given)
+    assert job.fingerprint == read_job(job.describe(), {}, 0).fingerprint == plain.fingerprint
+
+
+def test_a_map_may_still_have_a_variable_called_like_a_rate():
+    job = typed("dNdt = N dNdt", {"dNdt": 1}, parameters={"N": 0.5})
+    assert job.model.variables == ("dNdt",) and not job.model.flow
+
+
+def test_primes_alone_and_a_lone_e_are_remarked_on(caplog):
+    typed("x[n+1] = e^x \n y' = x", {"x": 0, "y": 0})
+    assert not caplog.text
+    typed("x = e x", {"x": 0})
+    assert "e is read as 2.71828" in caplog.text
+    output = run("scan", "-e", "x' = a x", "--axis", "a=0.5", "--set", "x=1").output
+    assert "iterated as a map" in output.splitlines()[0] and "dx/dt" in output.splitlines()[0]
 
 
 _TREES = st.recursive(

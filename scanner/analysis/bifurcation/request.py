@@ -13,7 +13,6 @@ from scanner.job.reading import JobSource, read_job
 from scanner.measures import MEASURES
 from scanner.measures.orbit.settings import KEYS
 from scanner.model.expression import as_number
-from scanner.store.header import Header
 from scanner.store.result import Result, is_result, source_of
 from scanner.store.sources import Source
 
@@ -35,7 +34,7 @@ def read_request(
     source = None
     if isinstance(given, Result) or (isinstance(given, str | os.PathLike) and is_result(given)):
         source = source_of(given)
-        given = stored_job(source.header, tables, _single_values(source))
+        given = stored_job(source, tables, _single_values(source))
     has_cycles = periods is not None or source is not None
     measures = ["paradox" if turning else "equilibrium", *["orbit"] * has_cycles]
     job = read_job(given, tables | {"measure": measures, "precision": "float64"})
@@ -45,14 +44,15 @@ def read_request(
     return job, Cycling(read_periods(periods, job), _chart(source, job, tables) if source else None)
 
 
-def stored_job(header: Header, overrides: Table, held: dict[str, float]) -> Table:
+def stored_job(source: Source, overrides: Table, held: dict[str, float]) -> Table:
     """A result's job, with these axes held and with only the tables that a search reads."""
-    stored = header.job
-    if "equations" not in stored["model"] and "model" not in overrides:
+    header = source.header
+    stored: Table = header.job | ({"model": source.model} if source.model else {})
+    if not (source.model or "equations" in stored["model"] or "model" in overrides):
         raise InputError(
-            "this result's model is Python code, which opening a result never runs. Name it, as in "
-            "'scanner bifurcations OUT.h5 --model mine.py:name -o curves.json', and draw that file "
-            "with --overlay."
+            "this result's model is Python code, which opening a result never runs. Find the "
+            "curves with the model named, by bifurcations(result, model=...) or by 'scanner "
+            "bifurcations RESULT --model FILE.py:NAME -o CURVES.json', and overlay them."
         )
     job = {k: table for k, table in stored.items() if k not in MEASURES.keys() - {"equilibrium"}}
     job["orbit"] = {key: value for key, value in stored.get("orbit", {}).items() if key in KEYS}

@@ -100,7 +100,7 @@ def _of_job(job: Job) -> Opening:
         *job.model.parameters,
         *job.model.given.parameters,
     }
-    python_file = f"{origin.file}:{origin.name}" if origin else ""
+    python_file = origin.reference(origin.file) if origin else ""
     return Opening(replace(scene, helpers=helpers, python_file=python_file), None, _spans(job.axes))
 
 

@@ -82,7 +82,7 @@ class Scene:
     spans: tuple[Span, Span]
     about: Table  # the model, as a result describes it
     helpers: frozenset[str] = frozenset()  # names that only the job's own expressions use
-    python_file: str = ""  # "FILE:NAME", if the model came from one
+    python_file: str | Table = ""  # how a job names the model, if it came from a file
 
     @property
     def names(self) -> tuple[str, str]:

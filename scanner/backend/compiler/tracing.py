@@ -85,6 +85,13 @@ def fingerprint(model: Map) -> str:
     return _hash(text)
 
 
+def derivative_rules(model: Map) -> str:
+    """Hashes the step's derivative if it has rules of its own, which `fingerprint` does not see."""
+    if "custom_jvp" not in _trace(model, "float64").text:
+        return ""
+    return _hash(_trace(model, "float64", of_slopes=True).text)
+
+
 def _hash(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
@@ -102,19 +109,23 @@ def _clocks(model: Map) -> Clocks:
     return Clocks(tuple(map(model.variables.index, model.clocks)), period, tuple(starts))
 
 
-def _trace(model: Map, precision: str) -> _Traced:
+def _trace(model: Map, precision: str, *, of_slopes: bool = False) -> _Traced:
     graph = Graph(np.dtype(precision))
     inputs = [graph.node("state", value=i) for i in range(len(model.variables))]
     inputs += [graph.node("parameter", value=i) for i in range(len(model.parameters))]
     # A step may make arrays of its own as it is traced. They must not start a GPU.
     with jax.enable_x64(precision == "float64"), jax.default_device(runtime.cpu()):
         step, scalars = _checked_step(model, graph.dtype), [graph.dtype.type()] * len(inputs)
+
+        def slopes(*inputs: jax.Array) -> Any:
+            return jax.jvp(step, inputs, inputs)[1]
+
         with _explaining_failure(model):
-            traced = jax.make_jaxpr(step)(*scalars)
+            traced = jax.make_jaxpr(slopes if of_slopes else step)(*scalars)
         outputs = _add_to_graph(graph, traced, inputs)
         if any(node.operation == "traced" for node in graph.nodes):  # it may have no derivative
             with _explaining_failure(model):
-                jax.eval_shape(lambda *inputs: jax.jvp(step, inputs, inputs), *scalars)
+                jax.eval_shape(slopes, *scalars)
     circles = tuple(model.circles.get(variable) for variable in model.variables)
     texts, nodes = [f"{precision} {circles} {len(inputs)}"], graph.leading_to(outputs)
     place = {node: i for i, node in enumerate(nodes)}

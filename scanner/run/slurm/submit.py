@@ -181,10 +181,10 @@ def _freeze(job: Job) -> dict[str, str]:
                 "a batch job cannot carry a Model that lives only in this program. "
                 'Put it in a file, and pass model="mine.py:name".'
             )
-        path, name = job.model.origin
+        path = job.model.origin.file
         sources = {path, *(Path(str(module.__file__)) for module in local_modules(path))}
         files = {p.relative_to(path.parent).as_posix(): read_text(p) for p in sorted(sources)}
-        tables["model"] = f"{path.name}:{name}"
+        tables["model"] = job.model.origin.reference(path.name)
     files[JOB_FILE] = tomli_w.dumps(tables)
 
     with tempfile.TemporaryDirectory() as folder:
