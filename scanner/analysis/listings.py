@@ -153,8 +153,9 @@ def attractors(result: Result | PathLike) -> list[Table]:
     Returns:
         For each, a dict of `label` (its value in the `attractor` field), `name`, `kind` (a
         regime), `period`, `pieces` (the bands or circles that it visits in turn), `lyapunov`,
-        `cells`, `share` of the computed cells, `point` (one state on it) and `points` (an array
-        of successive states for each variable).
+        `lyapunov_error` (NaN in a result of 0.2.0 or before), `cells`, `share` of the computed
+        cells, `point` (one state on it) and `points` (an array of successive states for each
+        variable).
     """
     source = source_of(result)
     if GROUP not in source.entries:

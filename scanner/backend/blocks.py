@@ -156,6 +156,7 @@ class BlockMap:
         self.flow, self.dtype, self.noise = program.flow, program.dtype, program.noise
         self.stepping, self.kind = program.stepping, program.kind
         self.circles, self.shallowest = program.circles, program.shallowest
+        self.can_jump = program.can_jump
         self.clocks, self.directions = program.clocks.rows, program.directions
         stacks = stacked(program) if style.stacks else None
         self._is_stacked = stacks is not None

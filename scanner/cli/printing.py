@@ -171,7 +171,13 @@ def advice(info: Table) -> list[str]:
             "Advice: many orbits are stable and never repeat. If a variable is an angle that keeps "
             "turning, list it under [model.wrap]. Otherwise raise max_period under [orbit]."
         )
-    if info["regimes"].get("undecided", 0) - sum(ended.values()) > _MANY_UNDECIDED:
+    if (without_slope := info.get("no_exponent", 0)) > _MANY_UNDECIDED:
+        lines.append(
+            "Advice: many cells are undecided and have no exponent, since the model's slope is "
+            "undefined or infinite on their orbits, as that of sqrt(x) is at 0. More steps will "
+            "not help; keep the argument off that point, as in sqrt(x + 1e-12)."
+        )
+    if info["regimes"].get("undecided", 0) - sum(ended.values()) - without_slope > _MANY_UNDECIDED:
         also = " or use float64" if info["job"]["precision"] == "float32" else ""
         lines.append(
             f"Advice: many cells are undecided. Raise transient and samples under [orbit]{also}. "

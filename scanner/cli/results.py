@@ -134,6 +134,10 @@ def attractors(result: Path, form: str) -> None:
     found = scanner.attractors(result)
     keys = ("label", "kind", "period", "pieces", "lyapunov", "share")
     rows = [[*((key, item[key]) for key in keys), *item["point"].items()] for item in found]
+    for row, item in zip(rows, found, strict=True):
+        # In CSV it comes last, since programs may count the columns before it.
+        place = len(row) if form == "csv" else keys.index("lyapunov") + 1
+        row.insert(place, ("lyapunov_error", item["lyapunov_error"]))
     for item in found:
         del item["points"]
     print_listing(found, rows, form, "No start led to an attractor.")

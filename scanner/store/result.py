@@ -136,10 +136,21 @@ class Result:
                 for s in m.summaries
                 if s.field in self.fields
             },
+            **(
+                {"no_exponent": self._share_without_exponent()} if "lyapunov" in self.fields else {}
+            ),
             "device": versions.pop("device", None),
             "backend": versions.pop("backend", None),
             "versions": versions,
         }
+
+    def _share_without_exponent(self) -> float:
+        """Counts the orbits that were sampled, and whose exponent has an infinite error."""
+        pairs = zip(*map(self._source.blocks, ("lyapunov", "lyapunov_error")), strict=True)
+        cells = sum(
+            int((np.isnan(value) & np.isinf(error)).sum()) for (_, value), (_, error) in pairs
+        )
+        return cells / (self._source.cells_done or 1)
 
 
 def open_result(path: PathLike) -> Result:

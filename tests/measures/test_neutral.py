@@ -70,8 +70,40 @@ def test_leaving_a_fold_or_circling_a_centre_is_not_resting():
     fold = scan_map({"x": "x + x^2"}, {"x": [-0.1, 1e-7, 0.1]}, {}, orbit={"basins": False})
     assert regimes(fold) == ["neutral", "undecided", "divergent"]
     turn = {"x": "a*(x*cos(1) - y*sin(1))", "y": "a*(x*sin(1) + y*cos(1))", "z": "z + x"}
-    spirals = scan_map(turn, {"a": [0.9, 0.999, 0.99995, 1]}, {"x": 1, "y": 0, "z": 1})
-    assert regimes(spirals) == ["neutral", "neutral", "undecided", "quasiperiodic"]
+    rates = [0.9, 0.999, 0.99995, 1 - 1e-5, 1 - 1e-6, 1, 1 + 3e-7]
+    spirals = scan_map(turn, {"a": rates}, {"x": 1, "y": 0, "z": 1})
+    assert regimes(spirals) == ["neutral"] * 3 + ["undecided"] * 2 + ["quasiperiodic", "undecided"]
+
+
+def test_creeping_to_the_end_of_a_lines_stable_part():
+    """There the multiplier k cos(q) is -1. At this k, most orbits near it as 1/n."""
+    k, equations = 1 + 1.7 * 17 / 31, {"x": "k*cos(q)*x", "q": "q + x"}
+    tables = {"parameters": {"k": k}, "orbit": {"basins": False}}
+    result = scan_map(equations, {"q": span(-3, 3, 32)}, {"x": 0.1}, **tables)
+    rests = result["period"] == 1
+    # An orbit can miss that end narrowly, and be on its way round again when the scan ends.
+    assert rests.sum() >= 28 and set(regimes(result)) <= {"neutral", "undecided"}
+    multipliers = k * np.cos(result["mean_q"][rests])
+    assert (np.abs(multipliers + 1) < 1e-4).sum() > 12 and (np.abs(multipliers) < 1 + 1e-4).all()
+
+
+@pytest.mark.parametrize(
+    ("equations", "start"),
+    [
+        (
+            {"L": "6.598 A exp(-0.01209 L - 0.01155 A)", "P": "0.7945 L", "A": "P exp(-c A)"},
+            {"L": 250, "P": 5, "A": 100},
+        ),
+        (
+            {v: f"{v} exp(1 - {v} - 0.7 {a} - (1 + c) {b})" for v, a, b in ("xyz", "yzx", "zxy")},
+            {"x": 0.5, "y": 0.2, "z": 0.1},
+        ),
+    ],
+)
+def test_the_saddles_of_a_heteroclinic_cycle_are_no_attractors(equations, start):
+    """Beetles that come in one cohort, and three competitors that replace each other in turn."""
+    result = scan_map(equations, {"c": [0.5]}, start)
+    assert regimes(result) == ["undecided"] and result["period"] == 0
 
 
 def test_a_whole_line_is_one_attractor_in_listings_and_charts():

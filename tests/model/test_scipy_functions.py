@@ -135,5 +135,5 @@ def test_p_holds_the_parameters_alone(options):
         return (lambda r, cap: r * state[0] * (1 - state[0] / cap))(**p)
 
     model = scanner.Model(step, start={"n": 1}, parameters={"r": 0.5, "cap": 10}, **options)
-    control = {} if options else {"control": {"kind": KIND, "gains": {"n": 0.1}}}
+    control = {} if options else {"control": {"kind": "hybrid"}}
     assert read_job({"model": model} | control, {}, 0).fingerprint

@@ -134,11 +134,11 @@ class DeepProgram(Program):
         deep = operations["div"](threshold * jnp.sign(x.mantissa), 1 + depth)
         return jnp.where((depth > 0) & (x.mantissa != 0), deep, wide.narrow(x, operations))
 
-    def compute(self, node: Node, values: dict[Node, Any], operations: Operations) -> Any:
+    def _computed(self, node: Node, values: dict[Node, Any], operations: Operations) -> Any:
         given, is_traced = [values[x] for x in node.arguments], node.operation == "traced"
         has_wide = any(isinstance(x, Wide) for x in given)
         if node.name not in ("exp", "logistic") and (node.operation == "output" or not has_wide):
-            return super().compute(node, values, operations)
+            return super()._computed(node, values, operations)
         typed = partial(as_typed, node, operations, False)
         primitive = node.value.primitive.name if is_traced else node.name
         if primitive in _REARRANGING:
@@ -151,7 +151,7 @@ class DeepProgram(Program):
             node, values, (lambda *x: typed(*x)[0]) if is_traced else typed, operations
         )
         if found is None:
-            return super().compute(node, values, operations)
+            return super()._computed(node, values, operations)
         return [found] if is_traced else found
 
     def _widely(
@@ -170,7 +170,7 @@ class DeepProgram(Program):
             return Wide(typed(x.mantissa), _POWERS[name] * x.scale)
         if name in _SLOPES_AT_0:
             is_tiny = wide.rough_logarithm(x) < math.log(jnp.finfo(self.dtype).eps)
-            ordinary = super().compute(node, values, operations)
+            ordinary = super()._computed(node, values, operations)
             ordinary = ordinary[0] if node.operation == "traced" else ordinary
             return _choose(is_tiny, Wide(_SLOPES_AT_0[name] * x.mantissa, x.scale), ordinary)
         if name == "logistic":

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.compiler import elementary, wide
+from scanner.backend.compiler import branches, elementary, wide
 from scanner.backend.compiler.graph import ARITHMETIC, Node, is_real
 from scanner.backend.compiler.stepping import OF_MAPS, Stepping
 from scanner.common.arrays import Values
@@ -121,6 +121,8 @@ class Program:
         self.operations = len(self._moving)
         self._constants = {node: node.value for node in nodes if node.operation == "constant"}
         self._plan, self._yielding = wide.plan(nodes), _lower_halves(self._moving)
+        self._clipped = branches.steep_after_clipping(self._moving)
+        self.can_jump = branches.can_jump(self._moving, clocks.rows)
         # Its step can fail where the true one is finite, and that of `deep.py` is too.
         has_waves = any(node.name in ("sin", "cos", "tan") for node in self._moving)
         self.is_fragile = has_waves or self._plan.is_fragile
@@ -213,7 +215,8 @@ class Program:
 
     def treatment(self, node: Node) -> Hashable:
         """All that `compute` knows of a node beyond its operation."""
-        return node in self._plan.wide, node in self._plan.saturating, node in self._yielding
+        groups = (self._plan.wide, self._plan.saturating, self._yielding, self._clipped)
+        return tuple(node in group for group in groups)
 
     def tie_winner(self, node: Node) -> int:
         """The argument of a `max` or `min` whose slope it has at a tie; see `bounded`."""
@@ -221,6 +224,13 @@ class Program:
 
     def compute(self, node: Node, values: dict[Node, Any], operations: Operations) -> Any:
         """A traced node's value is the list of its results."""
+        found = self._computed(node, values, operations)
+        if node not in self._clipped:
+            return found
+        argument = wide.widened(values[self._clipped[node]]).mantissa
+        return jax.tree.map(partial(branches.flat_with, argument), found)
+
+    def _computed(self, node: Node, values: dict[Node, Any], operations: Operations) -> Any:
         given = [values[argument] for argument in node.arguments]
         if node.operation == "output":
             return given[0][node.value]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scanner.backend.compiler import cancellation, saturation
+from scanner.backend.compiler import branches, cancellation, saturation
 from scanner.backend.compiler.flow import FlowProgram, Places
 from scanner.backend.compiler.flow.equations import Parts, Programs
 from scanner.backend.compiler.graph import ARITHMETIC, Graph, Node
@@ -40,7 +40,7 @@ def trace(model: Map, precision: str) -> Program:
     # In float64 the setting would change nothing but the digest, which fingerprints hold.
     with jax.default_matmul_precision("highest") if precision == "float32" else nullcontext():
         traced = _trace(model, precision)
-    graph, outputs = saturation.rewritten(traced.graph, traced.outputs)
+    graph, outputs = branches.guarded(*saturation.rewritten(traced.graph, traced.outputs))
     circles = tuple(model.circles.get(variable) for variable in model.variables)
     digest = _hash(
         traced.text

@@ -8,6 +8,7 @@ from the sampling and not from a fixed size. It is never below 1/500 of the attr
 is about a pixel of its picture.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
@@ -48,6 +49,7 @@ class Attractor:
     points: Values  # successive states, with shape (variable, point)
     scale: Values  # of each variable
     circles: Values  # each variable's circle length, or 0
+    lyapunov_error: float = math.nan  # results up to release 0.2.0 lack it
 
     @classmethod
     def of(cls, entry: Table) -> Self:
@@ -189,6 +191,7 @@ def listing(
             "period": found.period,
             "pieces": found.pieces,
             "lyapunov": found.lyapunov,
+            "lyapunov_error": found.lyapunov_error,
             "cells": found.cells,
             "share": found.cells / cells,
             "point": dict(zip(variables, found.points[:, 0].tolist(), strict=False)),

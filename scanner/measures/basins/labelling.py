@@ -78,6 +78,7 @@ def describe_attractor(engine: Engine, fate: Fates, cell: int, escape: float) ->
         kind=Regime(fate.regime[0]).name.lower(),
         period=period,
         lyapunov=float(fate.exponent[0]),
+        lyapunov_error=float(fate.error[0]),
         first=cell,
         cells=0,
         tolerance=tolerances_of(engine.program).near,

@@ -66,6 +66,7 @@ class Solution(NamedTuple):
     cycle: Cycle
     is_found: Array
     modulus_at_start: Array  # of the leading multiplier, for a lap from where the search began
+    is_singular: Array  # Newton's last equation was
 
 
 class Question(NamedTuple):
@@ -110,11 +111,20 @@ def solve_cycle(step: BlockMap, question: Question, orbit: Orbit) -> Solution:
     # A deep map keeps a dying variable from 0, where its true multiplier is.
     magnitude = jnp.maximum(-cycle.low, cycle.high)
     is_buried = (magnitude > 0) & (magnitude < step.shallowest)
+    if step.shallowest:  # down there, any steady rate of growth looks like a multiplier of 1
+        least = jnp.minimum(jnp.abs(cycle.low), jnp.abs(cycle.high))
+        is_buried |= is_neutral & (least > 0) & (least < step.shallowest)
     # In a crash, Newton's method can sink so far below its unit that any lap seems to close.
     miss = jnp.abs(step.offset(round_trip.end, root.point))
     is_open = _crashes(step, cycle, orbit) & (miss > tolerances.solved**0.5 * jnp.abs(root.point))
     is_sound = ~(is_buried | is_open).any(axis=0)
-    return Solution(cycle, (is_solved | is_neutral) & is_sound, at_start)
+    return Solution(
+        cycle, (is_solved | is_neutral) & is_sound, at_start, _is_singular(step, root.gain)
+    )
+
+
+def _is_singular(step: BlockMap, gain: Array) -> Array:
+    return ~(gain * tolerances_of(step).neutral <= 1)
 
 
 def _crashes(step: BlockMap, cycle: Cycle, orbit: Orbit) -> Array:
@@ -199,8 +209,7 @@ def _newton(step: BlockMap, question: Question) -> _Root:
             & (length > jnp.sqrt(rounding))
         )
         goes_on = (may_grow | (length < 0.9 * root.length)) & (length > floor)
-        is_singular = ~(gain * tolerances_of(step).neutral <= 1)
-        rests = is_singular & (jnp.abs(residual).max(axis=0) <= rest)
+        rests = _is_singular(step, gain) & (jnp.abs(residual).max(axis=0) <= rest)
         going, point = goes_on & (length < reach) & ~rests, jnp.where(rests, root.point, moved)
         taken = jnp.where(count > 3, root.length, 0)
         found = _Root(going, point, length, gain, first, side, rests, taken)
@@ -316,7 +325,7 @@ def _confirmed(step: BlockMap, cell: Cell, solution: Solution, apart: Array) -> 
 
     A neutral cycle need not attract, so the orbit must be right on it.
     """
-    cycle, is_found, modulus_at_orbit = solution
+    cycle, is_found, modulus_at_orbit, _ = solution
     tolerances = tolerances_of(step)
     is_near = (apart <= tolerances.near) & _has_multiplier(cycle, modulus_at_orbit)
     has_arrived = is_found & jnp.where(
@@ -335,7 +344,7 @@ def _shortened(
     No distance can tell a repeat from a cycle that has only just doubled, but stability can:
     after a doubling the shorter cycle repels.
     """
-    longer, (shorter, is_found, _) = cell.cycle, solution
+    longer, (shorter, is_found, *_) = cell.cycle, solution
     is_same = (
         is_found
         & jnp.where(longer.is_neutral, shorter.is_neutral, shorter.is_stable)
@@ -350,13 +359,14 @@ def _nearest(cell: Cell, solution: Solution, following: Array, is_spread: Array)
 
     A slow spiral returns closest after many turns, so each divisor of that lag is tried.
     """
-    (found, is_found, _), (purpose, period, has_cycle) = solution, cell.search
+    (found, is_found, _, is_singular), (purpose, period, has_cycle) = solution, cell.search
     is_mild = is_found & (found.growth < _CLEARLY_REPELLING * found.steps)
     is_stable = is_mild & found.is_stable
     cell = cell._replace(
         rank=following,
         cycle=where(is_stable | (is_mild & ~has_cycle), found, cell.cycle),
         search=Search(purpose, following, has_cycle | is_mild),
+        verdict=cell.verdict._replace(meets_line=cell.verdict.meets_line | is_singular),
     )
     is_last = (
         is_stable

@@ -151,6 +151,7 @@ class Verdict(NamedTuple):
     is_circling: Array  # it keeps circling a focus
     was_moved: Array  # so a retry starts where the approach ended
     is_prolonged: Array  # it needed more samples than the job's retries give
+    meets_line: Array  # Newton's method met a multiplier of 1 near it, as on a line of cycles
 
 
 class Cell(NamedTuple):

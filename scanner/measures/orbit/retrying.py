@@ -22,7 +22,7 @@ from scanner.backend.blocks import (
 )
 from scanner.backend.compiler.determinant import log_determinant
 from scanner.backend.compiler.flow import FlowProgram
-from scanner.measures.orbit.records import Cell, Samples, Stage
+from scanner.measures.orbit.records import Cell, Stage
 from scanner.measures.orbit.settings import Regime, tolerances_of
 from scanner.measures.orbit.underflow import lay_to_rest
 from scanner.measures.orbit.verdicts import (
@@ -35,6 +35,12 @@ from scanner.measures.orbit.verdicts import (
 
 _CLEAR_ERRORS = 4  # with fewer, an exponent's sign could be the chance of one cell in a large plane
 _NARROWING = 0.02  # the halves of a window on a torus seldom differ by this share in every variable
+# Near a line of cycles, a far slighter change earns a longer window, in which a spiral's doubles.
+_SLIGHT_CHANGE, _CHANGE_BY_SAMPLING = 5e-5, 100  # the second is divided by the steps
+_TINY = 1e-3  # a range, as a share of the variable's peak
+_CREEPING = 0.85  # the later half's range over the earlier's; it is 0.82 for 1/sqrt(n)
+# Across a jump, the exponent of long cycles and weak chaos passes through 0 with no torus there.
+_ZERO_ACROSS_JUMPS = 1e-5
 _SLOW_CROSSING = 20  # steps; an ordinary variable takes about 7
 # A window must hold so many crossings. Slow chaos has rare events, and needs more.
 _CROSSINGS, _CHAOTIC_CROSSINGS = 100, 1000
@@ -55,11 +61,12 @@ def conclude(step: BlockMap, cell: Cell, this: Round, *, populations: tuple[int,
     could_be_zero = jnp.abs(samples.exponent) + samples.error < E_FOLDS / this.steps
     is_circle = this.is_late & verdict.is_circling & could_be_zero & (regime == Regime.UNDECIDED)
     regime = jnp.where(is_circle, Regime.QUASIPERIODIC, regime)
-    is_spiralling = (
-        _is_narrowing(samples) & (jnp.abs(samples.exponent) < this.zero) & ~verdict.is_circling
-    )
+    is_spiralling = _is_spiralling(cell._replace(samples=samples), regime, this)
+    keeps_volumes = _keeps_volumes(step, orbit.state)
+    is_unproven = (regime == Regime.QUASIPERIODIC) & step.can_jump & ~keeps_volumes
+    is_unproven &= jnp.abs(samples.exponent) + samples.error > _ZERO_ACROSS_JUMPS
     is_hidden = is_buried & (regime != Regime.CHAOTIC)
-    regime = jnp.where(is_spiralling | is_hidden, Regime.UNDECIDED, regime)
+    regime = jnp.where(is_spiralling | is_unproven | is_hidden, Regime.UNDECIDED, regime)
 
     is_faint = jnp.abs(samples.exponent) * this.steps < E_FOLDS
     is_unclear = is_faint | (jnp.abs(samples.exponent) < _CLEAR_ERRORS * samples.error)
@@ -78,17 +85,19 @@ def conclude(step: BlockMap, cell: Cell, this: Round, *, populations: tuple[int,
         is_slow & (is_open | (needed > this.steps))
     )
     is_short |= is_spiralling | has_died | is_buried
+    if step.can_jump:
+        is_short |= (regime == Regime.UNDECIDED) & is_faint & ~keeps_volumes
     goes_on = (may_change & ~this.is_late) | (is_short & ~this.is_last)
     can_change = (orbit.gap > 0) | has_died  # an orbit that repeats bit for bit will do so for ever
 
     # So few e-folds can come from one passing phase, however steady they look.
     error = jnp.maximum(samples.error, jnp.where(is_faint, jnp.abs(samples.exponent) / 2, 0))
-    error *= jnp.where((regime == Regime.CHAOTIC) & _can_stick(step, orbit.state), _STICKINESS, 1)
+    error *= jnp.where((regime == Regime.CHAOTIC) & keeps_volumes, _STICKINESS, 1)
     exponent, error = where(is_hidden, (jnp.nan, jnp.inf), (samples.exponent, error))
     regime = jnp.where(
         (regime == Regime.LONG_PERIOD) & step.never_repeats, Regime.ENTRAINED, regime
     )
-    return cell._replace(
+    cell = cell._replace(
         stage=jnp.where(goes_on & can_change, Stage.RUNNING, Stage.DONE),
         # The tangent belongs to the last sample, and is carried on from there.
         orbit=orbit._replace(
@@ -100,6 +109,7 @@ def conclude(step: BlockMap, cell: Cell, this: Round, *, populations: tuple[int,
             regime=regime, is_prolonged=verdict.is_prolonged | (goes_on & this.is_late)
         ),
     )
+    return cell if step.clocks or step.shallowest else _with_limit(cell, this)
 
 
 def _slowest_crossing(step: BlockMap, cell: Cell, this: Round) -> Array:
@@ -117,20 +127,62 @@ def _slowest_crossing(step: BlockMap, cell: Cell, this: Round) -> Array:
     return jnp.where(is_counter | is_still, 0, width / pace).max(axis=0)
 
 
-def _is_narrowing(samples: Samples) -> Array:
-    """As in a slow spiral onto a line of fixed points, whose exponent is 0 all along."""
+def _is_spiralling(cell: Cell, regime: Array, this: Round) -> Array:
+    """Says whether the orbit may be winding onto a line of cycles, or off it.
+
+    Its exponent is then about 0 all along, so only its range tells it from a torus.
+    """
+    samples, verdict = cell.samples, cell.verdict
     earlier, later = samples.high - samples.low
-    return (later <= (1 - _NARROWING) * earlier).all(axis=0)
+    last_share = jnp.minimum(_NARROWING, _CHANGE_BY_SAMPLING / this.steps)
+    share = first_of(
+        (~verdict.meets_line, _NARROWING), (this.is_last, last_share), otherwise=_SLIGHT_CHANGE
+    )
+    narrows = (later <= (1 - share) * earlier).all(axis=0)
+    widens = (earlier <= (1 - share) * later).all(axis=0) & verdict.meets_line
+    is_flat = jnp.abs(samples.exponent) < this.zero
+    is_unsigned = (regime == Regime.UNDECIDED) | (regime == Regime.QUASIPERIODIC)
+    is_settling = is_unsigned & (narrows | (widens & _is_tiny(cell)))
+    is_near_line = verdict.meets_line & (is_settling | ((narrows | widens) & is_flat))
+    return is_near_line | (narrows & is_flat & ~verdict.is_circling)
 
 
-def _can_stick(step: BlockMap, state: Array) -> Array | bool:
+def _is_tiny(cell: Cell) -> Array:
+    return (cell.samples.high[1] - cell.samples.low[1] <= _TINY * cell.orbit.peak).all(axis=0)
+
+
+def _with_limit(cell: Cell, this: Round) -> Cell:
+    """Gives a neutral fixed point to an orbit that creeps to the end of a line's stable part.
+
+    It nears that end as a power of the time, and Newton's method cannot single it out on the line.
+    But after the longest window its range is tiny, and still shrinks as such a power would.
+    """
+    samples, orbit = cell.samples, cell.orbit
+    earlier, later = samples.high - samples.low
+    shrinks = (later <= _CREEPING * earlier).all(axis=0) & (later > 0).any(axis=0)
+    is_over = this.is_last & cell.verdict.is_prolonged & (cell.verdict.regime == Regime.UNDECIDED)
+    zero = jnp.zeros_like(samples.exponent)
+    limit = cell.cycle._replace(
+        **dict.fromkeys(("point", "mean", "low", "high"), samples.mean),
+        period=jnp.ones_like(cell.cycle.period),
+        size=orbit.peak,
+        uncertainty=jnp.where(later > 0, later / orbit.peak, 0).max(axis=0),
+        growth=zero,
+        turn=zero,
+    )
+    verdict = cell.verdict._replace(regime=jnp.full_like(cell.verdict.regime, Regime.NEUTRAL))
+    has_limit = is_over & cell.verdict.meets_line & shrinks & _is_tiny(cell)
+    return where(has_limit, cell._replace(cycle=limit, verdict=verdict), cell)
+
+
+def _keeps_volumes(step: BlockMap, state: Array) -> Array:
     """Whether a map of few variables keeps volumes.
 
     Its chaotic orbits then cling to the edges of islands, for times that follow a power law (Karney
     1983, doi:10.1016/0167-2789(83)90232-4). Every window misses the spells that are longer than it.
     """
     if len(state) - len(step.clocks) > MOST_SEPARATE_VARIABLES:
-        return False
+        return jnp.zeros_like(state[0], bool)
     return jnp.abs(log_volume(step, state)) <= tolerances_of(step).solved
 
 

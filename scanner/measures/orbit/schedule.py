@@ -224,7 +224,7 @@ def begin(step: BlockMap, start: Array) -> Cell:
         search=Search(tiny, whole, false),
         cycle=Cycle(vector, whole, vector, number, number, number, whole, vector, vector, vector),
         approach=Approach(vector, tiny, *[number] * 7),
-        verdict=Verdict(tiny + Regime.DIVERGENT.value, *[false] * 5),
+        verdict=Verdict(tiny + Regime.DIVERGENT.value, *[false] * 6),
     )
 
 

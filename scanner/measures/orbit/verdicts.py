@@ -82,6 +82,7 @@ def judge(step: BlockMap, cell: Cell, this: Round, max_period: Array, escape: Ar
         not_yet,
         not_yet,
         cell.verdict.is_prolonged,
+        not_yet,
     )
     cell = look_nearby(step, cell._replace(orbit=orbit, verdict=verdict))
     confirming = _searching(cell, Purpose.CONFIRM, orbit.lag)

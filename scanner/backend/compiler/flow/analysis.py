@@ -6,17 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from scanner.backend.compiler.branches import PARTIAL, STEPPED, depending_on, name_of
 from scanner.backend.compiler.graph import Node
 from scanner.backend.compiler.pieces import SWITCHES, is_switch
 from scanner.backend.compiler.program import Program
 
-_STEPPED = ("gt", "ge", "lt", "le", "eq", "ne", "sign", "floor", "ceil", "round")  # flat between
 _WAVES = ("sin", "cos", "tan")
 # A steep function, with the value of its argument at which it changes most.
 _STEEP_AT = dict.fromkeys(("tanh", "logistic", "erf", "erfc", "atan", "cosh", "sinh"), 0.0)
 _STEEP_AT |= {"exp": -1.0, "expm1": -1.0}
 _STEEP_POWER = 8
-_PARTIAL = ("sqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "atanh")
 # These can jump, and have no margin that could be watched.
 _JUMPING = ("atan2", "argmax", "argmin", "sort", "gather", "dynamic_slice", "cond", "while")
 
@@ -32,10 +31,6 @@ class SignQuotient(NamedTuple):
 
     magnitude: Node  # the switch
     path: list[Node]  # from the numerator down to the factor that cancels
-
-
-def name_of(node: Node) -> str:
-    return node.value.primitive.name if node.operation == "traced" else node.operation
 
 
 def shape_of(node: Node) -> tuple[int, ...]:
@@ -56,11 +51,7 @@ class Dependence:
         self._nodes = [node for node in program.nodes if node.moves]
         self.is_clock = np.array([not rate.moves for rate in program.outputs[:size]])
         self.of_state = self._below(self._rows(np.flatnonzero(~self.is_clock).tolist()))
-        self._drifting: set[Node] = set()
-        for node in self._nodes:
-            is_carried = name_of(node) not in _STEPPED and self._is_drifting(node.arguments)
-            if node.operation == "state" or is_carried:
-                self._drifting.add(node)
+        self._drifting = self._below(self._rows(range(size + 1)), STEPPED)
         self.switches = dict.fromkeys(
             node for node in self._nodes if is_switch(node) and self._is_drifting(node.arguments)
         )
@@ -72,12 +63,7 @@ class Dependence:
         return [node for node in self._nodes if node.operation == "state" and node.value in rows]
 
     def _below(self, sources: Iterable[Node], stops: Collection[str] = ()) -> set[Node]:
-        """Collects the sources, and all that depends on them other than through the `stops`."""
-        found = set(sources)
-        for node in self._nodes:
-            if name_of(node) not in stops and not found.isdisjoint(node.arguments):
-                found.add(node)
-        return found
+        return depending_on(self._nodes, sources, stops)
 
     def follows_switch(self, nodes: Collection[Node], wrapped: list[int]) -> tuple[bool, bool]:
         """Says whether any depends on a switch, and whether on one that jumps with the state."""
@@ -93,7 +79,7 @@ class Dependence:
         return [row for row in rows if not self._below(self._rows([row]), _WAVES).isdisjoint(ends)]
 
     def has_partial_function(self) -> bool:
-        return any(name_of(node) in _PARTIAL for node in self._nodes) and bool(self.switches)
+        return any(name_of(node) in PARTIAL for node in self._nodes) and bool(self.switches)
 
     def landmarks(self) -> Iterator[Landmark]:
         timed = [x for x in self._nodes if x in self._drifting]

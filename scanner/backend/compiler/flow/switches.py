@@ -21,8 +21,9 @@ import numpy as np
 from jax import Array, lax
 
 from scanner.backend.compiler import wide
+from scanner.backend.compiler.branches import name_of
 from scanner.backend.compiler.flow import analysis
-from scanner.backend.compiler.flow.analysis import Landmark, name_of
+from scanner.backend.compiler.flow.analysis import Landmark
 from scanner.backend.compiler.graph import Node
 from scanner.backend.compiler.pieces import SWITCHES, switch_arguments
 from scanner.backend.compiler.program import Operations, Prepared, Program, operations_for
@@ -172,7 +173,7 @@ class Switches:
                 return [SWITCHES[name].value(side, *given).astype(node.value.outvars[0].aval.dtype)]
             found = program.compute(node, values, operations)
             if name_of(node) in ("sqrt", "pow", "cbrt"):
-                # As in sqrt(max(x, 0)), whose slope would be infinity times 0.
+                # An orbit stops right on the border of sqrt(max(x, 0)), at an infinite slope.
                 is_zero = wide.narrow(values[node.arguments[0]], operations) == 0
                 return jax.tree.map(lambda x: jnp.where(is_zero, lax.stop_gradient(x), x), found)
             return found
