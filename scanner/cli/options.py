@@ -26,7 +26,7 @@ _JOB_OPTIONS = (
         "equations",
         multiple=True,
         metavar="TEXT",
-        help='An equation, such as "x\' = r x (1 - x)". Give one for each variable.',
+        help='An equation, such as "x[n+1] = r x (1 - x)". Give one for each variable.',
     ),
     click.option(
         "--axis",

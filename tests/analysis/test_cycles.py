@@ -196,6 +196,20 @@ def test_a_curve_that_cannot_go_on_says_why_and_costs_no_other():
         ]
 
 
+def test_a_python_models_edges_need_the_model_only_after_reopening():
+    def step(state, p):
+        return p["r"] * state[0] * (1 - state[0]) + p["c"]
+
+    model = scanner.Model(step, start={"x": 0.3}, parameters={"r": 3, "c": 0})
+    axes = {"r": span(2.5, 3.2, 12), "c": span(0, 0.02, 6)}
+    result = scanner.scan(model=model, axes=axes, output="out.h5")
+    r, c = scanner.plot(result, periods=[1]).lines[0].get_data()
+    # At the flip, (r - 1)² + 4 r c = 4.
+    np.testing.assert_allclose((r - 1) ** 2 + 4 * r * c, 4, atol=1e-8)
+    with pytest.raises(scanner.InputError, match=r"model=\.\.\."):
+        scanner.plot("out.h5", edges=True)
+
+
 def test_a_results_edges_are_saved_and_drawn_again():
     axes = {"a": span(0.2, 1.1, 60), "b": span(0.1, 0.3, 20), "x": [0.1]}
     result = scanner.scan(model="henon", axes=axes, output="out.h5")

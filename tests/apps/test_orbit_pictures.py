@@ -72,6 +72,9 @@ def test_basins_are_drawn_with_their_attractors_and_listed():
     assert ax.get_legend().get_texts()[-1].get_text() == "escape"
     (found,) = json.loads(run("attractors", "b.h5", "--json").stdout)
     assert found["kind"] == "chaotic" and set(found["point"]) == {"x", "y"}
+    # Hénon's published exponent.
+    assert abs(found["lyapunov"] - 0.41922) < 3 * found["lyapunov_error"] < 0.1
+    assert "lyapunov_error" in run("attractors", "b.h5").stdout
     assert run("attractors", "b.h5", "--csv").stdout.startswith("label,kind,period")
     assert run("tongues", "b.h5").exit_code == 2
 

@@ -5,8 +5,10 @@ import shutil
 from contextlib import contextmanager
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
-from helpers import HENON, assert_identical, run, span
+from helpers import HENON, VERSION_1, assert_identical, run, span
 
 import scanner
 from scanner.run import scan as scan_module
@@ -60,6 +62,42 @@ def test_resuming_computes_only_what_is_missing(written, options):
     assert_identical(scanner.scan(HENON, "out.h5", **options), scanner.scan(HENON))
     assert written == [4, 5]
     assert [path.name for path in Path().iterdir()] == ["out.h5"]
+
+
+def with_rule(slope):
+    @jax.custom_jvp
+    def half(x):
+        return x / 2
+
+    half.defjvps(lambda tangent, *_: slope * tangent)
+    model = scanner.Model(lambda s, p: half(s[0]) + p["a"], start={"x": 0}, parameters={"a": 1})
+    return {"model": model, "axes": {"a": [1, 2]}}
+
+
+def test_an_edited_derivative_rule_makes_another_job():
+    for _ in range(2):
+        scanner.scan(with_rule(0.5), "out.h5")
+    with pytest.raises(scanner.InputError, match="the map has changed"):
+        scanner.scan(with_rule(0.25), "out.h5")
+
+
+def test_a_scan_from_before_rules_were_recorded_is_still_this_job(monkeypatch, caplog):
+    with monkeypatch.context() as earlier:
+        earlier.setattr("scanner.job.job._derivative_rules", lambda _: "")
+        scanner.scan(with_rule(0.5), "out.h5")
+    assert scanner.scan(with_rule(0.5), "out.h5").complete and "derivative rules" in caplog.text
+
+
+def test_a_scan_of_the_first_release_with_a_step_counter_resumes(caplog):
+    """Its finished tile holds the first two cells, and the counter has an exponent there."""
+    shutil.copytree(VERSION_1 / "counter.h5.tiles", "out.h5.tiles")
+    begun = scanner.open_result("out.h5")
+    kept, job = begun["spectrum"][:2].copy(), begun.job
+    result = scanner.scan(job, "out.h5")
+    assert result.complete and "release 0.1.0" in caplog.text
+    np.testing.assert_array_equal(result["spectrum"][:2], kept)
+    for stored, new in zip(result["spectrum"][2:], scanner.scan(job)["spectrum"][2:], strict=True):
+        assert stored.tolist() == sorted([*new, 0], reverse=True)
 
 
 def test_a_finished_scan_is_reused_unless_overwritten(written):
