@@ -71,8 +71,8 @@ FUNCTIONS = {
     **{name: _library(name) for name in [*_SAME_NAME.split(), "floor", "ceil", "round"]},
     **{prefix + name: _library("arc" + name) for name in _INVERSES for prefix in ("a", "arc")},
     "ln": _library("log"),
-    "atan2": _library("arctan2", 2),
-    "arctan2": _library("arctan2", 2),
+    # The sum makes 0 of the -0 that ceil or a product can leave, whose angle would be -pi.
+    **dict.fromkeys(("atan2", "arctan2"), Operation(2, 2, lambda xp, y, x: xp.arctan2(y + 0.0, x))),
     "hypot": _library("hypot", 2),
     "pow": Operation(2, 2, _power),
     "mod": Operation(2, 2, _modulo),

@@ -167,7 +167,8 @@ class _Parser(Reader):
         self.expression(CONDITIONAL if is_bracketed else PRODUCT)
         if is_bracketed:
             self.expect(")")
-        if (self.operator() or (0, ""))[0] > MODULO:
+        following = (self.operator() or (0, ""))[0]
+        if following > MODULO or (following == MODULO and self.is_latex and not is_bracketed):
             value, modulus, sign = self.shown(first, right), self.shown(right), self.next.text
             raise self.two_readings(
                 self.next,

@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any
 
 _SHIFT = 10  # from here on, the series below is good to 1e-16
+_EXACT = 16  # below this, a factorial's error is under a half
 # B(2k) / (2k (2k - 1)), from the Bernoulli numbers.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
@@ -35,5 +36,10 @@ def log_gamma(xp: ModuleType, x: Any) -> Any:
 
 
 def gamma(xp: ModuleType, x: Any) -> Any:
+    """A factorial comes out whole, so that rounding it or comparing it does what is meant."""
     is_negative = (x < 0) & (xp.floor(x / 2) != xp.floor(x) / 2)
-    return xp.where(is_negative, -1.0, 1.0) * xp.exp(log_gamma(xp, x))
+    value = xp.where(is_negative, -1.0, 1.0) * xp.exp(log_gamma(xp, x))
+    excess = xp.where((x == xp.round(x)) & (x > 0) & (x < _EXACT), value - xp.round(value), 0.0)
+    return value - (
+        excess if xp.__name__ == "numpy" else import_module("jax.lax").stop_gradient(excess)
+    )

@@ -111,12 +111,13 @@ def test_a_chart_finds_the_bifurcations_of_its_own_slice():
     assert math.isclose(flip.get_xdata()[0], 0.75 * 0.9**2)
 
 
-def test_a_chart_never_runs_a_python_model():
+def test_a_stored_results_chart_never_runs_its_python_model():
     model = scanner.Model(
         lambda s, p: p["r"] * s[0] * (1 - s[0]), start={"x": 0.3}, parameters={"r": 1}
     )
-    with pytest.raises(scanner.InputError, match="--overlay"):
-        scanner.plot(scanner.scan(model=model, axes={"r": [2, 3.2]}), overlay=True)
+    scanner.scan(model=model, axes={"r": [2, 3.2]}, output="out.h5")
+    with pytest.raises(scanner.InputError, match=r"never runs.*overlay"):
+        scanner.plot("out.h5", overlay=True)
 
 
 def test_a_pole_of_the_coefficient_is_no_change_of_criticality():
