@@ -315,3 +315,11 @@ def test_rosslers_first_flip():
     end = solve_ivp(varied, (0, 7), start, "DOP853", **options).y_events[0][-1]
     assert_allclose(end[:3], start[:3], atol=1e-9)
     assert_allclose(np.linalg.eigvals(end[3:].reshape(3, 3)).real.min(), -1, atol=1e-8)
+
+
+def test_a_population_of_exactly_0_at_the_finest_tolerance():
+    """The continuation works at such a tolerance, where a branch meets extinction."""
+    model = {"equations": "dx/dt = -x + cos(t) \n dy/dt = a y", "forcing_period": "2 pi"}
+    tables = {"start": {"x": 0, "y": 0}, "flow": {"tolerance": 1e-14}}
+    result = scanner.scan(model=model | {"populations": ["y"]}, axes={"a": [-0.5]}, **tables)
+    assert regimes(result) == ["periodic"] and result["lyapunov"] == pytest.approx(-0.5, abs=1e-9)

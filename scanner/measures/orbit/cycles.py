@@ -66,7 +66,7 @@ class Solution(NamedTuple):
     cycle: Cycle
     is_found: Array
     modulus_at_start: Array  # of the leading multiplier, for a lap from where the search began
-    is_singular: Array  # Newton's last equation was
+    meets_line: Array  # a multiplier is 1 at the start, or at the point that was found
 
 
 class Question(NamedTuple):
@@ -119,12 +119,8 @@ def solve_cycle(step: BlockMap, question: Question, orbit: Orbit) -> Solution:
     is_open = _crashes(step, cycle, orbit) & (miss > tolerances.solved**0.5 * jnp.abs(root.point))
     is_sound = ~(is_buried | is_open).any(axis=0)
     return Solution(
-        cycle, (is_solved | is_neutral) & is_sound, at_start, _is_singular(step, root.gain)
+        cycle, (is_solved | is_neutral) & is_sound, at_start, root.rests | root.began_singular
     )
-
-
-def _is_singular(step: BlockMap, gain: Array) -> Array:
-    return ~(gain * tolerances_of(step).neutral <= 1)
 
 
 def _crashes(step: BlockMap, cycle: Cycle, orbit: Orbit) -> Array:
@@ -171,6 +167,7 @@ class _Root(NamedTuple):
     side: Array  # of 0, on which each variable lay after the first step
     rests: Array  # it returns to within rounding, and M - I is singular
     taken: Array  # the last step that it took, if it has crept up to a multiple root
+    began_singular: Array
 
 
 def _newton(step: BlockMap, question: Question) -> _Root:
@@ -209,16 +206,17 @@ def _newton(step: BlockMap, question: Question) -> _Root:
             & (length > jnp.sqrt(rounding))
         )
         goes_on = (may_grow | (length < 0.9 * root.length)) & (length > floor)
-        rests = _is_singular(step, gain) & (jnp.abs(residual).max(axis=0) <= rest)
+        is_singular = ~(gain * tolerances_of(step).neutral <= 1)
+        rests = is_singular & (jnp.abs(residual).max(axis=0) <= rest)
         going, point = goes_on & (length < reach) & ~rests, jnp.where(rests, root.point, moved)
         taken = jnp.where(count > 3, root.length, 0)
-        found = _Root(going, point, length, gain, first, side, rests, taken)
+        began = jnp.where(count == 0, is_singular, root.began_singular)
+        found = _Root(going, point, length, gain, first, side, rests, taken, began)
         return count + 1, where(root.going, found, root)
 
     unknown = jnp.full_like(start[0], jnp.inf)
-    root = _Root(
-        period > 0, start, unknown, unknown, identity, jnp.sign(start), period < 0, unknown
-    )
+    no = period < 0
+    root = _Root(period > 0, start, unknown, unknown, identity, jnp.sign(start), no, unknown, no)
     first = (jnp.int32(0), root)
     return lax.while_loop(lambda c: (c[0] < ITERATIONS) & c[1].going.any(), improve, first)[1]
 
@@ -359,14 +357,14 @@ def _nearest(cell: Cell, solution: Solution, following: Array, is_spread: Array)
 
     A slow spiral returns closest after many turns, so each divisor of that lag is tried.
     """
-    (found, is_found, _, is_singular), (purpose, period, has_cycle) = solution, cell.search
+    (found, is_found, _, meets_line), (purpose, period, has_cycle) = solution, cell.search
     is_mild = is_found & (found.growth < _CLEARLY_REPELLING * found.steps)
     is_stable = is_mild & found.is_stable
     cell = cell._replace(
         rank=following,
         cycle=where(is_stable | (is_mild & ~has_cycle), found, cell.cycle),
         search=Search(purpose, following, has_cycle | is_mild),
-        verdict=cell.verdict._replace(meets_line=cell.verdict.meets_line | is_singular),
+        verdict=cell.verdict._replace(meets_line=cell.verdict.meets_line | meets_line),
     )
     is_last = (
         is_stable

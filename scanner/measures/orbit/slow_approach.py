@@ -17,7 +17,6 @@ A move must not change which attractor the orbit reaches. So none is made:
 - unless the multiplier is within `_WEAK` a step of the unit circle. Beyond that, the default 2,000
   steps already show two e-folds;
 - near a strong resonance, where the orbit's phase can decide between attractors;
-- near a line of cycles, where the way there decides the point that is reached;
 - if the orbit swings widely, or would be taken across 0.
 
 The shares below are judgements on the side of not moving, which leaves a cell undecided rather than
@@ -121,7 +120,7 @@ def approach(step: BlockMap, cell: Cell) -> Cell:
     swings_wide = cycle.rotates & (seen.distances[2] > _SMALL * height) & (height > _DYING)
     is_risky = (keeps_sign & ((moved * seen.state <= 0) | swings_wide)).any(axis=0)
     moves = is_open & is_regular & _is_weak(cycle) & is_steady & is_flow & ~is_risky
-    moves &= ~cycle.is_neutral & ~cell.verdict.meets_line
+    moves &= ~cycle.is_neutral
 
     live = live._replace(rounds=live.rounds + 1, linear_from=linear_from, order=order)
     live = where(

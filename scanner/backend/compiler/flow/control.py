@@ -92,7 +92,8 @@ class StepControl:
     def per_unit(self, before: Array, after: Array, least_size: Array) -> Array:
         """Returns the reciprocals of the errors that the state and the tangent may have."""
         (old, old_tangent, *_), (new, new_tangent, *_) = map(self._layout.split, (before, after))
-        circles, tiny, tolerance = self._circles, self._limits.tiny * 2.0**40, self._flow.tolerance
+        circles, tolerance = self._circles, self._flow.tolerance
+        tiny = self._limits.tiny * max(2.0**40, 1 / tolerance)  # its error's reciprocal is finite
         is_population = np.isin(range(len(old)), self._populations)
         sizes = greater(jnp.abs(old), jnp.abs(new))
         lines = [x for x, length in zip(sizes, circles, strict=True) if not length]
