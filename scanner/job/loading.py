@@ -18,8 +18,7 @@ from scanner.model.flow import SAMPLING_KEYS
 from scanner.model.map import Map, Origin
 from scanner.model.model import Model, as_map
 from scanner.model.scipy_style import ScipyFunction, as_scipys
-from scanner.model.xppaut import read_ode
-from scanner.model.xppaut_model import XppautModel
+from scanner.model.xppaut import XppautModel, read_ode
 
 
 class Named(NamedTuple):
@@ -79,7 +78,7 @@ def _locate(file: str, folder: Path) -> Path:
 
 
 def _from_file(path: Path, job: Named) -> Map:
-    kind, remainders = EquationModel, list[int]()
+    kind, remainders = EquationModel, ""
     if path.suffix.lower() == ".ode":
         tables, remainders = read_ode(read_text(path), str(path), [*job.supplied, *job.start])
         kind = XppautModel
@@ -87,8 +86,8 @@ def _from_file(path: Path, job: Named) -> Map:
         tables = check_file_keys(read_toml(path), FILE_KEYS, f"the model file {path}")
     try:
         model = kind(_changed(tables, job.changes), path.stem, job.supplied, job.start)
-        if isinstance(model, XppautModel) and remainders:
-            model.plain_remainders = f"{path}, line {' or '.join(map(str, remainders))}"
+        if isinstance(model, XppautModel):
+            model.remainders = remainders
         return as_map(model)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -122,9 +121,7 @@ def _from_python(path: Path, attribute: str, job: Named) -> Map:
         refuse_changes(job.changes)
         return replace(as_map(found), origin=origin)
     if callable(found) and (function := as_scipys(found)):
-        with jax.default_device(runtime.cpu()):
-            model = _from_scipys(function, job)
-        return replace(as_map(model), origin=origin._replace(changes=job.changes))
+        return replace(from_scipys(function, job), origin=origin._replace(changes=job.changes))
     if attribute in vars(module) or not models:
         raise InputError(
             f"'{attribute}' in {path} is not a scanner.Model, nor SciPy's f(t, y, ...). "
@@ -134,7 +131,11 @@ def _from_python(path: Path, attribute: str, job: Named) -> Map:
     raise unknown("model", attribute, models, str(path))
 
 
-def _from_scipys(function: ScipyFunction, job: Named) -> Model:
+def from_scipys(function: ScipyFunction, job: Named) -> Map:
+    import jax
+
+    from scanner.backend.xla import runtime
+
     # A name that a value refers to is the job's own, and no variable.
     texts = [
         text for text in (*job.parameters.values(), *job.start.values()) if isinstance(text, str)
@@ -144,7 +145,9 @@ def _from_scipys(function: ScipyFunction, job: Named) -> Model:
     start = dict.fromkeys(function.variables(list(job.start), others))
     changes = as_table(job.changes, "[model]", ("wrap", "populations", "name", *SAMPLING_KEYS))
     parameters = dict.fromkeys(function.parameters)
-    return Model(function.function, start=start, parameters=parameters, flow=True, **changes)
+    with jax.default_device(runtime.cpu()):
+        model = Model(function.function, start=start, parameters=parameters, flow=True, **changes)
+    return as_map(model)
 
 
 def local_modules(path: Path) -> list[ModuleType]:

@@ -31,7 +31,14 @@ from scanner.common.wording import describe_range
 from scanner.job import flow_timing, timing
 from scanner.job.axes import Axis, read_axis
 from scanner.job.job import Job
-from scanner.job.loading import Named, check_file_keys, find_model, refuse_changes, with_changes
+from scanner.job.loading import (
+    Named,
+    check_file_keys,
+    find_model,
+    from_scipys,
+    refuse_changes,
+    with_changes,
+)
 from scanner.measures import MEASURES
 from scanner.measures.base import Context, Measure
 from scanner.model.complex_numbers import Complex, parts
@@ -49,6 +56,7 @@ from scanner.model.lowering import ARRAYS, seeded, with_complex_parameters
 from scanner.model.map import Map, start_of
 from scanner.model.model import Model, as_map
 from scanner.model.names import IMAGINARY_NAMES, Scope
+from scanner.model.scipy_style import as_scipys
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
@@ -165,9 +173,11 @@ def _model(tables: Mapping[str, Any], folder: Path) -> Map:
     if isinstance(given, Model):
         refuse_changes(changes)
         return as_map(given)
+    named = Named(tables["parameters"], supplied, tables["start"], changes)
     if isinstance(given, str):
-        named = Named(tables["parameters"], supplied, tables["start"], changes)
         return find_model(given, folder, named)
+    if callable(given) and (function := as_scipys(given)):
+        return from_scipys(function, named)
     if isinstance(given, Mapping):
         # The job's own values come later, like those for any other model.
         return as_map(EquationModel({"model": {**given, **changes}}, "", supplied, tables["start"]))

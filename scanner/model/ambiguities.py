@@ -24,6 +24,9 @@ _PATTERNS = {
     "with d. Write 1.0e-3, or 1.0*d - 3.",
     rf"\\[dt]?frac\s*\{{\s*{_D}[^{{}}+*-]+\}}\s*\{{\s*{_D}\s*t\s*\}}": "a derivative can stand "
     "only on the left. To use a rate twice, name it under [model.let].",
+    r"^\s*(?:\\left)?\\\{(?:(?!\\[{}]).)*\\\}[\s.,;]*$": "braces round the whole have two "
+    "readings, brackets and the fractional part. Leave them out, or write frac(...).",
+    r"HeavisideTheta\[[^\[\]()]*,": "write a step of two arguments as a product of two steps.",
     r"\brandom\.(?!rand|standard_normal)": "the only random numbers are rand() and randn(). For "
     "another range, write a + (b - a)*rand(), or mean + deviation*randn().",
     r"(?<=\w)\[\[\s*[0-9]+\s*\]\]|(?<=\w)\[\s*-\s*[0-9]+\s*\]": "this looks like an element of a "

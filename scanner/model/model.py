@@ -86,6 +86,7 @@ class Model:
     _sampling: Sampling | None = None  # of a flow
     _scipys: ScipyFunction | None = None
     _reads_time = False  # that function does
+    _may_be_misread = False  # only its arguments' names say whether it is a flow
 
     def __init__(
         self,
@@ -121,6 +122,7 @@ class Model:
         self.variables = tuple(self._start)
         check_dimension(len(self.variables))
         scipys = as_scipys(step)
+        self._may_be_misread = bool(scipys) and flow is None
         if scipys and not is_own_step(step, len(self.variables), self._parameters):
             flow = self._adopt(scipys, flow)
         self.parameters = tuple(self._parameters)
@@ -201,8 +203,15 @@ class Model:
         }
 
     def _notices(self) -> list[str]:
-        elements = self._scipys and self._scipys.elements(self.variables)
-        return [f"the starts are taken in their order: {elements}."] if elements else []
+        notices = []
+        if self._may_be_misread:
+            reading = "the rates of a flow, as SciPy takes it" if self._scipys else "a map's step"
+            notices.append(
+                f"'{self.name}' is taken as {reading}. Give flow=True or False to say so."
+            )
+        if elements := self._scipys and self._scipys.elements(self.variables):
+            notices.append(f"the starts are taken in their order: {elements}.")
+        return notices
 
     def _check_values(self, values: Mapping[str, Any]) -> None:
         """Raises if some of a job's values would make it another model than its author's."""

@@ -171,7 +171,7 @@ class _Module:
 def _stand_in(value: Any) -> Any:
     if isinstance(value, ModuleType):
         is_known = value.__name__ in ("math", "numpy", "scipy", "scipy.special")
-        return _Module(value) if is_known else value
+        return _Module(np) if value is jnp else _Module(value) if is_known else value
     name = getattr(value, "__name__", "") if callable(value) else ""
     if not name:
         return value

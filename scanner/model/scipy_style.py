@@ -183,9 +183,14 @@ def is_own_step(function: Callable[..., Any], size: int, parameters: Collection[
     """Says whether it runs as step(state, p), although one of those has the time's name."""
     import jax
 
-    required = [x.name for x in _named_arguments(function)[2:] if x.default is x.empty]
+    _, second, *later = _named_arguments(function)
+    required, optional = (
+        {x.name for x in later if (x.default is x.empty) == y} for y in (True, False)
+    )
     if required:
-        return set(required) <= set(EXTRAS) - set(parameters)
+        return required <= set(EXTRAS) - set(parameters)
+    if optional and (second.name == "t" or not optional.isdisjoint(parameters)):
+        return False
     with suppress(Exception), jax.enable_x64(True):
         ones = ((1.0,) * size, dict.fromkeys(parameters, 1.0))
         return len(jax.eval_shape(lambda *given: as_state(function(*given)), *ones)) == size

@@ -60,7 +60,8 @@ def scan(
         shard: "I/N" or (I, N), from 0: compute that share of the tiles and leave them for `merge`.
             The result then holds this shard's tiles alone.
         scheduler: A Dask scheduler's address or file, or a `distributed.Client`, to compute on.
-        **tables: Any key of a job file, merged over the job's own. `model` may be a `Model`.
+        **tables: Any key of a job file, merged over the job's own. `model` may be a `Model`, or
+            a function for SciPy's `solve_ivp` or `odeint`.
 
     Returns:
         The `Result`, which holds each field as an array over the axes.

@@ -137,6 +137,8 @@ def test_values(text, expected):
         ("r x (1 - x)   (2)", ["equation's number"]),
         (r"- x \bmod 1", ["-mod(a, b)"]),
         (r"x \bmod a \bmod b", ["mod(x, a) mod"]),
+        (r"\left\{ 2 x_{n} \right\}", ["frac(...)"]),
+        ("HeavisideTheta[x, y]", ["product of two"]),
         ("2½ x", ["mixed number"]),
         (r"5\% x", ["percentage"]),
         (r"\frac{d x}{d t}", ["only on the left"]),

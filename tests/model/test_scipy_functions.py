@@ -5,6 +5,7 @@ from math import exp
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import regimes, run
@@ -49,6 +50,14 @@ def branching(t, y, a):
     return numpy.exp(y[0]), min(y) * (y[1] < 0)
 
 
+def with_defaults(y, t, a=5.0):
+    return y[1], -a * y[0]
+
+
+def with_jax(t, y, a):
+    return jnp.array([jnp.where(y[0] > 0, a, jnp.exp(y[1])), y[0]])
+
+
 def grouped(t, y, rates=(1, 2), label="none"):
     a, c = rates
     return np.array([a * y[1], -c * y[0]])
@@ -59,14 +68,16 @@ def flow_of(function, start=("x", "y"), **options):
     return read_job({"model": model}, {}, 0)
 
 
-@pytest.mark.parametrize("function", [unpacked, filled, with_arrays, branching, grouped])
+@pytest.mark.parametrize(
+    "function", [unpacked, filled, with_arrays, branching, with_defaults, with_jax, grouped]
+)
 def test_the_rates_are_the_functions_own(function):
     job = flow_of(function, parameters={"a": 0.7})
     assert not job.model.flow.is_forced
     with jax.enable_x64(True):
         rates = jax.jit(lambda x, y: job.model.step((x, y, 0.0), job.evaluate([]))[:2])
         for state in np.random.default_rng(0).uniform(-2, 2, (40, 2)):
-            given = (state.copy(), 0) if function is filled else (0, state.copy())
+            given = (state.copy(), 0) if function in (filled, with_defaults) else (0, state.copy())
             wanted = function(*given, (0.7, 2) if function is grouped else 0.7)
             assert_allclose(rates(*state), wanted, rtol=1e-13, atol=1e-15)  # some roundings
 
@@ -102,8 +113,14 @@ def test_names_in_another_order_and_a_missing_period_are_refused():
         flow_of(lambda t, y: np.cos(t) - y)
 
 
-def test_a_step_whose_state_is_called_t_is_still_a_maps():
+def test_what_only_the_arguments_names_decide_is_said(caplog):
     assert not flow_of(lambda t, p: (t[1], p["a"]), parameters={"a": 1}).model.flow
+    assert flow_of(lambda t, y: -y).model.flow
+    assert "as a map's step" in caplog.text and "as the rates of a flow" in caplog.text
+    caplog.clear()
+    assert flow_of(grouped, ("y0", "y1"), flow=True).model.flow and not caplog.text
+    job = read_job({"model": grouped, "start": {"u": 1, "v": 0}, "axes": {"c": [1]}}, {})
+    assert job.model.shown == ("u", "v") and "y[0] is u, y[1] is v" in caplog.text
 
 
 def test_a_function_in_a_file():

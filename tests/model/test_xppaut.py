@@ -16,7 +16,7 @@ import scanner
 from scanner.job.reading import read_job
 from scanner.model.expression import as_expression
 from scanner.model.lowering import ARRAYS
-from scanner.model.xppaut_expression import translated
+from scanner.model.xppaut.expression import translated
 
 needs_xppaut = pytest.mark.skipif(
     not (shutil.which("xppaut") or os.environ.get("REQUIRE_XPPAUT")), reason="needs xppaut"

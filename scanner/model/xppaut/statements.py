@@ -1,12 +1,12 @@
-"""XPPAUT's .ode files, read into the tables of a model file.
+"""Reading the statements of an .ode file.
 
-The format is Ermentrout's (2002, doi:10.1137/1.9780898718195). A statement is known by its first
-letters, and names have no case. What only steers XPPAUT's windows, output or integrator is passed
-over. Anything else that is not understood is refused, since it would change the dynamics.
+A statement is known by its first letters, and names have no case. What only steers XPPAUT's windows
+or output is passed over. Anything else that is not understood is refused, since it would change the
+dynamics.
 """
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import takewhile
@@ -14,16 +14,15 @@ from typing import NamedTuple
 
 from scanner.common import limits
 from scanner.common.errors import InputError, shorten
-from scanner.common.tables import Table
 from scanner.model.expression import as_number
-from scanner.model.xppaut_expression import BUILT_IN, NUMBER, names_in, translated
+from scanner.model.xppaut.expression import BUILT_IN, NUMBER, names_in
 
-_NAME = r"[A-Za-z_]\w*"
-_SIGNED = rf"[-+]?{NUMBER}"
+NAME = r"[A-Za-z_]\w*"
+SIGNED = rf"[-+]?{NUMBER}"
 _EQUATION = re.compile(
-    rf"(?:({_NAME})\s*'|d({_NAME})\s*/\s*dt|({_NAME})\s*\(\s*t\s*\+\s*1\s*\))", re.I
+    rf"(?:({NAME})\s*'|d({NAME})\s*/\s*dt|({NAME})\s*\(\s*t\s*\+\s*1\s*\))", re.I
 )
-_CALL = re.compile(rf"({_NAME})\s*\(([^()]*)\)")
+_CALL = re.compile(rf"({NAME})\s*\(([^()]*)\)")
 _KEYWORD = re.compile(r"([A-Za-z]+)\s+(?![\s=('/])(.*)")
 _GLOBAL = re.compile(r"([-+]?\d)\s+\{?([^{}]*?)\}?\s*\{([^{}]*)\}")
 _RANGE = re.compile(r"\[\s*(\d{1,6})\s*\.\.\s*(\d{1,6})\s*\]")
@@ -32,37 +31,36 @@ _INDEX = re.compile(r"\[([-+*j\d ]{1,20})\]", re.I)
 _PASSED_OVER = ("a", "b", "se", "on")  # aux, bdry, set, only
 _REFUSED = {"w": "wiener", "m": "markov", "t": "table", "v": "volterra", "sp": "special"}
 _REFUSED |= {"so": "solve", "e": "export", "op": "options"}
-_TURN = "2*pi"
 
 
-class _Line(NamedTuple):
+class Line(NamedTuple):
     number: int
     text: str
 
 
 class _Global(NamedTuple):
     direction: str
-    crossing: _Line
-    jumps: dict[str, _Line]
+    crossing: Line
+    jumps: dict[str, Line]
 
 
 @dataclass
-class _Model:
+class Statements:
     """Keyed by names in lower case. An expression comes with its line, to be translated last."""
 
     spellings: dict[str, str] = field(default_factory=dict)
-    parameters: dict[str, _Line] = field(default_factory=dict)
-    start: dict[str, _Line] = field(default_factory=dict)
-    equations: dict[str, _Line] = field(default_factory=dict)
-    terms: dict[str, _Line] = field(default_factory=dict)
+    parameters: dict[str, Line] = field(default_factory=dict)
+    start: dict[str, Line] = field(default_factory=dict)
+    equations: dict[str, Line] = field(default_factory=dict)
+    terms: dict[str, Line] = field(default_factory=dict)
     arguments: dict[str, list[str]] = field(default_factory=dict)  # of the terms that are functions
     derived: set[str] = field(default_factory=set)  # the terms that are written !b = ...
-    options: dict[str, _Line] = field(default_factory=dict)
-    folded: list[_Line] = field(default_factory=list)
+    options: dict[str, Line] = field(default_factory=dict)
+    folded: list[Line] = field(default_factory=list)
     events: list[_Global] = field(default_factory=list)
     has_next_values: bool = False  # as in x(t+1) = ...
 
-    def declare(self, table: dict[str, _Line], name: str, line: _Line) -> None:
+    def declare(self, table: dict[str, Line], name: str, line: Line) -> None:
         if name.lower() in BUILT_IN or name.lower() in self.spellings:
             raise InputError(f"the name '{name}' is already taken.")
         self.spellings[name.lower()], table[name.lower()] = name, line
@@ -78,16 +76,11 @@ class _Model:
         return found
 
 
-class OdeFile(NamedTuple):
-    tables: Table
-    remainders: list[int]  # the lines that use mod
-
-
-def read_ode(text: str, where: str, job_names: Iterable[str] = ()) -> OdeFile:
+def read_statements(text: str, where: str, job_names: Iterable[str]) -> Statements:
     """A name takes the spelling that the job gives it, or else that of its declaration."""
-    model = _Model()
+    model = Statements()
     for line in _expanded(_lines(text), where):
-        with _at(where, line):
+        with at_line(where, line):
             if not _read_statement(model, line):
                 break
     if not model.equations:
@@ -95,39 +88,18 @@ def read_ode(text: str, where: str, job_names: Iterable[str] = ()) -> OdeFile:
     for name in job_names:
         if name.lower() in model.spellings:
             model.spellings[name.lower()] = name
-    _check_order(model, where)
-    lines = (*model.equations.values(), *model.terms.values())
-    remainders = {line.number for line in lines if "mod" in names_in(line.text)}
-    return OdeFile(_tables(model, where), sorted(remainders))
-
-
-def _check_order(model: _Model, where: str) -> None:
-    """XPPAUT computes a derived parameter once, and the fixed quantities in the file's order."""
-    fixed = [name for name in model.terms if name not in (*model.derived, *model.arguments)]
-    for name in (name for name in model.terms if name not in model.arguments):
-        used = model.used_by(name, only_functions=True)
-        with _at(where, model.terms[name]):
-            if name in model.derived and (moving := used & {*model.equations, *fixed, "t"}):
-                raise InputError(
-                    f"XPPAUT computes !{name} only once, so it does not follow '{min(moving)}'. "
-                    "Remove the ! if it should, or else use a parameter."
-                )
-            if name in fixed and (later := used.intersection(fixed[fixed.index(name) :])):
-                raise InputError(
-                    f"'{min(later)}' is used before its line, so XPPAUT takes a stale value of it. "
-                    "Define it first."
-                )
+    return model
 
 
 @contextmanager
-def _at(where: str, line: _Line) -> Iterator[None]:
+def at_line(where: str, line: Line) -> Iterator[None]:
     try:
         yield
     except InputError as error:
         raise InputError(f"{where}, line {line.number}: {error}") from None
 
 
-def _lines(text: str) -> Iterator[_Line]:
+def _lines(text: str) -> Iterator[Line]:
     """Without comments, and joined where they end in a backslash."""
     pieces: list[str] = []
     for number, raw in enumerate([*text.splitlines(), ""], 1):
@@ -140,11 +112,11 @@ def _lines(text: str) -> Iterator[_Line]:
             if whole != "%" and not (whole.startswith("%") and _RANGE.search(whole)):
                 whole = whole.partition("%")[0].strip()
             if whole:
-                yield _Line(number + 1 - len(pieces), whole)
+                yield Line(number + 1 - len(pieces), whole)
             pieces = []
 
 
-def _expanded(lines: Iterator[_Line], where: str) -> Iterator[_Line]:
+def _expanded(lines: Iterator[Line], where: str) -> Iterator[Line]:
     """x[1..3] = x[j-1] stands for three lines, and so does each line between %[1..3] and %."""
     for line in lines:
         if line.text == "%":
@@ -156,7 +128,7 @@ def _expanded(lines: Iterator[_Line], where: str) -> Iterator[_Line]:
         if line.text.startswith("%"):
             block = list(takewhile(lambda own: own.text != "%", lines))
         indices = range(int(found[1]), int(found[2]) + 1)
-        with _at(where, line):
+        with at_line(where, line):
             if len(indices) * len(block) > limits.NAMED_VALUES:
                 raise InputError(
                     f"this array is over the limit of {limits.NAMED_VALUES:,} entries."
@@ -171,7 +143,7 @@ def _indexed(text: str, j: int) -> str:
     return _INDEX.sub(value, text)
 
 
-def _read_statement(model: _Model, line: _Line) -> bool:
+def _read_statement(model: Statements, line: Line) -> bool:
     """Returns False at the file's end."""
     text = line.text
     if text.startswith("#"):
@@ -192,13 +164,13 @@ def _read_statement(model: _Model, line: _Line) -> bool:
     return True
 
 
-def _read_keyword(model: _Model, word: str, rest: _Line) -> bool:
+def _read_keyword(model: Statements, word: str, rest: Line) -> bool:
     key = word.lower()
     if key.startswith(("p", "n")):
-        for name, value in _pairs(rest, rest.text, _SIGNED):
+        for name, value in _pairs(rest, rest.text, SIGNED):
             model.declare(model.parameters, name, value)
     elif key.startswith("i"):
-        model.start |= {n.lower(): x for n, x in _pairs(rest, rest.text, _SIGNED)}
+        model.start |= {n.lower(): x for n, x in _pairs(rest, rest.text, SIGNED)}
     elif key.startswith("g"):
         _read_global(model, rest)
     elif not key.startswith(("d", *_PASSED_OVER)):
@@ -207,7 +179,7 @@ def _read_keyword(model: _Model, word: str, rest: _Line) -> bool:
     return not key.startswith("d")
 
 
-def _pairs(line: _Line, text: str, value: str) -> Iterator[tuple[str, _Line]]:
+def _pairs(line: Line, text: str, value: str) -> Iterator[tuple[str, Line]]:
     """Of name=value, with commas or spaces between. A name alone has the value 0."""
     for item in filter(None, re.split(r"[,\s]+", "=".join(map(str.strip, text.split("="))))):
         if not (match := re.fullmatch(rf"(\w+)(?:\(0\))?(?:=({value}))?", item)):
@@ -215,14 +187,14 @@ def _pairs(line: _Line, text: str, value: str) -> Iterator[tuple[str, _Line]]:
         yield match[1], line._replace(text=match[2] or "0")
 
 
-def _read_definition(model: _Model, left: str, right: _Line) -> None:
+def _read_definition(model: Statements, left: str, right: Line) -> None:
     call = _CALL.fullmatch(left)
     arguments = [name.strip().lower() for name in call[2].split(",")] if call else []
     if equation := _EQUATION.fullmatch(left):
         model.declare(model.equations, equation[equation.lastindex or 0], right)
         model.has_next_values |= bool(equation[3])
     elif call and arguments == ["0"]:
-        if not re.fullmatch(_SIGNED, right.text.strip()):
+        if not re.fullmatch(SIGNED, right.text.strip()):
             raise InputError(
                 f"XPPAUT starts {call[1]} only at a plain number, and passes over the rest. Give "
                 "one here; an expression can stand under the job's [start]."
@@ -233,7 +205,7 @@ def _read_definition(model: _Model, left: str, right: _Line) -> None:
     elif call and all(map(str.isidentifier, arguments)):
         model.declare(model.terms, call[1], right)
         model.arguments[call[1].lower()] = arguments
-    elif re.fullmatch(rf"!?\s*{_NAME}", left):
+    elif re.fullmatch(rf"!?\s*{NAME}", left):
         model.declare(model.terms, left.lstrip("! "), right)
         if left.startswith("!"):
             model.derived.add(left.lstrip("! ").lower())
@@ -243,7 +215,7 @@ def _read_definition(model: _Model, left: str, right: _Line) -> None:
         raise InputError(f"{shorten(left)} is no left side, such as x', dx/dt, f(x) or x(0).")
 
 
-def _read_global(model: _Model, line: _Line) -> None:
+def _read_global(model: Statements, line: Line) -> None:
     """Its assignments take effect one after another."""
     match = _GLOBAL.fullmatch(line.text.strip())
     if not match or int(match[1]) not in (1, -1):
@@ -254,84 +226,3 @@ def _read_global(model: _Model, line: _Line) -> None:
         pulse[name] = line._replace(text=value)
     direction = "up" if int(match[1]) > 0 else "down"
     model.events.append(_Global(direction, line._replace(text=match[2]), pulse))
-
-
-def _tables(model: _Model, where: str) -> Table:
-    spellings, method = model.spellings, model.options.get("meth", _Line(0, "")).text.lower()
-    is_map = method.startswith("d") or model.has_next_values
-    start_time, step = (_number(model, option, where) for option in ("t0", "dt"))
-    if step < 0 and not is_map:
-        with _at(where, model.options["dt"]):
-            raise InputError("a negative dt runs time backwards. Negate the rates instead.")
-    constants = {"t": f"(t + {start_time!r})" if start_time else "t", "pi": "pi"}
-    signed = {"t", *model.equations, *(n for n, x in model.parameters.items() if "-" in x.text[:1])}
-    signed |= {name for name in model.terms if model.used_by(name) & signed}
-
-    def text(line: _Line, own: Mapping[str, str] = {}) -> str:
-        def spelled(name: str) -> str:
-            if name not in (known := spellings | constants | dict(own)):
-                raise InputError(f"unknown name {shorten(name)}. Declare it, as in par {name}=1.")
-            return known[name]
-
-        with _at(where, line):
-            return translated(line.text, spelled, signed)
-
-    def variable(name: str, line: _Line) -> str:
-        with _at(where, line):
-            if name not in model.equations:
-                raise InputError(
-                    f"{shorten(name)} has no equation, so it can be given no new value."
-                )
-        return spellings[name]
-
-    let = {}
-    for name, line in model.terms.items():
-        own = {
-            argument: spellings.get(argument, argument)
-            for argument in model.arguments.get(name, ())
-        }
-        let[spellings[name] + f"({', '.join(own.values())})" * bool(own)] = text(line, own)
-    left = "{}" if is_map else "d{}/dt"
-    turn = model.options.get("tor_")
-    about: Table = {
-        "equations": {left.format(spellings[n]): text(x) for n, x in model.equations.items()},
-        "let": let,
-        "wrap": {variable(x.text.lower(), x): text(turn) if turn else _TURN for x in model.folded},
-    }
-    events = []
-    for direction, crossing, jumps in model.events:
-        with _at(where, crossing):
-            if is_map:
-                raise InputError("'global' is not supported with meth=discrete.")
-        new: Table = {}
-        for name, line in jumps.items():
-            new[name] = f"({text(line, new)})"
-        values = {variable(name, jumps[name]): x[1:-1] for name, x in new.items()}
-        events.append({"when": text(crossing), "direction": direction, "set": values})
-    about |= _sampling(events)
-    start = {variable(name, line): float(line.text) for name, line in model.start.items()}
-    return {
-        "model": about,
-        "parameters": {spellings[name]: float(x.text) for name, x in model.parameters.items()},
-        "start": {spellings[name]: 0.0 for name in model.equations} | start,
-    }
-
-
-def _number(model: _Model, option: str, where: str) -> float:
-    line = model.options.get(option, _Line(0, "0"))
-    with _at(where, line):
-        if not re.fullmatch(_SIGNED, line.text):
-            raise InputError(f"{option} must be a number, not {shorten(line.text)}.")
-    return float(line.text)
-
-
-def _sampling(events: list[Table]) -> Table:
-    """The first event that can come again gives the section. A lone one is also the pulse."""
-    for event in events:
-        names = set(re.findall(_NAME, event["when"]))
-        if "t" not in names or not names.isdisjoint(("mod", "sin", "cos", "tan")):
-            section = {"crossing": event["when"], "direction": event["direction"]}
-            return {"section": section} | (
-                {"events": events} if events[1:] else {"pulse": event["set"]}
-            )
-    return {"events": events} if events else {}
