@@ -60,9 +60,10 @@ def test_a_peak_within_a_step(share, step):
     assert abs(ranges.turning_point(first, last, step)[0] - 1) <= step**6 / 46080 + 1e-12
 
 
-@given(st.floats(0.01, 0.99), st.floats(0.01, 2), st.floats(1e-12, 1))
+@given(st.floats(0.01, 0.99), st.floats(0.01, 2), st.floats(1e-12, 0.999))
 def test_a_zero_that_is_entered_and_left_within_a_step_is_suspected(share, step, depth):
-    """The level is a wave, whose trough lies within the step and below 0, however little."""
+    """The level is a wave, whose trough lies within the step and below 0, however little. Both
+    ends are above 0, since a level that ends at 0 is due without this test."""
     times = (-share * step, (1 - share) * step)
     height = 1 - depth * (1 - max(map(math.cos, times)))
     first, last = (levels.Level(height - jnp.cos(t), jnp.sin(t)) for t in times)

@@ -33,7 +33,7 @@ def documented(table):
 
 
 def test_every_job_key_is_listed(monkeypatch):
-    accepted, read_table = {"model": set(MODEL_KEYS)}, Context.table
+    accepted, read_table = {"model": {*MODEL_KEYS, "base"}}, Context.table
 
     def recording(self, measure, keys=()):
         accepted[measure] = set(keys)

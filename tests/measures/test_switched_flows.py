@@ -157,9 +157,9 @@ def test_an_orbit_that_leaves_its_section_is_classified_on_another():
         dy/dt = 2 x + y - y (x^2 + y^2)
     """
     model, start = {"equations": equations, "populations": ["z"]}, {"z": 0.1, "x": 0.5, "y": 0}
-    result = scanner.scan(model=model, axes={"d": [0.2, 0.7, 1.5]}, start=start)
-    assert regimes(result) == ["periodic"] * 3 and result["extinct"].tolist() == [0, 1, 1]
-    assert causes(result) == ["none"] + ["stopped_crossing"] * 2
+    result = scanner.scan(model=model, axes={"d": [0.2, 0.65, 0.7, 0.75, 1.5]}, start=start)
+    assert regimes(result) == ["periodic"] * 5 and result["extinct"].tolist() == [0, 1, 1, 1, 1]
+    assert causes(result) == ["none"] + ["stopped_crossing"] * 4
     assert_allclose(result["period"] * result["return_time"], math.pi, **STATE)
-    assert_allclose(result["lyapunov"], [-0.3, -0.2, -1], **EXPONENT)
-    assert_allclose(result["mean_z"], [0.3, 0, 0], **STATE)
+    assert_allclose(result["lyapunov"], [-0.3, -0.15, -0.2, -0.25, -1], **EXPONENT)
+    assert_allclose(result["mean_z"], [0.3, 0, 0, 0, 0], **STATE)

@@ -111,9 +111,14 @@ def without_dying_sections(step: BlockMap, fates: Fates, cell: Cell, *, choice_r
     earlier, later = cell.samples.magnitudes
     is_falling = (later <= earlier / 2) & (cell.orbit.magnitude <= later)
     is_dying = is_falling | (later <= tolerances_of(step).vanished * cell.orbit.peak)
-    unconfirmed = (Regime.UNDECIDED, Regime.LONG_PERIOD, Regime.QUASIPERIODIC, Regime.NEUTRAL)
+    unconfirmed = (Regime.UNDECIDED, Regime.LONG_PERIOD, Regime.QUASIPERIODIC)
     is_unconfirmed = jnp.stack([fates.regime == regime for regime in unconfirmed]).any(axis=0)
-    is_lost = (is_peaking & is_dying).any(axis=0) & is_unconfirmed & OF_FLOWS.is_sample(fates.point)
+    # A cycle on which the variable is 0 has no maxima either, unless a pulse has just reset it.
+    is_gone = jnp.maximum(-fates.low, fates.high) <= tolerances_of(step).solved * cell.orbit.peak
+    is_dying = (is_dying & is_unconfirmed) | (
+        is_gone & (fates.period > 0) & (not step.flow.has_pulse)
+    )
+    is_lost = (is_peaking & is_dying).any(axis=0) & OF_FLOWS.is_sample(fates.point)
     unknown = {
         name: jnp.full_like(getattr(fates, name), jnp.nan)
         for name in ("exponent", "error", "mean", "low", "high")
@@ -121,6 +126,7 @@ def without_dying_sections(step: BlockMap, fates: Fates, cell: Cell, *, choice_r
     lost = replace(
         fates,
         regime=jnp.full_like(fates.regime, Regime.UNDECIDED),
+        period=jnp.zeros_like(fates.period),
         cause=jnp.full_like(fates.cause, Cause.STOPPED_CROSSING),
         point=OF_FLOWS.stopped(fates.point[:-1], Outcome.OUT_OF_STEPS.value),
         **unknown,

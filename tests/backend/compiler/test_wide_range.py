@@ -121,8 +121,8 @@ def test_a_switch_that_is_off_leaves_the_slope_alone():
 
 
 def test_an_exponent_that_cannot_be_computed_is_no_number():
-    """Every orbit ends on 0, where the root has no derivative."""
-    result = scan_map({"x": "a*sqrt(x)*floor(x)"}, {"a": [0.5, 0.6]}, {"x": 0.3})
+    """Every orbit stays on 0, where the root has no derivative."""
+    result = scan_map({"x": "a*sqrt(x)"}, {"a": [0.5, 0.6]}, {"x": 0})
     assert regimes(result) == ["undecided"] * 2 and np.isnan(result["lyapunov"]).all()
     found = scanner.orbit(result.job, "orbit.png", parameters={"a": 0.5})
     assert found["lyapunov"] is None
