@@ -27,8 +27,8 @@ test-arm test-windows: test-%: $(VENV)-%/.ready
 
 # The newest JAX, which needs a newer Python. SHORT=1 keeps to the tests that depend most on JAX.
 NEWEST_PYTHON ?= python3.13
-NEWEST_TESTS := tests/backend/test_native.py tests/common/test_jax_internals.py \
-	tests/backend/test_translation.py tests/model/test_python_models.py
+NEWEST_TESTS := tests/common/test_jax_internals.py tests/backend/test_translation.py \
+	tests/model/test_python_models.py
 
 test-newest:
 	$(MAKE) test VENV=$(VENV)-newest PYTHON=$(NEWEST_PYTHON) TESTS="$(if $(SHORT),$(NEWEST_TESTS))"
