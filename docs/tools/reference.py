@@ -38,7 +38,7 @@ _SAMPLE: Table = {
     "equilibrium": {"ogy": "dose"},
     "paradox": {"of": "x", "dose": "dose"},
 }
-_KINDS = {"": "x' = dose y; y' = x", "Flows only: ": "dx/dt = dose y; dy/dt = x"}
+_KINDS = {"": "x = dose y; y = x", "Flows only: ": "dx/dt = dose y; dy/dt = x"}
 
 
 def table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
