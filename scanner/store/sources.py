@@ -80,6 +80,10 @@ class Source(ABC):
         values = names or [v for v in sorted(+counts) if v or not summary.is_zero_absent]
         return {names.get(v, str(v)): counts[v] / (counts.total() or 1) for v in values}
 
+    def __getstate__(self) -> Table:
+        """Leaves the model out, since a function may not pickle, and a stored one never runs."""
+        return {name: value for name, value in vars(self).items() if name != "model"}
+
     def __setstate__(self, state: Table) -> None:
         vars(self).update(state)
         if "entries" not in state:  # pickled by release 0.1, which kept each group as objects

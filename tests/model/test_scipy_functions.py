@@ -1,6 +1,7 @@
 """Functions that were written for SciPy. The judge is each function itself, run on floats."""
 
 import math
+import pickle
 from math import exp
 from pathlib import Path
 
@@ -121,6 +122,12 @@ def test_what_only_the_arguments_names_decide_is_said(caplog):
     assert flow_of(grouped, ("y0", "y1"), flow=True).model.flow and not caplog.text
     job = read_job({"model": grouped, "start": {"u": 1, "v": 0}, "axes": {"c": [1]}}, {})
     assert job.model.shown == ("u", "v") and "y[0] is u, y[1] is v" in caplog.text
+
+
+def test_a_result_pickles_although_its_model_does_not():
+    model = scanner.Model(lambda s, p: p["a"] * s[0], start={"x": 1}, parameters={"a": 0.5})
+    result = scanner.scan(model=model, axes={"a": [0.5]})
+    assert pickle.loads(pickle.dumps(result))["period"].tolist() == [1]
 
 
 def test_a_function_in_a_file():
