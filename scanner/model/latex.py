@@ -3,7 +3,6 @@
 import re
 from functools import partial
 
-from scanner.common.tables import GREEK
 from scanner.model.names import Scope
 from scanner.model.traced_text import SUBSCRIPT, WIDE_GAP, TracedText
 
@@ -14,8 +13,7 @@ FRACTION, ROOT, BAR = r"\frac", r"\root", r"\bar"
 _SPACING = "left right big Big bigg Bigg bigl bigr Bigl Bigr biggl biggr displaystyle"
 _VARIANTS = {f"var{name}": name for name in ("epsilon", "theta", "phi", "rho", "sigma")}
 _COMMANDS = (
-    {name: name for name in GREEK}
-    | dict.fromkeys([*_SPACING.split(), "nonumber", *",;:! []()"], "")
+    dict.fromkeys([*_SPACING.split(), "nonumber", *",;:! []()"], "")
     | dict.fromkeys(("quad", "qquad"), WIDE_GAP)
     | dict.fromkeys(("cdot", "times", "ast", "star"), "*")
     | dict.fromkeys(("le", "leq", "leqslant"), "<=")

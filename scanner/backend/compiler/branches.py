@@ -17,7 +17,7 @@ STEPPED = ("gt", "ge", "lt", "le", "eq", "ne", "sign", "floor", "ceil", "round")
 # These are undefined beyond some argument, and have an infinite slope there.
 PARTIAL = ("sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "atanh")
 _CLIPPING = ("max", "min", "clamp", "abs", "select_n", *STEPPED)
-_KEEPING_ZERO = ("mul", "neg", "sqrt", "cbrt", "pow", "integer_pow", "output")
+_KEEPING_ZERO = ("mul", "div", "neg", "sqrt", "cbrt", "pow", "integer_pow", "output")
 _MOST_FACTORS = 8
 
 
@@ -36,11 +36,16 @@ def depending_on(
     return found
 
 
+def of_free_state(nodes: list[Node], clocks: Collection[int]) -> set[Node]:
+    """Collects all that depends on a variable other than the clocks."""
+    free = (node for node in nodes if node.operation == "state" and node.value not in clocks)
+    return depending_on(nodes, free)
+
+
 def can_jump(nodes: list[Node], clocks: Collection[int]) -> bool:
     """Says whether a step may be discontinuous in its state."""
-    free = (node for node in nodes if node.operation == "state" and node.value not in clocks)
     jumping = {*STEPPED, "rem"} - {"eq", "ne"}
-    return any(name_of(node) in jumping for node in depending_on(nodes, free))
+    return any(name_of(node) in jumping for node in of_free_state(nodes, clocks))
 
 
 def steep_after_clipping(moving: list[Node]) -> dict[Node, Node]:
@@ -50,7 +55,7 @@ def steep_after_clipping(moving: list[Node]) -> dict[Node, Node]:
     for node in moving:
         name = name_of(node)
         factors = node.arguments if name == "mul" else node.arguments[:1]
-        if name in (*_KEEPING_ZERO, "div") and not vanishing.isdisjoint(factors):
+        if name in _KEEPING_ZERO and not vanishing.isdisjoint(factors):
             vanishing.add(node)
         is_reciprocal = name == "div" or (node.operation == "integer_pow" and node.value < 0)
         if name in (*PARTIAL, "cbrt") and node.arguments[0] in clipped:

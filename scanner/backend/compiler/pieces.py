@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from scanner.backend.compiler import wide
+from scanner.backend.compiler.branches import of_free_state
 from scanner.backend.compiler.graph import Node
 from scanner.backend.compiler.program import Operations, Prepared, Program
 
@@ -82,11 +83,7 @@ class Pieces:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        of_state: set[Node] = set()
-        for node in program.nodes:
-            is_free = node.operation == "state" and node.value not in program.clocks.rows
-            if is_free or not of_state.isdisjoint(node.arguments):
-                of_state.add(node)
+        of_state = of_free_state(program.nodes, program.clocks.rows)
         self._shapes = {
             node: node.value.outvars[0].aval.shape for node in of_state if is_switch(node)
         }

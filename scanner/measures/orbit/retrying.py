@@ -139,7 +139,7 @@ def _is_spiralling(cell: Cell, regime: Array, this: Round) -> Array:
         (~verdict.meets_line, _NARROWING), (this.is_last, last_share), otherwise=_SLIGHT_CHANGE
     )
     narrows = (later <= (1 - share) * earlier).all(axis=0)
-    widens = (earlier <= (1 - share) * later).all(axis=0) & verdict.meets_line
+    widens = (earlier <= (1 - share) * later).all(axis=0)
     is_flat = jnp.abs(samples.exponent) < this.zero
     is_unsigned = (regime == Regime.UNDECIDED) | (regime == Regime.QUASIPERIODIC)
     is_settling = is_unsigned & (narrows | (widens & _is_tiny(cell)))

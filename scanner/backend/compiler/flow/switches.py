@@ -140,13 +140,14 @@ class Switches:
         """If `is_open`, the true side replaces one that is given as NaN, and one whose margin is
         further below 0 than its `slack`. All has second derivatives."""
         given = partial(_Choices, sides, is_open, slack)
-        outputs, choices, marked = self._pass(inputs, prepared, given(), False)
+        choices = given()
+        outputs, marked = self._pass(inputs, prepared, choices, False)
         if any(mark.is_turn for mark in self._landmarks):
             rates = jnp.where(self.is_clock, outputs[: len(self._circles)], 0)
             ticks = jnp.append(rates, jnp.ones_like(rates[:1]))
 
             def at(inputs: Array) -> list[Array]:
-                return self._pass(inputs, prepared, given(), False)[2]
+                return self._pass(inputs, prepared, given(), False)[1]
 
             slopes = jax.jvp(at, (inputs,), (ticks,))[1]
             pairs = zip(self._landmarks, marked, slopes, strict=True)
@@ -157,7 +158,7 @@ class Switches:
 
     def _pass(
         self, inputs: Array, prepared: Prepared, choices: "_Choices", polynomials: bool
-    ) -> tuple[Array, "_Choices", list[Array]]:
+    ) -> tuple[Array, list[Array]]:
         program, known = self.program, {}
         sides_of: dict[Node, Array] = {}
 
@@ -186,7 +187,7 @@ class Switches:
                 state[row] -= length * jnp.floor(state[row] * (1 / length))
         outputs = program.step_by(compute, (*state, time), prepared, polynomials=polynomials)
         operations = operations_for(polynomials=polynomials)
-        return jnp.stack(outputs), choices, [_marked(x, known, operations) for x in self._landmarks]
+        return jnp.stack(outputs), [_marked(x, known, operations) for x in self._landmarks]
 
 
 def _marked(mark: Landmark, values: dict[Node, Any], operations: Operations) -> Array:
