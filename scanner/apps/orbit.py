@@ -127,14 +127,15 @@ def _at_one_point(job: JobSource, tables: Table) -> Job:
                 "axis '%s' is held at its middle, %g. Choose a value with --set %s=VALUE.",
                 *(axis.name, held[axis.name][0], axis.name),
             )
-    measures = ["trajectory", *["rotation"] * can_rotate(given.model)]
+    measures = ["trajectory", *(["rotation"] if can_rotate(given.model) else [])]
     if len(given.model.variables) <= _MOST_SPECTRUM or given.has("spectrum"):
         measures.append("spectrum")
     points = given.settings("trajectory").get("points", given.model.kind.portrait_points)
     trajectory = {"points": points} | dict(tables.get("trajectory", {}))
     changed = {"measure": measures, "axes": held, "trajectory": trajectory}
     held_only = read_job(job, tables | {"measure": "orbit", "axes": held}, fewest_axes=0)
-    measures += ["equilibrium"] * (not held_only.model.never_repeats)
+    if not held_only.model.never_repeats:
+        measures.append("equilibrium")
     return read_job(job, tables | changed, fewest_axes=0)
 
 
@@ -160,7 +161,7 @@ def _place(job: Job, found: Table) -> str:
         for name, value in found["parameters"].items()
         if defaults.get(name) not in (value, given.get(name, value))
     ]
-    more = ["…"] * (len(moved) > _MOST_TITLED)
+    more = ["…"] if len(moved) > _MOST_TITLED else []
     return ", ".join([plain(job.model.name), *moved[:_MOST_TITLED], *more])
 
 

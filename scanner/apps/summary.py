@@ -22,7 +22,10 @@ def as_html(result: Result) -> str:
     rows = [("Model", header.job["model"]["name"])]
     rows += [(name, describe_axis(table)) for name, table in header.job["axes"].items()]
     rows.append(
-        ("Cells", f"{source.cells_done:,}" + f" of {header.cells:,}" * (not result.complete))
+        (
+            "Cells",
+            f"{source.cells_done:,}" + (f" of {header.cells:,}" if not result.complete else ""),
+        )
     )
     if is_small:
         shares = result.info()["regimes"].items()

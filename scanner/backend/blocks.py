@@ -1,8 +1,6 @@
 """What a kernel is written in: the state of a block of cells, and the map that steps it.
 
-A state is a tuple of groups, each of shape (variables, cells). A small map has one group for each
-variable, which gives XLA the simplest loops. A large one has a single group, so that the number of
-loops to compile does not grow with its dimension.
+A state has the shape (variables, cells).
 """
 
 from collections.abc import Callable, Sequence
@@ -15,55 +13,46 @@ import numpy as np
 from jax import Array, lax
 
 from scanner.backend.compiler import Program
-from scanner.backend.compiler.flow import FlowProgram
-from scanner.backend.compiler.program import Prepared
-from scanner.backend.compiler.stacking import Stacks, stacked
+from scanner.backend.compiler.flow import FlowProgram, Survey
+from scanner.backend.compiler.program import traced_once
+from scanner.backend.compiler.variables import on_circles, with_rows, without_rows
 from scanner.common.arrays import Values, short_way
 
-State = tuple[Array, ...]
-
-MOST_SEPARATE_VARIABLES = 4
 Carry = TypeVar("Carry")
 
 _SHORT_RUN = 8
+_MOST_SIDE_BY_SIDE = 1200  # tangents times the operations of a step
 
 
-def split(array: Array) -> State:
-    """The groups of an array whose last two axes are variables and cells."""
-    dimension = array.shape[-2]
-    if dimension > MOST_SEPARATE_VARIABLES:
-        return (array,)
-    return tuple(array[..., i : i + 1, :] for i in range(dimension))
-
-
-def join(state: State) -> Array:
-    return jnp.concatenate(state, axis=-2)
-
-
-def each(function: Callable[..., Array], *states: State) -> State:
-    return tuple(function(*groups) for groups in zip(*states, strict=True))
-
-
-def largest(state: State) -> Array:
+def largest(state: Array) -> Array:
     """Each cell's greatest magnitude, over the variables and any leading axes."""
-    rows = [jnp.abs(group).reshape(-1, group.shape[-1]) for group in state]
-    if sum(map(len, rows)) > MOST_SEPARATE_VARIABLES:
-        return reduce(jnp.maximum, rows).max(axis=0)
-    # `jnp.maximum` takes several instructions. The zero term brings back the NaN that this drops.
-    magnitudes = [row for group in rows for row in group]
-    return reduce(lambda a, b: lax.select(b > a, b, a + 0 * b), magnitudes)
+
+    def larger(a: Array, b: Array) -> Array:
+        # `jnp.maximum` takes several instructions. The zero term brings back a NaN that is dropped.
+        return lax.select(b > a, b, a + 0 * b)
+
+    magnitudes = jnp.abs(state).reshape(-1, state.shape[-1])
+    return magnitudes.max(axis=0) if len(magnitudes) > 4 else reduce(larger, magnitudes)
 
 
-def squared_length(state: State) -> Array:
-    return reduce(jnp.add, map(jnp.square, state)).sum(axis=0)
+def squared_length(state: Array) -> Array:
+    return jnp.square(state).sum(axis=0)
 
 
-def widen(low: State, high: State, state: State) -> tuple[State, State]:
+def widen(low: Array, high: Array, state: Array) -> tuple[Array, Array]:
     """Unlike `jnp.minimum` this ignores NaN, and so is one instruction."""
-    return (
-        each(lambda a, b: lax.select(b < a, b, a), low, state),
-        each(lambda a, b: lax.select(b > a, b, a), high, state),
-    )
+    return lax.select(state < low, state, low), lax.select(state > high, state, high)
+
+
+def for_each(function: Callable[[Array], tuple[Array, Array]], rows: Array) -> tuple[Array, Array]:
+    """Applies a function to each row, in a loop. Returns its first result for the last row, and
+    all of its second results."""
+
+    def take(index: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        common, own = function(lax.dynamic_index_in_dim(rows, index, keepdims=False))
+        return common, lax.dynamic_update_index_in_dim(so_far[1], own, index, 0)
+
+    return lax.fori_loop(0, len(rows), take, (rows[0], jnp.zeros_like(rows)))
 
 
 def where(cells: Array, then: Any, otherwise: Any) -> Any:
@@ -117,31 +106,36 @@ class Style(NamedTuple):
     flushes: bool  # the device itself takes subnormal numbers for 0
     in_lockstep: bool  # or else each cell has a thread, which leaves a loop when it is done
     run: int = 1  # turns of a loop between the tests of its count, which XLA leaves to the host
-    stacks: bool = False  # a large map is computed on arrays; see `compiler/stacking.py`
+
+
+def _for_flow_cells(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Within JAX's loops the cells come first. They do so everywhere here, or JAX would trace the
+    rates once for each order."""
+
+    def of_cells(arrays: Any, prepared: Any) -> Any:
+        arrays = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), arrays)
+        return jax.vmap(function, out_axes=-1)(arrays, prepared)
+
+    return of_cells
 
 
 @lru_cache(maxsize=8)
-def _vectorised(program: Program, polynomials: bool, stacks: Stacks | None) -> Callable[..., Any]:
-    """Jitted, so that the map and its derivative are traced once for all kernels."""
-    if stacks:
-        return jax.jit(
-            jax.vmap(partial(stacks.step, polynomials=polynomials), in_axes=-1, out_axes=-1)
-        )
-
-    def map_step(state: Sequence[Array], prepared: Prepared) -> tuple[Array, ...]:
-        return jax.vmap(partial(program.step, polynomials=polynomials))(state, prepared)
-
-    return jax.jit(map_step)
+def _vectorised(program: Program, polynomials: bool) -> Callable[..., Any]:
+    """The map and its derivative are traced once for all kernels."""
+    step = partial(program.step, polynomials=polynomials)
+    if program.flow:
+        return jax.jit(_for_flow_cells(step))
+    return traced_once(jax.vmap(step, in_axes=(-1, 0), out_axes=-1), program.has_subroutine)
 
 
 @lru_cache(maxsize=32)
 def _of_flow(
     program: FlowProgram, method: Callable[..., Any], polynomials: bool
 ) -> Callable[..., Any]:
-    def of_cell(terms: Any, arrays: tuple[Array, ...]) -> Any:
+    def of_cell(arrays: tuple[Array, ...], terms: Any) -> Any:
         return method(program, program.equations(terms, polynomials), *arrays)
 
-    return jax.jit(jax.vmap(of_cell, in_axes=(0, -1), out_axes=-1))
+    return jax.jit(_for_flow_cells(of_cell))
 
 
 class BlockMap:
@@ -151,46 +145,79 @@ class BlockMap:
     """
 
     def __init__(self, program: Program, style: Style, parameters: Sequence[Array]) -> None:
-        self._given, program = program, program.compact if style.stacks else program
         self._program, self.style, self.parameters = program, style, tuple(parameters)
         self.flow, self.dtype, self.noise = program.flow, program.dtype, program.noise
         self.stepping, self.kind = program.stepping, program.kind
         self.circles, self.shallowest = program.circles, program.shallowest
         self.can_jump = program.can_jump
         self.clocks, self.directions = program.clocks.rows, program.directions
-        stacks = stacked(program) if style.stacks else None
-        self._is_stacked = stacks is not None
-        prepare: Any = jnp.stack if self._is_stacked else jax.vmap(program.prepare)
-        self._prepared = prepare(self.parameters)
-        self._step = _vectorised(program, style.polynomials, stacks)
+        self._prepared = jax.vmap(program.prepare)(self.parameters)
+        self._step = _vectorised(program, style.polynomials)
 
     def with_parameters(self, parameters: Sequence[Array]) -> "BlockMap":
-        return BlockMap(self._given, self.style, parameters)
+        return BlockMap(self._program, self.style, parameters)
 
-    def __call__(self, state: State) -> State:
+    def __call__(self, state: Array) -> Array:
         return self.wrap(self.unwrapped(state))
 
-    def unwrapped(self, state: State) -> State:
+    def unwrapped(self, state: Array) -> Array:
         """The next state as the equations give it, which is the lift of a map on a circle."""
-        if self._is_stacked:
-            image: State = (self._step(*state, self._prepared),)
-        else:
-            image = _group(self._step(_variables(state), self._prepared))
-        return image if self.style.flushes else each(_flushed, image)
+        image = self._step(state, self._prepared)
+        return image if self.style.flushes else _flushed(image)
 
-    def push(self, state: State, tangents: State) -> tuple[State, State]:
-        """One step of the state, and of several tangents along their first axis."""
-        return jax.vmap(lambda t: jax.jvp(self, (state,), (t,)), out_axes=(None, 0))(tangents)
+    def slopes(
+        self, function: Callable[[Array], Array], point: Array, tangents: Array
+    ) -> tuple[Array, Array]:
+        """Returns the value of a function that holds the step, and its slope along each tangent.
 
-    def push_one(self, state: State, tangent: State) -> tuple[State, State]:
+        Side by side, the tangents share the work on the value, but each adds to the code.
+        """
+
+        def along(tangent: Array) -> tuple[Array, Array]:
+            return jax.jvp(function, (point,), (tangent,))
+
+        count = len(tangents)
+        is_long = count * self._program.operations > _MOST_SIDE_BY_SIDE
+        if is_long and (count > 4 or self._program.has_subroutine):
+            return for_each(along, tangents)
+        return jax.vmap(along, out_axes=(None, 0))(tangents)
+
+    def with_jacobian(
+        self, function: Callable[[Array], Array], point: Array, unit: Array
+    ) -> tuple[Array, Array]:
+        """Returns the value, and the Jacobian for changes of one `unit` in each variable."""
+        value, slopes = self.slopes(function, point, identity_like(point) * unit)
+        return value, jnp.swapaxes(slopes, 0, 1)
+
+    def push(self, state: Array, tangents: Array) -> tuple[Array, Array]:
+        """One step of the state, and of several tangents along their first axis. A flow's tangents
+        all take the same steps of the integrator, and so meet one linear map."""
+        return self.slopes(self, state, tangents)
+
+    def push_axes(self, state: Array, tangents: Array) -> tuple[Array, Array]:
+        """`push`, for a tangent from each axis, where only the leading multiplier is wanted. A flow
+        then needs no more code than it has for one tangent."""
+        if not self.flow:
+            return self.push(state, tangents)
+        image, pushed = for_each(partial(self.push_one, state), tangents[:-1])
+        pushed = jnp.concatenate([pushed, jnp.zeros_like(pushed[:1])])
+        return image, jnp.where(self.stepping.is_sample(image), pushed, jnp.nan)
+
+    def push_one(self, state: Array, tangent: Array) -> tuple[Array, Array]:
         if not self.flow:
             return jax.jvp(self, (state,), (tangent,))
-        image, pushed = self.of_flow(FlowProgram.along, join(state), join(tangent))
-        return self.wrap(split(image)), split(pushed)
+        image, pushed = self.of_flow(FlowProgram.along, state, tangent)
+        return self.wrap(image), pushed
+
+    def survey(self, state: Array, trials: Array | None = None) -> Survey:
+        """Follows a flow to its next sample, or for so many trial steps."""
+        assert self.flow
+        most = jnp.full_like(state[0], self.flow.max_steps) if trials is None else trials
+        return self.of_flow(FlowProgram.survey, state, most.astype(self.dtype))
 
     def of_flow(self, method: Callable[..., Any], *arrays: Any) -> Any:
         """A method of `FlowProgram`, for every cell."""
-        return _of_flow(self._program, method, self.style.polynomials)(self._prepared, arrays)
+        return _of_flow(self._program, method, self.style.polynomials)(arrays, self._prepared)
 
     @property
     def can_slide(self) -> bool:
@@ -209,20 +236,15 @@ class BlockMap:
 
     def free(self, array: Array) -> Array:
         """Without the clocks' rows, on the axis before the cells'."""
-        rows = (row for row in range(len(self.circles)) if row not in self.clocks)
-        return jnp.stack([array[..., row, :] for row in rows], axis=-2) if self.clocks else array
+        return without_rows(array, self.clocks, -2 % array.ndim) if self.clocks else array
 
-    def push_free(self, state: State, vectors: Array) -> tuple[State, Array]:
+    def push_free(self, state: Array, vectors: Array) -> tuple[Array, Array]:
         """`push`, for tangents of shape (vector, variable, cell) that have no rows for clocks."""
-        for row in sorted(self.clocks):
-            zeros = jnp.zeros_like(vectors[:, :1])
-            vectors = jnp.concatenate(
-                [p for p in (vectors[:, :row], zeros, vectors[:, row:]) if p.shape[1]], axis=1
-            )
-        state, tangents = self.push(state, split(vectors))
-        return state, self.free(join(tangents))
+        zeros = jnp.zeros((len(vectors), len(self.clocks), state.shape[-1]), state.dtype)
+        state, tangents = self.push(state, with_rows(vectors, self.clocks, zeros, axis=1))
+        return state, self.free(tangents)
 
-    def iterate(self, state: State, steps: Array) -> State:
+    def iterate(self, state: Array, steps: Array) -> Array:
         if self.style.run > 1:  # plain steps are cheap, so their runs are longer
             take_run = partial(_run, turns=_SHORT_RUN, body=lambda _, state: self(state))
             runs, steps = steps // _SHORT_RUN, steps % _SHORT_RUN
@@ -258,28 +280,12 @@ class BlockMap:
         turns = body if run == 1 else lambda c: lax.fori_loop(0, run, lambda _, c: body(c), c)
         return lax.while_loop(lambda c: goes_on(c).any(), turns, carry)
 
+    def wrap(self, state: Array) -> Array:
+        return on_circles(_onto_circle, state, self.circles)
+
     def offset(self, point: Array, origin: Array) -> Array:
-        """`displacement`, for whole arrays."""
-        return join(self.displacement(split(point), split(origin)))
-
-    def wrap(self, state: State) -> State:
-        return self._on_circles(_onto_circle, state)
-
-    def displacement(self, point: State, origin: State) -> State:
-        """point - origin, the short way round on a circle."""
-        return self._on_circles(short_way, each(jnp.subtract, point, origin))
-
-    def _on_circles(self, function: Callable[[Array, float], Array], state: State) -> State:
-        if not any(self.circles):
-            return state
-        if self._is_stacked:
-            (values,) = state
-            for length in filter(None, dict.fromkeys(self.circles)):
-                is_on = np.array([[own == length] for own in self.circles])
-                values = jnp.where(is_on, function(values, length), values)
-            return (values,)
-        pairs = zip(_variables(state), self.circles, strict=True)
-        return _group([function(value, length) if length else value for value, length in pairs])
+        """Returns point - origin, the short way round on a circle."""
+        return on_circles(short_way, point - origin, self.circles)
 
 
 def _run(first: Array, turns: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
@@ -293,16 +299,6 @@ def _flushed(value: Array) -> Array:
 
 
 _flushed.defjvps(lambda tangent, *_: tangent)
-
-
-def _variables(state: State) -> list[Array]:
-    return [variable for group in state for variable in group]
-
-
-def _group(variables: Sequence[Array]) -> State:
-    if len(variables) > MOST_SEPARATE_VARIABLES:
-        return (jnp.stack(variables),)
-    return tuple(variable[None] for variable in variables)
 
 
 def _onto_circle(value: Array, length: float) -> Array:

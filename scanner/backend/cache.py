@@ -2,6 +2,10 @@
 
 JAX's own cache would still trace every kernel on every run, and a kill can leave one of its
 entries half written. Entries here are renamed into place, so many tasks can share a folder.
+
+There are two kinds of entry. One is found by a kernel's name and its model, and spares all tracing.
+It is lost when the scanner's code changes. The other holds machine code under the very text that was
+compiled, and lasts as long as the kernel is printed the same.
 """
 
 import hashlib
@@ -34,6 +38,7 @@ log = logging.getLogger(__name__)
 # The packages whose code a kernel can hold: `measures`, and all that it may import.
 _KERNEL_SOURCES = ("common", "model", "backend", "measures")
 Built = TypeVar("Built")
+_FORM = 1  # of printed entries. Raise it when the same text is compiled in a new way.
 MOST_BYTES = 2**28
 _KEPT_A_TRIM, _kept = 100, count()
 
@@ -43,13 +48,15 @@ def cached(
     build: Callable[[], Built],
     store: Callable[[Any], Any] = lambda built: built,
     restore: Callable[[Any], Any] = lambda stored: stored,
+    *,
+    is_printed: bool = False,
 ) -> Built:
     """What `build` makes. `identity` must tell it from all else, and `store` let it be pickled."""
     with suppress(Exception):  # absent or damaged
-        return restore(recall(identity))
+        return restore(recall(identity, is_printed=is_printed))
     built = build()
     with suppress(Exception):
-        keep(identity, store(built))
+        keep(identity, store(built), is_printed=is_printed)
     return built
 
 
@@ -59,10 +66,10 @@ def cached_for(program: Program, identity: str, build: Callable[[], Built]) -> B
     return build() if program.is_opaque else cached(identity, build)
 
 
-def recall(identity: str) -> Any:
+def recall(identity: str, *, is_printed: bool = False) -> Any:
     """Raises LookupError if the entry is absent or damaged."""
     try:
-        path = _path(identity)
+        path = _path(identity, is_printed)
         value = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib checks the bytes first
     except Exception:
         raise LookupError(identity) from None
@@ -71,9 +78,9 @@ def recall(identity: str) -> Any:
     return value
 
 
-def keep(identity: str, value: Any) -> None:
+def keep(identity: str, value: Any, *, is_printed: bool = False) -> None:
     # A full disk must not stop a scan.
-    with suppress(LookupError, OSError), replacing(_path(identity)) as temporary:
+    with suppress(LookupError, OSError), replacing(_path(identity, is_printed)) as temporary:
         temporary.write_bytes(zlib.compress(pickle.dumps(value), 1))
         if next(_kept) % _KEPT_A_TRIM == 0:
             _trim(temporary.parent)
@@ -92,11 +99,13 @@ def _trim(folder: Path) -> None:
                 path.unlink()
 
 
-def _path(identity: str) -> Path:
+def _path(identity: str, is_printed: bool) -> Path:
     folder = _folder(os.environ.get("SCANNER_CACHE_DIR"))
     if folder is None:
         raise LookupError(identity)
-    name = hashlib.sha256(f"{_toolchain()} {identity}".encode()).hexdigest()
+    name = hashlib.sha256(
+        f"{_FORM if is_printed else _sources()} {_versions()} {identity}".encode()
+    ).hexdigest()
     return folder / f"{name[:40]}-cache"
 
 
@@ -110,25 +119,39 @@ def cache_in(folder: Path) -> Iterator[None]:
         os.environ["SCANNER_CACHE_DIR"] = usual
 
 
-def cached_executable(identity: str, device: jax.Device, build: Callable[[], Any]) -> Any:
+def cached_executable(
+    identity: str, device: jax.Device, build: Callable[[], Any], *, is_printed: bool = False
+) -> Any:
     target = (device.id, device.device_kind, device.client.platform_version)
-    return cached(f"{target} {identity}", build, serialized, partial(deserialized, device=device))
+    return cached(
+        f"{target} {identity}",
+        build,
+        serialized,
+        partial(deserialized, device=device),
+        is_printed=is_printed,
+    )
 
 
 def compile_cached(traced: Traced, device: jax.Device, options: Table | None = None) -> Compiled:
     """By its code. From JAX 0.12 on, the text of that leaves large constants out."""
     lowered = traced.lower()
     identity = f"{options} {lowered.as_text()} {unprinted_numbers(traced.jaxpr)}"
-    return cached_executable(identity, device, partial(compile_with, lowered, options))
+    return cached_executable(
+        identity, device, partial(compile_with, lowered, options), is_printed=True
+    )
 
 
 @cache
-def _toolchain() -> str:
+def _sources() -> str:
     package, digest = Path(__file__).parents[1], hashlib.sha256()
     for path in sorted(p for name in _KERNEL_SOURCES for p in (package / name).rglob("*.py")):
         digest.update(path.read_bytes())
-    versions = (jax.__version__, jaxlib_version(), platform.python_version())
-    return f"{digest.hexdigest()} {versions} {os.environ.get('XLA_FLAGS')}"
+    return digest.hexdigest()
+
+
+@cache
+def _versions() -> str:
+    return f"{jax.__version__} {jaxlib_version()} {platform.python_version()} {os.environ.get('XLA_FLAGS')}"
 
 
 @cache

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from scanner.backend import compiling
 from scanner.backend.compiler import Program
 from scanner.backend.kernels import Call, Layout, Results
 from scanner.common.arrays import Values
@@ -115,7 +116,7 @@ class Executable(Protocol):
         """Returns when the outputs are written."""
 
 
-class Visit(NamedTuple):
+class StageCall(NamedTuple):
     """A stage's turn, in which the cells that wait for it are taken through its kernel."""
 
     stage: int
@@ -136,7 +137,7 @@ class Device(ABC):
     threads: int  # that keep it busy
     is_gpu: bool
     is_remote = True  # its columns are not the host's own arrays
-    can_travel = False
+    can_run_stages = False
     memory: int  # in bytes
 
     @abstractmethod
@@ -164,11 +165,12 @@ class Device(ABC):
             slot = _slot(program if program.is_opaque else program.digest, self.identity, call)
         with slot.lock:
             if slot.executable is None:
-                slot.executable = self.compile(program, call)
+                with compiling.working_on(call.name):
+                    slot.executable = self.compile(program, call)
         return slot.executable
 
-    def travel(self, program: Program, columns: Bundle, visits: Sequence[Visit]) -> int:
-        """Make the first few of a convoy's visits without the interpreter, and say how many."""
+    def run_stages(self, program: Program, columns: Bundle, calls: Sequence[StageCall]) -> int:
+        """Make the first few of a batch's calls without the interpreter, and say how many."""
         return 0
 
     def batch(self, program: Program) -> int:

@@ -23,8 +23,8 @@ from scanner.backend.device import (
     Executable,
     Launch,
     Queues,
+    StageCall,
     UnfitError,
-    Visit,
 )
 from scanner.backend.kernels import Call, Kernel, Layout, Load
 from scanner.common.arrays import Values
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 Record = TypeVar("Record")
 
 DONE = 0  # the stage of a cell that waits for nothing
-_MOST_PUT_OFF = 64  # visits; more than an orbit of the default length makes
+_MOST_DEFERRED = 64  # calls; more than an orbit of the default length makes
 
 
 class Operands:
@@ -123,11 +123,11 @@ class Engine:
         *,
         steps: int = 1,
         **static: Hashable,
-    ) -> "Convoy[Any]":
+    ) -> "StagedBatch[Any]":
         """The kernel makes each cell's record, whose first field is its first `stage`."""
         task, queues = Task(kernel, shared, static, steps), self.device.queues(parameters.count)
         record = self.launch(task, Operands(parameters, per_cell), queues)
-        return Convoy(self, parameters, record, queues)
+        return StagedBatch(self, parameters, record, queues)
 
     def run(
         self,
@@ -213,8 +213,8 @@ class Engine:
         return np.asarray(array, wanted, order="C")
 
 
-class _Turn(NamedTuple):
-    """The arguments of `Convoy.run`."""
+class _Request(NamedTuple):
+    """The arguments of `StagedBatch.run`."""
 
     stage: int
     task: Task
@@ -222,7 +222,7 @@ class _Turn(NamedTuple):
     repeats: bool
 
 
-class Convoy(Generic[Record]):
+class StagedBatch(Generic[Record]):
     """A batch of cells on their way through stages.
 
     Each cell has a record on the device, which begins with `stage`: the one that it waits for.
@@ -231,18 +231,18 @@ class Convoy(Generic[Record]):
     so that a block's loops end together. The stage is an int8, and the rank an int16.
 
     Returning to the interpreter after each kernel would hold its lock for long, since the kernel
-    has emptied the caches. So a device that can travel by itself is given many stages at once.
+    has emptied the caches. So a device that can run stages by itself is given many stages at once.
     """
 
     def __init__(self, engine: Engine, parameters: Column, record: Record, queues: Queues) -> None:
         self.engine, self.parameters = engine, parameters
         self._record, self._queues = record, queues
         self._operands = Operands(parameters, (record,))
-        self._put_off: list[_Turn] = []
+        self._deferred: list[_Request] = []
 
     @property
     def record(self) -> Record:
-        self._catch_up()
+        self._run_deferred()
         return self._record
 
     def run(
@@ -261,43 +261,45 @@ class Convoy(Generic[Record]):
         is_ranked = load is not Load.EVEN if is_ranked is None else is_ranked
         _, stages, ranks = self._operands.layouts[:3]
         if stages != ((), "int8") or (is_ranked and ranks != ((), "int16")):
-            raise TypeError("a convoy's record must begin with an int8 stage and an int16 rank")
-        turn = _Turn(int(stage), Task(kernel, shared, static, steps, load), is_ranked, repeats)
-        if self.engine.device.can_travel and len(self._put_off) < _MOST_PUT_OFF:
-            self._put_off.append(turn)
+            raise TypeError("a batch's record must begin with an int8 stage and an int16 rank")
+        request = _Request(
+            int(stage), Task(kernel, shared, static, steps, load), is_ranked, repeats
+        )
+        if self.engine.device.can_run_stages and len(self._deferred) < _MOST_DEFERRED:
+            self._deferred.append(request)
             return True
-        self._catch_up()
-        were_waiting = self._launch(turn)
-        while were_waiting and repeats and self._launch(turn):
+        self._run_deferred()
+        were_waiting = self._launch(request)
+        while were_waiting and repeats and self._launch(request):
             pass
         return were_waiting
 
-    def _launch(self, turn: _Turn) -> bool:
+    def _launch(self, request: _Request) -> bool:
         _, stages, ranks = self._operands.columns[:3]
-        chosen = self._queues.take(turn.stage, stages, ranks if turn.is_ranked else None)
+        chosen = self._queues.take(request.stage, stages, ranks if request.is_ranked else None)
         if chosen.number:
-            again = turn.stage if turn.repeats else None
-            self.engine.launch(turn.task, self._operands, self._queues, chosen, again)
+            again = request.stage if request.repeats else None
+            self.engine.launch(request.task, self._operands, self._queues, chosen, again)
         return chosen.number > 0
 
-    def _catch_up(self) -> None:
+    def _run_deferred(self) -> None:
         """The device stops at a kernel that is not yet compiled, and after a second or so."""
-        engine, turns, self._put_off = self.engine, self._put_off, []
-        visits = list(map(self._visit, turns))
-        while turns:
-            done = engine.device.travel(engine.program, self._operands.columns, visits)
-            del turns[:done], visits[:done]
-            if turns and self._launch(turns[0]) and turns[0].repeats:
-                visits[0] = self._visit(turns[0])
+        engine, requests, self._deferred = self.engine, self._deferred, []
+        calls = list(map(self._stage_call, requests))
+        while requests:
+            done = engine.device.run_stages(engine.program, self._operands.columns, calls)
+            del requests[:done], calls[:done]
+            if requests and self._launch(requests[0]) and requests[0].repeats:
+                calls[0] = self._stage_call(requests[0])
             else:
-                del turns[:1], visits[:1]
+                del requests[:1], calls[:1]
 
-    def _visit(self, turn: _Turn) -> Visit:
-        engine, (stage, task, is_ranked, repeats) = self.engine, turn
+    def _stage_call(self, request: _Request) -> StageCall:
+        engine, (stage, task, is_ranked, repeats) = self.engine, request
         if (task.kernel, *task.static.items()) not in engine.launched:  # some are rarely needed
-            return Visit(stage, None, (), task.steps, is_ranked, repeats)
+            return StageCall(stage, None, (), task.steps, is_ranked, repeats)
         key, arrays = engine.describe(task, self._operands, routes=True, updates=True)
-        return Visit(stage, engine.executables.get(key), arrays, task.steps, is_ranked, repeats)
+        return StageCall(stage, engine.executables.get(key), arrays, task.steps, is_ranked, repeats)
 
 
 def joined(parts: Sequence[Any]) -> Any:

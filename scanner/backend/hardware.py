@@ -78,7 +78,7 @@ def _quotas() -> Iterator[int]:
         for folder in (_CGROUPS / ("cpu" if kinds else "") / part for part in (own, *own.parents)):
             with suppress(OSError, ValueError):  # "max", like -1, means no quota
                 quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
-                yield from [math.ceil(quota / period)] * (quota > 0)
+                yield from ([math.ceil(quota / period)] if quota > 0 else [])
 
 
 @cache

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scanner.backend.compiler import Program
-from scanner.backend.compiler.stacking import stacked
 from scanner.backend.device import (
     LEAST_BATCH,
     Bundle,
@@ -19,14 +18,14 @@ from scanner.backend.device import (
     Column,
     Device,
     Executable,
-    Visit,
+    StageCall,
     address_of,
     as_array,
 )
 from scanner.backend.hardware import keep_freed_memory, usable_cores
 from scanner.backend.kernels import Call, Layout
 from scanner.backend.llvm import machine
-from scanner.backend.llvm.executable import compile_natively, travel
+from scanner.backend.llvm.executable import compile_natively, run_stages
 from scanner.backend.llvm.proof import native_obstacle
 from scanner.backend.xla.executable import OnHost
 from scanner.common.arrays import Values, as_slice
@@ -34,8 +33,6 @@ from scanner.common.arrays import Values, as_slice
 log = logging.getLogger(__name__)
 
 _BATCH = 2**16
-# Variables. Beyond, sampling has no native form, and other stages compile slowly for little.
-_MOST_NATIVE = 80
 _WORTH_KEEPING = 2**24  # bytes; the C library keeps smaller pieces by itself
 _LINE = 64  # bytes of the cache
 _JACOBIAN_ENTRIES = 2**22  # in a batch
@@ -54,7 +51,7 @@ class Host(Device):
         self._spare: list[NDArray[np.uint8]] = []
         self._left_to_xla: set[str] = set()  # the digests of maps
         self.backend = "native" if self._processor else "xla"
-        self.can_travel = self._processor is not None
+        self.can_run_stages = self._processor is not None
         self.identity, self.threads = f"{self._processor} {is_portable}", usable_cores()
 
     def empty(self, layouts: Sequence[Layout], count: int) -> list[Column]:
@@ -105,8 +102,6 @@ class Host(Device):
     def compile(self, program: Program, call: Call) -> Executable:
         if self._processor is None:
             return OnHost(program, call)
-        if len(program.circles) > _MOST_NATIVE and stacked(program):
-            return OnHost(program, call, reason=f"it has over {_MOST_NATIVE} variables")
         native = compile_natively(program, call, self._processor, self._is_portable)
         return OnHost(program, call, reason=native) if isinstance(native, str) else native
 
@@ -117,8 +112,8 @@ class Host(Device):
             log.warning("part of this scan is left to XLA, which is slower: %s.", found.reason)
         return found
 
-    def travel(self, program: Program, columns: Bundle, visits: Sequence[Visit]) -> int:
-        return travel(program, self._processor, columns, visits) if self._processor else 0
+    def run_stages(self, program: Program, columns: Bundle, calls: Sequence[StageCall]) -> int:
+        return run_stages(program, self._processor, columns, calls) if self._processor else 0
 
     def batch(self, program: Program) -> int:
         return min(_BATCH, max(LEAST_BATCH, _JACOBIAN_ENTRIES // len(program.circles) ** 2))

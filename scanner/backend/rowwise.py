@@ -3,7 +3,7 @@
 XLA spends longer on each operation within a loop than a flow's whole step needs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -27,10 +27,18 @@ class _NativeOnly(Host):
         return found
 
 
+class _NoStep(Program):
+    def prepare(self, parameters: Sequence[Array]) -> None:
+        return None
+
+    def step(self, state: Array, prepared: None, *, polynomials: bool) -> Array:
+        return state
+
+
 def natively(function: Callable[[Array], Array], rows: Values) -> Callable[[Values], Values] | None:
     """For float64 rows like these. None if native code cannot do it."""
     # Being opaque, it is cached under its own code.
-    engine = Engine(Program([], [], (None,), np.dtype(float), "", True, Clocks()), _NativeOnly())
+    engine = Engine(_NoStep((None,), np.dtype(float), "", True, Clocks()), _NativeOnly())
 
     def rowwise(step: None, columns: Array) -> Array:
         return jax.vmap(function, in_axes=-1, out_axes=-1)(columns)

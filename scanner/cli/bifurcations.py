@@ -87,7 +87,7 @@ def _multiplier_parts(multipliers: list[list[float]]) -> Row:
 
 def _multiplier_text(multipliers: list[list[float]]) -> Row:
     shown = [f"{a:.6g}{b:+.6g}i" if b else f"{a:.6g}" for a, b in multipliers[:4]]
-    return [("multipliers", ", ".join(shown + ["..."] * (len(multipliers) > 4)))]
+    return [("multipliers", ", ".join(shown + (["..."] if len(multipliers) > 4 else [])))]
 
 
 def _explanations(found: Found) -> Iterator[str]:

@@ -122,7 +122,7 @@ def describe_orbit(found: Table) -> list[str]:
         rows.append(("Exponent", f"{found['lyapunov']:.6g} +/- {found['lyapunov_error']:.1g}"))
     if found["spectrum"]:
         ranked, sure = enumerate(found["spectrum"]), found["spectrum_resolved"]
-        values = ("at most " * (rank >= sure) + f"{value:.6g}" for rank, value in ranked)
+        values = (("at most " if rank >= sure else "") + f"{value:.6g}" for rank, value in ranked)
         rows.append(("Spectrum", ", ".join(values)))
     if found["rotation"] is not None:
         locked = found["locked"]
@@ -149,7 +149,7 @@ def share_lines(info: Table) -> list[str]:
             lines += [
                 f"{key.title()}:",
                 *(f"  {n:<18}{share:8.2%}" for n, share in shares[:_CLASSES_LISTED]),
-                *["  ..."] * (len(shares) > _CLASSES_LISTED),
+                *(["  ..."] if len(shares) > _CLASSES_LISTED else []),
             ]
     commonest = sorted(info["periods"].items(), key=lambda item: -item[1])[:_PERIODS_LISTED]
     if commonest:

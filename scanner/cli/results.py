@@ -181,5 +181,7 @@ def _as_text(tables: Table) -> str:
 
     rows = [("", "default", "valid", "")]
     for name, is_start, default, valid, meaning in defaults_of(tables):
-        rows.append((name + " (start)" * is_start, describe_value(default), valid, meaning))
+        rows.append(
+            (name + (" (start)" if is_start else ""), describe_value(default), valid, meaning)
+        )
     return "\n".join([*lines, "", *(f"  {row}" for row in aligned(rows))])

@@ -27,3 +27,13 @@ def stretches(flags: Values) -> list[slice]:
     """The unbroken runs of true values."""
     changes = np.flatnonzero(np.diff(flags, prepend=False, append=False))
     return [slice(*ends) for ends in changes.reshape(-1, 2).tolist()]
+
+
+def picked(vector: Any, places: Values) -> Any:
+    """Returns vector[places], in NumPy or JAX. JAX's own indexing would test every place."""
+    if isinstance(vector, np.ndarray):
+        return vector[places]
+    from jax import lax
+
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(vector, places[..., None].astype(np.int32), numbers, (1,), mode="clip")

@@ -5,7 +5,7 @@ in silence. The linter keeps JAX's private and experimental modules out of all o
 """
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
@@ -116,6 +116,32 @@ def apply_equation(equation: Equation, arguments: Sequence[Any]) -> list[Any]:
         raise _unknown_jax("applies its primitives in a new way")
     results = primitive.bind(*arguments, **primitive.get_bind_params(equation.params))
     return results if primitive.multiple_results else [results]
+
+
+def interpret(
+    closed: ClosedJaxpr,
+    arguments: Sequence[Any],
+    constant: Callable[[Any, Any], Any],
+    apply: Callable[[Equation, list[Any]], Sequence[Any]],
+    equations: Iterable[Equation] | None = None,
+) -> list[Any]:
+    """Runs a jaxpr on values of any kind, and returns its results.
+
+    `constant` makes such a value from a number and its abstract type. `apply` gives an equation's
+    results from its operands. If only some `equations` are run, what the others give is None.
+    """
+    jaxpr = closed.jaxpr
+    known = dict(zip(jaxpr.invars, arguments, strict=True))
+    for variable, numbers in zip(jaxpr.constvars, closed.consts, strict=True):
+        known[variable] = constant(numbers, variable.aval)
+
+    def read(atom: Any) -> Any:
+        return constant(atom.val, atom.aval) if hasattr(atom, "val") else known.get(atom)
+
+    for equation in jaxpr.eqns if equations is None else equations:
+        results = apply(equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 class JittedCall(NamedTuple):

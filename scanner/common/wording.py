@@ -25,7 +25,7 @@ def as_ranges(numbers: Iterable[int], separator: str = ", ", most: int | None = 
     groups = groupby(enumerate(numbers), key=lambda pair: pair[1] - pair[0])
     runs = ([number for _, number in group] for _, group in groups)
     named = [f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in islice(runs, most)]
-    return separator.join(named + ["..."] * (next(runs, None) is not None))
+    return separator.join(named + (["..."] if next(runs, None) is not None else []))
 
 
 def describe_axis(table: Table) -> str:

@@ -85,7 +85,8 @@ def only_edges(found: Found) -> Found:
     parts = []
     for item in found:
         if "points" not in item:
-            parts += [item] * is_edge(item)
+            if is_edge(item):
+                parts.append(item)
             continue
         special = list(filter(is_edge, item.get("special", [])))
         for part in stretches(np.array(list(map(is_edge, item["points"])))):

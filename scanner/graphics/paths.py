@@ -52,7 +52,9 @@ def draw_portrait(ax: Axes, found: Table, job: Table, names: list[str]) -> list[
     """Returns the keys for a legend. A lone variable is drawn over time."""
 
     def plane(path: Table) -> list[Values]:
-        return [path["time"]] * (len(names) == 1) + [_line(path, name, job) for name in names]
+        return ([path["time"]] if len(names) == 1 else []) + [
+            _line(path, name, job) for name in names
+        ]
 
     early, late = found["paths"]["series"], found["paths"]["attractor"]
     keys: list[Line2D] = []

@@ -81,7 +81,8 @@ def draw_portrait(
         size = 5 if found["period"] else 3 if found["regime"] == "long_period" else 1
         dots: Table = {"marker": "o", "lw": 0, "mew": 0, "color": INK}
         ax.plot(late[0][:count], late[1][:count], ms=size, rasterized=count > 200, zorder=3, **dots)
-        keys += [Line2D([], [], ms=4, label="attractor", **dots)] * (count > 0)
+        if count > 0:
+            keys.append(Line2D([], [], ms=4, label="attractor", **dots))
 
     x, y = moves.grid[0], moves.grid[-1]
     for point in found["equilibria"]:

@@ -15,11 +15,17 @@ def explain(job: Job) -> str:
         lines += [f"  {line}" for line in equations]
     else:
         lines.append("  a Python function")
-    state = (name + " (complex)" * (name in model.complex) for name in model.given.variables)
+    state = (
+        name + (" (complex)" if name in model.complex else "") for name in model.given.variables
+    )
     rows = [
         ("State", ", ".join(state)),
         *([("Sampled", describe_sampling(tables["model"]))] if model.flow else _timing(job)),
-        *[("Noise", f"seed {tables.get('seed')}; all cells share the sequence")] * model.is_noisy,
+        *(
+            [("Noise", f"seed {tables.get('seed')}; all cells share the sequence")]
+            if model.is_noisy
+            else []
+        ),
         *(("Axis", f"{name}: {describe_axis(table)}") for name, table in tables["axes"].items()),
     ]
     for key in filter(tables.get, ("parameters", "start", "control", "flow")):

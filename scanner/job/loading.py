@@ -161,7 +161,7 @@ def local_modules(path: Path) -> list[ModuleType]:
     return found
 
 
-def travelling_copy(value: Any, model: Map) -> bytes:
+def self_contained_pickle(value: Any, model: Map) -> bytes:
     """A pickle that holds the code of the model's own files, for a machine that lacks them."""
     import cloudpickle
 

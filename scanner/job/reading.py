@@ -235,7 +235,7 @@ def _definitions(
             also = " If it only names a term of other equations, move it to [model.let]."
             also *= name in starts and len(starts) > 1 and model.equations is not None
             raise InputError(f"'{name}' has no value. Give it one under {table}, or an axis.{also}")
-    known |= dict.fromkeys(IMAGINARY_NAMES * bool(model.complex))
+    known |= dict.fromkeys(IMAGINARY_NAMES if model.complex else ())
     for expression in (x for name, x in definitions.items() if x is not model.derived.get(name)):
         expression.require_names(known, "A new name needs an axis or a value under [parameters].")
     for name in [*axes, *given]:

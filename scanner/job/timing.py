@@ -53,18 +53,21 @@ def describe_clock(model: Map, found: Values) -> str:
         return ""
     whole = found[found > 0]
     if not whole.size:
-        forcing = "never repeats" + ("; if it does, give forcing_period" * (not model.is_noisy))
+        forcing = "never repeats" + (
+            "; if it does, give forcing_period" if not model.is_noisy else ""
+        )
     else:
         forcing = (
             f"has period {whole[0]}"
             if whole.size == 1
             else f"has periods from {whole[0]} to {whole[-1]}"
         )
-        forcing += ", and never repeats in other cells" * (whole.size < found.size)
+        if whole.size < found.size:
+            forcing += ", and never repeats in other cells"
     if not names + taken:
         return f"the forcing is taken as one that {forcing}."
     listed = " and ".join(f"'{name}'" for name in names + taken)
-    advice = " If it is a parameter, give it a value." * bool(taken)
+    advice = " If it is a parameter, give it a value." if taken else ""
     return f"{listed} is taken as the clock, which counts steps. The forcing {forcing}.{advice}"
 
 

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.blocks import BlockMap, State, first_of, join, split, where, widen
-from scanner.backend.engine import DONE, Convoy
+from scanner.backend.blocks import BlockMap, first_of, where, widen
+from scanner.backend.engine import DONE, StagedBatch
 from scanner.backend.kernels import Load
 from scanner.common.arrays import Values
 from scanner.common.tables import Table
@@ -105,11 +105,11 @@ def estimate(sums: Array) -> tuple[Array, Array]:
 class Observable(Hashable, Protocol):
     """Takes one step. It is compiled in, so it must be hashable."""
 
-    def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
+    def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
         """The next state, the memory to carry on, and values of shape (count, cells)."""
 
 
-class _Stage(IntEnum):
+class _AverageStage(IntEnum):
     LAPPING = 1
     SAMPLING = 2
     SAMPLING_LONGER = 3
@@ -131,13 +131,13 @@ class Walk(NamedTuple):
 
 
 def walk_from(fates: Fates, memory: Array, is_wanted: Array, count: int) -> Walk:
-    """For a kernel that starts the convoy of an observable with `count` values."""
+    """For a kernel that starts the batch of an observable with `count` values."""
     point, period = fates.point, fates.period
     stage = first_of(
         (~is_wanted, DONE),
-        (period > 0, _Stage.LAPPING),
-        (fates.is_slow, _Stage.SAMPLING_LONGER),
-        otherwise=_Stage.SAMPLING,
+        (period > 0, _AverageStage.LAPPING),
+        (fates.is_slow, _AverageStage.SAMPLING_LONGER),
+        otherwise=_AverageStage.SAMPLING,
     )
     unknown = jnp.full((count, period.size), jnp.nan, point.dtype)
     sums = jnp.zeros((SUMS, *unknown.shape), point.dtype)
@@ -151,36 +151,36 @@ class _Piece(NamedTuple):
     is_last: bool
 
 
-def average(convoy: Convoy[Walk], observe: Observable, samples: int, warm_up: int = 0) -> Walk:
+def average(batch: StagedBatch[Walk], observe: Observable, samples: int, warm_up: int = 0) -> Walk:
     """Over one lap where there is a period. Elsewhere over `samples` steps, after `warm_up`,
     or over more if the orbit is slow."""
     samples = max(samples, LEAST_STEPS)
     # A kernel is compiled for one load, and a large frame of tangents suits narrow blocks.
-    load = Load.UNEVEN if len(convoy.engine.program.circles) > 2 else Load.EVEN
+    load = Load.UNEVEN if len(batch.engine.program.circles) > 2 else Load.EVEN
 
-    def run(stage: _Stage, piece: _Piece) -> bool:
-        laps = stage == _Stage.LAPPING
+    def run(stage: _AverageStage, piece: _Piece) -> bool:
+        laps = stage == _AverageStage.LAPPING
         steps = max(piece.steps, PIECE)
         options: Table = {"steps": steps, "load": load, "is_ranked": laps, "repeats": laps}
-        return convoy.run(stage, accumulate, piece, **options, observe=observe)
+        return batch.run(stage, accumulate, piece, **options, observe=observe)
 
-    run(_Stage.LAPPING, _Piece(_UNWEIGHTED, 0, False, False))
+    run(_AverageStage.LAPPING, _Piece(_UNWEIGHTED, 0, False, False))
     longer = min(_LONGER, 1 << max(_LONGEST // samples, 1).bit_length() - 1)
-    for stage, span in ((_Stage.SAMPLING, 1), (_Stage.SAMPLING_LONGER, longer)):
+    for stage, span in ((_AverageStage.SAMPLING, 1), (_AverageStage.SAMPLING_LONGER, longer)):
         for first in range(0, warm_up, PIECE):
             run(stage, _Piece(_UNWEIGHTED, min(PIECE, warm_up - first), True, False))
         for first, count, weights in pieces(samples, span):
             if not run(stage, _Piece(weights, count, not first, first + count == samples * span)):
                 break
-    return convoy.record
+    return batch.record
 
 
 class _Summing(NamedTuple):
-    state: State
+    state: Array
     memory: Array
     sums: Array
-    low: State
-    high: State
+    low: Array
+    high: Array
 
 
 def accumulate(step: BlockMap, walk: Walk, piece: _Piece, *, observe: Observable) -> Walk:
@@ -190,14 +190,14 @@ def accumulate(step: BlockMap, walk: Walk, piece: _Piece, *, observe: Observable
     def take_step(index: Array, so_far: _Summing) -> _Summing:
         state, memory, values = observe(step, so_far.state, so_far.memory)
         sums = so_far.sums + piece.weights.at(index)[:, None, None] * values
-        return _Summing(state, memory, sums, *widen(so_far.low, so_far.high, (values,)))
+        return _Summing(state, memory, sums, *widen(so_far.low, so_far.high, values))
 
     is_first = jnp.where(is_cycle, walk.rank == walk.period, piece.is_first)
     sums, low, high = where(is_first, (0, jnp.inf, -jnp.inf), (walk.sums, walk.low, walk.high))
-    first = _Summing(split(walk.state), walk.memory, jnp.zeros_like(sums), (low,), (high,))
-    state, memory, more, (low,), (high,) = step.each_for(steps, take_step, first)
+    first = _Summing(walk.state, walk.memory, jnp.zeros_like(sums), low, high)
+    state, memory, more, low, high = step.each_for(steps, take_step, first)
     sums, left = sums + more * piece.weights.share, jnp.maximum(walk.rank - steps, 0)
     exact = (sums[0] / walk.period.astype(sums.dtype), 0)
     mean, error = where(is_cycle, exact, estimate(sums))
     stage = jnp.where(jnp.where(is_cycle, left == 0, piece.is_last), DONE, walk.stage)
-    return Walk(stage, left, walk.period, join(state), memory, sums, mean, error, low, high)
+    return Walk(stage, left, walk.period, state, memory, sums, mean, error, low, high)

@@ -22,7 +22,7 @@ from scanner.measures.orbit.settings import TOLERANCES, Regime
 if TYPE_CHECKING:
     from jax import Array
 
-    from scanner.backend.blocks import BlockMap, State
+    from scanner.backend.blocks import BlockMap
     from scanner.backend.engine import Engine
 
 _WATCHING = 1  # the one stage
@@ -48,10 +48,10 @@ class BandsMeasure(Measure):
 
     def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
         fates = known[Fates]
-        convoy = engine.start(begin_watch, fates.parameters, (fates,))
+        batch = engine.start(begin_watch, fates.parameters, (fates,))
         for first in range(0, self.steps, self._window):
-            convoy.run(_WATCHING, watch_window, first, self._window, steps=self._window)
-        bands, repeats = engine.fetch((convoy.record.divisor, convoy.record.repeats))
+            batch.run(_WATCHING, watch_window, first, self._window, steps=self._window)
+        bands, repeats = engine.fetch((batch.record.divisor, batch.record.repeats))
         # A chaotic transient that has ended on a cycle would give the cycle's period.
         is_sure = (bands * _LEAST_VISITS <= self._window) & (repeats < _SURE_REPEATS)
         return {"bands": np.where(is_sure, bands, 0).astype(np.int16)}
@@ -81,7 +81,7 @@ class Watch(NamedTuple):
 
 
 class _Closest(NamedTuple):
-    state: "State"
+    state: "Array"
     gap: "Array"
     time: "Array"
     lap_gap: "Array"  # after `divisor` steps
@@ -101,19 +101,17 @@ def watch_window(step: "BlockMap", watch: Watch, first: "Array", window: "Array"
     """
     import jax.numpy as jnp
 
-    from scanner.backend.blocks import common_divisor, each, join, split, where
+    from scanner.backend.blocks import common_divisor, where
     from scanner.backend.engine import DONE
     from scanner.measures.orbit.returns import distance
 
-    anchor, per_width, dtype = split(watch.state), split(1 / watch.width), watch.state.dtype
+    anchor, per_width, dtype = watch.state, 1 / watch.width, watch.state.dtype
     rounding = TOLERANCES[dtype].rounding
-    shares = split(jnp.asarray(rounding * ~step.is_clock, dtype))
+    shares = jnp.asarray(rounding * ~step.is_clock, dtype)
 
     def look(index: "Array", seen: _Closest) -> _Closest:
         roundings = ((first + index) ** 2 * _HASH >> 30) & 3
-        state = each(
-            lambda x, share: x * (1 - share * roundings.astype(dtype)), step(seen.state), shares
-        )
+        state = step(seen.state) * (1 - shares * roundings.astype(dtype))
         gap, time = distance(step, state, anchor, per_width), (index + 1).astype(dtype)
         lap_gap = jnp.where(time == watch.divisor, gap, seen.lap_gap)
         gap, time = where(gap < seen.gap, (gap, time), (seen.gap, seen.time))
@@ -121,7 +119,7 @@ def watch_window(step: "BlockMap", watch: Watch, first: "Array", window: "Array"
 
     far = jnp.full_like(watch.divisor, jnp.inf)
     seen = step.loop(jnp.int32(0), window, look, _Closest(anchor, far, jnp.zeros_like(far), far))
-    state = join(seen.state)
+    state = seen.state
     is_bounded = jnp.isfinite(state).all(axis=0)
     divisor = jnp.where(is_bounded, common_divisor(watch.divisor, seen.time), 0)
     is_back = seen.lap_gap <= _SAME_POINT * step.noise * (jnp.abs(state) / watch.width).max(axis=0)

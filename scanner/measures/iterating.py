@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.blocks import BlockMap, join, split
+from scanner.backend.blocks import BlockMap
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
 from scanner.common.arrays import Values
@@ -19,12 +19,12 @@ _STEPS_A_CALL = 2**14
 
 
 def jump(step: BlockMap, start: Array, steps: Array) -> Array:
-    return join(step.iterate(split(start), steps))
+    return step.iterate(start, steps)
 
 
 def record(step: BlockMap, start: Array) -> tuple[Array, Array]:
-    state, states = lax.scan(lambda s, _: (step(s), join(s)), split(start), length=_STATES_A_CALL)
-    return join(state), states
+    state, states = lax.scan(lambda s, _: (step(s), s), start, length=_STATES_A_CALL)
+    return state, states
 
 
 def later(

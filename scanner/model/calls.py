@@ -162,7 +162,7 @@ def _index(reader: Reader, token: Token, name: str) -> int | None:
         if is_square and name in scope.variables:
             raise reader.error(sign, f"write a delay as {name}[n-2], or a product as {name}*(...).")
         return None
-    inside = letter.text + f" {sign.text} {amount.text}" * is_shifted
+    inside = letter.text + (f" {sign.text} {amount.text}" if is_shifted else "")
     if not is_square:
         is_product = letter.text in scope.known
         if name not in scope.variables and (is_product or bracket.is_spaced or is_shifted):

@@ -185,7 +185,11 @@ class EquationModel(Model):
                     "a parameter or an axis. Rename one of them."
                 )
         known = dict.fromkeys([*self._equations, *parameters, *self._let])
-        always = {*(["t"] if self._sampling else STEP_NAMES), *_DRAWS, *IMAGINARY_NAMES * has_unit}
+        always = {
+            *(["t"] if self._sampling else STEP_NAMES),
+            *_DRAWS,
+            *(IMAGINARY_NAMES if has_unit else ()),
+        }
         for expression in [*self._let.values(), *self._roots]:
             timed = [name for name in expression.names if "[" in name]
             if timed and self._sampling:
@@ -313,7 +317,8 @@ class EquationModel(Model):
                 for other in earlier
                 if other in used
             ]
-            earlier += [name] * (name in self._bare)
+            if name in self._bare:
+                earlier.append(name)
         return lines + [f"{let_key(n, x)} = {x.text}" for n, x in self._let.items()], notes
 
     def _notices(self) -> list[str]:

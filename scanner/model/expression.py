@@ -170,5 +170,6 @@ def needed_names(roots: Iterable[str], definitions: Mapping[str, Expression]) ->
 def of_names(operation: str, *names: str) -> Expression:
     """One name, or an operation on some, whether or not a user could type them."""
     program = [Instruction("name", name, 0, 0) for name in names]
-    program += [Instruction("apply", operation, len(names), 0)] * bool(operation)
+    if operation:
+        program.append(Instruction("apply", operation, len(names), 0))
     return Expression(as_text(program), "the model", tuple(program))

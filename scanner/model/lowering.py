@@ -46,8 +46,8 @@ def lowered(model: Map, form: Form) -> Map:
     shown = tuple(row for own in rows.values() for row in own)
     lags = [(v, lag) for v, longest in form.delays.items() for lag in range(1, longest + 1)]
     handed = {at_lag(row, lag): (row, lag) for v, lag in lags for row in rows[v]}
-    hidden = (*handed, *[STEP] * (form.has_time or form.is_noisy))
-    clocks = (*form.counters, *[STEP] * (STEP in hidden))
+    hidden = (*handed, *([STEP] if form.has_time or form.is_noisy else []))
+    clocks = (*form.counters, *([STEP] if STEP in hidden else []))
     check_rows(model, form, shown, hidden)
 
     def step(state: tuple[Any, ...], parameters: Mapping[str, Any]) -> list[Any]:

@@ -1,8 +1,11 @@
 """A model as the rest of the scanner sees it: real variables, and a step of those alone."""
 
 import math
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -110,6 +113,8 @@ class Map:
     forcing: int = 0  # the longest period of its forcing in the job; 0 if it has none
     # With this, the step gives what `flow.py` says, from which the compiler makes the return map.
     flow: Flowing | None = None
+    # The shape of each variable that is an array. See `sites.py`, which gives each site a row.
+    sites: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -122,8 +127,28 @@ class Map:
 
     @property
     def shown(self) -> tuple[str, ...]:
-        """The variables that have fields."""
+        """Names the rows that users see."""
         return self.variables[: len(self.variables) - len(self.hidden)]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Names the variables that the step takes. All the sites of an array have one name."""
+        return tuple(dict.fromkeys(map(without_site, self.variables)))
+
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(self.sites.get(name, ()) for name in self.names)
+
+    @property
+    def fielded(self) -> tuple[str, ...]:
+        """Names the variables that have fields. An array has them once, for all its sites."""
+        return tuple(dict.fromkeys(map(without_site, self.shown)))
+
+    @cached_property
+    def rows(self) -> dict[str, slice]:
+        """Gives the rows of the state that each of the `names` has."""
+        ends = list(accumulate(map(math.prod, self.shapes), initial=0))
+        return dict(zip(self.names, map(slice, ends, ends[1:]), strict=True))
 
     @property
     def drawn(self) -> tuple[str, ...]:
@@ -174,3 +199,12 @@ def as_state(result: Any) -> list[Any]:
 def start_of(variable: str) -> str:
     """The parameter that holds where a clock, or a flow's variable, starts."""
     return f"[start of {variable}]"
+
+
+def at_site(variable: str, site: Iterable[int]) -> str:
+    """Names one row of an array. Sites count from 1."""
+    return f"{variable}[{','.join(map(str, site))}]"
+
+
+def without_site(row: str) -> str:
+    return re.sub(r"\[[\d,]+\]$", "", row)

@@ -145,7 +145,7 @@ class Model:
         if flow is not None and as_boolean(flow, "flow"):
             scope = Scope(names, self.variables, complex=self._complex)
             self._sampling = read_sampling(section, pulse, events, scope)
-            also = ("t", *IMAGINARY_NAMES * bool(self._complex))
+            also = ("t", *(IMAGINARY_NAMES if self._complex else ()))
             for expression in self._sampling.expressions:
                 expression.require_names(names, "It may refer to variables and parameters.", also)
         else:

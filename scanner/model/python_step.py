@@ -89,17 +89,12 @@ def _paired(value: Any) -> Any:
 
 
 def _interpreted(traced: Any, arguments: Sequence[Any]) -> list[Any]:
-    jaxpr = traced.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
+    from scanner.common.jax_internals import interpret
 
-    def read(atom: Any) -> Any:
-        return _paired(atom.val if hasattr(atom, "val") else known[atom])
+    def results(equation: Any, given: list[Any]) -> list[Any]:
+        return list(map(_paired, _results(equation, given)))
 
-    for equation in jaxpr.eqns:
-        known |= zip(
-            equation.outvars, _results(equation, list(map(read, equation.invars))), strict=True
-        )
-    return list(map(read, jaxpr.outvars))
+    return interpret(traced, list(map(_paired, arguments)), lambda x, _: _paired(x), results)
 
 
 def _results(equation: Any, given: list[Any]) -> list[Any]:

@@ -16,7 +16,7 @@ from scanner.backend.hardware import Hardware
 from scanner.common.errors import InputError, ScannerError, shorten
 from scanner.common.tables import Table
 from scanner.job.job import Job
-from scanner.job.loading import travelling_copy
+from scanner.job.loading import self_contained_pickle
 from scanner.job.reading import read_job
 from scanner.job.tiles import Tiling
 from scanner.run.runner import Progress, Save
@@ -90,7 +90,12 @@ class DaskRunner:
         tables = job.describe()
         if "equations" not in tables["model"]:
             tables["model"] = job.model.given
-        self._order = (__version__, travelling_copy(tables, job.model), job.fingerprint, hardware)
+        self._order = (
+            __version__,
+            self_contained_pickle(tables, job.model),
+            job.fingerprint,
+            hardware,
+        )
 
     def run(
         self, tiling: Tiling, tiles: Iterable[int], cells: int, save: Save, progress: Progress

@@ -59,7 +59,7 @@ class Progress:
         print(
             f"{100 * self._done // self._total:3d}%  {self._done:,} of {self._total:,}",
             f"{self._unit},",
-            *[f"{rate:,.0f} {self._unit}/s,"] * (rate >= 1),
+            *([f"{rate:,.0f} {self._unit}/s,"] if rate >= 1 else []),
             f"{left} left",
             file=sys.stderr,
             flush=True,

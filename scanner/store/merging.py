@@ -42,7 +42,8 @@ _TILES_A_ROUND = 256
 class UnusableTilesError(ScannerError):
     def __init__(self, missing: Values, total: int, problems: list[str]) -> None:
         named = problems[:MOST_NAMED]
-        named += [f"and {len(problems) - MOST_NAMED} more"] * (len(problems) > MOST_NAMED)
+        if len(problems) > MOST_NAMED:
+            named.append(f"and {len(problems) - MOST_NAMED} more")
         if missing.size:
             listed = as_ranges(missing, most=MOST_NAMED)
             named.insert(0, f"{missing.size} of {total} tiles are missing ({listed})")

@@ -102,7 +102,8 @@ class MemorySource(Source):
 
     def write(self, tile: int, given: Tile | PackedTile) -> None:
         computed = unpacked(given, self.header, tile)
-        self._records += [computed.provenance] * (computed.provenance not in self._records)
+        if computed.provenance not in self._records:
+            self._records.append(computed.provenance)
         self._found[tile] = computed.entries
         for name, array in computed.values.items():
             self._arrays[name][self.header.tiling.region(tile)] = array

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import scanner
-from scanner.backend.blocks import join, split
+from scanner.backend.blocks import join
 from scanner.backend.compiler import trace
 from scanner.backend.compiler.flow import control, levels, ranges, runge_kutta
 from scanner.backend.engine import Engine
@@ -73,8 +73,8 @@ def test_a_zero_that_is_entered_and_left_within_a_step_is_suspected(share, step,
 
 def slopes(step, start):
     """Both ways to a tangent: the return map's own derivative, and the one for sampling."""
-    tangent = split(jnp.ones_like(start))
-    found = (*jax.jvp(step, (split(start),), (tangent,)), step.push_one(split(start), tangent)[1])
+    tangent = jnp.ones_like(start)
+    found = (*jax.jvp(step, (start,), (tangent,)), step.push_one(start, tangent)[1])
     return jnp.stack(list(map(join, found)))
 
 

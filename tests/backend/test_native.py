@@ -160,10 +160,10 @@ def test_a_kernel_may_not_reshape_its_record():
     def widen(step, record):
         return record._replace(x=jax.lax.concatenate([record.x] * 2, 0))
 
-    convoy = engine.start(begin, ones, (ones,))
+    batch = engine.start(begin, ones, (ones,))
     with pytest.raises(TranslatorWarning, match="changes the shape"):
-        convoy.run(1, widen)
-        engine.fetch(convoy.record)
+        batch.run(1, widen)
+        engine.fetch(batch.record)
 
 
 @has_native_code
@@ -171,15 +171,17 @@ def test_a_kernel_may_not_reshape_its_record():
 def test_stages_taken_in_native_code_give_what_single_launches_do(monkeypatch, cells):
     axes = {"a": np.linspace(1.39, -0.1, cells), "x": [0.1, 0.7, 9]}
     job = {"model": "henon", "axes": axes, "measure": ["spectrum"], "tile": 900}
-    done, travel = [], Host.travel
+    done, run_stages = [], Host.run_stages
     monkeypatch.setenv("SCANNER_THREADS", "1")
     monkeypatch.setattr(Host, "batch", lambda *_: cells)  # later batches find their kernels ready
-    monkeypatch.setattr(Host, "travel", lambda *given: done.append(travel(*given)) or done[-1])
+    monkeypatch.setattr(
+        Host, "run_stages", lambda *given: done.append(run_stages(*given)) or done[-1]
+    )
     together = scanner.scan(**job)
     assert max(done) > 10
     monkeypatch.setattr(executable, "_steps_a_call", lambda _: 3000 * cells)
     assert_identical(scanner.scan(**job), together)
-    monkeypatch.setattr(Host, "travel", lambda *_: 0)
+    monkeypatch.setattr(Host, "run_stages", lambda *_: 0)
     assert_identical(scanner.scan(**job), together)
 
 

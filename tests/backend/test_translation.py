@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from scanner.backend.ir.arrays import CELLS
 from scanner.backend.ir.form import UntranslatableError
 from scanner.backend.ir.translation import translate
+from scanner.backend.ir.unrolled import CELLS
 
 EDGES = [0.0, -0.0, 0.5, -0.5, 1, -1, 1.5, 2.5, -2.5, 7, 0.1, 3e9, -3e9, np.inf, -np.inf, np.nan]
 WHOLE_EDGES = [0, 1, -1, 2, 7, -7, 100, 2**31 - 1, -(2**31)]

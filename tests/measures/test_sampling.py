@@ -85,10 +85,10 @@ def test_a_counter_or_a_job_without_retries_gets_no_further_rounds(monkeypatch):
 
     longest, take_window = [], schedule._take_window
 
-    def noting(convoy, stage, steps, *others):
-        if (convoy.engine.fetch(convoy.record.stage) == stage).any():
+    def noting(batch, stage, steps, *others):
+        if (batch.engine.fetch(batch.record.stage) == stage).any():
             longest.append(steps)
-        return take_window(convoy, stage, steps, *others)
+        return take_window(batch, stage, steps, *others)
 
     monkeypatch.setattr(schedule, "_take_window", noting)
     scan_map({"x": "r*x*(1 - x)", "n": "n + 1"}, {"r": [3.9]}, {"x": 0.3, "n": 0})

@@ -41,7 +41,7 @@ def test_settled_and_divergent_cells_retire_early(monkeypatch):
         steps.append(route[0].number * task.steps if task.kernel.__name__ == "advance" else 0)
         return launch(self, task, operands, queues, *route)
 
-    monkeypatch.setattr(Host, "travel", lambda *_: 0)  # so that every launch is seen
+    monkeypatch.setattr(Host, "run_stages", lambda *_: 0)  # so that every launch is seen
     monkeypatch.setattr(Engine, "launch", counting)
     scanner.scan(model="henon", axes={"a": [0.1, 0.6, 2, 3]}, orbit={"transient": 10**6})
     assert 0 < sum(steps) <= 4 * 256

@@ -69,7 +69,7 @@ def bifurcations(
 
 def along_ranges(job: JobSource, tables: Table, cycling: Cycling | None = None) -> list[Table]:
     """For a chart: axes of one value are held, and finding nothing is no matter."""
-    measures = ["equilibrium", *["orbit"] * bool(cycling)]
+    measures = ["equilibrium", *(["orbit"] if cycling else [])]
     resolved = read_job(job, tables | {"measure": measures, "precision": "float64"})
     ranges = tuple(axis for axis in resolved.axes if len(axis) > 1)
     if any(axis.name in resolved.model.variables for axis in ranges):

@@ -249,7 +249,7 @@ class Sweep:
             ahead = beyond.evaluate(start.point + _SAME * start.tangent)
             start = start if distances(ahead).min() >= 0 else start.reversed()
             nodes, reason = follow_on(start)
-            return [Path([start, *nodes], (MEETS_BORDER, reason))] * bool(nodes)
+            return [Path([start, *nodes], (MEETS_BORDER, reason))] if nodes else []
         return []
 
     def feigenbaum_ratio(self, flip: Bifurcation) -> float | None:

@@ -42,7 +42,7 @@ def _warn_of_stalls(branches: list[Branch]) -> None:
         log.warning(
             "a branch of period %d ends at %s = %.8g: %s.%s Bifurcations beyond may be missing.",
             *(path.cycles.period * stepper.steps, name, value, path.ends[end]),
-            f" There are {len(stalled)} such ends." * (len(stalled) > 1),
+            f" There are {len(stalled)} such ends." if len(stalled) > 1 else "",
         )
 
 

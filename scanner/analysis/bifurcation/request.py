@@ -36,7 +36,7 @@ def read_request(
         source = source_of(given)
         given = stored_job(source, tables, _single_values(source))
     has_cycles = periods is not None or source is not None
-    measures = ["paradox" if turning else "equilibrium", *["orbit"] * has_cycles]
+    measures = ["paradox" if turning else "equilibrium", *(["orbit"] if has_cycles else [])]
     job = read_job(given, tables | {"measure": measures, "precision": "float64"})
     _check_axes(job, turning=turning)
     if not has_cycles:

@@ -158,14 +158,14 @@ class Stepper:
         prepared, clocks = program.prepare(parameters), program.clocks
         free = [row for row in range(len(program.circles)) if row not in clocks.rows]
 
-        def take_step(state: tuple[Array, ...], sides: Array) -> tuple[tuple[Array, ...], Stepped]:
+        def take_step(state: Array, sides: Array) -> tuple[Array, Stepped]:
             stepped = self._pieces.step(state, prepared, sides)
             return stepped.image, stepped._replace(image=())
 
         def image(state: Array) -> tuple[Array, Stepped]:
             starts = (parameters[row] for row in clocks.starts)
             rows = dict(zip([*free, *clocks.rows], [*state, *starts], strict=True))
-            first = tuple(rows[row] for row in sorted(rows))
+            first = jnp.stack([rows[row] for row in sorted(rows)])
             if self.steps == 1:
                 last, stepped = take_step(first, site.sides)
             else:

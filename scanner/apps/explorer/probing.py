@@ -56,7 +56,10 @@ class Probe(NamedTuple):
 def probe(workshop: Workshop, scene: Scene, place: Place, task: Task) -> Probe:
     axes = {name: {"values": [value]} for name, value in zip(scene.names, place, strict=True)}
     model = scene.job(axes, measure="orbit").model
-    measures = ["trajectory", *["equilibrium"] * (not model.never_repeats and not model.flow)]
+    measures = [
+        "trajectory",
+        *(["equilibrium"] if not model.never_repeats and not model.flow else []),
+    ]
     points = {"points": model.kind.explorer_points}
     job = scene.job(axes, measure=measures, trajectory=points)
     point = Point(job, Engine(workshop.program(job), Host(), task.cancelled))

@@ -100,5 +100,5 @@ def tunnel_command(port: int) -> str:
         user = "USER"
     host = socket.gethostname()
     login = os.environ.get("SLURM_SUBMIT_HOST") or os.environ.get("PBS_O_HOST") or host
-    jump = ["-J", f"{user}@{login}"] * (login != host)
+    jump = ["-J", f"{user}@{login}"] if login != host else []
     return as_command("ssh", "-N", "-L", f"{port}:127.0.0.1:{port}", *jump, f"{user}@{host}")

@@ -100,7 +100,8 @@ class Refinement:
         for name, values in tile.values.items():
             self._arrays[name][region] = values
         self._pieces.append((region, tile.entries))
-        self._records += [tile.provenance] * (tile.provenance not in self._records)
+        if tile.provenance not in self._records:
+            self._records.append(tile.provenance)
 
     def _plan(self) -> Iterator[tuple[Region, Strides | None]]:
         """Each pass's last piece comes with the strides that it completes."""

@@ -23,7 +23,7 @@ _PREVIEW, _SLOW_READ = (24, 24), 2**25  # cells. From so many in view, a few are
 _SECONDS_A_FRAME = 0.6  # from the last picture and to the final one; each takes time from the scan
 
 
-class Stage(NamedTuple):
+class Snapshot(NamedTuple):
     """A picture of a view, or just news of the next."""
 
     frame: Frame | None
@@ -53,17 +53,17 @@ class Workshop:
 
     def stages(
         self, scene: Scene, size: Size, stored: Stored | None, task: Task
-    ) -> Iterator[Stage]:
+    ) -> Iterator[Snapshot]:
         shown = 0
         if stored and (cut := stored.cut(scene, size)):
             if cut.spanned > _SLOW_READ and (few := stored.cut(scene, _PREVIEW)):
-                yield Stage(stored.frame(scene, few, task.pause), "file", 0.0)
+                yield Snapshot(stored.frame(scene, few, task.pause), "file", 0.0)
             # A finished frame may be read again after its task has ended.
             is_reading = True
             frame = stored.frame(scene, cut, lambda: task.pause() if is_reading else None)
             is_final = (cut.is_fine and cut.is_covering) or not scene.can_compute
             try:
-                yield Stage(frame, "file", float(is_final))
+                yield Snapshot(frame, "file", float(is_final))
             finally:
                 is_reading = False
             if is_final:
@@ -71,7 +71,7 @@ class Workshop:
             shown = frame.header.cells * cut.is_covering
         yield from self.scanned(lambda: scene.job(scene.axes(size)), task, shown)
 
-    def scanned(self, read: Callable[[], Job], task: Task, shown: int = 0) -> Iterator[Stage]:
+    def scanned(self, read: Callable[[], Job], task: Task, shown: int = 0) -> Iterator[Snapshot]:
         """Pictures with no more cells than are `shown` already are skipped."""
         with collecting_warnings() as warnings:
             job = read()
@@ -80,7 +80,7 @@ class Workshop:
             # The fingerprint leaves out the model's name and words, which the frame has.
             key = f"{job.fingerprint} {job.describe()['model']}"
             if frame := self.cache.find(key):
-                yield Stage(frame, "cache")
+                yield Snapshot(frame, "cache")
                 return
             refinement = Refinement(job, self.program(job), self.hardware, task)
             began, due = time.monotonic(), 0.0
@@ -95,4 +95,4 @@ class Workshop:
                         due = time.monotonic() + _SECONDS_A_FRAME
                     if frame and share == 1:
                         self.cache.keep(key, frame)
-                    yield Stage(frame, "scan", share)
+                    yield Snapshot(frame, "scan", share)

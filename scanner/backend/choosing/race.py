@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from jax import Array
 
-from scanner.backend.blocks import BlockMap, join, split
+from scanner.backend.blocks import BlockMap
 from scanner.backend.cache import cached
 from scanner.backend.compiler import trace
 from scanner.backend.device import Device, OutOfMemoryError, UnfitError
@@ -68,7 +68,7 @@ def _todays_speed(device: Device, precision: str) -> float:
 
 
 def _race(step: BlockMap, start: Array, steps: Array) -> Array:
-    return join(step.iterate(split(start), steps))
+    return step.iterate(start, steps)
 
 
 def speed(device: Device, precision: str) -> float:

@@ -92,8 +92,7 @@ def guarded(graph: Graph, outputs: list[Node]) -> tuple[Graph, list[Node]]:
         found = (condition_in(x, depth - 1) for x in factors.get(product.operation, ()) if depth)
         return next(filter(None, found), None)
 
-    copy, copies = Graph(graph.dtype), dict[Node, Node]()
-    for node in nodes:
+    def rule(copy: Graph, node: Node, copies: dict[Node, Node]) -> Node:
         arguments = [copies[argument] for argument in node.arguments]
         for place in (0, 1) if node.operation == "mul" else ():
             if node.arguments[place] in doubtful and (
@@ -103,5 +102,7 @@ def guarded(graph: Graph, outputs: list[Node]) -> tuple[Graph, list[Node]]:
                 arguments[place] = copy.node(
                     "if_positive", holds, arguments[place], copy.constant(0)
                 )
-        copies[node] = copy.node(node.operation, *arguments, value=node.value, key=node)
+        return copy.copy(node, arguments)
+
+    copy, copies = graph.rewritten(nodes, rule)
     return copy, [copies[output] for output in outputs]

@@ -23,7 +23,9 @@ from jax import Array, lax
 
 from scanner.backend.compiler import elementary, wide
 from scanner.backend.compiler.graph import Node, is_real
-from scanner.backend.compiler.program import Operations, Prepared, Program, as_typed, operations_for
+from scanner.backend.compiler.graph_program import GraphProgram, Prepared
+from scanner.backend.compiler.primitives import Operations, as_typed, operations_for
+from scanner.backend.compiler.variables import packed
 from scanner.backend.compiler.wide import Wide, widened
 from scanner.common.arrays import Values
 
@@ -33,12 +35,20 @@ _THRESHOLDS = {"float64": 2.0**-332, "float32": 2.0**-56}
 _SHORT = 9  # digits after the leading one
 _HASH = 1_640_531_527  # 2^32 times the golden ratio's complement, which scatters like numbers
 
-_ARITHMETIC = ("add", "sub", "mul", "div", "neg", "sqrt", "pow", "integer_pow", "log")
+_ARITHMETIC = ("add", "sub", "mul", "div", "neg", "sqrt", "pow", "integer_pow", "log", "reduce_sum")
 _POWERS = {"abs": 1, "square": 2, "cbrt": 1 / 3, "rsqrt": -0.5, "sign": 0}
 _LINEAR_AT_0 = "expm1 log1p sin tan sinh tanh asin atan asinh atanh"
 _SLOPES_AT_0 = dict.fromkeys(_LINEAR_AT_0.split(), 1.0) | {"erf": 2 / math.sqrt(math.pi)}
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
-_REARRANGING = ("broadcast_in_dim", "concatenate", "stack", "unstack", "slice", "squeeze")
+_REARRANGING: tuple[str, ...] = (
+    "broadcast_in_dim",
+    "concatenate",
+    "stack",
+    "unstack",
+    "slice",
+    "squeeze",
+)
+_REARRANGING += ("reshape", "transpose", "rev", "split", "gather", "pad")
 
 
 # The translator knows these two by name, and leaves them to C's library.
@@ -59,18 +69,18 @@ _FOR_ANY_ANGLE: Operations = {"sin": _sin, "cos": _cos, "tan": lambda x: _sin(x)
 
 
 @lru_cache(maxsize=8)
-def deepened(program: Program) -> "DeepProgram":
-    given = (program.nodes, program.outputs, program.circles, program.dtype)
+def deepened(program: GraphProgram) -> "DeepProgram":
+    given = (program.nodes, program.outputs, program.variables, program.circles, program.dtype)
     return DeepProgram(*given, f"{program.digest} deep", program.is_opaque, program.clocks)
 
 
-def is_covered(program: Program) -> bool:
+def is_covered(program: GraphProgram) -> bool:
     """False if a Python model computes with arrays, or in loops, where tiny numbers are lost."""
     others = (node.value for node in program.nodes if node.moves and node.name == "traced")
     return not any(is_real(one) and one.primitive.name not in _REARRANGING for one in others)
 
 
-class DeepProgram(Program):
+class DeepProgram(GraphProgram):
     @property
     def shallowest(self) -> float:
         return _THRESHOLDS[self.dtype.name]
@@ -88,16 +98,16 @@ class DeepProgram(Program):
     def prepare(self, parameters: Sequence[Array]) -> Prepared:
         return Prepared(list(parameters), [])
 
-    def step(
-        self, state: Sequence[Array], prepared: Prepared, *, polynomials: bool
-    ) -> tuple[Array, ...]:
+    def step(self, state: Array, prepared: Prepared, *, polynomials: bool) -> Array:
+        rows = self.variables.first_rows
+        given = dict(zip(rows, self.variables.unpacked(state), strict=True))
         values: dict[Node, Any] = dict(self._constants)
         operations = operations_for(polynomials=polynomials) | _FOR_ANY_ANGLE
         for node in self.nodes:
             if node.operation == "parameter":
                 values[node] = prepared.terms[node.value]
             elif node.operation == "state":
-                x = state[node.value]
+                x = given[node.value]
                 values[node] = x if self.circles[node.value] else self._opened(x, operations)
             elif node not in values:
                 values[node] = self.compute(node, values, operations)
@@ -105,20 +115,22 @@ class DeepProgram(Program):
                 values[node] = jax.tree.map(elementary.shared, values[node])
         outputs = (
             wide.narrow(values[node], operations)
-            if length
+            if self.circles[row]
             else self._stored(values[node], operations)
-            for node, length in zip(self.outputs, self.circles, strict=True)
+            for node, row in zip(self.outputs, rows, strict=True)
         )
-        free = (x for row, x in enumerate(state) if row not in self.clocks.rows)
-        is_exact = reduce(jnp.logical_and, map(is_short, free))
+        free = (x for row, x in given.items() if row not in self.clocks.rows)
+        is_exact = reduce(jnp.logical_and, (is_short(x).all() for x in free))
         # A rounding of a deep state is a far larger change of the number that it stands for.
         results = (
             x
             if row in self.clocks.rows
             else jnp.where(is_exact | (jnp.abs(x) < self.shallowest), x, _dithered(x))
-            for row, x in enumerate(jnp.asarray(value, self.dtype) for value in outputs)
+            for row, x in zip(
+                rows, (jnp.asarray(value, self.dtype) for value in outputs), strict=True
+            )
         )
-        return tuple(map(elementary.shared, results) if polynomials else results)
+        return packed(list(map(elementary.shared, results) if polynomials else results))
 
     def _opened(self, stored: Array, operations: Operations) -> Wide:
         """A small number is all scale, so that products of a few mantissas stay in range."""
@@ -142,7 +154,8 @@ class DeepProgram(Program):
         typed = partial(as_typed, node, operations, False)
         primitive = node.value.primitive.name if is_traced else node.name
         if primitive in _REARRANGING:
-            mantissas, scales = (typed(*part) for part in zip(*map(widened, given), strict=True))
+            parts = (_both_parts(x) for x in given)
+            mantissas, scales = (typed(*part) for part in zip(*parts, strict=True))
             return list(map(Wide, mantissas, scales))
         if primitive in _COMPARISONS:
             difference = _difference(given[0], given[1], operations)
@@ -184,6 +197,12 @@ class DeepProgram(Program):
             is_within = lead > 0 if yields else lead >= 0
             return _choose(is_within | jnp.isnan(widened(value).mantissa), value, bound)
         return None
+
+
+def _both_parts(x: Wide | Array) -> Sequence[Array]:
+    """An index serves the mantissa and the scale alike."""
+    is_index = not isinstance(x, Wide) and jnp.issubdtype(x.dtype, jnp.integer)
+    return (x, x) if is_index else jnp.broadcast_arrays(*widened(x))  # type: ignore[return-value]
 
 
 def is_short(x: Array) -> Array:

@@ -14,7 +14,7 @@ before it fuses.)
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import jax
@@ -166,6 +166,7 @@ def _expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return value, slope * tangents[0]
 
 
+@partial(jax.jit, static_argnums=1)
 def _sine(x: Array, offset: float) -> Array:
     """sin(x + offset * pi), for an offset of 0 or 1/2.
 
@@ -230,6 +231,7 @@ def turns(y: Array, x: Array) -> Array:
     return computed_once(jnp.copysign(jnp.where(x < 0, 0.5 - angle, angle), y))
 
 
+@jax.jit
 def _logarithm(x: Array, excess: Array | None = None) -> Array:
     twos, rest = split_logarithm(x, excess)
     value = twos.astype(jnp.int32).astype(x.dtype) * LN2 + rest

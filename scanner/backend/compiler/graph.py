@@ -1,14 +1,20 @@
 """A map as a graph of JAX primitives in which equal subexpressions are one node."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-# Real scalar operations that the rewrites understand. Any other primitive is kept as traced.
+# The rewrites understand these, on real numbers and on arrays of sites. Any other primitive is kept
+# as it was traced.
 ARITHMETIC = frozenset(
     {"add", "sub", "mul", "div", "neg", "exp", "expm1", "log", "log1p", "pow", "sin", "cos"}
+)
+# They also know these by name.
+_ON_SITES = frozenset(
+    "sqrt rsqrt cbrt square abs sign max min select_n tan sinh cosh tanh asin acos atan asinh "  # noqa: SIM905
+    "acosh atanh logistic erf erfc reduce_sum".split()
 )
 
 
@@ -26,15 +32,20 @@ class Node:
     value: Any
     moves: bool  # whether it depends on the state, and so changes from step to step
     index: int
+    shape: tuple[int, ...]  # of a traced one, that of its first result
+    reads_sites: bool  # it depends on a variable that is an array
 
     @property
     def name(self) -> str:
-        """The operation; for a traced one that gives one real number, its primitive's name."""
+        """The operation. For a traced one that gives a real number, or one for each site, it is
+        the primitive's name."""
         if self.operation != "traced":
             return self.operation
-        results = self.value.outvars
-        is_one_number = len(results) == 1 and results[0].aval.shape == ()
-        return self.value.primitive.name if is_one_number and is_real(self.value) else "traced"
+        name = self.value.primitive.name
+        is_known = not self.shape or (self.reads_sites and name in _ON_SITES)
+        return (
+            name if is_known and len(self.value.outvars) == 1 and is_real(self.value) else "traced"
+        )
 
     @property
     def number(self) -> float | None:
@@ -43,8 +54,8 @@ class Node:
 
 
 class Graph:
-    def __init__(self, dtype: np.dtype[Any]) -> None:
-        self.dtype = dtype
+    def __init__(self, dtype: np.dtype[Any], shapes: Mapping[int, tuple[int, ...]]) -> None:
+        self.dtype, self._shapes = dtype, shapes  # of each variable, by its first row
         self.nodes: list[Node] = []
         # Nodes that stand for a product less 1, with its factors; see `saturation.py`.
         self.products: dict[Node, list[tuple[int, Node]]] = {}
@@ -55,9 +66,28 @@ class Graph:
         identity = (operation, arguments, value if key is None else key)
         if identity not in self._known:
             moves = operation == "state" or any(argument.moves for argument in arguments)
-            self._known[identity] = Node(operation, arguments, value, moves, len(self.nodes))
+            shape = self._shape(operation, arguments, value)
+            reads_sites = (
+                bool(shape) if operation == "state" else any(x.reads_sites for x in arguments)
+            )
+            self._known[identity] = Node(
+                operation, arguments, value, moves, len(self.nodes), shape, reads_sites
+            )
             self.nodes.append(self._known[identity])
         return self._known[identity]
+
+    def _shape(self, operation: str, arguments: tuple[Node, ...], value: Any) -> tuple[int, ...]:
+        match operation:
+            case "state":
+                return self._shapes[value]
+            case "constant":
+                return value.shape
+            case "traced":
+                return value.outvars[0].aval.shape
+            case "output":
+                return arguments[0].value.outvars[value].aval.shape
+        shapes = [x.shape for x in arguments if x.shape]
+        return np.broadcast_shapes(*shapes) if shapes else ()
 
     def constant(self, value: Any, dtype: Any = None) -> Node:
         with np.errstate(over="ignore"):
@@ -71,3 +101,16 @@ class Graph:
             if node in needed:
                 needed.update(node.arguments)
         return [node for node in self.nodes if node in needed]
+
+    def rewritten(
+        self, nodes: Iterable[Node], rule: Callable[["Graph", Node, dict[Node, Node]], Node]
+    ) -> tuple["Graph", dict[Node, Node]]:
+        """Returns a new graph, and each node's counterpart there. The rule makes that from the
+        new graph, the node, and the counterparts so far."""
+        new, copies = Graph(self.dtype, self._shapes), dict[Node, Node]()
+        for node in nodes:
+            copies[node] = rule(new, node, copies)
+        return new, copies
+
+    def copy(self, node: Node, arguments: Iterable[Node]) -> Node:
+        return self.node(node.operation, *arguments, value=node.value, key=node)

@@ -6,15 +6,16 @@ flow they use its return map, without the row that holds the time.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from scanner.backend.compiler.flow import FlowProgram
-from scanner.backend.compiler.program import Clocks, Prepared, Program
+from scanner.backend.compiler.program import Clocks, Program, traced_once
 from scanner.backend.compiler.stepping import OF_FLOWS
+from scanner.backend.compiler.variables import on_circles, with_rows, without_rows
 
 _AT_REST = 1e-3  # of its size: the most that such a state would move in a return
 _TYPICAL_PERIOD = 16  # for a device that sizes its launches by the operations of a step
@@ -32,34 +33,29 @@ class _PeriodProgram(Program):
 
     def __init__(self, inner: Program) -> None:
         self._inner = inner
-        self._free = [row for row in range(len(inner.circles)) if row not in inner.clocks.rows]
-        circles, digest = tuple(inner.circles[row] for row in self._free), f"{inner.digest} period"
+        free = (x for row, x in enumerate(inner.circles) if row not in inner.clocks.rows)
         super().__init__(
-            inner.nodes, inner.outputs, circles, inner.dtype, digest, inner.is_opaque, Clocks()
+            tuple(free), inner.dtype, f"{inner.digest} period", inner.is_opaque, Clocks()
         )
-        self.operations *= _TYPICAL_PERIOD
+        self.operations, self.can_jump = inner.operations * _TYPICAL_PERIOD, inner.can_jump
 
-    def prepare(self, parameters: Sequence[Array]) -> Prepared:
-        clocks, (terms, reciprocals) = self._inner.clocks, self._inner.prepare(parameters)
-        return Prepared(
-            [*(parameters[row] for row in (clocks.period, *clocks.starts)), *terms], reciprocals
-        )
+    def prepare(self, parameters: Sequence[Array]) -> Any:
+        clocks = self._inner.clocks
+        starts = jnp.stack([parameters[row] for row in clocks.starts])
+        return parameters[clocks.period], starts, self._inner.prepare(parameters)
 
-    def step(
-        self, state: Sequence[Array], prepared: Prepared, *, polynomials: bool
-    ) -> tuple[Array, ...]:
-        inner, count = self._inner, 1 + len(self._inner.clocks.rows)
-        period, *starts = map(jnp.asarray, prepared.terms[:count])
-        own = prepared._replace(terms=prepared.terms[count:])
+    def step(self, state: Array, prepared: Any, *, polynomials: bool) -> Array:
+        inner, (period, starts, own) = self._inner, prepared
+        step = traced_once(partial(inner.step, polynomials=polynomials), inner.has_subroutine)
 
-        def take_step(_: Array, whole: tuple[Array, ...]) -> tuple[Array, ...]:
-            pairs = zip(inner.step(whole, own, polynomials=polynomials), inner.circles, strict=True)
-            return tuple(x - length * jnp.floor(x / length) if length else x for x, length in pairs)
+        def take_step(_: Array, whole: Array) -> Array:
+            return on_circles(
+                lambda x, n: x - n * jnp.floor(x / n), step(whole, own), inner.circles
+            )
 
-        rows = dict(zip([*self._free, *inner.clocks.rows], [*state, *starts], strict=True))
-        first = tuple(rows[row] for row in sorted(rows))
+        first = with_rows(state, inner.clocks.rows, starts)
         last = lax.fori_loop(jnp.int32(0), period.astype(jnp.int32), take_step, first)
-        return tuple(jnp.where(period > 0, last[row], jnp.nan) for row in self._free)
+        return jnp.where(period > 0, without_rows(last, inner.clocks.rows), jnp.nan)
 
 
 class _TimelessProgram(Program):
@@ -67,7 +63,7 @@ class _TimelessProgram(Program):
 
     def __init__(self, inner: FlowProgram) -> None:
         given = (inner.dtype, f"{inner.digest} timeless", inner.is_opaque, Clocks())
-        super().__init__([], [], inner.circles[:-1], *given)
+        super().__init__(inner.circles[:-1], *given)
         self._inner, self.flow, self.operations = inner, inner.flow, inner.operations
         self.kind = inner.kind
 
@@ -75,21 +71,13 @@ class _TimelessProgram(Program):
     def noise(self) -> float:
         return self._inner.noise
 
-    @cached_property
-    def compact(self) -> Program:
-        return _TimelessProgram(self._inner.compact)
-
-    def prepare(self, parameters: Sequence[Array]) -> Prepared:
+    def prepare(self, parameters: Sequence[Array]) -> Any:
         return self._inner.prepare(parameters)
 
-    def step_by(
-        self, compute: Any, state: Sequence[Array], prepared: Prepared, *, polynomials: bool
-    ) -> tuple[Array, ...]:
-        sample = OF_FLOWS.sampled(jnp.stack(state), 1)
-        found = jnp.stack(self._inner.step(tuple(sample), prepared, polynomials=polynomials))
+    def step(self, state: Array, prepared: Any, *, polynomials: bool) -> Array:
+        found = self._inner.step(OF_FLOWS.sampled(state, 1), prepared, polynomials=polynomials)
         point, time, is_sound = found[:-1], OF_FLOWS.elapsed(found), OF_FLOWS.is_sample(found)
         if self._inner.flow.has_section:
-            terms: Any = prepared
-            travel = time * jnp.abs(self._inner.equations(terms, polynomials).rates(point, time))
-            is_sound &= (travel > _AT_REST * jnp.maximum(jnp.abs(point), terms.reach)).any()
-        return tuple(jnp.where(is_sound, x, jnp.nan) for x in point)
+            way = time * jnp.abs(self._inner.equations(prepared, polynomials).rates(point, time))
+            is_sound &= (way > _AT_REST * jnp.maximum(jnp.abs(point), prepared.reach)).any()
+        return jnp.where(is_sound, point, jnp.nan)

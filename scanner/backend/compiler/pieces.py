@@ -7,7 +7,7 @@ is positive as long as its side is the true one.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +16,10 @@ from jax import Array, lax
 from scanner.backend.compiler import wide
 from scanner.backend.compiler.branches import of_free_state
 from scanner.backend.compiler.graph import Node
-from scanner.backend.compiler.program import Operations, Prepared, Program
+from scanner.backend.compiler.graph_program import GraphProgram
+from scanner.backend.compiler.primitives import Operations
+from scanner.backend.compiler.program import Program
+from scanner.backend.compiler.variables import packed
 
 
 class _Switch(NamedTuple):
@@ -73,7 +76,7 @@ SWITCHES = {
 
 
 class Stepped(NamedTuple):
-    image: tuple[Array, ...]  # before any wrapping
+    image: Any  # before any wrapping
     margins: Array
     sides: Array
 
@@ -83,15 +86,14 @@ class Pieces:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        of_state = of_free_state(program.nodes, program.clocks.rows)
-        self._shapes = {
-            node: node.value.outvars[0].aval.shape for node in of_state if is_switch(node)
-        }
+        nodes = program.nodes if isinstance(program, GraphProgram) else []
+        of_state = of_free_state(nodes, program.clocks.rows)
+        self._shapes = {node: node.shape for node in of_state if is_switch(node)}
         circles = [row for row, length in enumerate(program.circles) if length]
         self._wrapped = [row for row in circles if row not in program.clocks.rows]
         self.count = len(self._wrapped) + sum(map(math.prod, self._shapes.values()))
 
-    def step(self, state: Sequence[Array], prepared: Prepared, sides: Array) -> Stepped:
+    def step(self, state: Array, prepared: Any, sides: Array) -> Stepped:
         """A side that is given as NaN is the true one."""
         program, margins, taken = self._program, [sides[:0]], [sides[:0]]
         first = 0
@@ -106,6 +108,7 @@ class Pieces:
             return switch.value(side, *arguments)
 
         def compute(node: Node, values: dict[Node, Any], operations: Operations) -> Any:
+            assert isinstance(program, GraphProgram)
             if node not in self._shapes:
                 return program.compute(node, values, operations)
             name, given = (
@@ -122,8 +125,13 @@ class Pieces:
             turns = hold(SWITCHES["floor"], (), x / length) if is_held else jnp.floor(x / length)
             return x - length * turns
 
-        inputs = [wrapped(row, x) for row, x in enumerate(state)]
-        image = program.step_by(compute, inputs, prepared, polynomials=False)
+        if any(program.circles):
+            state = jnp.stack([wrapped(row, x) for row, x in enumerate(state)])
+        if isinstance(program, GraphProgram):
+            inputs = program.variables.unpacked(state)
+            image = packed(program.evaluate(inputs, prepared, polynomials=False, compute=compute))
+        else:
+            image = program.step(state, prepared, polynomials=False)
         return Stepped(image, jnp.concatenate(margins), jnp.concatenate(taken))
 
 
@@ -134,7 +142,7 @@ def is_switch(node: Node) -> bool:
 
 
 def switch_arguments(
-    program: Program, node: Node, values: dict[Node, Any], operations: Operations
+    program: GraphProgram, node: Node, values: dict[Node, Any], operations: Operations
 ) -> list[Array]:
     """Returns them in the order in which a tie falls on the side whose slope it has."""
     given = [jnp.asarray(wide.narrow(values[x], operations)) for x in node.arguments]

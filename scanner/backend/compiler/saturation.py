@@ -11,15 +11,14 @@ _MOST_FACTORS = 8
 
 
 def rewritten(graph: Graph, outputs: list[Node]) -> tuple[Graph, list[Node]]:
-    copy, copies = Graph(graph.dtype), dict[Node, Node]()
-    for node in graph.leading_to([*outputs, *(f for fs in graph.products.values() for _, f in fs)]):
-        arguments = (copies[argument] for argument in node.arguments)
-        new = copy.node(node.operation, *arguments, value=node.value, key=node)
+    def rule(copy: Graph, node: Node, copies: dict[Node, Node]) -> Node:
+        new = copy.copy(node, (copies[argument] for argument in node.arguments))
         if factors := graph.products.get(node):
-            new = _product_minus_one(copy, new, [(n, copies[factor]) for n, factor in factors])
-        elif new.operation == "div":
-            new = _hill_function(copy, *new.arguments) or new
-        copies[node] = new
+            return _product_minus_one(copy, new, [(n, copies[factor]) for n, factor in factors])
+        return (new.operation == "div" and _hill_function(copy, *new.arguments)) or new
+
+    nodes = graph.leading_to([*outputs, *(f for fs in graph.products.values() for _, f in fs)])
+    copy, copies = graph.rewritten(nodes, rule)
     return copy, [copies[output] for output in outputs]
 
 

@@ -15,12 +15,17 @@ from scanner.backend.compiler import branches, cancellation, saturation
 from scanner.backend.compiler.flow import FlowProgram, Places
 from scanner.backend.compiler.flow.equations import Parts, Programs
 from scanner.backend.compiler.graph import ARITHMETIC, Graph, Node
+from scanner.backend.compiler.graph_program import GraphProgram
 from scanner.backend.compiler.program import Clocks, Program
+from scanner.backend.compiler.variables import Variables
 from scanner.backend.xla import runtime
 from scanner.common.errors import InputError, describe_failure, unknown
-from scanner.common.jax_internals import jitted_call
+from scanner.common.jax_internals import interpret, jitted_call
 from scanner.common.tables import Table
 from scanner.model.map import CHOICE, DURATION, PERIOD, Map, as_state, start_of
+
+# Their settings, once printed, tell all that they do.
+_REARRANGING = ("reshape", "broadcast_in_dim", "transpose", "gather", "slice", "reduce_sum")
 
 
 class _Parameters(Table):
@@ -47,13 +52,20 @@ def trace(model: Map, precision: str) -> Program:
         + (f"{model.flow} {_places(model)} {model.population_rows}" if model.flow else "")
     )
 
-    def program(outputs: list[Node], circles: tuple[float | None, ...]) -> Program:
-        given = (circles, graph.dtype, digest, traced.is_opaque, _clocks(model))
-        return Program(graph.leading_to(outputs), outputs, *given)
+    def program(outputs: list[Node], circles: tuple[float | None, ...]) -> GraphProgram:
+        given = (
+            Variables(model.shapes),
+            circles,
+            graph.dtype,
+            digest,
+            traced.is_opaque,
+            _clocks(model),
+        )
+        return GraphProgram(graph.leading_to(outputs), outputs, *given)
 
     if not model.flow:
         return program(outputs, circles)
-    size, part = len(circles) - 1, partial(program, circles=(None,) * len(circles))
+    size, part = len(model.shapes) - 1, partial(program, circles=(None,) * len(circles))
     rates, starts = outputs[:size], range(size, len(outputs), size + 1)
     (crossing, pulse), *events = ((outputs[i], outputs[i + 1 : i + 1 + size]) for i in starts)
     levels = [*(level for level, _ in events), crossing]
@@ -98,7 +110,7 @@ def _hash(text: str) -> str:
 
 def _places(model: Map) -> Places:
     row = model.parameters.index
-    starts = tuple(row(start_of(name)) for name in model.variables[:-1])
+    starts = tuple(row(start_of(name)) for name in model.names[:-1])
     return Places(row(DURATION), starts, row(CHOICE) if CHOICE in model.parameters else None)
 
 
@@ -110,22 +122,24 @@ def _clocks(model: Map) -> Clocks:
 
 
 def _trace(model: Map, precision: str, *, of_slopes: bool = False) -> _Traced:
-    graph = Graph(np.dtype(precision))
-    inputs = [graph.node("state", value=i) for i in range(len(model.variables))]
+    rows = Variables(model.shapes).first_rows
+    graph = Graph(np.dtype(precision), dict(zip(rows, model.shapes, strict=True)))
+    inputs = [graph.node("state", value=row) for row in rows]
     inputs += [graph.node("parameter", value=i) for i in range(len(model.parameters))]
     # A step may make arrays of its own as it is traced. They must not start a GPU.
     with jax.enable_x64(precision == "float64"), jax.default_device(runtime.cpu()):
-        step, scalars = _checked_step(model, graph.dtype), [graph.dtype.type()] * len(inputs)
+        step = _checked_step(model, graph.dtype)
+        examples = [np.zeros(node.shape, graph.dtype)[()] for node in inputs]
 
         def slopes(*inputs: jax.Array) -> Any:
             return jax.jvp(step, inputs, inputs)[1]
 
         with _explaining_failure(model):
-            traced = jax.make_jaxpr(slopes if of_slopes else step)(*scalars)
+            traced = jax.make_jaxpr(slopes if of_slopes else step)(*examples)
         outputs = _add_to_graph(graph, traced, inputs)
         if any(node.operation == "traced" for node in graph.nodes):  # it may have no derivative
             with _explaining_failure(model):
-                jax.eval_shape(slopes, *scalars)
+                jax.eval_shape(slopes, *examples)
     circles = tuple(model.circles.get(variable) for variable in model.variables)
     texts, nodes = [f"{precision} {circles} {len(inputs)}"], graph.leading_to(outputs)
     place = {node: i for i, node in enumerate(nodes)}
@@ -133,6 +147,8 @@ def _trace(model: Map, precision: str, *, of_slopes: bool = False) -> _Traced:
         arguments = [place[argument] for argument in node.arguments]
         texts.append(f"{node.operation} {arguments} {_describe(node)};")
     texts.append(str([place[output] for output in outputs]))
+    if model.sites:
+        texts.append(str(model.shapes))
     if (clocks := _clocks(model)).rows:
         texts.append(str(clocks))
     described = (_describe(node) for node in nodes if node.operation == "traced")
@@ -141,18 +157,26 @@ def _trace(model: Map, precision: str, *, of_slopes: bool = False) -> _Traced:
 
 
 def _checked_step(model: Map, dtype: np.dtype[Any]) -> Callable[..., Any]:
-    dimension = len(model.variables)
-    results = (2 + len(model.flow.events)) * dimension - 1 if model.flow else dimension
+    shapes, dimension = list(model.shapes), len(model.shapes)
+    if model.flow:  # see `model/flow.py`
+        shapes = shapes[:-1] + [(), *shapes[:-1]] * (1 + len(model.flow.events))
 
     def step(*inputs: jax.Array) -> list[jax.Array]:
         parameters = _Parameters(zip(model.parameters, inputs[dimension:], strict=True))
         values = list(map(jnp.asarray, as_state(model.step(inputs[:dimension], parameters))))
-        if len(values) != results or any(v.shape or jnp.iscomplexobj(v) for v in values):
+        pairs = list(zip(values, shapes, strict=False))
+        if len(values) != len(shapes) or any(
+            v.shape not in ((), s) or jnp.iscomplexobj(v) for v, s in pairs
+        ):
+            wanted = (
+                name + str(list(model.sites.get(name, ""))).replace("[]", "")
+                for name in model.fielded
+            )
             raise InputError(
-                f"it must return one real number for each of {', '.join(model.shown)}, "
+                f"it must return one real number for each of {', '.join(wanted)}, "
                 f"but returned {', '.join(f'{v.dtype}{list(v.shape)}' for v in values[:8])}"
             )
-        return [value.astype(dtype) for value in values]
+        return [jnp.broadcast_to(v.astype(dtype), s) if s else v.astype(dtype) for v, s in pairs]
 
     return step
 
@@ -171,36 +195,27 @@ def _explaining_failure(model: Map) -> Iterator[None]:
 
 
 def _add_to_graph(graph: Graph, closed: Any, inputs: Sequence[Node]) -> list[Node]:
-    jaxpr = closed.jaxpr
-    nodes = dict(zip(jaxpr.invars, inputs, strict=True))
-    for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-        nodes[variable] = graph.constant(value, variable.aval.dtype)
-
-    def read(atom: Any) -> Node:
-        return graph.constant(atom.val, atom.aval.dtype) if hasattr(atom, "val") else nodes[atom]
-
-    for equation in jaxpr.eqns:
-        arguments = [read(atom) for atom in equation.invars]
-        name = equation.primitive.name
-        on_real_scalars = all(
-            getattr(atom.aval, "shape", None) == () and atom.aval.dtype == graph.dtype
-            for atom in [*equation.invars, *equation.outvars]
+    def add(equation: Any, arguments: list[Node]) -> list[Node]:
+        name, avals = equation.primitive.name, [x.aval for x in equation.invars + equation.outvars]
+        is_elementwise = any(x.reads_sites for x in arguments) or all(
+            getattr(aval, "shape", None) == () for aval in avals
         )
         if call := jitted_call(equation):
-            results = _add_to_graph(graph, call.body, arguments)
-        elif on_real_scalars and name == "convert_element_type":
-            results = arguments
-        elif on_real_scalars and name == "integer_pow":
-            results = [graph.node(name, *arguments, value=equation.params["y"])]
-        elif on_real_scalars and name in ARITHMETIC:
-            results = [cancellation.build(graph, name, *arguments)]
-        else:
-            is_plain = all(isinstance(v, int | str | None) for v in equation.params.values())
-            key = (name, str(equation.params)) if is_plain else id(equation)
-            whole = graph.node("traced", *arguments, value=equation, key=key)
-            results = [graph.node("output", whole, value=i) for i in range(len(equation.outvars))]
-        nodes.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+            return _add_to_graph(graph, call.body, arguments)
+        if is_elementwise and all(aval.dtype == graph.dtype for aval in avals):
+            if name == "convert_element_type":
+                return arguments
+            if name == "integer_pow":
+                return [graph.node(name, *arguments, value=equation.params["y"])]
+            if name in ARITHMETIC:
+                return [cancellation.build(graph, name, *arguments)]
+        is_plain = all(isinstance(v, int | str | None) for v in equation.params.values())
+        is_plain |= name in _REARRANGING and any(x.reads_sites for x in arguments)
+        key = (name, str(equation.params)) if is_plain else id(equation)
+        whole = graph.node("traced", *arguments, value=equation, key=key)
+        return [graph.node("output", whole, value=i) for i in range(len(equation.outvars))]
+
+    return interpret(closed, inputs, lambda value, aval: graph.constant(value, aval.dtype), add)
 
 
 def _describe(node: Node) -> str:

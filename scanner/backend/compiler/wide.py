@@ -22,7 +22,18 @@ Function = Callable[..., Array]
 
 _GROWING = ("exp", "expm1", "sinh", "cosh")
 # These can be vast if an argument can.
-_INHERITING = ("add", "sub", "mul", "div", "neg", "sqrt", "pow", "integer_pow", "output")
+_INHERITING: tuple[str, ...] = (
+    "add",
+    "sub",
+    "mul",
+    "div",
+    "neg",
+    "sqrt",
+    "pow",
+    "integer_pow",
+    "output",
+)
+_INHERITING += ("reduce_sum",)
 _SATURATING = ("exp", "expm1", "tanh", "logistic", "atan", "erf", "erfc")
 _STEEP = 16  # a whole power up to this overflows only from 1e19 on
 
@@ -94,6 +105,8 @@ def apply(
     match name:
         case "add" | "sub":
             return total(x, y if name == "add" else Wide(-y.mantissa, y.scale), functions)
+        case "reduce_sum":
+            return _sum_over(x, node.value.params["axes"], functions)
         case "mul":
             return Wide(x.mantissa * y.mantissa, x.scale + y.scale)
         case "div":
@@ -134,6 +147,17 @@ def total(x: Wide, y: Wide, functions: Mapping[str, Function]) -> Wide:
     gap = jnp.where(small.mantissa == 0, lax.stop_gradient(gap), gap)  # or its slope is 0 * inf
     factor = functions["exp"](at_most(gap, most))
     return Wide(large.mantissa + small.mantissa * factor, large.scale)
+
+
+def _sum_over(x: Wide, axes: tuple[int, ...], functions: Mapping[str, Function]) -> Wide:
+    """Each sum takes the scale of its largest term."""
+    mantissa, scale = jnp.broadcast_arrays(*x)
+    sizes = jnp.where(mantissa == 0, -jnp.inf, rough_logarithm(Wide(mantissa, scale)))
+    is_largest = sizes == sizes.max(axes, keepdims=True)
+    common = lax.stop_gradient(jnp.where(is_largest, scale, -jnp.inf).max(axes, keepdims=True))
+    gap, most = scale - common, (jnp.finfo(scale.dtype).maxexp - 1) * LN2
+    gap = jnp.where(mantissa == 0, lax.stop_gradient(gap), gap)
+    return Wide((mantissa * functions["exp"](at_most(gap, most))).sum(axes), common.squeeze(axes))
 
 
 def _growing(name: str, u: Array, typed: Function, functions: Mapping[str, Function]) -> Wide:

@@ -4,13 +4,11 @@ import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
-
-# Past this, XLA's loops over whole arrays build sooner and run about as fast.
-MOST_INSTRUCTIONS = 36_000
 
 _ELEMENTS = ("float64", "float32", "int64", "int32", "int16", "int8", "bool")
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -25,13 +23,33 @@ class UntranslatableError(Exception):
 
 
 @dataclass(eq=False, slots=True)
+class Memory:
+    """A row of numbers. Its kind is one of these:
+
+    argument result   of the kernel, for each cell; `number` says which
+    shared            an argument that all cells share
+    table             constants, in `data`
+    work              a cell's own array. Its life may be short, and others then take its place.
+    frame             within a subroutine, the work array that it was called on
+
+    For a table or a work array, `number` becomes the offset in bytes that `placing.py` gives it.
+    """
+
+    kind: str
+    element: str
+    length: int
+    varies: bool  # from cell to cell
+    number: int = 0
+    data: Any = field(default=None, repr=False)
+
+
+@dataclass(eq=False, slots=True)
 class Value:
     """One number, and the instruction that computes it. A printer must know these operations:
 
     constant                     `detail` is the number
     carried                      a loop's variable
-    cell                         `detail` is the argument and the row of it to read
-    shared                       `detail` is the argument; the operand is a place in it
+    load                         `detail` is a `Memory`, and the operand is a place in it
     add sub mul div neg          whole numbers wrap, and are never divided by 0 or -1
     fma abs sqrt copysign        floats, as in C
     floor ceil round roundeven   floats, as in C
@@ -59,11 +77,30 @@ class Value:
     def is_constant(self) -> bool:
         return self.operation == "constant"
 
+    def loads_from(self, kind: str) -> bool:
+        return self.operation == "load" and self.detail.kind == kind
+
 
 @dataclass(eq=False, slots=True)
 class Store:
-    result: int
-    operands: tuple[Value, Value]  # the row, and the value to write there
+    memory: Memory
+    operands: tuple[Value, Value]  # a place that all cells share, and the value to write there
+
+
+@dataclass(eq=False)
+class Subroutine:
+    """Straight code on one frame, which holds its arguments and then its results. A long one comes
+    in several pieces, which run in turn and are compiled apart."""
+
+    pieces: list[list["Statement"]]
+    frame: Memory
+
+
+@dataclass(eq=False, slots=True)
+class Invocation:
+    subroutine: Subroutine
+    memory: Memory  # its frame
+    operands: tuple[Value, ...] = ()
 
 
 @dataclass(eq=False, slots=True)
@@ -76,18 +113,25 @@ class Loop:
     goes_on: Value
     body: list["Statement"]
     following: list[Value]
+    turns: int = 0  # of a loop over an array, which holds no loop of any other kind
 
 
-Statement = Value | Store | Loop
+Statement = Value | Store | Invocation | Loop
 Number = Value | float
 
 
+@cache  # NumPy is slow to name a type
 def element_of(dtype: DTypeLike) -> str:
     if str(dtype) not in _ELEMENTS:
         raise UntranslatableError(f"numbers of type {dtype}")
     return str(dtype)
 
 
+def stored_as(element: str) -> str:
+    return "int8" if element == "bool" else element
+
+
+@cache
 def bits_of(element: str) -> int:
     return 1 if element == "bool" else 8 * np.dtype(element).itemsize
 
@@ -106,23 +150,40 @@ def used_by(statement: Statement) -> Sequence[Value]:
     return statement.operands
 
 
+def memory_of(statement: Statement) -> Memory | None:
+    if isinstance(statement, Store | Invocation):
+        return statement.memory
+    is_load = isinstance(statement, Value) and statement.operation == "load"
+    return statement.detail if is_load else None  # type: ignore[union-attr]
+
+
 class Builder:
-    """Appends instructions. One that has been computed already is not computed again."""
+    """Appends instructions. One that has been computed already is not computed again.
+
+    That holds for loads too. So no place may be loaded both before and after a store to it, within
+    one turn of a loop.
+    """
 
     def __init__(self) -> None:
         self.body: list[Statement] = []
-        self.depth = 0  # of the loops around the next instruction
-        self._known: dict[Hashable, Value] = {}
-        self._constants: dict[tuple[str, bytes], Value] = {}
-        self._count = 0
+        self._open = [self.body]  # the blocks round the next instruction
+        self.known: dict[Hashable, Any] = {}  # a loop's entries are forgotten at its end
+        self._constants: dict[tuple[str, bytes | int], Value] = {}
+
+    def is_open(self, block: list[Statement]) -> bool:
+        """Says whether the next instruction comes after all that this block holds so far."""
+        return any(block is other for other in self._open)
 
     def constant(self, number: Any, element: str) -> Value:
+        if type(number) is int and (element, number) in self._constants:  # as most indices are
+            return self._constants[element, number]
         with np.errstate(over="ignore"):
             typed = np.asarray(number).astype(element)
-        key = (element, typed.tobytes())
-        if key not in self._constants:
-            self._constants[key] = Value("constant", element, detail=typed.item())
-        return self._constants[key]
+        found = Value("constant", element, detail=typed.item())
+        found = self._constants.setdefault((element, typed.tobytes()), found)
+        if type(number) is int:
+            self._constants[element, number] = found
+        return found
 
     def emit(
         self,
@@ -133,14 +194,11 @@ class Builder:
         varies: bool | None = None,
     ) -> Value:
         key = (operation, element, operands, detail)
-        if key not in self._known:
-            self._count += 1
-            if self._count > MOST_INSTRUCTIONS:
-                raise UntranslatableError(f"more than {MOST_INSTRUCTIONS:,} instructions")
+        if (found := self.known.get(key)) is None:
             varies = any(x.varies for x in operands) if varies is None else varies
-            self._known[key] = Value(operation, element, operands, detail, varies)
-            self.body.append(self._known[key])
-        return self._known[key]
+            found = self.known[key] = Value(operation, element, operands, detail, varies)
+            self.body.append(found)
+        return found
 
     def apply(self, operation: str, *numbers: Number) -> Value:
         """An operation on operands of one type. A plain number takes the type of the others."""
@@ -154,6 +212,8 @@ class Builder:
             fixed, other = operands if first.is_constant else operands[::-1]
             if operation == "mul" and fixed.detail == 1:
                 return other
+            if operation == "add" and is_exact and fixed.detail == 0:
+                return other
             if element == "bool" and operation in ("and", "or"):
                 return other if fixed.detail == (operation == "and") else fixed
         return self.emit(operation, element, *operands)
@@ -164,8 +224,14 @@ class Builder:
             return chosen if test.detail else other
         return self.emit("select", chosen.element, test, chosen, other)
 
-    def store(self, result: int, row: Value, value: Value) -> None:
-        self.body.append(Store(result, (row, value)))
+    def load(self, memory: Memory, place: Value) -> Value:
+        if memory.kind == "table" and place.is_constant:
+            return self.constant(memory.data[place.detail], memory.element)
+        varies = memory.varies or place.varies
+        return self.emit("load", memory.element, place, detail=memory, varies=varies)
+
+    def store(self, memory: Memory, place: Value, value: Value) -> None:
+        self.body.append(Store(memory, (place, value)))
 
     def loop(
         self,
@@ -173,6 +239,7 @@ class Builder:
         varying: Sequence[bool],
         goes_on: Callable[[list[Value]], Value],
         turn: Callable[[list[Value]], list[Value]],
+        turns: int = 0,
     ) -> list[Value]:
         pairs = zip(first, varying, strict=True)
         carried = [Value("carried", start.element, varies=varies) for start, varies in pairs]
@@ -180,17 +247,39 @@ class Builder:
             condition = goes_on(carried)
         with self._scope() as body:
             following = turn(carried)
-        self.body.append(Loop(carried, list(first), test, condition, body, following))
+        self.body.append(Loop(carried, list(first), test, condition, body, following, turns))
         return carried
+
+    def counted(
+        self,
+        turns: int,
+        turn: Callable[[Value, list[Value]], list[Value]],
+        first: Sequence[Value] = (),
+        varies: bool = True,
+    ) -> list[Value]:
+        """Loops over an array. `turn` takes the index, and what is carried from turn to turn."""
+
+        def with_index(carried: list[Value]) -> list[Value]:
+            following = turn(carried[0], carried[1:])
+            return [self.apply("add", carried[0], 1), *following]
+
+        return self.loop(
+            [self.constant(0, "int32"), *first],
+            [False, *[varies] * len(first)],
+            lambda carried: self.apply("lt", carried[0], turns),
+            with_index,
+            turns,
+        )[1:]
 
     @contextmanager
     def _scope(self) -> Iterator[list[Statement]]:
-        outer = self.body, self._known
-        self.body, self._known = [], dict(self._known)
-        self.depth += 1
+        count, self.body = len(self.known), []
+        self._open.append(self.body)
         yield self.body
-        self.depth -= 1
-        self.body, self._known = outer
+        self._open.pop()
+        self.body = self._open[-1]
+        while len(self.known) > count:
+            self.known.popitem()
 
     def _typed(self, *numbers: Number) -> list[Value]:
         element = next(x.element for x in numbers if isinstance(x, Value))

@@ -1,11 +1,12 @@
 """Finding the equations of a jaxpr that lead to the results which are wanted, within calls too.
 
 A kernel often calls a function for one of its many results. To write the rest out and then drop it
-would take most of a translation's time, and would count against its limit on instructions.
+would take most of a translation's time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from scanner.common.jax_internals import ClosedJaxpr, Equation
 
@@ -17,17 +18,21 @@ class Needed(NamedTuple):
     arguments: Flags
 
 
-class Liveness:
-    """`body_of` returns the jaxpr that an equation merely calls, or else None."""
+_known: WeakKeyDictionary[Any, dict[Hashable, Needed]] = WeakKeyDictionary()  # for all kernels
 
-    def __init__(self, body_of: Callable[[Equation], ClosedJaxpr | None]) -> None:
-        self._body_of = body_of
-        self._known: dict[tuple[Any, Flags], Needed] = {}
+
+class Liveness:
+    """`body_of` returns the jaxpr that an equation merely calls, or else None. Those of one
+    `kind` do the same."""
+
+    def __init__(self, body_of: Callable[[Equation], ClosedJaxpr | None], kind: Hashable) -> None:
+        self._body_of, self._kind = body_of, kind
 
     def of(self, closed: ClosedJaxpr, wanted: Flags) -> Needed:
-        if (key := (closed.jaxpr, wanted)) not in self._known:
-            self._known[key] = self._find(closed.jaxpr, wanted)
-        return self._known[key]
+        known = _known.setdefault(closed.jaxpr, {})
+        if (key := (self._kind, wanted)) not in known:
+            known[key] = self._find(closed.jaxpr, wanted)
+        return known[key]
 
     def _find(self, jaxpr: Any, wanted: Flags) -> Needed:
         live, equations = {id(x) for x, flag in zip(jaxpr.outvars, wanted, strict=True) if flag}, []

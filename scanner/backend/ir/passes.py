@@ -1,8 +1,9 @@
 """Tidying a translated kernel before it is printed."""
 
 from collections import Counter
+from typing import Any
 
-from scanner.backend.ir.form import Loop, Statement, Store, Value, used_by, walk
+from scanner.backend.ir.form import Invocation, Loop, Memory, Statement, Store, Value, used_by, walk
 
 
 def tidied(body: list[Statement]) -> list[Statement]:
@@ -12,21 +13,29 @@ def tidied(body: list[Statement]) -> list[Statement]:
 
 
 def _without_dead_code(body: list[Statement]) -> list[Statement]:
-    """Only what leads to a store, which also drops a loop's unused variables."""
-    loops = [statement for statement in walk(body) if isinstance(statement, Loop)]
-    sources = {
-        carried: (first, following, loop.goes_on)
-        for loop in loops
-        for carried, first, following in zip(loop.carried, loop.first, loop.following, strict=True)
-    }
-    storing = [loop for loop in loops if any(isinstance(s, Store) for s in walk(loop.body))]
-    waiting = [value for s in walk(body) if isinstance(s, Store) for value in s.operands]
-    waiting += [loop.goes_on for loop in storing]
-    live: set[Value] = set()
+    """Keeps only what leads to a result, which also drops a loop's unused variables and arrays."""
+    sources: dict[Any, list[Any]] = {}  # what each value, memory or statement needs
+
+    def visit(statements: list[Statement], around: list[Loop]) -> None:
+        for s in statements:
+            if isinstance(s, Loop):
+                sources[s] = [s.goes_on, *around]
+                for carried, first, following in zip(s.carried, s.first, s.following, strict=True):
+                    sources[carried] = [first, following, s]
+                visit([*s.test, *s.body], [s])
+            elif isinstance(s, Store | Invocation):
+                sources.setdefault(s.memory, []).append(s)
+                sources[s] = [*s.operands, *around]
+            elif s.operation == "load":
+                sources[s] = [*s.operands, s.detail]
+
+    visit(body, [])
+    waiting: list[Any] = [x for x in sources if isinstance(x, Memory) and x.kind != "work"]
+    live: set[Any] = set()
     while waiting:
-        if (value := waiting.pop()) not in live:
-            live.add(value)
-            waiting += sources.get(value, value.operands)
+        if (item := waiting.pop()) not in live:
+            live.add(item)
+            waiting += sources.get(item) or getattr(item, "operands", ())
 
     def kept(statements: list[Statement]) -> list[Statement]:
         found: list[Statement] = []
@@ -37,10 +46,10 @@ def _without_dead_code(body: list[Statement]) -> list[Statement]:
                     [values[place] for place in places]
                     for values in (s.carried, s.first, s.following)
                 )
-                if places or s in storing:
+                if s in live:
                     test, turn = kept(s.test), kept(s.body)
-                    found.append(Loop(carried, first, test, s.goes_on, turn, following))
-            elif isinstance(s, Store) or s in live:
+                    found.append(Loop(carried, first, test, s.goes_on, turn, following, s.turns))
+            elif s in live:
                 found.append(s)
         return found
 
@@ -85,12 +94,17 @@ def _negated(x: Value) -> Value:
 
 def _with_late_reads(body: list[Statement]) -> list[Statement]:
     """Read each of a cell's numbers when it is first needed, so that it holds no register during
-    the loops before. Every read still precedes the first store, which may overwrite it."""
-    unread = {s: None for s in body if isinstance(s, Value) and s.operation == "cell"}
+    the loops before. Every read still precedes the first result, which may overwrite it."""
+    loads = (s for s in body if isinstance(s, Value) and s.operation == "load")
+    unread = {
+        s: None
+        for s in loads
+        if s.detail.kind in ("argument", "frame") and s.operands[0].is_constant
+    }
     found: list[Statement] = []
     for statement in [s for s in body if s not in unread]:
-        within = list(walk([statement]))
-        is_storing = any(isinstance(s, Store) for s in within)
+        within = list(walk([statement])) if unread else []
+        is_storing = any(isinstance(s, Store) and s.memory.kind == "result" for s in within)
         for value in list(unread) if is_storing else [v for s in within for v in used_by(s)]:
             if value in unread:
                 del unread[value]

@@ -1,15 +1,15 @@
 """The native loops that feed every kernel, with no need of the interpreter.
 
-`run` gathers a group of cells into a buffer, calls the kernel, and scatters the results. `travel`
-takes a batch through a list of stages: for each it lists the cells that wait, ranks them, and runs.
+`run` gathers a group of cells into a buffer, calls the kernel, and scatters the results.
+`run_stages` takes a batch through a list of stages. For each it lists the cells that wait, ranks
+them, and runs.
 """
 
 import ctypes
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-GROUP = 384  # cells gathered at once: a multiple of every block, whose rows stay in the cache
-PITCH = 8 * GROUP + 64  # of the buffer; the odd cache line keeps its rows from evicting each other
+GROUP = 384  # the most cells that are gathered at once. It is a multiple of every block.
 _SIZES = (8, 4, 2, 1)
 _PACK = 8  # cells
 _RANKS = 256  # higher ones count as the highest
@@ -18,6 +18,8 @@ _FLAGS = 64  # cells whose stages are compared at once. Their column is padded t
 _KERNEL = (
     "ptr %kernel",
     "i64 %block",  # its cells in lockstep
+    "i64 %group_size",  # in cells: as many as stay in the cache
+    "i64 %buffer_pitch",  # the bytes from one row of the buffer to the next
     "ptr %rows",  # for each number of a cell: its column, its row there, and its size in bytes
     "i64 %reads",  # so many rows are read, and the rest written
     "i64 %all_rows",
@@ -33,10 +35,10 @@ _CELLS = (
     "i64 %first",
     "i64 %stop",
 )
-_VISIT = (*_KERNEL, "i64 %steps", "i64 %stage", "i64 %is_ranked", "i64 %repeats")
-_JOURNEY = (
-    "ptr %visits",  # each has the numbers of _VISIT
-    "i64 %visit_count",
+_STAGE_CALL = (*_KERNEL, "i64 %steps", "i64 %stage", "i64 %is_ranked", "i64 %repeats")
+_SCHEDULE = (
+    "ptr %calls",  # each has the numbers of _STAGE_CALL
+    "i64 %call_count",
     "i64 %budget",  # of steps
     "ptr %listed",  # room for every cell's place,
     "ptr %ranked",  # twice
@@ -50,7 +52,7 @@ def _signature(result: Any, arguments: Sequence[str]) -> Any:
 
 SIGNATURES = {
     "run": _signature(None, _KERNEL + _BATCH + _CELLS),
-    "travel": _signature(ctypes.c_int64, _BATCH + _JOURNEY),
+    "run_stages": _signature(ctypes.c_int64, _BATCH + _SCHEDULE),
 }
 
 
@@ -92,7 +94,7 @@ declare void @llvm.aarch64.set.fpcr(i64)""",
 )
 
 
-def _loop(name: str, first: str, stop: str, body: str, stride: int = 1) -> str:
+def _loop(name: str, first: str, stop: str, body: str, stride: int | str = 1) -> str:
     """Runs `body` with %name counting from `first` up to `stop`."""
     return f"""
   br label %{name}.before
@@ -265,7 +267,8 @@ def _runner(flushing: _Flushing) -> str:
   %{row}.pitch = mul i64 %length, %{row}.size
   %{row}.offset = mul i64 %{row}.above, %{row}.pitch
   %{row}.start = getelementptr i8, ptr %{row}.top, i64 %{row}.offset
-  %buffer.{row} = getelementptr [{PITCH} x i8], ptr %buffer, i64 %{row}
+  %{row}.below = mul i64 %{row}, %buffer_pitch
+  %buffer.{row} = getelementptr i8, ptr %buffer, i64 %{row}.below
   call void @{copier}(ptr %{row}.start, i64 %{row}.size, ptr %buffer.{row}, ptr %places,
                       i64 %group, i64 %count)"""
 
@@ -282,7 +285,7 @@ def _runner(flushing: _Flushing) -> str:
     written = copying("written", "scatter")
     group = f"""
   %left = sub i64 %stop, %group
-  %count = call i64 @llvm.smin.i64(i64 %left, i64 {GROUP})
+  %count = call i64 @llvm.smin.i64(i64 %left, i64 %group_size)
   %last = sub i64 %count, 1
   %beyond = add i64 %last, %block
   %blocks = sdiv i64 %beyond, %block
@@ -291,21 +294,21 @@ def _runner(flushing: _Flushing) -> str:
   {_loop("written", "%reads", "%all_rows", written)}"""
     return f"""
 define void @run({", ".join(_KERNEL + _BATCH + _CELLS)}) nounwind {{{flushing.begin}
-  {_loop("group", "%first", "%stop", group, GROUP)}{flushing.end}
+  {_loop("group", "%first", "%stop", group, "%group_size")}{flushing.end}
   ret void
 }}"""
 
 
-def _traveller() -> str:
-    """A function that makes visits in turn, and returns their number. It stops at one for which
+def _stage_runner() -> str:
+    """A function that makes calls in turn, and returns their number. It stops at one for which
     cells wait, if that has no kernel or would go beyond the budget."""
     numbers = "".join(
         f"""
-  {name}.at = getelementptr [{len(_VISIT)} x i64], ptr %visits, i64 %visit, i64 {place}
+  {name}.at = getelementptr [{len(_STAGE_CALL)} x i64], ptr %calls, i64 %stage_call, i64 {place}
   {name} = load {kind}, ptr {name}.at"""
-        for place, (kind, name) in enumerate(map(str.split, _VISIT))
+        for place, (kind, name) in enumerate(map(str.split, _STAGE_CALL))
     )
-    visit = f"""{numbers}
+    call = f"""{numbers}
   br label %look
 look:
   %count = call i64 @list(ptr %stages, i64 %length, i64 %stage, ptr %listed)
@@ -321,7 +324,7 @@ weigh:
   %stops = or i1 %is_dear, %is_unknown
   br i1 %stops, label %stopped, label %choose
 stopped:
-  ret i64 %visit
+  ret i64 %stage_call
 choose:
   %is_all = icmp eq i64 %count, %length
   %in_order = select i1 %is_all, ptr null, ptr %listed
@@ -338,13 +341,13 @@ take:
 passed:"""
     # The parameters are the first column. The record follows, beginning with stage and rank.
     return f"""
-define i64 @travel({", ".join(_BATCH + _JOURNEY)}) nounwind {{
+define i64 @run_stages({", ".join(_BATCH + _SCHEDULE)}) nounwind {{
   %spent = alloca i64
   store i64 0, ptr %spent
   %first_three = load [3 x ptr], ptr %columns
   %stages = extractvalue [3 x ptr] %first_three, 1
-  %ranks = extractvalue [3 x ptr] %first_three, 2{_loop("visit", "0", "%visit_count", visit)}
-  ret i64 %visit_count
+  %ranks = extractvalue [3 x ptr] %first_three, 2{_loop("stage_call", "0", "%call_count", call)}
+  ret i64 %call_count
 }}"""
 
 
@@ -363,4 +366,4 @@ declare i16 @llvm.umin.i16(i16, i16){flushing.declarations}
 {_lister()}
 {_sorter()}
 {_runner(flushing)}
-{_traveller()}"""
+{_stage_runner()}"""

@@ -6,13 +6,12 @@ that a short polynomial serves (Tang 1989, doi:10.1145/63522.214389).
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 from functools import cache, partial
 
 from scanner.backend.compiler.elementary import LN2, economised
-from scanner.backend.ir import arrays
-from scanner.backend.ir.arrays import Values
+from scanner.backend.ir.arithmetic import Rule
 from scanner.backend.ir.form import Builder, Value
 from scanner.backend.ir.translation import Shortcut
 
@@ -32,12 +31,8 @@ def shortcuts() -> dict[str, Shortcut]:
     }
 
 
-def _on_vectors_of_doubles(
-    rules: Sequence[Callable[[Builder, Value], Value]], f: Builder, x: Values
-) -> list[Values] | None:
-    if not all(value.varies and value.element == "float64" for value in x.flat):
-        return None
-    return [arrays.elementwise(partial(rule, f), x) for rule in rules]
+def _on_vectors_of_doubles(rules: list[Rule], element: str, varies: bool) -> list[Rule] | None:
+    return rules if varies and element == "float64" else None
 
 
 def _exp(f: Builder, x: Value) -> Value:
@@ -97,7 +92,7 @@ def _growth(f: Builder, r: Value, linear: Value, terms: int) -> Value:
 
 
 def _look_up(f: Builder, table: Sequence[float], index: Value) -> Value:
-    return f.emit("look_up", "float64", index, detail=tuple(table))
+    return f.emit("look_up", "float64", index, detail=tuple(table), varies=True)
 
 
 def _scaled(f: Builder, x: Value, twos: Value) -> Value:

@@ -134,10 +134,11 @@ class Loaded(NamedTuple):
     linker: object  # it owns the memory that the code is in
 
 
-def load(code: bytes, symbols: Iterable[str], processor: Processor) -> Loaded:
+def load(objects: Iterable[bytes], symbols: Iterable[str], processor: Processor) -> Loaded:
     with _lock:
         llvm = _llvm()
         linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(processor))
-        linker.add_object_file(llvm.ObjectFileRef.from_data(code))
+        for code in objects:
+            linker.add_object_file(llvm.ObjectFileRef.from_data(code))
         linker.finalize_object()
         return Loaded(list(map(linker.get_function_address, symbols)), linker)

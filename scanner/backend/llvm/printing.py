@@ -2,11 +2,16 @@
 
     void kernel(char *rows, void **shared, int64 cells)
 
-`rows` holds a row of PITCH bytes for each number that the kernel reads of a cell, and then one for
-each that it writes. `cells` is a whole number of blocks. `driver.py` fills and empties the rows.
+`rows` has a row for each number that the kernel reads of a cell, then one for each that it writes,
+and then the work arrays of one block. `cells` is a whole number of blocks. `driver.py` fills and
+empties the rows. The last of `shared` holds the tables.
+
+Each piece of a subroutine is a module of its own, which is named after its text.
 """
 
+import hashlib
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from itertools import count
 from typing import NamedTuple
 
@@ -14,15 +19,16 @@ import numpy as np
 
 from scanner.backend.ir.form import (
     COMPARISONS,
+    Invocation,
     Loop,
+    Memory,
     Statement,
     Store,
+    Subroutine,
     Value,
     bits_of,
-    used_by,
     walk,
 )
-from scanner.backend.llvm.driver import PITCH
 
 SYMBOL = "kernel"
 
@@ -40,6 +46,8 @@ _ON_INTEGERS = {
 # The other intrinsics have their operations' names.
 _INTRINSICS = {"abs": "fabs", "min": "smin", "max": "smax", "rounded": "arithmetic.fence"}
 _MARKS = 'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
+# Without one such slot, LLVM would spill registers across cache lines.
+_ALIGNING = ("%aligned = alloca i8, align 64", "store volatile i8 0, ptr %aligned")
 
 # A function of C's library, a lane at a time. It stands apart so that the caller saves its
 # registers once, and not for each lane.
@@ -75,8 +83,26 @@ class Block(NamedTuple):
 
 
 class Rows(NamedTuple):
-    read: Mapping[tuple[int, int], int]  # the row of each argument's each number
-    written: Sequence[int]  # each result's first
+    # By a memory's kind and number, the row of its first place. One that is read only here and
+    # there has a row for each place that is read, and that place is part of the key.
+    first: Mapping[tuple[str | int, ...], int]
+    count: int
+    pitch: int  # in bytes
+    tables: int  # their place among the shared arguments
+
+
+@lru_cache(maxsize=16)
+def print_subroutine(subroutine: Subroutine, lanes: int) -> list[tuple[str, str]]:
+    """Returns the name and the module of each piece."""
+    found = []
+    for piece in subroutine.pieces:
+        printer = _Printer(piece, Rows({}, 0, 0, 0), Block(lanes, 1, 0))
+        printer.print(piece)
+        lines = "\n".join([*_ALIGNING, *printer.lines, "ret void", "}", _MARKS])
+        name = f"piece_{hashlib.sha256(lines.encode()).hexdigest()[:24]}"
+        head = f"define void @{name}(ptr noalias %work) #0 {{"
+        found.append((name, "\n".join([*printer.declarations, head, lines])))
+    return found
 
 
 def print_module(body: list[Statement], rows: Rows, block: Block) -> str:
@@ -87,9 +113,9 @@ def print_module(body: list[Statement], rows: Rows, block: Block) -> str:
             *printer.declarations,
             f"define void @{SYMBOL}(ptr noalias %rows, ptr noalias %shared, i64 %cells) #0 {{",
             "entry:",
-            # Without one such slot, LLVM would spill registers across cache lines.
-            "%aligned = alloca i8, align 64",
-            "store volatile i8 0, ptr %aligned",
+            *_ALIGNING,
+            f"%work = getelementptr i8, ptr %rows, i64 {rows.count * rows.pitch}",
+            *printer.pointers.values(),
             "br label %block",
             "block:",
             "%first = phi i64 [0, %entry], [%next, %stored]",
@@ -117,21 +143,30 @@ def _number(number: float, element: str) -> str:
     return str(int(number))
 
 
+def _as_vectors(statement: Statement) -> Sequence[Value]:
+    """Lists the operands that a statement needs in every lane."""
+    if isinstance(statement, Loop):
+        each = zip(statement.carried, statement.first, statement.following, strict=True)
+        return [value for carried, *values in each if carried.varies for value in values]
+    if isinstance(statement, Store):
+        return statement.operands[1:] if statement.memory.varies else ()
+    is_vector = isinstance(statement, Value) and statement.varies and statement.operation != "load"
+    return statement.operands if is_vector else ()
+
+
 class _Printer:
     """Operations on what all cells share stay scalar, and are copied to every lane on demand."""
 
     def __init__(self, body: list[Statement], rows: Rows, block: Block) -> None:
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
-        self._read_rows, self._first_rows = rows
+        self.pointers: dict[int, str] = {}  # the lines that load those of the shared arguments
+        self._rows = rows
         self._lanes, self._vectors, self._stagger = block
         self._numbers, self._label = count(), "block"
         self._names: dict[tuple[Value, int | None], str] = {}  # by vector, or None as a scalar
         self._meets_vectors = {
-            value
-            for statement in walk(body)
-            if not isinstance(statement, Value) or statement.varies
-            for value in used_by(statement)
+            value for statement in walk(body) for value in _as_vectors(statement)
         }
 
     def print(self, body: list[Statement]) -> None:
@@ -148,6 +183,8 @@ class _Printer:
                 self._loop(statement)
             elif isinstance(statement, Store):
                 self._store(statement)
+            elif isinstance(statement, Invocation):
+                self._invoke(statement)
             elif statement is not None:
                 self._define(statement, None, self._across(statement))
 
@@ -188,16 +225,10 @@ class _Printer:
 
     def _compute(self, value: Value, vector: int | None) -> str:
         operation, kind = value.operation, self._type(value.element, vector)
+        if operation == "load":
+            return self._load(value, vector)
         given = [(self._type(x.element, vector), self._name(x, vector)) for x in value.operands]
         typed = list(map(" ".join, given))
-        if operation == "cell":
-            address = self._address(str(self._read_rows[value.detail]), value.element, vector or 0)
-            return self._do(f"load {kind}, ptr {address}, align 1")
-        if operation == "shared":
-            entry = self._do(f"getelementptr ptr, ptr %shared, i64 {value.detail}")
-            array = self._do(f"load ptr, ptr {entry}")
-            address = self._do(f"getelementptr {kind}, ptr {array}, {typed[0]}")
-            return self._do(f"load {kind}, ptr {address}")
         binary = (_ON_FLOATS if value.operands[0].is_float else _ON_INTEGERS).get(operation)
         if binary:
             return self._do(f"{binary} {typed[0]}, {given[1][1]}")
@@ -239,7 +270,10 @@ class _Printer:
         return self._do(f"{cast} {' '.join(given)} to {kind}")
 
     def _from_library(self, value: Value, vector: int | None, given: list[tuple[str, str]]) -> str:
-        name, scalar = value.detail + "f" * (value.element == "float32"), _scalar(value.element)
+        name, scalar = (
+            value.detail + ("f" if value.element == "float32" else ""),
+            _scalar(value.element),
+        )
         if vector is None:
             return self._call(scalar, name, given)
         kind, places = given[0][0], range(len(given))
@@ -271,18 +305,63 @@ class _Printer:
         name = f"llvm.vector.reduce.{operation}.{suffix}"
         return self._call(_scalar(value.element), name, [(kind, total)])
 
-    def _address(self, row: str, element: str, vector: int) -> str:
-        block = self._do(f"getelementptr {_scalar(element)}, ptr %rows, i64 %first")
-        start = self._do(f"getelementptr [{PITCH} x i8], ptr {block}, i32 {row}")
-        lane = vector * self._lanes
-        return self._do(f"getelementptr {_scalar(element)}, ptr {start}, i64 {lane}")
+    def _start(self, memory: Memory) -> str:
+        """Of a memory other than the rows."""
+        if memory.kind in ("work", "frame"):
+            return self._do(f"getelementptr i8, ptr %work, i64 {memory.number * self._lanes}")
+        number = memory.number if memory.kind == "shared" else self._rows.tables
+        self.pointers[number] = (
+            f"%entry{number} = getelementptr ptr, ptr %shared, i64 {number}\n"
+            f"%shared{number} = load ptr, ptr %entry{number}"
+        )
+        offset = memory.number if memory.kind == "table" else 0
+        return self._do(f"getelementptr i8, ptr %shared{number}, i64 {offset}")
+
+    def _address(self, memory: Memory, place: Value, vector: int | None) -> str:
+        """Gives that of a vector's first lane; or, if the place varies, one for each lane."""
+        number, lane = _scalar(memory.element), (vector or 0) * self._lanes
+        index = self._typed(place, vector if place.varies else None)
+        if memory.kind in ("argument", "result"):
+            key, rows = (memory.kind, memory.number), self._rows
+            if key not in rows.first:
+                key, index = (*key, place.detail), "i32 0"
+            offset = rows.first[key] * rows.pitch + lane * bits_of(memory.element) // 8
+            block = self._do(f"getelementptr {number}, ptr %rows, i64 %first")
+            start = self._do(f"getelementptr i8, ptr {block}, i64 {offset}")
+            found = self._do(f"getelementptr [{rows.pitch} x i8], ptr {start}, {index}")
+        else:  # a kernel that has work arrays has one vector in a block
+            entry = f"[{self._lanes} x {number}]" if memory.varies else number
+            found = self._do(f"getelementptr {entry}, ptr {self._start(memory)}, {index}")
+        if not (place.varies and memory.varies):
+            return found
+        lanes = f"{self._type('int32', 0)} <{', '.join(f'i32 {i}' for i in range(self._lanes))}>"
+        return self._do(f"getelementptr {number}, <{self._lanes} x ptr> {found}, {lanes}")
+
+    def _load(self, value: Value, vector: int | None) -> str:
+        kind, (place,) = self._type(value.element, vector), value.operands
+        address = self._address(value.detail, place, vector)
+        if not place.varies:
+            return self._do(f"load {kind}, ptr {address}, align 1")
+        found = "poison"
+        for lane in range(self._lanes):
+            own = self._do(f"extractelement <{self._lanes} x ptr> {address}, i32 {lane}")
+            number = self._do(f"load {_scalar(value.element)}, ptr {own}")
+            found = self._do(
+                f"insertelement {kind} {found}, {_scalar(value.element)} {number}, i32 {lane}"
+            )
+        return found
 
     def _store(self, store: Store) -> None:
         place, value = store.operands
-        row = self._do(f"add {self._typed(place, None)}, {self._first_rows[store.result]}")
-        for vector in range(self._vectors):
-            address = self._address(row, value.element, vector)
+        for vector in range(self._vectors) if store.memory.varies else [None]:
+            address = self._address(store.memory, place, vector)
             self.lines.append(f"store {self._typed(value, vector)}, ptr {address}, align 1")
+
+    def _invoke(self, invocation: Invocation) -> None:
+        frame = self._start(invocation.memory)
+        for name, _ in print_subroutine(invocation.subroutine, self._lanes):
+            self.declarations[f"declare void @{name}(ptr)"] = None
+            self.lines.append(f"call void @{name}(ptr {frame})")
 
     def _loop(self, loop: Loop) -> None:
         head, body, end = (f"{part}{next(self._numbers)}" for part in ("head", "body", "end"))

@@ -26,7 +26,7 @@ from scanner.backend.opencl.discovery import opencl
 from scanner.backend.opencl.executable import Built, OpenClKernel
 from scanner.common.arrays import Values
 
-_STAGES = 8  # that a convoy can have
+_STAGES = 8  # that a batch can have
 _DIMENSIONS = 3  # of a grid
 _NO_MEMORY = ("MEM_OBJECT_ALLOCATION_FAILURE", "OUT_OF_HOST_MEMORY", "INVALID_BUFFER_SIZE")
 # From an allocation this means a lack of memory too. From any other call it means that a kernel

@@ -11,17 +11,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from scanner.backend import meter
+from scanner.backend import compiling, meter
 from scanner.backend.blocks import Style
 from scanner.backend.cache import cached_for, keep, recall
 from scanner.backend.compiler import Program
 from scanner.backend.device import Launch, StartAgainError, UnfitError, report_fault
-from scanner.backend.ir.arrays import CELLS
 from scanner.backend.ir.form import UntranslatableError
-from scanner.backend.ir.translation import translate
+from scanner.backend.ir.translation import most_unrolled, translate
+from scanner.backend.ir.unrolled import CELLS
 from scanner.backend.kernels import Call, row_count, trace_kernel
 from scanner.backend.opencl.checking import Check
 from scanner.backend.opencl.discovery import opencl
+from scanner.backend.opencl.expressions import WARP
 from scanner.backend.opencl.pace import LEAST_BUDGET, Pace
 from scanner.backend.opencl.printing import SAMPLED, TALLY_UNIT, Source, print_kernel
 from scanner.common.arrays import Values
@@ -35,14 +36,15 @@ _GROUP = 64  # threads: two of NVIDIA's warps, or one of AMD's
 _NO_RINGS = (np.uint32(0), None, None)
 _NEVER = 2**31 - 1  # as a reserve, for a stage that does not repeat
 _LEAST_STEPS = 64  # a kernel that takes none of the map may still loop, as in linear algebra
-_SCRATCH_SHARE = 1 / 8  # of a device's memory, for the threads that pause
+_SCRATCH_SHARE = 1 / 8  # of a device's memory, for work arrays and the threads that pause
 
 
 def source_for(program: Program, call: Call) -> Source | str:
     """Or else the reason why there is none."""
     traced, results = trace_kernel(program, call, STYLE, CELLS)
     try:
-        return print_kernel(translate(traced), call, results, program.dtype.name)
+        kernel = translate(traced, most_unrolled(len(program.circles), bool(program.flow)))
+        return print_kernel(kernel, call, results, program.dtype.name)
     except UntranslatableError as error:
         return f"its kernels have no form for {error}"
 
@@ -62,11 +64,11 @@ class Built:
         # Drivers write harmless notes to the build log, which pyopencl would turn into warnings.
         warnings.filterwarnings("ignore", category=cl.CompilerWarning)
         with suppress(LookupError, cl.Error):
-            binary = recall(self.identity)
+            binary = recall(self.identity, is_printed=True)
             return cl.Program(device.context, [device.cl_device], [binary]).build(options)
         built = cl.Program(device.context, text).build(options)
         if device.is_gpu:  # not every GPU's driver keeps its own work
-            keep(self.identity, built.binaries[0])
+            keep(self.identity, built.binaries[0], is_printed=True)
         return built
 
     def run(self, threads: int, *arguments: Any) -> None:
@@ -102,6 +104,7 @@ class OpenClKernel:
         self._must_pause = program.flow is not None  # nothing foretells an integrator's trials
         self._variants: dict[bool, _Variant] = {}
         self._lock = threading.Lock()
+        self._tables = device.put(np.frombuffer(source.tables, np.uint8)) if source.tables else None
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -114,7 +117,8 @@ class OpenClKernel:
         with self._lock, self._reporting():
             if may_pause not in self._variants:
                 text = self.source.text(may_pause=may_pause)
-                built = Built(self._device, text, self.source.name, self._options())
+                with compiling.working_on(self._call.name):
+                    built = Built(self._device, text, self.source.name, self._options())
                 check = Check(self._program, self._call, self.source, built.identity)
                 self._variants[may_pause] = _Variant(may_pause, built, check)
             return self._variants[may_pause]
@@ -125,7 +129,9 @@ class OpenClKernel:
             return []
         abilities = self._device.cl_device.single_fp_config
         can_round = bool(abilities & opencl().device_fp_config.CORRECTLY_ROUNDED_DIVIDE_SQRT)
-        return ["-cl-denorms-are-zero"] + ["-cl-fp32-correctly-rounded-divide-sqrt"] * can_round
+        return ["-cl-denorms-are-zero"] + (
+            ["-cl-fp32-correctly-rounded-divide-sqrt"] if can_round else []
+        )
 
     def _need(self, launch: Launch) -> int:
         """Foretells the instructions of a cell's turn, with room to spare."""
@@ -158,11 +164,13 @@ class OpenClKernel:
             *(np.int32(_NEVER if launch.repeats is None else need), np.uint32(0)),
             *((np.uint32(rings.length), rings.cells, rings.tails) if rings else _NO_RINGS),
             *(np.uint32(witnesses), np.uint32(count // max(witnesses, 1)), witness),
+            self._tables,
             *(columns[place].data for place in self.source.columns),
             *(table(x.tobytes()) if x.shape else x.tobytes() for x in launch.shared),
         ]
         room = _SCRATCH_SHARE * self._device.memory / self._device.threads
-        most = max(_GROUP, int(room / (8 * self.source.slots))) if variant.may_pause else count
+        each = self.source.work + (8 * self.source.slots if variant.may_pause else 0)
+        most = max(_GROUP, int(room / each)) if each else count
         # A stage that repeats gets room for several turns, which spares launches.
         wanted = max(need, LEAST_BUDGET) if variant.may_pause or launch.repeats else need
         first = 0
@@ -179,12 +187,13 @@ class OpenClKernel:
         """Launches a thread for each of these cells, and again until none has paused."""
         device, threads, tally = self._device, len(places), self._device.tally
         scratch = device.allocate(8 * self.source.slots * threads) if variant.may_pause else None
+        work = device.allocate(self.source.work * (threads + WARP)) if self.source.work else None
         ends, paused = (np.uint32(places.start), np.uint32(places.stop)), 0
         while True:
             launch.stop_if_cancelled()
             controls = (np.int32(max(self._pace.budget(threads), need)), np.int32(paused > 0))
             began = time.perf_counter()
-            variant.built.run(threads, *ends, *controls, scratch, tally.buffer, *fixed)
+            variant.built.run(threads, *ends, *controls, scratch, work, tally.buffer, *fixed)
             seconds = time.perf_counter() - began
             paused, spent = tally.increase()
             self._pace.record(threads, spent * TALLY_UNIT / -(-threads // SAMPLED), seconds)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from scanner.backend.ir.form import Value
+from scanner.backend.ir.form import Memory, Value
 from scanner.backend.kernels import Layout
 
 TYPES = {
@@ -18,6 +18,7 @@ _SIGNS = {
     **{"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="},
 }
 _UNSIGNED = ("add", "sub", "mul", "shl", "lshr")  # a signed overflow is undefined in C
+WARP = 32  # threads whose work arrays are interleaved, so that they load neighbouring words
 _FUNCTIONS = {"abs": "fabs", "roundeven": "rint"}  # the others keep their names
 
 
@@ -41,11 +42,10 @@ def expression(value: Value, given: Sequence[str], shared: Sequence[Layout]) -> 
     if operation in _SIGNS:
         return f" {_SIGNS[operation]} ".join(given)
     match operation:
-        case "cell":
-            return "column{}[{} * pitch + source]".format(*value.detail)
-        case "shared":
-            is_array = shared[value.detail].shape
-            return f"shared{value.detail}" + (f"[{given[0]}]" if is_array else "")
+        case "load" if value.detail.kind == "shared" and not shared[value.detail.number].shape:
+            return f"shared{value.detail.number}"
+        case "load":
+            return entry(value.detail, given[0])
         case "across" | "rounded":  # a thread's only company is itself
             return given[0]
         case "neg":
@@ -62,6 +62,26 @@ def expression(value: Value, given: Sequence[str], shared: Sequence[Layout]) -> 
             return f"({kind}){given[0]}"
     function = value.detail if operation == "library" else _FUNCTIONS.get(operation, operation)
     return f"{function}({', '.join(given)})"
+
+
+def entry(memory: Memory, place: str) -> str:
+    """Names a place in any memory but a result."""
+    match memory.kind:
+        case "argument":
+            return f"column{memory.number}[{place} * pitch + source]"
+        case "shared":
+            return f"shared{memory.number}[{place}]"
+        case "table":
+            return (
+                f"((__global const {TYPES[memory.element]} *)(tables + {memory.number}))[{place}]"
+            )
+    return f"{start_of(memory)}[{place} * {WARP}]"
+
+
+def start_of(memory: Memory) -> str:
+    if memory.kind == "frame":
+        return "frame"
+    return f"((__global {TYPES[memory.element]} *)(work + {memory.number * WARP}) + lane)"
 
 
 def to_bits(name: str, element: str) -> str:

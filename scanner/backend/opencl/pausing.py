@@ -4,6 +4,7 @@ A card that drives a display is reset if a launch lasts about two seconds, and n
 kernel's loops: an integrator may need thousands of trials for a step, and a user's step may have
 loops of its own. So each thread has a budget of instructions, which it counts down at the end of
 every turn of every loop. When the budget is spent, it saves its live variables and returns.
+Its work arrays stay where they are. A loop over an array has a known cost, and never pauses.
 
 Live variables are found by the usual backward pass (Aho, Lam, Sethi and Ullman, Compilers, 2nd
 edition, section 9.2.5), which needs no iteration here, since loops are nested and each value is
@@ -12,22 +13,36 @@ assigned once.
 
 from collections.abc import Sequence
 from itertools import count
+from typing import TypeGuard
 
-from scanner.backend.ir.form import Loop, Statement, Value, walk
+from scanner.backend.ir.form import Invocation, Loop, Statement, Value, used_by, walk
 
 RESERVED_SLOTS = 2  # for the number of the loop where the thread paused, and for its turn
 # Roughly, in plain instructions.
 _COSTS = {"div": 10, "rem": 10, "sqrt": 10, "library": 60}
+_MOST_COST = 2**28  # a budget is counted down in 32 bits
+
+
+def can_pause(statement: object) -> TypeGuard[Loop]:
+    return isinstance(statement, Loop) and not statement.turns
 
 
 def cost_of(statements: Sequence[Statement]) -> int:
-    """Counts the instructions of one pass, apart from those in inner loops."""
-    return 1 + sum(_COSTS.get(s.operation, 1) if isinstance(s, Value) else 1 for s in statements)
+    """Counts the instructions of one pass, apart from those in inner loops that can pause."""
+    return min(1 + sum(map(_cost, statements)), _MOST_COST)
+
+
+def _cost(statement: Statement) -> int:
+    if isinstance(statement, Invocation):
+        return sum(map(cost_of, statement.subroutine.pieces))
+    if isinstance(statement, Loop):
+        return statement.turns * cost_of(statement.body) if statement.turns else 1
+    return _COSTS.get(statement.operation, 1) if isinstance(statement, Value) else 1
 
 
 def step_cost_of(statements: Sequence[Statement]) -> int:
     """Counts the instructions of one turn of each loop, in the nest where they are most."""
-    blocks = ([*loop.test, *loop.body] for loop in statements if isinstance(loop, Loop))
+    blocks = ([*loop.test, *loop.body] for loop in statements if can_pause(loop))
     return max((cost_of(block) + step_cost_of(block) for block in blocks), default=0)
 
 
@@ -43,12 +58,13 @@ class Pauses:
 
     def __init__(self, body: list[Statement]) -> None:
         self.fixed: set[Value] = set()
-        for value in (s for s in walk(body) if isinstance(s, Value) and s.operation != "cell"):
-            if all(x.is_constant or x in self.fixed for x in value.operands):
+        for value in (s for s in walk(body) if isinstance(s, Value)):
+            is_own = value.loads_from("argument") or value.loads_from("work")
+            if not is_own and all(x.is_constant or x in self.fixed for x in value.operands):
                 self.fixed.add(value)
-        loops = [statement for statement in walk(body) if isinstance(statement, Loop)]
+        loops = [statement for statement in walk(body) if can_pause(statement)]
         self.numbers = {
-            loop: range(number, number + sum(isinstance(s, Loop) for s in walk([loop])))
+            loop: range(number, number + sum(map(can_pause, walk([loop]))))
             for number, loop in enumerate(loops, 1)
         }
         self.across: dict[Loop, list[Value]] = {}
@@ -71,12 +87,13 @@ class Pauses:
             if place == 0:
                 break
             statement = block[place - 1]
-            if isinstance(statement, Loop):
+            if can_pause(statement):
                 live -= set(statement.carried)
                 live |= self._inputs([*statement.test, *statement.body], statement)
                 self.across[statement] = [value for value in own if value in live]
                 live |= set(statement.first)
             else:
-                live.difference_update([statement])
-                live.update(statement.operands)
+                within = list(walk([statement]))
+                live.update(value for s in within for value in used_by(s))
+                live.difference_update(within, *(s.carried for s in within if isinstance(s, Loop)))
         return live - set(own)

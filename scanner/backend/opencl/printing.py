@@ -12,16 +12,34 @@ Being able to resume costs registers, and a tenth more instructions in a map's s
 compiled in only with MAY_PAUSE. Without that, a thread that runs out of budget gives up.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import count
 from typing import NamedTuple
 
 from scanner.backend.engine import DONE
-from scanner.backend.ir.arrays import stored_as
-from scanner.backend.ir.form import Loop, Statement, Store, Value, walk
+from scanner.backend.ir.form import (
+    Invocation,
+    Loop,
+    Statement,
+    Store,
+    Subroutine,
+    Value,
+    stored_as,
+    walk,
+)
+from scanner.backend.ir.placing import Translated
 from scanner.backend.kernels import Call, Layout, Load, Results
-from scanner.backend.opencl.expressions import TYPES, expression, from_bits, literal, to_bits
-from scanner.backend.opencl.pausing import RESERVED_SLOTS, Pauses, cost_of, step_cost_of
+from scanner.backend.opencl.expressions import (
+    TYPES,
+    WARP,
+    entry,
+    expression,
+    from_bits,
+    literal,
+    start_of,
+    to_bits,
+)
+from scanner.backend.opencl.pausing import RESERVED_SLOTS, Pauses, can_pause, cost_of, step_cost_of
 
 SAMPLED = 64  # one thread in so many adds the instructions that it has spent to the tally,
 TALLY_UNIT = 16  # in units of so many
@@ -33,6 +51,7 @@ _CONTROLS = (
     "int budget",  # of instructions, for each thread
     "int resumes",  # whether the threads go on from the launch before
     "__global ulong *scratch",  # a row for each thread, of what it saves when it pauses
+    "__global char *workspace",  # the work arrays of all threads
     "__global uint *tally",  # of the threads that paused, and of the instructions spent
     "uint cells",  # in each column
     "int queue",  # that they wait in, or -1 if all cells are chosen
@@ -45,11 +64,14 @@ _CONTROLS = (
     "uint witnesses",  # so many cells, `spacing` apart, copy their numbers to `witness`
     "uint spacing",
     "__global {real} *witness",
+    "__global const char *tables",
 )
 _BEFORE = """\
     const uint place = first + get_global_id(0);
     if (place >= stop) return;
     __global ulong *const saved = scratch + get_global_id(0) * {slots};
+    const uint lane = get_global_id(0) % {warp};
+    __global char *const work = workspace + (get_global_id(0) - lane) * {work};
     int paused = 0, turn = 1, left = budget;
     if (MAY_PAUSE && resumes) {{
         paused = saved[0], turn = saved[1];
@@ -85,18 +107,21 @@ class Source(NamedTuple):
     slots: int  # in a thread's row of the scratch memory
     cost: int  # in instructions, outside its loops
     step_cost: int  # of one turn of its costliest nest of loops
+    work: int  # the bytes of a thread's work arrays
+    tables: bytes
 
     def text(self, *, may_pause: bool) -> str:
         return f"#define MAY_PAUSE {may_pause:d}\n{self.code}"
 
 
-def print_kernel(body: list[Statement], call: Call, results: Results, real: str) -> Source:
-    cell_reads = (s for s in walk(body) if isinstance(s, Value) and s.operation == "cell")
-    reads = tuple(sorted({read.detail[0] for read in cell_reads}))
+def print_kernel(kernel: Translated, call: Call, results: Results, real: str) -> Source:
+    body = kernel.body
+    loads = (s for s in walk(body) if isinstance(s, Value) and s.loads_from("argument"))
+    reads = tuple(sorted({load.detail.number for load in loads}))
     first_result = 1 if call.updates else len(call.per_cell)
     layouts = call.per_cell if call.updates else (*call.per_cell, *results.layouts)
     written = [first_result + place for place in results.written]
-    columns = tuple(sorted({*reads, *written, *[first_result] * call.routes}))
+    columns = tuple(sorted({*reads, *written, *([first_result] if call.routes else [])}))
     stages, name = f"column{first_result}", f"scanner_{call.name}"
 
     arguments = [control.format(real=TYPES[real]) for control in _CONTROLS]
@@ -110,9 +135,12 @@ def print_kernel(body: list[Statement], call: Call, results: Results, real: str)
     lines = ["#pragma OPENCL FP_CONTRACT OFF"]  # products have been fused already, as on the CPU
     if real == "float64":
         lines.append("#pragma OPENCL EXTENSION cl_khr_fp64 : enable")
+    printer = _Printer(call, written, pauses)
+    for subroutine in kernel.subroutines:
+        lines += printer.subroutine(subroutine)
     turn = [
         *_witnessing(shown[0], 0, "source"),
-        *_Printer(call, written, pauses).block(body, None),
+        *printer.block(body, None),
         *_witnessing(shown[1], sum(layout.rows for _, layout in shown[0]), "target"),
         f"left -= {cost};",
     ]
@@ -122,7 +150,7 @@ def print_kernel(body: list[Statement], call: Call, results: Results, real: str)
         turn.append("break;")
     lines += [
         f"__kernel void {name}(\n    " + ",\n    ".join(arguments) + ")\n{",
-        _BEFORE.format(slots=slots),
+        _BEFORE.format(slots=slots, warp=WARP, work=kernel.work),
         _TURN,
         *_indented(_indented(turn)),
         _AFTER,
@@ -130,7 +158,18 @@ def print_kernel(body: list[Statement], call: Call, results: Results, real: str)
     if call.routes:
         lines.append(_ROUTING.format(stages=stages, done=DONE))
     code = "\n".join([*lines, "}"])
-    return Source(code, name, reads, columns, results, slots, cost, step_cost_of(body))
+    return Source(
+        code,
+        name,
+        reads,
+        columns,
+        results,
+        slots,
+        cost,
+        step_cost_of(body),
+        kernel.work,
+        kernel.tables,
+    )
 
 
 def _indented(lines: Iterable[str]) -> Iterator[str]:
@@ -162,29 +201,39 @@ class _Printer:
         self._call, self._written, self._pauses = call, written, pauses
         self._numbers = count()
         self._names: dict[Value, str] = {}
+        self._pieces: dict[Subroutine, list[str]] = {}
+
+    def subroutine(self, subroutine: Subroutine) -> Iterator[str]:
+        names = self._pieces[subroutine] = [
+            f"piece{next(self._numbers)}" for _ in subroutine.pieces
+        ]
+        for name, piece in zip(names, subroutine.pieces, strict=True):
+            frame = f"__global {TYPES[subroutine.frame.element]} *frame"
+            yield from _braced(f"__attribute__((noinline)) void {name}({frame})", self._run(piece))
 
     def block(self, statements: list[Statement], owner: Loop | None) -> Iterator[str]:
         """Prints a kernel's body, or one turn of the loop `owner`."""
         items: list[Statement | _Exit] = list(statements)
         if owner:
             items.insert(len(owner.test), _Exit(owner.goes_on))
-        run: list[Value | Store | _Exit] = []
+        run: list[Statement | _Exit] = []
         for item in items:
-            if isinstance(item, Loop):
+            if can_pause(item):
                 yield from self._before(item, run)
                 yield from self._loop(item)
                 run = []
             else:
                 run.append(item)
-        yield from map(self._statement, run)
+        yield from self._run(run)
 
-    def _before(self, loop: Loop, run: list[Value | Store | _Exit]) -> Iterator[str]:
+    def _before(self, loop: Loop, run: list[Statement | _Exit]) -> Iterator[str]:
         """Prints the statements that lead to a loop, which a thread that resumes passes over."""
         fixed, across = self._pauses.fixed, set(self._pauses.across[loop])
-        yield from (self._statement(item) for item in run if item in fixed)
-        kept = [item for item in run if isinstance(item, Value) and item in across] + loop.carried
+        yield from self._run([item for item in run if item in fixed])
+        made = (x for item in run for x in (item.carried if isinstance(item, Loop) else [item]))
+        kept = [x for x in made if isinstance(x, Value) and x in across] + loop.carried
         yield from (f"{self._declare(value)};" for value in kept)
-        lines = [self._statement(item) for item in run if item not in fixed]
+        lines = list(self._run([item for item in run if item not in fixed]))
         for carried, first in zip(loop.carried, loop.first, strict=True):
             lines.append(f"{self._name(carried)} = {self._name(first)};")
         yield from _braced("if (!paused)", lines)
@@ -192,12 +241,7 @@ class _Printer:
 
     def _loop(self, loop: Loop) -> list[str]:
         numbers, statements = self._pauses.numbers[loop], [*loop.test, *loop.body]
-        turn = list(self.block(statements, loop))
-        # In two passes, since one variable may take another's old value.
-        for place, value in enumerate(loop.following):
-            turn.append(f"const {TYPES[value.element]} next{place} = {self._name(value)};")
-        for place, carried in enumerate(loop.carried):
-            turn.append(f"{self._name(carried)} = next{place};")
+        turn = [*self.block(statements, loop), *self._carrying(loop)]
         turn += _braced(
             f"if ((left -= {cost_of(statements)}) < 0)",
             [*self._saving(loop.carried), f"paused = {numbers.start};", "break;"],
@@ -209,12 +253,40 @@ class _Printer:
         ]
         return _braced(f"if (paused < {numbers.stop})", lines)
 
-    def _statement(self, item: Value | Store | _Exit) -> str:
+    def _carrying(self, loop: Loop) -> Iterator[str]:
+        """Takes two passes, since one variable may take another's old value."""
+        for place, value in enumerate(loop.following):
+            yield f"const {TYPES[value.element]} next{place} = {self._name(value)};"
+        for place, carried in enumerate(loop.carried):
+            yield f"{self._name(carried)} = next{place};"
+
+    def _run(self, items: Sequence[Statement | _Exit]) -> Iterator[str]:
+        """Prints statements among which no thread can pause."""
+        for item in items:
+            if not isinstance(item, Loop):
+                yield self._statement(item)
+                continue
+            for carried, first in zip(item.carried, item.first, strict=True):
+                yield f"{self._names.get(carried) or self._declare(carried)} = {self._name(first)};"
+            turn = [
+                *self._run([*item.test, _Exit(item.goes_on), *item.body]),
+                *self._carrying(item),
+            ]
+            yield "#pragma unroll 1"
+            yield from _braced("for (;;)", turn)
+
+    def _statement(self, item: Value | Store | Invocation | _Exit) -> str:
         if isinstance(item, _Exit):
             return f"if (!{self._name(item.goes_on)}) break;"
+        if isinstance(item, Invocation):
+            return " ".join(
+                f"{name}({start_of(item.memory)});" for name in self._pieces[item.subroutine]
+            )
         given = list(map(self._name, item.operands))
+        if isinstance(item, Store) and item.memory.kind == "result":
+            return f"column{self._written[item.memory.number]}[{given[0]} * pitch + target] = {given[1]};"
         if isinstance(item, Store):
-            return f"column{self._written[item.result]}[{given[0]} * pitch + target] = {given[1]};"
+            return f"{entry(item.memory, given[0])} = {given[1]};"
         target = self._names.get(item) or f"const {self._declare(item)}"
         return f"{target} = {expression(item, given, self._call.shared)};"
 

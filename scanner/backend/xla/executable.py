@@ -1,6 +1,6 @@
 """A kernel as one XLA function, from packed cells to their packed results; and its use on a CPU.
 
-On a CPU, XLA is fast only with one array for each variable, shared values marked, and few calls.
+On a CPU, XLA is fast only with shared values marked, and few calls.
 Unrolling its steps, or forcing a step into one loop, gains nothing.
 """
 
@@ -17,11 +17,10 @@ import numpy as np
 from jax import Array, lax
 
 from scanner.backend import meter
-from scanner.backend.blocks import MOST_SEPARATE_VARIABLES, Style, repeat
+from scanner.backend.blocks import Style, repeat
 from scanner.backend.cache import cached_executable, cached_for, compile_cached
 from scanner.backend.compiler import Program
 from scanner.backend.compiler.elementary import bits_of, hidden_zero
-from scanner.backend.compiler.stacking import MOST_UNSTACKED
 from scanner.backend.device import Launch, OutOfMemoryError, as_array
 from scanner.backend.kernels import (
     Call,
@@ -33,20 +32,19 @@ from scanner.backend.kernels import (
     trace_kernel,
     unpack,
 )
-from scanner.backend.matrices import MOST_WITHOUT_LAPACK
 from scanner.backend.xla import runtime
 from scanner.common.arrays import Values
-from scanner.common.jax_internals import as_function, compile_with, with_xla_metadata
+from scanner.common.jax_internals import as_function, with_xla_metadata
 
 IS_NEEDED = jax.__version_info__ < (0, 11)
 
 _NEEDS_RUNTIME = re.compile(
     r"stablehlo\.(custom_call|sort|scatter|fft|dot_general|convolution|case|if)\b"
 )
-_STYLE = Style(polynomials=True, flushes=True, in_lockstep=True, stacks=True)
+_STYLE = Style(polynomials=True, flushes=True, in_lockstep=True)
 _OPTIONS = (("xla_cpu_prefer_vector_width", 512),)
 _SOONER = (("xla_cpu_use_fusion_emitters", False),)  # the older emitters compile in half the time
-_MANY_OPERATIONS = 150
+_FEW_VARIABLES, _MANY_OPERATIONS = 4, 150
 _FLOW_BLOCK = 16
 _JACOBIAN_ENTRIES = 2**20  # in a call
 _BLOCKS = 65  # with 64, the rows of a call would all compete for the same cache lines
@@ -72,14 +70,10 @@ class Blocks:
             self.read = [call.per_cell[place] for place in self.reads]
             self.written = [self.results.layouts[place] for place in self.results.written]
             options = dict(plan.options)
-            if len(program.circles) > MOST_WITHOUT_LAPACK:
-                # JAX loads LAPACK when it lowers a call of it, which a cached kernel skips.
-                jax.jit(jnp.linalg.eigvals).lower(np.eye(2))
-            if program.is_opaque:
-                self._compiled = self._build(lambda x: compile_cached(x, device, options))
-            else:
-                anew = partial(self._build, lambda traced: compile_with(traced.lower(), options))
-                self._compiled = cached_executable(identity, device, anew)
+            anew = partial(self._build, lambda traced: compile_cached(traced, device, options))
+            self._compiled = (
+                anew() if program.is_opaque else cached_executable(identity, device, anew)
+            )
         self._traced = None
 
     def __call__(self, packed: Any, shared: Sequence[Values], cells: int) -> Array:
@@ -188,15 +182,15 @@ def compile_whole(function: Callable[..., Any], shapes: Any, compile_: Callable[
 def _plan(program: Program, load: Load) -> Plan:
     """A block stays in the first-level cache for all its steps. Wider ones are slower."""
     dimension = len(program.circles)
-    is_large = dimension > MOST_SEPARATE_VARIABLES or program.operations > _MANY_OPERATIONS
+    is_large = dimension > _FEW_VARIABLES or program.operations > _MANY_OPERATIONS
     cells = max(8, _JACOBIAN_ENTRIES // dimension**2)
     # Left to XLA's runtime, each operation has a fixed cost that a wider block spreads.
     even, uneven = min(256 if is_large else 64, cells), min(32, max(8, cells // 8))
     block = even if load is Load.EVEN else uneven
     blocks = 1 if load is Load.FEW else max(1, min(_BLOCKS, cells // block))
-    options = _OPTIONS + _SOONER * (IS_NEEDED and dimension > MOST_UNSTACKED)
+    options = _OPTIONS + (_SOONER if IS_NEEDED and is_large else ())
     if program.flow:  # its operations are in loops, and its cells wait for each other's steps
-        return Plan(_STYLE, _FLOW_BLOCK, blocks, dimension <= 2 * MOST_SEPARATE_VARIABLES, options)
+        return Plan(_STYLE, _FLOW_BLOCK, blocks, dimension <= 2 * _FEW_VARIABLES, options)
     return Plan(_STYLE, block, blocks, not is_large, options)
 
 

@@ -204,7 +204,7 @@ def listing(
 def attractor_name(item: Table, *, of_flow: bool) -> str:
     kind, period, pieces = item["kind"], item["period"], item["pieces"]
     if period:
-        return "neutral " * (kind == "neutral") + (
+        return ("neutral " if kind == "neutral" else "") + (
             "fixed point" if period == 1 and not of_flow else f"period {period}"
         )
     if kind in ("long_period", "steady"):

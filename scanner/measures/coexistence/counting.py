@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from scanner.backend.blocks import BlockMap, State, join, split
+from scanner.backend.blocks import BlockMap
 from scanner.backend.engine import Engine
 from scanner.common.arrays import Values
 from scanner.measures.iterating import later
@@ -28,20 +28,20 @@ _LEAST_GAP = 0.01  # as a share of the attractor's width
 
 def closest(step: BlockMap, start: Array, size: Array, targets: Array, steps: Array) -> Array:
     """How close the orbit comes to each target, of shape (target, variable, cell)."""
-    per_size = split(1 / size)
+    per_size = 1 / size
 
-    def take_step(_: Array, carry: tuple[State, list[Array]]) -> tuple[State, list[Array]]:
+    def take_step(_: Array, carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         state, gaps = carry
         state = step(state)
         gaps = [
             jnp.where(apart < gap, apart, gap)
             for target, gap in zip(targets, gaps, strict=True)
-            for apart in [distance(step, state, split(target), per_size)]
+            for apart in [distance(step, state, target, per_size)]
         ]
         return state, gaps
 
     far = [jnp.full_like(start[0], jnp.inf)] * len(targets)
-    return join(tuple(gap[None] for gap in step.each_for(steps, take_step, (split(start), far))[1]))
+    return jnp.stack(step.each_for(steps, take_step, (start, far))[1])
 
 
 def count_attractors(

@@ -10,14 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from scanner.backend.blocks import BlockMap, first_of, identity_like, join, split
+from scanner.backend.blocks import BlockMap, first_of, identity_like
 from scanner.backend.compiler.stepping import OF_FLOWS
 from scanner.backend.device import Column
 from scanner.backend.engine import Engine
 from scanner.backend.matrices import eigenvalues, orthogonal_part, solve
 from scanner.measures.cells import Cells
 from scanner.measures.equilibrium import Stability
-from scanner.measures.equilibrium.solving import with_jacobian
 from scanner.model.expression import Expression
 from scanner.model.map import PERIOD
 
@@ -40,7 +39,7 @@ class Slopes(NamedTuple):
 
 
 def jacobian(step: BlockMap, point: Array) -> Array:
-    found = with_jacobian(lambda x: join(step(split(x))), point, jnp.ones_like(point))[1]
+    found = step.with_jacobian(step, point, jnp.ones_like(point))[1]
     return jnp.where(jnp.isnan(point[0]), jnp.nan, found)
 
 
@@ -62,7 +61,7 @@ def linearise(step: BlockMap, point: Array) -> Linearisation:
 
 def return_time(step: BlockMap, point: Array) -> Array:
     """Of a flow's sample that lacks the row of the time."""
-    return OF_FLOWS.elapsed(join(step(split(OF_FLOWS.sampled(point, 1)))))
+    return OF_FLOWS.elapsed(step(OF_FLOWS.sampled(point, 1)))
 
 
 def parameter_slopes(engine: Engine, cells: Cells, point: Column, name: str) -> Slopes:
@@ -108,7 +107,7 @@ def slopes(
         for name, expression in followers:
             changed[name] = expression.evaluate(given | changed, jnp)
         moved = [changed.get(name, row) for name, row in zip(rows, step.parameters, strict=True)]
-        return join(step.with_parameters(moved)(split(point)))
+        return step.with_parameters(moved)(point)
 
     push = jax.jvp(image, (values[0],), (jnp.ones_like(values[0]),))[1]
     matrix = jacobian(step, point)

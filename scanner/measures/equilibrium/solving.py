@@ -5,28 +5,21 @@ they all fail tries the far seeds, which span twelve decades. No seed comes from
 cell's answer does not depend on the grid.
 """
 
-from collections.abc import Callable
 from enum import IntEnum
 from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from scanner.backend.blocks import (
     BlockMap,
-    State,
-    each,
     first_of,
-    identity_like,
-    join,
-    split,
     where,
 )
 from scanner.backend.device import Column
-from scanner.backend.engine import DONE, Convoy, Engine
+from scanner.backend.engine import DONE, Engine, StagedBatch
 from scanner.backend.kernels import Load
 from scanner.backend.matrices import solve
 from scanner.common.arrays import Values
@@ -44,18 +37,18 @@ _FURTHEST_FACTOR = 10.0  # by which a positive variable may change in one step
 _VANISHED = 1e-16  # a positive variable this far below its seed is heading for a root past 0
 
 
-class _Stage(IntEnum):
+class _SeedStage(IntEnum):
     NEAR = 1
     FAR = 2  # for a cell in which no near seed led anywhere
 
 
 _GROUPS = {
-    _Stage.NEAR: (0, 3 + _NEAR_SEEDS),
-    _Stage.FAR: (3 + _NEAR_SEEDS, 3 + _NEAR_SEEDS + 2 * _FAR_SEEDS),
+    _SeedStage.NEAR: (0, 3 + _NEAR_SEEDS),
+    _SeedStage.FAR: (3 + _NEAR_SEEDS, 3 + _NEAR_SEEDS + 2 * _FAR_SEEDS),
 }
 
 
-class Hunt(NamedTuple):
+class RootSearch(NamedTuple):
     stage: Array
     guess: Array
     size: Array
@@ -87,61 +80,66 @@ def find_equilibria(engine: Engine, cells: Cells, search: Search) -> Column:
     cannot leave 0, unless no such equilibrium is found.
     """
     guess = cells.load(engine, search.guesses(cells))
-    return _hunt(engine, cells, search, (guess, guess, None))
+    return _search_roots(engine, cells, search, (guess, guess, None))
 
 
 def find_nearest(
     engine: Engine, cells: Cells, point: Column, size: Column, is_wanted: Column
 ) -> Column:
     """The same, with a point in place of the guess and each variable's size there."""
-    return _hunt(engine, cells, Search({}, positive=True), (point, size, is_wanted))
+    return _search_roots(engine, cells, Search({}, positive=True), (point, size, is_wanted))
 
 
 def _start(
     engine: Engine, cells: Cells, rules: _Rules, given: tuple[Column | None, ...]
-) -> Convoy[Hunt]:
+) -> StagedBatch[RootSearch]:
     parameters = cells.neutral().load(engine, cells.model.parameters)
-    return engine.start(begin_hunt, parameters, given, (rules,), steps=_ORBIT_STEPS)
+    return engine.start(begin_root_search, parameters, given, (rules,), steps=_ORBIT_STEPS)
 
 
-def _hunt(engine: Engine, cells: Cells, search: Search, given: tuple[Column | None, ...]) -> Column:
+def _search_roots(
+    engine: Engine, cells: Cells, search: Search, given: tuple[Column | None, ...]
+) -> Column:
     rules = _Rules.of(cells.model, search)
-    convoy, seeds = _start(engine, cells, rules, given), _seeds(engine.program.circles)
-    for stage in [_Stage.NEAR, _Stage.FAR] * 2:  # the second time without apparent populations
+    batch, seeds = _start(engine, cells, rules, given), _seeds(engine.program.circles)
+    for stage in [
+        _SeedStage.NEAR,
+        _SeedStage.FAR,
+    ] * 2:  # the second time without apparent populations
         first, stop = _GROUPS[stage]
         stop = min(stop, _seed_count(engine))
         shared, steps = (rules, seeds, first, stop), (stop - first) * ITERATIONS
-        convoy.run(stage, try_seeds, *shared, steps=steps, load=Load.UNEVEN, is_ranked=False)
-    return cast(Column, convoy.record.best)
+        batch.run(stage, try_seeds, *shared, steps=steps, load=Load.UNEVEN, is_ranked=False)
+    return cast(Column, batch.record.best)
 
 
 def _seed_count(engine: Engine) -> int:
     """Far out, a flow is stiff or never returns, and each seed would use up its steps."""
-    return _GROUPS[_Stage.NEAR if engine.program.flow else _Stage.FAR][1]
+    return _GROUPS[_SeedStage.NEAR if engine.program.flow else _SeedStage.FAR][1]
 
 
 def every_equilibrium(engine: Engine, cells: Cells, search: Search) -> Values:
     """Whatever any seed leads to, with shape (seed, variable, cell); NaN where one failed."""
     rules, seeds = _Rules.of(cells.model, search), _seeds(engine.program.circles)
     guess = cells.load(engine, search.guesses(cells))
-    convoy = _start(engine, cells, rules, (guess, guess, None))
-    hunts, apparent = [convoy.record], engine.fetch(convoy.record.is_apparent)
+    batch = _start(engine, cells, rules, (guess, guess, None))
+    records, apparent = [batch.record], engine.fetch(batch.record.is_apparent)
     if apparent.any():
         nowhere: Any = engine.upload(np.zeros_like(apparent))
-        hunts.append(convoy.record._replace(is_apparent=nowhere))
+        records.append(batch.record._replace(is_apparent=nowhere))
     found = (
         engine.compute(
-            try_seeds, convoy.parameters, (hunt,), (rules, seeds, seed, seed + 1), load=Load.UNEVEN
+            try_seeds, batch.parameters, (record,), (rules, seeds, seed, seed + 1), load=Load.UNEVEN
         )
-        for hunt in hunts
+        for record in records
         for seed in range(_seed_count(engine))
     )
-    return np.array([engine.fetch(hunt.best) for hunt in found])
+    return np.array([engine.fetch(record.best) for record in found])
 
 
-def begin_hunt(
+def begin_root_search(
     step: BlockMap, guess: Array, scale: Array, is_wanted: Array | None, rules: _Rules
-) -> Hunt:
+) -> RootSearch:
     magnitude = jnp.abs(scale)
     largest = magnitude.max(axis=0)
     circles = jnp.array([[length or 0] for length in step.circles], guess.dtype)
@@ -151,39 +149,39 @@ def begin_hunt(
     rows = jnp.arange(len(guess))[:, None]
 
     def try_without(row: Array, stays: Array) -> Array:
-        image = join(step(split(jnp.where(rows == row, 0, guess))))
+        image = step(jnp.where(rows == row, 0, guess))
         return stays | ((rows == row) & (image == 0))
 
-    def take_step(_: Array, carry: tuple[State, State]) -> tuple[State, State]:
+    def take_step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         state = step(carry[0])
-        return state, each(jnp.add, carry[1], state)
+        return state, carry[1] + state
 
     stays = lax.fori_loop(0, len(guess), try_without, jnp.zeros_like(guess, bool))
-    first = (split(guess), split(jnp.zeros_like(guess)))
+    first = (guess, jnp.zeros_like(guess))
     state, total = lax.fori_loop(0, _ORBIT_STEPS, take_step, first)
-    stage = jnp.full_like(largest, _Stage.NEAR, jnp.int8)
-    return Hunt(
+    stage = jnp.full_like(largest, _SeedStage.NEAR, jnp.int8)
+    return RootSearch(
         stage=stage if is_wanted is None else jnp.where(is_wanted, stage, DONE),
         guess=guess,
         size=size,
-        later=join(state),
-        mean=join(total) / _ORBIT_STEPS,
+        later=state,
+        mean=total / _ORBIT_STEPS,
         is_apparent=rules.suspected & stays & (guess > 0),
         best=jnp.full_like(guess, jnp.nan),
     )
 
 
 def try_seeds(
-    step: BlockMap, hunt: Hunt, rules: _Rules, seeds: Array, first: Array, stop: Array
-) -> Hunt:
-    guess, size, is_positive = hunt.guess, hunt.size, hunt.is_apparent | rules.declared
+    step: BlockMap, record: RootSearch, rules: _Rules, seeds: Array, first: Array, stop: Array
+) -> RootSearch:
+    guess, size, is_positive = record.guess, record.size, record.is_apparent | rules.declared
 
     def try_seed(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         best, least = carry
         scale, away, factor = lax.dynamic_index_in_dim(seeds, index, keepdims=False)
         seed = first_of(
-            (index == _FROM_STATE, hunt.later),
-            (index == _FROM_MEAN, hunt.mean),
+            (index == _FROM_STATE, record.later),
+            (index == _FROM_MEAN, record.mean),
             (is_positive, size * factor),
             otherwise=guess * scale + away * size,
         )
@@ -197,14 +195,14 @@ def try_seeds(
 
     nothing = (jnp.full_like(guess, jnp.nan), jnp.full_like(guess[0], jnp.inf))
     best, _ = lax.fori_loop(first, stop, try_seed, nothing)
-    was_near = hunt.stage == _Stage.NEAR
+    was_near = record.stage == _SeedStage.NEAR
     stage = first_of(
         (~jnp.isnan(best[0]), DONE),
-        (was_near, _Stage.FAR),
-        (hunt.is_apparent.any(axis=0), _Stage.NEAR),
+        (was_near, _SeedStage.FAR),
+        (record.is_apparent.any(axis=0), _SeedStage.NEAR),
         otherwise=DONE,
     )
-    return hunt._replace(stage=stage, is_apparent=hunt.is_apparent & was_near, best=best)
+    return record._replace(stage=stage, is_apparent=record.is_apparent & was_near, best=best)
 
 
 @lru_cache(maxsize=8)
@@ -230,14 +228,6 @@ def _scatter(dimension: int, count: int) -> Values:
     points = 2 * (np.arange(1, count // 2 + 1)[:, None] * np.sqrt(primes[:dimension]) % 1) - 1
     points[0] = 1
     return np.stack([points, -points], axis=1).reshape(count, dimension, 1)
-
-
-def with_jacobian(
-    function: Callable[[Array], Array], point: Array, unit: Array
-) -> tuple[Array, Array]:
-    """The function, and its Jacobian for changes of one `unit` in each variable."""
-    along = jax.vmap(lambda change: jax.jvp(function, (point,), (change,)), out_axes=(None, 1))
-    return along(identity_like(point) * unit)
 
 
 class _LineSearch(NamedTuple):
@@ -273,17 +263,17 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) 
         return jnp.where(is_positive, x, jnp.maximum(jnp.abs(x), size))
 
     def residual(x: Array) -> Array:
-        image = step(split(x))
-        offset = join(step.displacement(image, split(x))) / size
-        return jnp.where(is_positive, jnp.log(jnp.where(is_positive, join(image) / x, 1)), offset)
+        image = step(x)
+        offset = step.offset(image, x) / size
+        return jnp.where(is_positive, jnp.log(jnp.where(is_positive, image / x, 1)), offset)
 
     def moved(x: Array, change: Array) -> Array:
         limited = jnp.clip(change, 1 / _FURTHEST_FACTOR - 1, _FURTHEST_FACTOR - 1)
-        return join(step.wrap(split(x + jnp.where(is_positive, limited, change) * unit(x))))
+        return step.wrap(x + jnp.where(is_positive, limited, change) * unit(x))
 
     def improve(descent: _Descent) -> _Descent:
         count, going, solved, trial, last = descent
-        value, slopes = with_jacobian(residual, trial, unit(trial))
+        value, slopes = step.with_jacobian(residual, trial, unit(trial))
         solution = solve(slopes, jnp.stack([-value, jnp.full_like(value, rounding)], axis=1))
         new_change = solution[:, 0]
         # A population that rounding alone could move by 1% cannot be told from 0.
@@ -309,5 +299,5 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) 
     _, _, solved, point, _ = step.until_done(lambda descent: descent.going, improve, first)
     # A variable that cannot leave 0 is put right on it, since the map may be cut off just beyond.
     is_tiny = ~is_positive & (jnp.abs(point) <= 4 * rounding * size)
-    stays = join(step(split(jnp.where(is_tiny, 0, point)))) == 0
+    stays = step(jnp.where(is_tiny, 0, point)) == 0
     return jnp.where(solved, jnp.where(is_tiny & stays, 0, point), jnp.nan)

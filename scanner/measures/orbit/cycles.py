@@ -21,13 +21,9 @@ from jax import Array, lax
 
 from scanner.backend.blocks import (
     BlockMap,
-    State,
-    each,
     first_of,
     identity_like,
-    join,
     largest,
-    split,
     where,
     widen,
 )
@@ -151,9 +147,9 @@ def _leading_multipliers(first: Array, second: Array) -> Array:
     return lax.fori_loop(0, 2, add, jnp.zeros((2, 2, first.shape[-1]), first.dtype))
 
 
-def _jacobian(tangents: State, per_size: Array) -> Array:
+def _jacobian(tangents: Array, per_size: Array) -> Array:
     """The matrix whose columns are those tangents, in units of size."""
-    return jnp.swapaxes(join(tangents) * per_size, 0, 1)
+    return jnp.swapaxes(tangents * per_size, 0, 1)
 
 
 class _Root(NamedTuple):
@@ -180,17 +176,17 @@ def _newton(step: BlockMap, question: Question) -> _Root:
         count, root = carry
         image, tangents = step.each_for(
             jnp.where(root.going, period, 0),
-            lambda _, lap: step.push(*lap),
-            (split(root.point), split(identity * size)),
+            lambda _, lap: step.push_axes(*lap),
+            (root.point, identity * size),
         )
         jacobian = _jacobian(tangents, per_size)
-        residual = step.offset(join(image), root.point) * per_size
+        residual = step.offset(image, root.point) * per_size
         solution = solve(identity - jacobian, jnp.stack([residual, probe], axis=1))
         length, gain = jnp.abs(solution).max(axis=0)
         moved = root.point + solution[:, 0] * size
         # Rounding must not carry a variable past 0, where a map may be cut off or undefined.
         is_past = (jnp.sign(moved) != root.side) & (jnp.abs(moved) <= 4 * rounding * size)
-        moved = join(step.wrap(split(jnp.where(is_past, 0, moved))))
+        moved = step.wrap(jnp.where(is_past, 0, moved))
         first, side = where(
             count == 0, (jacobian, jnp.sign(moved)), (root.first_jacobian, root.side)
         )
@@ -232,12 +228,12 @@ class Lap(NamedTuple):
 
 
 class _Lapping(NamedTuple):
-    state: State
-    tangents: State
+    state: Array
+    tangents: Array
     twos: Array  # by which the tangents have been scaled down
-    total: State
-    low: State
-    high: State
+    total: Array
+    low: Array
+    high: Array
     lag: Array
 
 
@@ -247,12 +243,12 @@ def lap(step: BlockMap, start: Array, size: Array, period: Array, tolerance: Arr
 
     A point that is within `tolerance` of the start in every variable counts as a return.
     """
-    per_tolerance = split(1 / tolerance)
-    origin, length, per_size = split(start), period.astype(start.dtype), split(1 / size)
+    per_tolerance = 1 / tolerance
+    origin, length, per_size = start, period.astype(start.dtype), 1 / size
 
     def take_step(index: Array, so_far: _Lapping) -> _Lapping:
-        state, tangents = step.push(so_far.state, so_far.tangents)
-        factor = largest(each(jnp.multiply, tangents, per_size))
+        state, tangents = step.push_axes(so_far.state, so_far.tangents)
+        factor = largest(tangents * per_size)
         twos = split_logarithm(computed_once(jnp.where(factor > 0, factor, 1)))[0]
         taken = (index + 1).astype(start.dtype)
         if step.shallowest:  # shrunk at the height of an outbreak, it would underflow in the crash
@@ -264,23 +260,23 @@ def lap(step: BlockMap, start: Array, size: Array, period: Array, tolerance: Arr
         returns = divides & (distance(step, state, origin, per_tolerance) <= 1)
         return _Lapping(
             state,
-            tuple(tangent * shrink for tangent in tangents),
+            tangents * shrink,
             so_far.twos + twos.astype(jnp.int32).astype(start.dtype),
-            each(jnp.add, so_far.total, so_far.state),
+            so_far.total + so_far.state,
             *widen(so_far.low, so_far.high, so_far.state),
             jnp.where(returns & (taken < so_far.lag), taken, so_far.lag),
         )
 
-    tangents, zeros = split(identity_like(start) * size), each(jnp.zeros_like, origin)
+    tangents, zeros = identity_like(start) * size, jnp.zeros_like(origin)
     first = _Lapping(origin, tangents, jnp.zeros_like(length), zeros, origin, origin, length)
     found = step.each_for(period, take_step, first)
     return Lap(
-        _jacobian(found.tangents, join(per_size)),
+        _jacobian(found.tangents, per_size),
         found.twos * LN2,
-        join(found.total) / length,
-        join(found.low),
-        join(found.high),
-        join(found.state),
+        found.total / length,
+        found.low,
+        found.high,
+        found.state,
         found.lag.astype(jnp.int32),
     )
 
@@ -303,8 +299,8 @@ def search(step: BlockMap, cell: Cell) -> Cell:
     rest = slack + tolerances.rounding * period.astype(size.dtype)
     solution = solve_cycle(step, Question(start, period, size, reach, rest), orbit)
 
-    units = split(1 / orbit.size)
-    apart = distance(step, split(start), split(solution.cycle.point), units)
+    units = 1 / orbit.size
+    apart = distance(step, start, solution.cycle.point, units)
     whole = first_of((shortens, cell.cycle.period), (looks_nearby, orbit.lag), otherwise=period)
     following = _next_divisor(step, whole, period)
     return where(

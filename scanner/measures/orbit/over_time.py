@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from scanner.backend.blocks import BlockMap, State, join, split, where
+from scanner.backend.blocks import BlockMap, where
 from scanner.backend.compiler.flow import FlowProgram
 from scanner.backend.compiler.flow.control import TANGENT_SLACK
 from scanner.backend.compiler.flow.integration import COLLAPSE
@@ -31,11 +31,11 @@ class _Survey:
     """Its values are the time, each variable's integral and each event's count; and then each
     variable's least value and greatest value."""
 
-    def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
-        ahead = step.of_flow(FlowProgram.survey, join(state))
+    def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
+        ahead = step.survey(state)
         sums = [x for x in (ahead.time[None], ahead.integral, ahead.counts) if x is not None]
         kept = jnp.where(OF_FLOWS.is_sample(ahead.image), jnp.concatenate(sums), 0)
-        return step.wrap(split(ahead.image)), memory, jnp.concatenate([kept, ahead.low, ahead.high])
+        return step.wrap(ahead.image), memory, jnp.concatenate([kept, ahead.low, ahead.high])
 
 
 def statistics(engine: Engine, fates: Fates, samples: int) -> Statistics:
@@ -71,9 +71,9 @@ def finish_survey(step: None, fates: Fates, walk: Walk) -> Statistics:
 class _Volume:
     """Its values are the growth of volumes, and the time."""
 
-    def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
-        image, growth = step.of_flow(FlowProgram.volume, join(state))
-        return step.wrap(split(image)), memory, jnp.stack([growth, OF_FLOWS.elapsed(image)])
+    def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
+        image, growth = step.of_flow(FlowProgram.volume, state)
+        return step.wrap(image), memory, jnp.stack([growth, OF_FLOWS.elapsed(image)])
 
 
 def has_collapsed(volumes: Walk) -> Array:
@@ -88,8 +88,8 @@ def start_volume(step: BlockMap, fates: Fates, *, cycles_only: bool) -> Walk:
 
 def volumes(engine: Engine, fates: Fates, samples: int, *, cycles_only: bool = False) -> Walk:
     """The first mean over the second is the sum of all exponents."""
-    convoy = engine.start(start_volume, fates.parameters, (fates,), cycles_only=cycles_only)
-    return average(convoy, _Volume(), samples)
+    batch = engine.start(start_volume, fates.parameters, (fates,), cycles_only=cycles_only)
+    return average(batch, _Volume(), samples)
 
 
 def with_planar_exponents(engine: Engine, fates: Fates) -> Fates:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from scanner.backend.blocks import BlockMap, join, split, where
+from scanner.backend.blocks import BlockMap, where
 from scanner.backend.compiler.flow import FlowProgram
 from scanner.backend.compiler.stepping import OF_FLOWS, Outcome
 from scanner.backend.device import Column
@@ -88,14 +88,14 @@ def look_ahead(step: BlockMap, state: Array) -> tuple[Array, Array]:
     """Returns how each variable moves, and a state to go on from."""
     assert step.flow
     trials = jnp.full_like(state[0], _LOOK * step.flow.max_steps)
-    ahead = step.of_flow(FlowProgram.survey, OF_FLOWS.resumed(state), trials)
+    ahead = step.survey(OF_FLOWS.resumed(state), trials)
     change, width = jnp.abs(ahead.image - state)[:-1], ahead.high - ahead.low
     circles = np.array([[length or 0] for length in step.circles[:-1]], state.dtype)
     is_wide = width > tolerances_of(step).near * jnp.maximum(-ahead.low, ahead.high)
     is_idle = np.isin(range(len(circles)), step.flow.idle_rows)[:, None]
     swings = is_wide & (change < _MONOTONE * width) & ~is_idle
     motions = jnp.where(circles > 0, _TURNS * (change > circles), _SWINGS * swings)
-    return motions.astype(jnp.int8), join(step.wrap(split(OF_FLOWS.resumed(ahead.image))))
+    return motions.astype(jnp.int8), step.wrap(OF_FLOWS.resumed(ahead.image))
 
 
 def without_dying_sections(step: BlockMap, fates: Fates, cell: Cell, *, choice_row: int) -> Fates:

@@ -14,14 +14,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from scanner.backend.blocks import BlockMap, first_of, identity_like, join, split, where
+from scanner.backend.blocks import BlockMap, first_of, identity_like, where
 from scanner.backend.compiler.elementary import exp
 from scanner.backend.compiler.flow import FlowProgram, Survey
 from scanner.backend.compiler.flow.control import TANGENT_SLACK
 from scanner.backend.compiler.flow.modes import Mode
 from scanner.backend.compiler.stepping import OF_FLOWS, Outcome
 from scanner.backend.matrices import eigenvalues, solve
-from scanner.measures.equilibrium.solving import with_jacobian
 from scanner.measures.orbit.fates import Fates, as_bits
 from scanner.measures.orbit.records import Cell, Stage
 from scanner.measures.orbit.settings import Cause, Regime, tolerances_of
@@ -57,7 +56,9 @@ class Rest(NamedTuple):
 
 def _rates(step: BlockMap, point: Array, size: Array, mode: Mode | None) -> tuple[Array, Array]:
     """Returns the rates and their Jacobian, in units of size."""
-    return with_jacobian(lambda x: step.of_flow(FlowProgram.rates, x, mode) / size, point, size)
+    return step.with_jacobian(
+        lambda x: step.of_flow(FlowProgram.rates, x, mode) / size, point, size
+    )
 
 
 def linearised(step: BlockMap, point: Array, size: Array, mode: Mode | None) -> Linear:
@@ -124,7 +125,7 @@ def look_for_rest(step: BlockMap, cell: Cell) -> Cell:
     """Stops an orbit on the stable equilibrium that it tends to. Others keep their stage."""
     state = jnp.where(cell.stage == Stage.SAMPLED, cell.samples.state, cell.orbit.state)
     mode = step.of_flow(FlowProgram.mode_at, state[:-1])
-    rest, _ = _rest(step, state, join(step(split(state))), _sizes(step, cell, state), mode, 0.0)
+    rest, _ = _rest(step, state, step(state), _sizes(step, cell, state), mode, 0.0)
     stopped = cell._replace(
         stage=jnp.full_like(cell.stage, Stage.DONE),
         orbit=cell.orbit._replace(state=OF_FLOWS.stopped(rest.point, Outcome.AT_REST.value)),
@@ -142,7 +143,7 @@ def diagnose(step: BlockMap, fates: Fates, cell: Cell, *, populations: tuple[int
     trials = jnp.where(
         ran_out, max(_SECOND_LOOK * max_steps, 64), jnp.full_like(cell.far, max_steps)
     )
-    ahead = step.of_flow(FlowProgram.survey, where(ran_out, OF_FLOWS.resumed(state), state), trials)
+    ahead = step.survey(where(ran_out, OF_FLOWS.resumed(state), state), trials)
     size, mode = _sizes(step, cell, state), step.of_flow(FlowProgram.mode_at, state[:-1])
     exponent, error = (x / OF_FLOWS.elapsed(fates.mean) for x in _resolved(step, fates))
     if step.flow.is_forced:
@@ -168,7 +169,7 @@ def diagnose(step: BlockMap, fates: Fates, cell: Cell, *, populations: tuple[int
     point = OF_FLOWS.stopped(
         jnp.where(is_population & is_gone, 0, rest.point), Outcome.AT_REST.value
     )
-    point = join(step.wrap(split(point)))
+    point = step.wrap(point)
     # Between its samples, a population may be far from 0.
     stays_low = jnp.maximum(-ahead.low, ahead.high) <= tolerances.solved * size
     extinct = jnp.where(

@@ -12,19 +12,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from scanner.backend.blocks import (
-    MOST_SEPARATE_VARIABLES,
     BlockMap,
     first_of,
     identity_like,
-    join,
-    split,
     where,
 )
 from scanner.backend.compiler.determinant import log_determinant
 from scanner.backend.compiler.flow import FlowProgram
 from scanner.measures.orbit.records import Cell, Stage
 from scanner.measures.orbit.settings import Regime, tolerances_of
-from scanner.measures.orbit.underflow import lay_to_rest
+from scanner.measures.orbit.underflow import zero_dying_variables
 from scanner.measures.orbit.verdicts import (
     E_FOLDS,
     SAME_RANGE,
@@ -46,12 +43,14 @@ _SLOW_CROSSING = 20  # steps; an ordinary variable takes about 7
 _CROSSINGS, _CHAOTIC_CROSSINGS = 100, 1000
 _ROUGH, _ROUGH_IF_SLOW, _ROUGH_IF_UNCLEAR = 0.03, 0.01, 0.003  # errors of an exponent
 _STICKINESS = 2  # on the standard map, the scatter of exponents over the error that a window shows
+# Variables. With more, islands no longer hold an orbit, and a determinant would cost much.
+_MOST_WITH_ISLANDS = 4
 
 
 def conclude(step: BlockMap, cell: Cell, this: Round, *, populations: tuple[int, ...]) -> Cell:
     has_died = is_buried = jnp.zeros_like(cell.far, bool)
     if step.shallowest:
-        cell, has_died, is_buried = lay_to_rest(step, cell)
+        cell, has_died, is_buried = zero_dying_variables(step, cell)
     orbit, samples, verdict = cell.orbit, without_clocks(step, cell.samples), cell.verdict
     is_creeping = (verdict.regime == Regime.QUASIPERIODIC) & verdict.is_lingering
     in_doubt = verdict.is_unsettled | (is_creeping & ~verdict.is_circling)
@@ -120,7 +119,7 @@ def _slowest_crossing(step: BlockMap, cell: Cell, this: Round) -> Array:
     """
     orbit, width, overlap = cell.orbit, cell.samples.width, cell.samples.overlap
     # The samples see one phase of a cycle whose period divides their stride, and this the next.
-    pace = jnp.maximum(cell.samples.pace, jnp.abs(join(step(split(orbit.state))) - orbit.state))
+    pace = jnp.maximum(cell.samples.pace, jnp.abs(step(orbit.state) - orbit.state))
     has_left = (overlap < SAME_RANGE * width) & (width > orbit.peak / 4)
     is_counter = (width > 0.9 * this.steps * pace) | (has_left & this.is_late)
     is_still = width <= tolerances_of(step).near * orbit.peak
@@ -181,14 +180,16 @@ def _keeps_volumes(step: BlockMap, state: Array) -> Array:
     Its chaotic orbits then cling to the edges of islands, for times that follow a power law (Karney
     1983, doi:10.1016/0167-2789(83)90232-4). Every window misses the spells that are longer than it.
     """
-    if len(state) - len(step.clocks) > MOST_SEPARATE_VARIABLES:
+    if len(state) - len(step.clocks) > _MOST_WITH_ISLANDS:
         return jnp.zeros_like(state[0], bool)
-    return jnp.abs(log_volume(step, state)) <= tolerances_of(step).solved
+    return jnp.abs(_log_volume(step, state)) <= tolerances_of(step).solved
 
 
-def log_volume(step: BlockMap, state: Array) -> Array:
-    """The logarithm of the factor by which one step changes volumes."""
-    if step.flow:
+def _log_volume(step: BlockMap, state: Array) -> Array:
+    """Returns the logarithm of the factor by which one step changes volumes."""
+    if step.flow and (step.flow.has_pulse or step.flow.is_switched):
         return step.of_flow(FlowProgram.volume, state)[1]
-    _, tangents = step.push_free(split(state), identity_like(step.free(state)))
+    if step.flow:  # as if the divergence stayed as it is here, which serves to tell it from 0
+        return step.of_flow(FlowProgram.divergence, state[:-1]) * step.stepping.elapsed(state)
+    _, tangents = step.push_free(state, identity_like(step.free(state)))
     return log_determinant(tangents, 0)[0]

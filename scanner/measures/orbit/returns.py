@@ -14,17 +14,12 @@ from jax import Array
 
 from scanner.backend.blocks import (
     BlockMap,
-    State,
-    each,
     first_of,
-    join,
     largest,
-    split,
     where,
     widen,
 )
 from scanner.backend.compiler.elementary import computed_once
-from scanner.backend.compiler.flow import FlowProgram
 from scanner.measures.orbit.records import Cell, Orbit, Purpose, Search, Stage
 from scanner.measures.orbit.settings import TOLERANCES, tolerances_of
 
@@ -65,16 +60,16 @@ class Scales:
         return jnp.where(self._circles > 0, self._circles, size)
 
 
-def distance(step: BlockMap, point: State, origin: State, per_size: State) -> Array:
-    return computed_once(largest(each(jnp.multiply, step.displacement(point, origin), per_size)))
+def distance(step: BlockMap, point: Array, origin: Array, per_size: Array) -> Array:
+    return computed_once(largest(step.offset(point, origin) * per_size))
 
 
 class _Looking(NamedTuple):
-    state: State
+    state: Array
     lag: Array  # a float, since a narrower integer would cost shuffles at every step
     gap: Array
-    low: State
-    high: State
+    low: Array
+    high: Array
 
 
 def closest_return(step: BlockMap, orbit: Orbit, window: Array, enough: float) -> Orbit:
@@ -82,9 +77,9 @@ def closest_return(step: BlockMap, orbit: Orbit, window: Array, enough: float) -
 
     A longer lag wins only if it halves the gap, and none does once the gap is below `enough`.
     """
-    anchor, swung = split(orbit.state), _with_swings(step, orbit.state)
+    anchor, swung = orbit.state, _with_swings(step, orbit.state)
     before = Scales(step, orbit.peak, *swung(orbit.low, orbit.high))
-    per_size = split(1 / before.unit_of_gaps(orbit.state))
+    per_size = 1 / before.unit_of_gaps(orbit.state)
 
     def look(index: Array, seen: _Looking) -> _Looking:
         state = step(seen.state)
@@ -97,7 +92,7 @@ def closest_return(step: BlockMap, orbit: Orbit, window: Array, enough: float) -
     one = jnp.ones_like(orbit.gap)
     first = _Looking(anchor, one, jnp.inf * one, anchor, anchor)
     seen = step.loop(jnp.int32(0), window, look, first)
-    state, (low, high) = join(seen.state), swung(join(seen.low), join(seen.high))
+    state, (low, high) = seen.state, swung(seen.low, seen.high)
     scales = Scales(step, orbit.peak, low, high)
     gap = jnp.where(step.never_repeats, jnp.inf, seen.gap)
     sizes = scales.size, scales.strict_size(state)
@@ -109,7 +104,7 @@ def _with_swings(step: BlockMap, state: Array) -> Callable[[Array, Array], tuple
     sampled just there, and then its size is that of its swing."""
     if not step.flow:
         return lambda low, high: (low, high)
-    ahead = step.of_flow(FlowProgram.survey, state)
+    ahead = step.survey(state)
     least, most = (jnp.concatenate([x, jnp.ones_like(x[:1])]) for x in (ahead.low, ahead.high))
     swings = (least <= 0) & (most >= 0)
     return lambda low, high: where(
@@ -124,7 +119,7 @@ def is_bounded(step: BlockMap, orbit: Orbit, escape: Array) -> Array:
 
 
 def skip(step: BlockMap, cell: Cell, steps: Array) -> Cell:
-    state = join(step.iterate(split(cell.orbit.state), steps))
+    state = step.iterate(cell.orbit.state, steps)
     return cell._replace(orbit=cell.orbit._replace(state=state))
 
 

@@ -16,12 +16,8 @@ from jax import Array, lax
 
 from scanner.backend.blocks import (
     BlockMap,
-    State,
-    each,
     first_of,
-    join,
     largest,
-    split,
     squared_length,
     where,
     widen,
@@ -89,15 +85,15 @@ def aim_tangent(step: BlockMap, cell: Cell) -> Cell:
 
 
 class _Sampling(NamedTuple):
-    state: State
-    tangent: State
+    state: Array
+    tangent: Array
     carried: Array  # the logarithm of the tangent's length
     growths: Array
-    means: State
-    low: State
-    high: State
-    sway: State  # the furthest that a chunk has ended from its own middle
-    extremes: tuple[State, State]  # the least and the greatest that the tangent's square has been
+    means: Array
+    low: Array
+    high: Array
+    sway: Array  # the furthest that a chunk has ended from its own middle
+    extremes: tuple[Array, Array]  # the least and the greatest that the tangent's square has been
 
 
 def sample(step: BlockMap, cell: Cell, piece: Piece, *, stride: int) -> Cell:
@@ -107,36 +103,35 @@ def sample(step: BlockMap, cell: Cell, piece: Piece, *, stride: int) -> Cell:
     stride of 1.
     """
     old, metric = cell.samples, cell.tangent.metric
-    state = split(jnp.where(piece.is_first, cell.orbit.state, old.state))
-    tangent = split(jnp.where(piece.is_first, cell.tangent.direction, old.direction) * metric)
-    zero, zeros = jnp.zeros_like(cell.far), each(jnp.zeros_like, state)
-    growths, one = jnp.zeros_like(old.growths), (zero + 1,)
+    state = jnp.where(piece.is_first, cell.orbit.state, old.state)
+    tangent = jnp.where(piece.is_first, cell.tangent.direction, old.direction) * metric
+    zero, zeros = jnp.zeros_like(cell.far), jnp.zeros_like(state)
+    growths, one = jnp.zeros_like(old.growths), zero + 1
     take_chunk = _chunk_taker(step, metric, piece.weights, stride)
 
     def take_half(half: Array, carry: tuple[_Sampling, Array]) -> tuple[_Sampling, Array]:
         so_far, ranges = carry
         so_far = so_far._replace(low=so_far.state, high=so_far.state)
         so_far = step.loop(piece.ends[half], piece.ends[half + 1], take_chunk, so_far)
-        found = jnp.stack([join(so_far.low), join(so_far.high)])
+        found = jnp.stack([so_far.low, so_far.high])
         return so_far, lax.dynamic_update_index_in_dim(ranges, found, half, 1)
 
     first = _Sampling(state, tangent, zero, growths, zeros, state, state, zeros, (one, one))
     no_ranges = jnp.zeros((2, *old.low.shape), zero.dtype)
     last, (low, high) = lax.fori_loop(0, 2, take_half, (first, no_ranges))
 
-    direction, limits = join(last.tangent) / metric * exp(-last.carried), jnp.finfo(zero.dtype)
-    (least,), (greatest,) = last.extremes
+    direction, limits = last.tangent / metric * exp(-last.carried), jnp.finfo(zero.dtype)
+    least, greatest = last.extremes
     fault = first_of(
         (~((greatest <= limits.max / 4) & jnp.isfinite(direction).all(axis=0)), Fault.UNDEFINED),
         (least < limits.tiny, Fault.VANISHED),
         otherwise=Fault.NONE,
     )
     samples = old._replace(
-        state=join(last.state),
+        state=last.state,
         direction=direction,
         growths=last.growths * piece.weights.share + jnp.where(piece.is_first, 0, old.growths),
-        mean=join(last.means) * (piece.weights.share / stride)
-        + jnp.where(piece.is_first, 0, old.mean),
+        mean=last.means * (piece.weights.share / stride) + jnp.where(piece.is_first, 0, old.mean),
         low=_joined(jnp.minimum, old.low, low, piece),
         high=_joined(jnp.maximum, old.high, high, piece),
         pace=jnp.maximum(_pace(last.sway, stride), jnp.where(piece.is_first, 0, old.pace)),
@@ -151,51 +146,51 @@ def sample(step: BlockMap, cell: Cell, piece: Piece, *, stride: int) -> Cell:
 def _chunk_taker(
     step: BlockMap, metric: Array, weights: averaging.Weights, stride: int
 ) -> Callable[[Array, _Sampling], _Sampling]:
-    per_metric, dtype = split(1 / metric), metric.dtype
-    fresh, limits = split(generic_direction(metric) * metric), jnp.finfo(dtype)
+    per_metric, dtype = 1 / metric, metric.dtype
+    fresh, limits = generic_direction(metric) * metric, jnp.finfo(dtype)
 
     def take_step(_: Array, so_far: _Sampling) -> _Sampling:
         state, tangent = step.push_one(so_far.state, so_far.tangent)
-        total = each(jnp.add, so_far.means, state)
+        total = so_far.means + state
         low, high = widen(so_far.low, so_far.high, state)
         return so_far._replace(state=state, tangent=tangent, means=total, low=low, high=high)
 
     def take_chunk(index: Array, so_far: _Sampling) -> _Sampling:
-        first = so_far._replace(means=each(jnp.zeros_like, so_far.state))
+        first = so_far._replace(means=jnp.zeros_like(so_far.state))
         chunk = lax.fori_loop(0, stride, take_step, first)
         tangent = chunk.tangent
         extremes, carried = so_far.extremes, so_far.carried
         if stride == 1:  # the careful variant: its square must stay in range too
-            length = largest(each(jnp.multiply, tangent, per_metric))
-            extremes = widen(*extremes, (jnp.where(jnp.isnan(length), jnp.inf, length),))
+            length = largest(tangent * per_metric)
+            extremes = widen(*extremes, jnp.where(jnp.isnan(length), jnp.inf, length))
             is_sound = (length >= limits.tiny) & (length <= limits.max / 4)
             length, tangent = where(is_sound, (length, tangent), (1, fresh))
             twos = split_logarithm(length)[0]
-            tangent = tuple(v * power_of_two(-twos, dtype) for v in tangent)
+            tangent *= power_of_two(-twos, dtype)
             carried -= twos.astype(dtype) * LN2
-        square = computed_once(squared_length(each(jnp.multiply, tangent, per_metric)))
+        square = computed_once(squared_length(tangent * per_metric))
         # Rescaling by a power of two needs no root or division; what it leaves over is carried.
         twos, rest = split_logarithm(square)
         shrink = computed_once(power_of_two(-(twos >> 1), dtype))
         growth = computed_once(0.5 * (twos.astype(dtype) * LN2 + rest) - carried)
         weight = weights.at(index)
-        middle = tuple(x * (1 / stride) for x in chunk.means) if stride > 1 else so_far.state
-        offsets = each(jnp.subtract, chunk.state, middle)
+        middle = chunk.means * (1 / stride) if stride > 1 else so_far.state
+        offsets = chunk.state - middle
         return chunk._replace(
-            tangent=tuple(v * shrink for v in tangent),
+            tangent=tangent * shrink,
             carried=0.5 * ((twos & 1).astype(dtype) * LN2 + rest),
             growths=so_far.growths + weight[:, None] * growth[None],
-            means=each(lambda mean, part: mean + weight[0] * part, so_far.means, chunk.means),
-            sway=widen(so_far.sway, so_far.sway, each(jnp.abs, offsets))[1],
-            extremes=widen(*extremes, (square,)),
+            means=so_far.means + weight[0] * chunk.means,
+            sway=widen(so_far.sway, so_far.sway, jnp.abs(offsets))[1],
+            extremes=widen(*extremes, square),
         )
 
     return take_chunk
 
 
-def _pace(sway: State, stride: int) -> Array:
+def _pace(sway: Array, stride: int) -> Array:
     """The longest step of a variable that changes little in a chunk."""
-    return join(sway) * (2 / (stride - 1) if stride > 1 else 1)
+    return sway * (2 / (stride - 1) if stride > 1 else 1)
 
 
 def _joined(

@@ -17,7 +17,7 @@ from jax import Array
 from scanner.backend.blocks import BlockMap, where
 from scanner.backend.compiler.flow import FlowProgram
 from scanner.backend.device import Column
-from scanner.backend.engine import Convoy, Engine, joined
+from scanner.backend.engine import Engine, StagedBatch, joined
 from scanner.backend.kernels import Load, unset
 from scanner.common.arrays import Values
 from scanner.measures import averaging
@@ -82,18 +82,18 @@ def classify(
 def _classified(
     engine: Engine, parameters: Column, start: Column, settings: Settings
 ) -> tuple[Fates, Cell]:
-    convoy: Convoy[Cell] = engine.start(begin, parameters, (start,))
-    _settle(convoy, settings)
-    _sample(convoy, settings)
+    batch: StagedBatch[Cell] = engine.start(begin, parameters, (start,))
+    _settle(batch, settings)
+    _sample(batch, settings)
     fates = engine.compute(
         finish,
         parameters,
-        (convoy.record,),
+        (batch.record,),
         populations=settings.populations,
         if_divergent=underflow.can_be_undefined(engine.program),
         is_deep=bool(engine.program.shallowest),
     )
-    return fates, convoy.record
+    return fates, batch.record
 
 
 def _classify_flow(
@@ -122,25 +122,25 @@ def classify_orbits(engine: Engine, parameters: Values, start: Values, settings:
     return joined(parts)
 
 
-def _settle(convoy: Convoy[Cell], settings: Settings) -> None:
+def _settle(batch: StagedBatch[Cell], settings: Settings) -> None:
     """The transient. The cells that neither diverge nor reach a cycle are left RUNNING."""
     for steps in _transient_parts(max(settings.transient, _LEAST_STEPS)):
         while steps > _LONGEST_LAUNCH + settings.max_period:
-            if not convoy.run(Stage.RUNNING, returns.skip, _LONGEST_LAUNCH, steps=_LONGEST_LAUNCH):
+            if not batch.run(Stage.RUNNING, returns.skip, _LONGEST_LAUNCH, steps=_LONGEST_LAUNCH):
                 return
             steps -= _LONGEST_LAUNCH
         window = min(steps, settings.max_period)
         given = (steps - window, window, settings.escape)
-        if not convoy.run(Stage.RUNNING, returns.advance, *given, steps=steps):
+        if not batch.run(Stage.RUNNING, returns.advance, *given, steps=steps):
             return
-        _look_for_rest(convoy, Stage.RUNNING, Stage.SEARCHING)
-        _search(convoy, settings)
+        _look_for_rest(batch, Stage.RUNNING, Stage.SEARCHING)
+        _search(batch, settings)
 
 
-def _look_for_rest(convoy: Convoy[Cell], *stages: Stage) -> None:
-    flow = convoy.engine.program.flow
+def _look_for_rest(batch: StagedBatch[Cell], *stages: Stage) -> None:
+    flow = batch.engine.program.flow
     for stage in stages if flow and not flow.is_forced else ():
-        convoy.run(stage, resting.look_for_rest)
+        batch.run(stage, resting.look_for_rest)
 
 
 def _transient_parts(transient: int) -> Iterator[int]:
@@ -152,28 +152,28 @@ def _transient_parts(transient: int) -> Iterator[int]:
     yield transient - done
 
 
-def _search(convoy: Convoy[Cell], settings: Settings) -> None:
+def _search(batch: StagedBatch[Cell], settings: Settings) -> None:
     steps = (cycles.ITERATIONS + 1) * settings.max_period
-    convoy.run(Stage.SEARCHING, search, steps=steps, load=Load.UNEVEN, repeats=True)
+    batch.run(Stage.SEARCHING, search, steps=steps, load=Load.UNEVEN, repeats=True)
 
 
-def _sample(convoy: Convoy[Cell], settings: Settings) -> None:
+def _sample(batch: StagedBatch[Cell], settings: Settings) -> None:
     """Each round carries on the tangent of the one before."""
     period = settings.max_period
-    convoy.run(Stage.RUNNING, sampling.aim_tangent)
-    for this in _rounds(settings, convoy.engine.program.kind):
+    batch.run(Stage.RUNNING, sampling.aim_tangent)
+    for this in _rounds(settings, batch.engine.program.kind):
         steps = int(this.steps)
         usual = min(steps, _first_window(settings) << settings.retries)
-        if not _take_window(convoy, Stage.RUNNING, steps, STRIDE, usual):
+        if not _take_window(batch, Stage.RUNNING, steps, STRIDE, usual):
             return
-        _take_window(convoy, Stage.RESAMPLING, steps, 1, usual)
-        _look_for_rest(convoy, Stage.SAMPLED)
-        convoy.run(Stage.SAMPLED, verdicts.judge, this, period, settings.escape, steps=period)
-        _search(convoy, settings)
+        _take_window(batch, Stage.RESAMPLING, steps, 1, usual)
+        _look_for_rest(batch, Stage.SAMPLED)
+        batch.run(Stage.SAMPLED, verdicts.judge, this, period, settings.escape, steps=period)
+        _search(batch, settings)
         longest = longest_round(period)
-        convoy.run(Stage.APPROACHING, approach, steps=longest, load=Load.SLOW, repeats=True)
-        _search(convoy, settings)
-        convoy.run(Stage.CONCLUDING, conclude, this, populations=settings.populations)
+        batch.run(Stage.APPROACHING, approach, steps=longest, load=Load.SLOW, repeats=True)
+        _search(batch, settings)
+        batch.run(Stage.CONCLUDING, conclude, this, populations=settings.populations)
 
 
 def _first_window(settings: Settings) -> int:
@@ -196,11 +196,13 @@ def _rounds(settings: Settings, kind: Kind) -> Iterator[verdicts.Round]:
         age, steps = age + steps, 2 * steps
 
 
-def _take_window(convoy: Convoy[Cell], stage: Stage, steps: int, stride: int, usual: int) -> bool:
+def _take_window(
+    batch: StagedBatch[Cell], stage: Stage, steps: int, stride: int, usual: int
+) -> bool:
     """Returns False if it is known that no cell was waiting. The weights are those of a window of
     the `usual` length, stretched."""
     return all(
-        convoy.run(stage, sampling.sample, piece, steps=int(piece.ends[-1]) * stride, stride=stride)
+        batch.run(stage, sampling.sample, piece, steps=int(piece.ends[-1]) * stride, stride=stride)
         for piece in sampling.pieces(steps // stride, usual // stride)
     )
 

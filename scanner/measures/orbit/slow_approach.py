@@ -30,7 +30,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from scanner.backend.blocks import BlockMap, State, each, join, split, squared_length, where
+from scanner.backend.blocks import BlockMap, squared_length, where
 from scanner.backend.compiler.elementary import exp, log
 from scanner.measures.orbit.records import Approach, Cell, Cycle, Stage
 from scanner.measures.orbit.settings import Regime
@@ -155,7 +155,7 @@ class _Windows(NamedTuple):
 
 
 class _Window(NamedTuple):
-    state: State
+    state: Array
     phase: Array  # steps into the lap
     laps: Array
     total: Array
@@ -169,22 +169,22 @@ def _three_windows(step: BlockMap, live: Approach, cycle: Cycle, size: Array) ->
     The weight is as wide as Birkhoff's bump, damps a window's wobbles as well, and is far cheaper.
     """
     laps, state = live.laps, live.state
-    centre, per_size, per_lap = split(cycle.point), split(1 / size), 1 / (laps + 1)
+    centre, per_size, per_lap = cycle.point, 1 / size, 1 / (laps + 1)
 
     def take_step(_: Array, so_far: _Window) -> _Window:
         state, phase = step(so_far.state), so_far.phase + 1
-        square = squared_length(each(jnp.multiply, step.displacement(state, centre), per_size))
+        square = squared_length(step.offset(state, centre) * per_size)
         time = (so_far.laps + 1) * per_lap
         weight = (time * (1 - time)) ** 4
         sums = (so_far.laps + 1, so_far.total + weight * square, so_far.weight + weight)
         return _Window(state, *where(phase == cycle.steps, (0, *sums), (phase, *so_far[2:])))
 
     def take_window(index: Array, seen: _Windows) -> _Windows:
-        first = _Window(split(seen.state), *[jnp.zeros_like(laps)] * 4)
+        first = _Window(seen.state, *[jnp.zeros_like(laps)] * 4)
         last = step.each_for((laps * cycle.steps).astype(jnp.int32), take_step, first)
         distance = jnp.sqrt(last.total / last.weight)
         distances = lax.dynamic_update_index_in_dim(seen.distances, distance, index, 0)
-        return _Windows(join(last.state), seen.state, distances)
+        return _Windows(last.state, seen.state, distances)
 
     return lax.fori_loop(0, 3, take_window, _Windows(state, state, jnp.stack([laps] * 3)))
 

@@ -19,10 +19,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from scanner.backend.blocks import BlockMap, State, first_of, join, largest, split, where
+from scanner.backend.blocks import BlockMap, first_of, largest, where
 from scanner.backend.compiler import Program
 from scanner.backend.compiler.deep import is_covered, is_short
 from scanner.backend.compiler.elementary import log_magnitude
+from scanner.backend.compiler.graph_program import GraphProgram
 from scanner.backend.device import Column
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
@@ -52,6 +53,8 @@ class Suspicion(IntEnum):
 
 def can_be_undefined(program: Program) -> bool:
     """Where the true step is not. A variable of 0 gives 0/0, log(0), or 0 times an overflow."""
+    if not isinstance(program, GraphProgram):
+        return False
     names = {node.name for node in program.nodes if node.moves}
     return program.is_fragile or not names.isdisjoint({"div", "log", "pow", "exp"})
 
@@ -81,17 +84,18 @@ def underflowed(engine: Engine, fates: Fates, start: Column) -> Values:
     suspicions = engine.fetch(fates.second_pass)
     found = suspicions == Suspicion.COLLAPSED
     if (suspicions == Suspicion.AT_ZERO).any():
-        convoy = engine.start(start_invasion, fates.parameters, (fates,))
-        walk = average(convoy, _Invasion(), _INVASION_STEPS)
+        batch = engine.start(start_invasion, fates.parameters, (fates,))
+        walk = average(batch, _Invasion(), _INVASION_STEPS)
         (exponent,), (error,) = engine.fetch((walk.mean, walk.error))
         found |= exponent + 3 * error > 0
-    if (suspicions == Suspicion.UNDEFINED).any():
-        given, is_fragile = (start, fates.second_pass), engine.program.is_fragile
+    program = engine.program
+    if isinstance(program, GraphProgram) and (suspicions == Suspicion.UNDEFINED).any():
+        given, is_fragile = (start, fates.second_pass), program.is_fragile
         options: Table = {"steps": _MOST_RETRACED, "load": Load.UNEVEN, "is_fragile": is_fragile}
         found |= engine.fetch(engine.compute(retrace, fates.parameters, given, **options))
-    if found.any() and engine.program.flow:
+    if found.any() and not isinstance(program, GraphProgram):
         _warn_of_flow(engine.program.digest)
-    elif found.any() and not is_covered(engine.program):
+    elif found.any() and isinstance(program, GraphProgram) and not is_covered(program):
         _warn_of_arrays(engine.program.digest)
     return found
 
@@ -118,10 +122,10 @@ def _warn_of_flow(digest: str) -> None:
 class _Invasion:
     """Memory: the tangent, whose largest component is 1."""
 
-    def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
-        state, tangent = jax.jvp(step, (state,), (split(memory),))
-        kept = jnp.where(join(state) == 0, join(tangent), 0)
-        length = largest((kept,))
+    def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
+        state, tangent = jax.jvp(step, (state,), (memory,))
+        kept = jnp.where(state == 0, tangent, 0)
+        length = largest(kept)
         return state, kept / jnp.where(length > 0, length, 1), log_magnitude(length)[None]
 
 
@@ -143,13 +147,13 @@ def retrace(step: BlockMap, start: Array, suspicions: Array, *, is_fragile: bool
     a fragile map, also whether that happens while the orbit has not escaped."""
 
     def take_step(so_far: _Retracing) -> _Retracing:
-        image, size = join(step(split(so_far.state))), largest(split(so_far.state))
+        image, size = step(so_far.state), largest(so_far.state)
         is_suspect = step.free((image == 0) & (so_far.state != 0)).any(axis=0)
         if is_fragile:
             has_escaped = (size > _ESCAPING) & (so_far.rises >= 3)
             is_suspect |= ~jnp.isfinite(image).all(axis=0) & ~has_escaped
         going = ~is_suspect & jnp.isfinite(image).all(axis=0) & (so_far.steps < _MOST_RETRACED)
-        rises = jnp.where(largest(split(image)) > size, so_far.rises + 1, 0)
+        rises = jnp.where(largest(image) > size, so_far.rises + 1, 0)
         taken = _Retracing(going, image, is_suspect, so_far.steps + 1, rises)
         return where(so_far.going, taken, so_far)
 
@@ -158,7 +162,7 @@ def retrace(step: BlockMap, start: Array, suspicions: Array, *, is_fragile: bool
     return step.until_done(lambda so_far: so_far.going, take_step, first).is_suspect
 
 
-def lay_to_rest(step: BlockMap, cell: Cell) -> tuple[Cell, Array, Array]:
+def zero_dying_variables(step: BlockMap, cell: Cell) -> tuple[Cell, Array, Array]:
     """For a deep map after a window: set to 0 what sinks on while all else has settled.
 
     Returns the cell, whether that was done, and whether a variable is left that never came up.
@@ -172,7 +176,7 @@ def lay_to_rest(step: BlockMap, cell: Cell) -> tuple[Cell, Array, Array]:
     # A parasitoid falls for as long as its host takes to recover.
     is_settled = overlap >= SAME_RANGE * width - TOLERANCES[width.dtype].near * later
     is_dead = is_dying & (is_dying | (is_settled & ~is_buried) | step.is_clock).all(axis=0)
-    is_dead &= jnp.isfinite(join(step(split(jnp.where(is_dead, 0, orbit.state))))).all(axis=0)
+    is_dead &= jnp.isfinite(step(jnp.where(is_dead, 0, orbit.state))).all(axis=0)
 
     def cleared(record: Any, *names: str) -> Any:
         return record._replace(**{n: jnp.where(is_dead, 0, getattr(record, n)) for n in names})

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from scanner.backend.blocks import BlockMap, State, common_divisor, join, split, where
+from scanner.backend.blocks import BlockMap, common_divisor, where
 from scanner.backend.compiler.elementary import turns
 from scanner.backend.engine import Engine
 from scanner.measures.averaging import Walk, average, walk_from
@@ -52,9 +52,9 @@ class _Lifted:
     row: int
     length: float
 
-    def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
+    def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
         image = step.unwrapped(state)
-        turn = (join(image)[self.row] - join(state)[self.row])[None] / self.length
+        turn = (image[self.row] - state[self.row])[None] / self.length
         return step.wrap(image), memory, jnp.where(jnp.isnan(memory), turn, _near(turn, memory))
 
 
@@ -64,9 +64,9 @@ class _Angle:
 
     rows: tuple[int, ...]
 
-    def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
-        def offset(point: State) -> list[Array]:
-            whole = join(step.displacement(point, split(memory[:-3])))
+    def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
+        def offset(point: Array) -> list[Array]:
+            whole = step.offset(point, memory[:-3])
             return [whole[row] * memory[i - 3] for i, row in enumerate(self.rows)]
 
         image = step(state)
@@ -77,8 +77,8 @@ class _Angle:
 def along_circle(engine: Engine, fates: Fates, row: int, samples: int) -> Rotation:
     length = engine.program.circles[row]
     assert length is not None
-    convoy = engine.start(start_on_circle, fates.parameters, (fates,), steps=_PROBES, row=row)
-    walk = average(convoy, _Lifted(row, length), samples)
+    batch = engine.start(start_on_circle, fates.parameters, (fates,), steps=_PROBES, row=row)
+    walk = average(batch, _Lifted(row, length), samples)
     return engine.compute(finish_on_circle, None, (fates, walk), (float(samples),))
 
 
@@ -101,7 +101,7 @@ def start_on_circle(step: BlockMap, fates: Fates, *, row: int) -> Walk:
     def turn(shifted: int, share: Array | float) -> Array:
         """With that variable moved by a share of its circle."""
         moved = point + jnp.where(rows == shifted, share * (step.circles[shifted] or 0), 0)
-        return (join(step.unwrapped(split(moved)))[row] - moved[row]) / length
+        return (step.unwrapped(moved)[row] - moved[row]) / length
 
     here = turn(row, 0)
     circles = (other for other, circle in enumerate(step.circles) if circle)
@@ -128,10 +128,10 @@ def round_equilibrium(
     """Anticlockwise, about the equilibrium nearest the attractor's mean."""
     size, moves = engine.compute(size_up, fates.parameters, (fates,), rows=rows)
     centre = find_nearest(engine, cells, fates.mean, size, moves)
-    convoy = engine.start(start_forwards, fates.parameters, (fates, centre, moves), rows=rows)
-    forwards = average(convoy, _Angle(rows), samples)
-    convoy = engine.start(start_signed, fates.parameters, (fates, forwards))
-    signed = average(convoy, _Angle(rows), samples)
+    batch = engine.start(start_forwards, fates.parameters, (fates, centre, moves), rows=rows)
+    forwards = average(batch, _Angle(rows), samples)
+    batch = engine.start(start_signed, fates.parameters, (fates, forwards))
+    signed = average(batch, _Angle(rows), samples)
     return engine.compute(finish_round, None, (fates, forwards, signed), (float(samples),))
 
 

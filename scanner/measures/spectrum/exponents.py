@@ -20,13 +20,10 @@ from jax import Array, lax
 
 from scanner.backend.blocks import (
     BlockMap,
-    State,
     descending,
     first_of,
     identity_like,
-    join,
     largest,
-    split,
     where,
 )
 from scanner.backend.compiler.determinant import log_determinant
@@ -63,8 +60,8 @@ class Spectrum(NamedTuple):
 class _Volume:
     """The growth of volumes, and 1 if that is above rounding."""
 
-    def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
-        state, tangents = step.push_free(state, identity_like(step.free(join(state))))
+    def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
+        state, tangents = step.push_free(state, identity_like(step.free(state)))
         logarithm, is_resolved = log_determinant(tangents, _NOISE * step.noise)
         growth = jnp.maximum(logarithm, math.log(jnp.finfo(memory.dtype).tiny))
         return state, memory, jnp.stack([growth, is_resolved.astype(memory.dtype)])
@@ -77,11 +74,11 @@ class _Area:
     Memory: that tangent, whose larger component is 1; and 1 until rounding hides a determinant.
     """
 
-    def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
-        state, tangents = step.push_free(state, identity_like(step.free(join(state))))
+    def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
+        state, tangents = step.push_free(state, identity_like(step.free(state)))
         ((a, c), (b, d)), (u, v, is_resolved) = tangents, memory
         area, image = a * d - b * c, jnp.stack([a * u + b * v, c * u + d * v])
-        length = largest((image,))
+        length = largest(image)
         tangent = jnp.where(length > 0, image * (1 / length), memory[:2])
         is_resolved = jnp.where(
             jnp.abs(area) < _NOISE * step.noise * jnp.abs(a * d), 0, is_resolved
@@ -100,7 +97,7 @@ class _Frame:
     last value counts the leading vectors that are above rounding.
     """
 
-    def __call__(self, step: BlockMap, state: State, memory: Array) -> tuple[State, Array, Array]:
+    def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
         units = memory[-1:]
         state, tangents = step.push_free(state, memory[:-1] * units)
         vectors = tangents / units
@@ -138,15 +135,15 @@ def all_exponents(engine: Engine, fates: Fates, samples: int) -> Spectrum:
         walk = average(engine.start(start_area, fates.parameters, (fates,)), _Area(), samples)
         return engine.compute(of_two_variables, None, (fates, walk), shared)
     exact, walk = multipliers_and_frame(engine, fates, samples)
-    convoy = engine.start(start_volume, fates.parameters, (fates, exact, walk))
-    volume = average(convoy, _Volume(), samples)
+    batch = engine.start(start_volume, fates.parameters, (fates, exact, walk))
+    volume = average(batch, _Volume(), samples)
     return engine.compute(of_many_variables, None, (fates, exact, walk, volume), shared)
 
 
 def multipliers_and_frame(engine: Engine, fates: Fates, samples: int) -> tuple[Array, Walk]:
     exact = engine.compute(from_multipliers, fates.parameters, (fates,), steps=64, load=Load.UNEVEN)
-    convoy = engine.start(start_frame, fates.parameters, (fates, exact))
-    return exact, average(convoy, _Frame(), samples, warm_up=samples // 4)
+    batch = engine.start(start_frame, fates.parameters, (fates, exact))
+    return exact, average(batch, _Frame(), samples, warm_up=samples // 4)
 
 
 def of_one_variable(step: None, fates: Fates, samples: Array) -> Spectrum:
@@ -160,7 +157,7 @@ def start_area(step: BlockMap, fates: Fates) -> Walk:
     step on.
     """
     x_axis, y_axis = axes = identity_like(step.free(fates.point))
-    (_, c), (b, _) = step.push_free(split(fates.point), axes)[1]
+    (_, c), (b, _) = step.push_free(fates.point, axes)[1]
     tangent = first_of((c == 0, x_axis), (b == 0, y_axis), otherwise=generic_direction(x_axis))
     memory = jnp.concatenate([tangent, jnp.ones_like(tangent[:1])])
     return walk_from(fates, memory, fates.is_bounded, 2)

@@ -46,7 +46,7 @@ def as_tables(model: Statements, where: str) -> Table:
             argument: spellings.get(argument, argument)
             for argument in model.arguments.get(name, ())
         }
-        let[spellings[name] + f"({', '.join(own.values())})" * bool(own)] = text(line, own)
+        let[spellings[name] + (f"({', '.join(own.values())})" if own else "")] = text(line, own)
     left = "{}" if is_map else "d{}/dt"
     turn = model.options.get("tor_")
     about: Table = {

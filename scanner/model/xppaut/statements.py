@@ -151,7 +151,8 @@ def _read_statement(model: Statements, line: Line) -> bool:
     if text.startswith("@"):
         for name, value in _pairs(line, text[1:], r"[^\s,]*"):
             model.options[name.lower()[:4]] = value
-            model.folded += [value] * (name.lower() == "fold")
+            if name.lower() == "fold":
+                model.folded.append(value)
     elif keyword := _KEYWORD.fullmatch(text):
         return _read_keyword(model, keyword[1], line._replace(text=keyword[2]))
     elif "=" in text:

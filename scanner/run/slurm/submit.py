@@ -129,7 +129,8 @@ def submit(
         ids.append("ARRAY_JOB_ID" if dry_run else _sbatch(script, logs, name, ids))
 
     arguments = ["--output", str(path), "--tile", str(header.tile), "--device", device]
-    arguments += ["--backend", backend] * (backend != "auto")
+    if backend != "auto":
+        arguments += ["--backend", backend]
     left = np.array(sent["shards"], int)
     for first in np.unique(left // _ARRAY_SIZE * _ARRAY_SIZE).tolist():
         array = as_ranges(left[(left >= first) & (left < first + _ARRAY_SIZE)] - first, ",")

@@ -87,7 +87,6 @@ def test_rewrites_keep_values_and_slopes(text, x):
 def test_a_stacked_lattice_is_the_same_map():
     """With two kinds of site, a steep switch, a kink, and a variable that is handed on."""
     import jax
-
     from scanner.backend.compiler.stacking import stacked
 
     sites = [

@@ -62,7 +62,7 @@ class Bar:
         self.say("download", "")
 
     def report(self, text: str, share: float = 1.0) -> None:
-        line = f'<div class="meter"><i style="width: {share:.0%}"></i></div>' * (share < 1)
+        line = f'<div class="meter"><i style="width: {share:.0%}"></i></div>' if share < 1 else ""
         self._progress.text = f'<div class="progress">{tag("p", text, "quiet")}{line}</div>'
 
     def say(self, topic: str, *notes: str) -> None:

@@ -216,7 +216,7 @@ class Controls:
             found = [self._value_row(name, scene, has_sliders) for name in names]
             rows.children = found or [block(tag("p", "None but the axes.", "quiet"))]
         lines = equation_lines(scene.about) or ["a Python function"]
-        lines[_MOST_LINES:] = ["…"] * (len(lines) > _MOST_LINES)
+        lines[_MOST_LINES:] = ["…"] if len(lines) > _MOST_LINES else []
         self._about.text = tag("pre", "\n".join(lines), "equations")
         self._rest.visible = True
         self.show(scene)

@@ -137,7 +137,8 @@ class OrbitPanel:
         self._circle.visible = bool(values.size)
         upper = values[values.imag >= 0]
         lines = [tag("p", _multiplier(value)) for value in upper[:_MOST_LISTED]]
-        lines += [tag("p", "…")] * (upper.size > _MOST_LISTED)
+        if upper.size > _MOST_LISTED:
+            lines.append(tag("p", "…"))
         title = f"Multipliers of {found.multipliers_of}"
         title = title if values.size else "No cycle was found here, so there are no multipliers."
         self._listed.text = tag("p", title, "quiet") + "".join(lines)

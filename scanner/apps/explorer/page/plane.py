@@ -169,7 +169,8 @@ class Plane:
             dashes = " ".join(map(str, _dashes(kind)))
             line = f'<path d="M0 5H32" stroke="black" stroke-dasharray="{dashes}"/>'
             sample = f'<svg width="32" height="10">{line}</svg>'
-            keys += f"<li>{sample}{tag('span', KINDS[kind][0])}</li>" * bool(own)
+            if own:
+                keys += f"<li>{sample}{tag('span', KINDS[kind][0])}</li>"
         self._set_keys(curves=keys)
 
     def mark(self, place: Place | None) -> None:
@@ -198,6 +199,8 @@ def _key(painting: Painting) -> str:
         items.append(f'<li class="bar"><i style="{colours}"></i><div>{ticks}</div></li>')
     for swatch in painting.swatches:
         # The page does not write the letters of regimes on their regions.
-        words = unmarked(swatch.legend.removeprefix(f"{swatch.mark}  " * (len(swatch.mark) == 1)))
+        words = unmarked(
+            swatch.legend.removeprefix(f"{swatch.mark}  " if len(swatch.mark) == 1 else "")
+        )
         items.append(f'<li><i style="background: {swatch.colour}"></i>{tag("span", words)}</li>')
     return "".join(items)

@@ -26,7 +26,7 @@ from scanner.apps.explorer.probing import Place, Stroke
 from scanner.apps.explorer.scene import Scene, Size, Span
 from scanner.apps.explorer.stored import Stored
 from scanner.apps.explorer.tasks import Lane, Task, collecting_warnings, explain
-from scanner.apps.explorer.workshop import Stage, Workshop
+from scanner.apps.explorer.workshop import Snapshot, Workshop
 from scanner.common.tables import Table
 
 _SETTLING_MILLISECONDS = 30  # a zoom changes four ends, and a drag changes them many times
@@ -190,7 +190,7 @@ class Tab:
                 due = time.monotonic() + _SECONDS_A_REPORT
                 task.show(self._show, stage, painting, time.monotonic() - began)
 
-    def _show(self, stage: Stage, painting: Painting | None, seconds: float) -> None:
+    def _show(self, stage: Snapshot, painting: Painting | None, seconds: float) -> None:
         if stage.frame and painting:
             self._show_painting(painting)
             self._bar.say("plane", *stage.frame.warnings)

@@ -1,7 +1,7 @@
 """A flow's return map, as a `Program` like any other.
 
     integration.py  from a sample to the next, in one segment or in many
-    segment.py      the loop of steps, with runge_kutta.py, control.py and riders.py
+    segment.py      the loop of steps, with runge_kutta.py, control.py and augmented.py
     section.py      meeting a smooth flow's section, with levels.py
     switches.py     where the equations are not smooth, as analysis.py finds
     modes.py        the rates between two switchings, and sliding
@@ -22,12 +22,12 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from scanner.backend.compiler.flow import runge_kutta
+from scanner.backend.compiler.flow.augmented import Augmentation
 from scanner.backend.compiler.flow.control import TANGENT_SLACK
 from scanner.backend.compiler.flow.equations import Equations, Parts, Terms
 from scanner.backend.compiler.flow.guards import GuardWatch
 from scanner.backend.compiler.flow.integration import Ending, Method, Task, integrate
 from scanner.backend.compiler.flow.modes import HeldEquations, Mode
-from scanner.backend.compiler.flow.riders import Riders
 from scanner.backend.compiler.flow.segment import where
 from scanner.backend.compiler.flow.transition import Transition, first_mode
 from scanner.backend.compiler.program import Clocks, Program
@@ -36,7 +36,6 @@ from scanner.model.kinds import FLOW
 from scanner.model.map import Flowing
 
 _TYPICAL_STEPS = 24  # between samples, for a device that sizes its launches by a step's operations
-_MOST_WRITTEN_OUT = 9000  # instructions in a step with a whole frame of tangents
 _EXACT_TOLERANCE = 1e-13  # the continuation solves to about a hundred times this
 
 
@@ -73,25 +72,17 @@ class FlowProgram(Program):
         places: Places,
         digest: str,
         *,
-        is_compact: bool = False,
         is_exact: bool = False,
     ) -> None:
         rates, size = parts.programs.held, len(parts.circles)
         circles = (*(length or None for length in parts.circles.tolist()), None)
-        super().__init__([], [], circles, rates.dtype, digest, rates.is_opaque, Clocks((size,)))
+        super().__init__(circles, rates.dtype, digest, rates.is_opaque, Clocks((size,)))
         has_stops = parts.switches.are_any or flow.events or flow.prelude or flow.chooses_section
         self.flow = flow._replace(is_switched=bool(has_stops))
         self._parts, self._places, self._is_exact = parts, places, is_exact
         self.can_slide = self.flow.is_switched and bool(parts.switches.can_slide.any())
-        cheap = {"state", "integer_pow", "output", "add", "sub", "mul", "div", "neg"}
-        work = sum(1 if n.operation in cheap else 20 for n in rates.nodes if n.moves)
-        a_step = runge_kutta.STAGES * (work + 12 * size)
-        self.operations = _TYPICAL_STEPS * a_step
-        self._is_compact = (
-            is_compact or self.flow.is_switched or a_step * (size + 3) > _MOST_WRITTEN_OUT
-        )
-        solver = runge_kutta.IN_A_LOOP if self._is_compact else runge_kutta.WRITTEN_OUT
-        self._method = Method(solver, is_exact)
+        self.operations = _TYPICAL_STEPS * runge_kutta.STAGES * (parts.work + 12 * size)
+        self._method = Method(runge_kutta.DOP853, is_exact)
 
     @property
     def noise(self) -> float:
@@ -104,14 +95,12 @@ class FlowProgram(Program):
     @property
     def growing_clocks(self) -> list[int]:
         """Lists the rows that do not wrap, and have a rate that is a number other than 0."""
-        rates = enumerate(self._parts.programs.rates.outputs)
+        rates = zip(
+            self._parts.variables.first_rows, self._parts.programs.rates.outputs, strict=True
+        )
         is_reset = self.flow.has_pulse or self.flow.events
         constant = (row for row, rate in rates if not rate.moves and rate.number != 0)
         return [] if is_reset else [row for row in constant if not self.circles[row]]
-
-    @cached_property
-    def compact(self) -> "FlowProgram":
-        return self._variant("compact", self.flow, self._is_exact)
 
     @cached_property
     def exact(self) -> "FlowProgram":
@@ -132,11 +121,11 @@ class FlowProgram(Program):
 
     def _variant(self, name: str, flow: Flowing, is_exact: bool) -> "FlowProgram":
         given = (self._parts, flow, self._places, f"{self.digest} {name}")
-        return FlowProgram(*given, is_compact=True, is_exact=is_exact)
+        return FlowProgram(*given, is_exact=is_exact)
 
     def prepare(self, parameters: Sequence[Array]) -> Any:
         parts, (period, starts, choice) = self._parts, self._places
-        sizes = jnp.abs(jnp.stack([parameters[row] for row in starts]))
+        sizes = parts.variables.for_rows(jnp.abs(jnp.stack([parameters[row] for row in starts])))
         greatest = jnp.where(sizes.max() > 0, sizes.max(), 1)
         reach = jnp.where(parts.circles > 0, parts.circles, jnp.where(sizes > 0, sizes, greatest))
         prepared = [program.prepare(parameters) for program in parts.every]
@@ -146,17 +135,16 @@ class FlowProgram(Program):
     def equations(self, terms: Terms, polynomials: bool) -> Equations:
         return Equations(self._parts, self.flow, terms, polynomials=polynomials)
 
-    def step(
-        self, state: Sequence[Array], prepared: Any, *, polynomials: bool
-    ) -> tuple[Array, ...]:
+    def step(self, state: Array, prepared: Any, *, polynomials: bool) -> Array:
         def image(state: Array, terms: Terms, *, has_tangent: bool) -> Array:
             equations = self.equations(terms, polynomials)
-            riders = Riders(equations.probe(state[:-1]) if has_tangent else None)
-            return self._image(state, self._integrate(equations, state, riders))
+            probe = equations.probe(state[:-1]) if has_tangent else None
+            augmentation = Augmentation(probe, is_differentiated=True)
+            return self._image(state, self._integrate(equations, state, augmentation))
 
         plain = jax.custom_jvp(partial(image, has_tangent=False))
         plain.defjvp(partial(_with_slope, partial(image, has_tangent=True)), symbolic_zeros=True)
-        return tuple(plain(jnp.stack(state), prepared))
+        return plain(state, prepared)
 
     # These are of one cell, for `BlockMap.of_flow`. A *point* lacks the state's last row.
 
@@ -165,12 +153,14 @@ class FlowProgram(Program):
         tangent itself can steer the steps."""
         # One that is about to overflow would stop the steps, and so end the orbit.
         is_sound = (jnp.abs(tangent[:-1]) < jnp.finfo(self.dtype).max ** 0.75).all()
-        ending = self._integrate(equations, state, Riders(jnp.where(is_sound, tangent[:-1], 0)))
+        ending = self._integrate(
+            equations, state, Augmentation(jnp.where(is_sound, tangent[:-1], 0))
+        )
         pushed = jnp.append(self._without_idle(ending.found.tangent), ending.time_tangent)
         return self._image(state, ending), jnp.where(is_sound, pushed, jnp.inf)
 
-    def survey(self, equations: Equations, state: Array, trials: Array | None = None) -> Survey:
-        ending = self._integrate(equations, state, Riders(surveys=True), trials)
+    def survey(self, equations: Equations, state: Array, trials: Array) -> Survey:
+        ending = self._integrate(equations, state, Augmentation(surveys=True), trials)
         circles, low, high = self._parts.circles, ending.low, ending.high
         is_round = (circles > 0) & ((low < 0) | (high > circles))
         low, high = jnp.where(is_round, 0, low), jnp.where(is_round, circles, high)
@@ -185,15 +175,18 @@ class FlowProgram(Program):
 
         It comes from Liouville's formula, which loses no digits however strong the contraction.
         """
-        riders = Riders(equations.probe(state[:-1]), has_volume=True)
-        ending = self._integrate(equations, state, riders)
+        augmentation = Augmentation(equations.probe(state[:-1]), has_volume=True)
+        ending = self._integrate(equations, state, augmentation)
         return self._image(state, ending), ending.found.volume[0]
+
+    def divergence(self, equations: Equations, point: Array) -> Array:
+        return equations.divergence(point, jnp.zeros_like(point[0]))
 
     def part_way(
         self, equations: Equations, state: Array, trials: Array, until: Array
     ) -> tuple[Array, Array, Array]:
         """Returns the point, the time and the trials, when either of those two limits is met."""
-        ending = self._integrate(equations, state, Riders(), trials, until)
+        ending = self._integrate(equations, state, Augmentation(), trials, until)
         return ending.found.state, ending.time, ending.trials
 
     def mode_at(self, equations: Equations, point: Array) -> Mode | None:
@@ -236,13 +229,13 @@ class FlowProgram(Program):
         self,
         equations: Equations,
         state: Array,
-        riders: Riders,
+        augmentation: Augmentation,
         trials: Array | None = None,
         until: Array | None = None,
     ) -> Ending:
         stepping, most = self.stepping, self.flow.max_steps if trials is None else trials
         is_wanted = ~stepping.has_stopped(state) & jnp.isfinite(state).all()
-        task = Task(state[:-1], riders, is_wanted, stepping.is_sample(state), most, until)
+        task = Task(state[:-1], augmentation, is_wanted, stepping.is_sample(state), most, until)
         return integrate(equations, self._method, task)
 
     def _without_idle(self, point: Array) -> Array:

@@ -8,8 +8,9 @@ import numpy as np
 
 from scanner.backend.compiler.branches import PARTIAL, STEPPED, depending_on, name_of
 from scanner.backend.compiler.graph import Node
+from scanner.backend.compiler.graph_program import GraphProgram
 from scanner.backend.compiler.pieces import SWITCHES, is_switch
-from scanner.backend.compiler.program import Program
+from scanner.backend.compiler.variables import Variables
 
 _WAVES = ("sin", "cos", "tan")
 # A steep function, with the value of its argument at which it changes most.
@@ -17,7 +18,8 @@ _STEEP_AT = dict.fromkeys(("tanh", "logistic", "erf", "erfc", "atan", "cosh", "s
 _STEEP_AT |= {"exp": -1.0, "expm1": -1.0}
 _STEEP_POWER = 8
 # These can jump, and have no margin that could be watched.
-_JUMPING = ("atan2", "argmax", "argmin", "sort", "gather", "dynamic_slice", "cond", "while")
+_JUMPING = ("atan2", "argmax", "argmin", "sort", "cond", "while")
+_INDEXING = ("gather", "dynamic_slice")  # these can jump if an index moves
 
 
 class Landmark(NamedTuple):
@@ -33,12 +35,6 @@ class SignQuotient(NamedTuple):
     path: list[Node]  # from the numerator down to the factor that cancels
 
 
-def shape_of(node: Node) -> tuple[int, ...]:
-    if node.operation == "output":
-        return node.arguments[0].value.outvars[node.value].aval.shape
-    return node.value.outvars[0].aval.shape if node.operation == "traced" else ()
-
-
 class Dependence:
     """A *clock* is the time, or a variable with a constant rate.
 
@@ -47,11 +43,11 @@ class Dependence:
         switches: Those whose argument moves between one switching and the next, in order.
     """
 
-    def __init__(self, program: Program, size: int) -> None:
+    def __init__(self, program: GraphProgram, variables: Variables) -> None:
         self._nodes = [node for node in program.nodes if node.moves]
-        self.is_clock = np.array([not rate.moves for rate in program.outputs[:size]])
-        self.of_state = self._below(self._rows(np.flatnonzero(~self.is_clock).tolist()))
-        self._drifting = self._below(self._rows(range(size + 1)), STEPPED)
+        self.is_clock = variables.for_rows([not x.moves for x in program.outputs[: len(variables)]])
+        self.of_state = self._below(self._rows(set(np.flatnonzero(~self.is_clock).tolist())))
+        self._drifting = self._below(self._rows(range(variables.rows + 1)), STEPPED)
         self.switches = dict.fromkeys(
             node for node in self._nodes if is_switch(node) and self._is_drifting(node.arguments)
         )
@@ -155,6 +151,8 @@ def _path_to_factor(product: Node, factor: Node) -> list[Node]:
 
 
 def _may_jump(node: Node) -> bool:
+    if name_of(node) in _INDEXING:
+        return any(index.moves for index in node.arguments[1:])
     if name_of(node) != "convert_element_type":
         return name_of(node) in _JUMPING
     kinds = (atoms[0].aval.dtype for atoms in (node.value.invars, node.value.outvars))

@@ -6,15 +6,13 @@ state that stands still, such as one free of disease, would allow steps far too 
 neighbours. So where a derivative is wanted, a tangent rides along and has its error held too.
 """
 
-from functools import reduce
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from scanner.backend.compiler.elementary import bits_of
+from scanner.backend.compiler.flow.augmented import Layout
 from scanner.backend.compiler.flow.equations import Equations
-from scanner.backend.compiler.flow.riders import Layout
 
 _SMALL_SLACK = TANGENT_SLACK = 100  # times the tolerance
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.72, 0.2, 5.0
@@ -76,8 +74,11 @@ class StepControl:
 
     def allowed(self, step: Array, rates: Array) -> Array:
         """Holds a step to the job's longest, and to a quarter turn of every angle."""
-        for row in np.flatnonzero(self._circles):
-            step = lesser(self._circles[row] / 4 / jnp.abs(lax.stop_gradient(rates[row])), step)
+        if self._circles.any():
+            speeds = jnp.abs(lax.stop_gradient(self._layout.split(rates).state))
+            step = lesser(
+                jnp.where(self._circles > 0, self._circles / 4 / speeds, jnp.inf).min(), step
+            )
         return lesser(step, self._flow.longest_step) if self._flow.longest_step else step
 
     def following(self, length: Array, squared_error: Array) -> Array:
@@ -96,9 +97,8 @@ class StepControl:
         tiny = self._limits.tiny * max(2.0**40, 1 / tolerance)  # its error's reciprocal is finite
         is_population = np.isin(range(len(old)), self._populations)
         sizes = greater(jnp.abs(old), jnp.abs(new))
-        lines = [x for x, length in zip(sizes, circles, strict=True) if not length]
-        if lines[1:]:
-            sizes = lesser(_SMALL_SLACK * sizes, reduce(greater, lines))
+        if (circles == 0).sum() > 1:
+            sizes = lesser(_SMALL_SLACK * sizes, jnp.where(circles > 0, 0, sizes).max())
         sizes += jnp.where(is_population, 0, least_size * self._reach) + tiny
         per_unit = (1 / tolerance) / jnp.where(circles > 0, circles / 4, sizes)
         if not len(old_tangent):

@@ -1,5 +1,6 @@
 """A flow's equations in one cell: its rates, its section, its pulse and its events."""
 
+import math
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
@@ -11,9 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from scanner.backend.compiler.flow.switches import Switches
-from scanner.backend.compiler.program import Prepared, Program
+from scanner.backend.compiler.graph_program import GraphProgram, Prepared
+from scanner.backend.compiler.program import traced_once
+from scanner.backend.compiler.variables import Variables, packed, wrapped
 from scanner.common.arrays import short_way
 from scanner.model.map import Flowing
+
+_CHEAP = {"state", "integer_pow", "output", "add", "sub", "mul", "div", "neg"}
+_MOST_IN_PLACE = 80  # instructions. The rates are used in many more places than a map's step.
 
 
 class Terms(NamedTuple):
@@ -28,12 +34,12 @@ class Terms(NamedTuple):
 class Programs(NamedTuple):
     """Each takes the state and then the time."""
 
-    rates: Program
-    crossing: Program
-    pulse: Program
-    levels: Program  # of the events, and last of the crossing
-    held: Program  # the rates, and then the levels that are watched along with its switches
-    events: tuple[Program, ...]  # the state after each
+    rates: GraphProgram
+    crossing: GraphProgram
+    pulse: GraphProgram
+    levels: GraphProgram  # of the events, and last of the crossing
+    held: GraphProgram  # the rates, and then the levels that are watched along with its switches
+    events: tuple[GraphProgram, ...]  # the state after each
 
 
 class Parts:
@@ -45,27 +51,44 @@ class Parts:
         self.programs, self.populations = programs, populations
         self.every = [*programs[:-1], *programs.events]
         self.circles = np.array([length or 0 for length in circles], programs.rates.dtype)
-        self.switches = Switches(programs.held, self.circles.tolist())
-        # Jitted, so that each is traced once.
-        self.evaluate = jax.jit(self._evaluate, static_argnums=(0, 1))
-        self.held_outputs = jax.jit(self.switches.outputs, static_argnums=(0, 1))
-        self.held_margins = jax.jit(self.switches.evaluate, static_argnums=0)
+        self.variables = Variables(programs.rates.variables.shapes[:-1])
+        self.switches = Switches(programs.held, self.variables, self.circles.tolist())
+        moving = (node for node in programs.held.nodes if node.moves)
+        self.work = sum(math.prod(x.shape) * (1 if x.operation in _CHEAP else 20) for x in moving)
+        is_long = self.work > _MOST_IN_PLACE and not programs.held.has_arrays
+        self._is_long, self._rates = is_long, traced_once(self._long_rates, True, static_argnums=0)
+        self.evaluate = traced_once(self._evaluate, False, static_argnums=(0, 1))
+        self.held_outputs = traced_once(self.switches.outputs, is_long, static_argnums=(0, 1))
+        self.held_margins = traced_once(self.switches.evaluate, is_long, static_argnums=0)
 
     @cached_property
     def pulse_leaves_section(self) -> bool:
         read = (node for node in self.programs.crossing.nodes if node.operation == "state")
-        outputs = self.programs.pulse.outputs
-        return any(outputs[node.value] is not node for node in read if node.value < len(outputs))
+        images = dict(zip(self.variables.first_rows, self.programs.pulse.outputs, strict=True))
+        return any(images.get(node.value, node) is not node for node in read)
 
-    def wrapped(self, state: Array) -> list[Array]:
-        pairs = zip(state, self.circles.tolist(), strict=True)
-        return [x - length * jnp.floor(x * (1 / length)) if length else x for x, length in pairs]
+    def wrapped(self, state: Array) -> Array:
+        return wrapped(state, self.circles.tolist())
+
+    def rates(self, polynomials: bool, prepared: Prepared, state: Array, time: Array) -> Array:
+        """A subroutine takes the state and the time as one, so that it needs only one derivative."""
+        if self._is_long:
+            return self._rates(polynomials, prepared, jnp.append(state, time))
+        return self.evaluate(self.programs.rates, polynomials, prepared, state, time)
+
+    def _long_rates(self, polynomials: bool, prepared: Prepared, inputs: Array) -> Array:
+        return self._evaluate(self.programs.rates, polynomials, prepared, inputs[:-1], inputs[-1])
 
     def _evaluate(
-        self, program: Program, polynomials: bool, prepared: Prepared, state: Array, time: Array
+        self,
+        program: GraphProgram,
+        polynomials: bool,
+        prepared: Prepared,
+        state: Array,
+        time: Array,
     ) -> Array:
-        given = (*self.wrapped(state), time)
-        return jnp.stack(program.step(given, prepared, polynomials=polynomials))
+        given = (*self.variables.unpacked(self.wrapped(state)), time)
+        return packed(program.evaluate(given, prepared, polynomials=polynomials))
 
 
 class Equations:
@@ -87,14 +110,15 @@ class Equations:
         other.polynomials = False
         return other
 
-    def prepared(self, program: Program) -> Prepared:
+    def prepared(self, program: GraphProgram) -> Prepared:
         return self.terms.prepared[self.parts.every.index(program)]
 
-    def evaluate(self, program: Program, state: Array, time: Array) -> Array:
+    def evaluate(self, program: GraphProgram, state: Array, time: Array) -> Array:
         return self.parts.evaluate(program, self.polynomials, self.prepared(program), state, time)
 
     def rates(self, state: Array, time: Array) -> Array:
-        return self.evaluate(self.parts.programs.rates, state, time)
+        prepared = self.prepared(self.parts.programs.rates)
+        return self.parts.rates(self.polynomials, prepared, state, time)
 
     def pushed(self, state: Array, time: Array, tangent: Array) -> Array:
         """Returns the Jacobian times a tangent."""
@@ -104,15 +128,23 @@ class Equations:
         return jax.jvp(self.rates, (state, time), (rates, jnp.ones_like(time)))[1]
 
     def divergence(self, state: Array, time: Array) -> Array:
+        rows = jnp.arange(len(state))
+
+        def slope(row: Array | int) -> Array:
+            is_own = rows == row
+            return jnp.where(is_own, self.pushed(state, time, is_own.astype(state.dtype)), 0).sum()
+
+        if len(state) > 4:
+            return lax.fori_loop(0, len(state), lambda row, x: x + slope(row), jnp.zeros_like(time))
         axes = jnp.eye(len(state), dtype=state.dtype)
         return jnp.stack([self.pushed(state, time, x)[row] for row, x in enumerate(axes)]).sum()
 
-    def jumped(self, program: Program, state: Array, time: Array) -> Array:
+    def jumped(self, program: GraphProgram, state: Array, time: Array) -> Array:
         """Applies a pulse or an event. A wrapped variable keeps its count of turns."""
         image = self.evaluate(program, state, time)
         if not self.circles.any():
             return image
-        turns = state - jnp.stack(self.parts.wrapped(state))
+        turns = state - self.parts.wrapped(state)
         return jnp.where(self.circles > 0, image + turns, image)
 
     def pulsed(self, state: Array, time: Array) -> Array:
@@ -129,22 +161,21 @@ class Equations:
     def on_level_circle(self, level: Array) -> Array:
         """An expression such as theta - pi gains a fixed amount in a turn, and a sine gains
         none."""
-        crossing = self.parts.programs.crossing
+        crossing, variables = self.parts.programs.crossing, self.parts.variables
         read = {node.value for node in crossing.nodes if node.operation == "state"}
-        rows = [row for row in np.flatnonzero(self.circles).tolist() if row in read]
-        if not rows:
+        angles = [row for row in variables.first_rows if row in read and self.circles[row]]
+        if not angles:
             return level
         frozen = self.frozen  # a place that the state does not affect is worked out once
 
-        def at(turned: int) -> Array:
-            reach = frozen.terms.reach
-            place = [x + self.circles[row] * (row == turned) for row, x in enumerate(reach)]
-            return crossing.step((*place, place[0]), frozen.prepared(crossing), polynomials=False)[
-                0
-            ]
+        def at(turned: range) -> Array:
+            place = frozen.terms.reach + self.circles * np.isin(range(variables.rows), turned)
+            given = (*variables.unpacked(place), place[0])
+            return crossing.evaluate(given, frozen.prepared(crossing), polynomials=False)[0]
 
-        gain = jnp.stack([jnp.abs(at(row) - at(-1)) for row in rows]).max()
-        least = jnp.finfo(gain.dtype).eps ** 0.5 * (jnp.abs(at(-1)) + 1)
+        here = at(range(0))
+        gain = jnp.stack([jnp.abs(at(variables.rows_of(row)) - here) for row in angles]).max()
+        least = jnp.finfo(gain.dtype).eps ** 0.5 * (jnp.abs(here) + 1)
         return short_way(level, jnp.where(gain > least, gain, 0))
 
     def probe(self, state: Array) -> Array:

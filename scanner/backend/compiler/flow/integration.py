@@ -13,11 +13,11 @@ from jax import Array, lax
 from scanner.backend.compiler.determinant import log_determinant
 from scanner.backend.compiler.elementary import log_magnitude
 from scanner.backend.compiler.flow import section
+from scanner.backend.compiler.flow.augmented import Augmentation, Integrands, Layout
 from scanner.backend.compiler.flow.control import LEAST_SIZE, StepControl, greater, lesser
 from scanner.backend.compiler.flow.equations import Equations
 from scanner.backend.compiler.flow.guards import GuardWatch
 from scanner.backend.compiler.flow.modes import HeldEquations, Mode
-from scanner.backend.compiler.flow.riders import Integrands, Layout, Riders
 from scanner.backend.compiler.flow.runge_kutta import Solver
 from scanner.backend.compiler.flow.segment import (
     Limits,
@@ -45,7 +45,7 @@ class Method(NamedTuple):
 
 class Task(NamedTuple):
     start: Array
-    riders: Riders
+    augmentation: Augmentation
     is_wanted: Array
     is_sample: Array  # the start is the result of a sampling, and not the job's own
     trials: Array | int
@@ -80,7 +80,7 @@ class _Integration:
             task,
         )
         self._layout, self._zero = (
-            Layout(len(task.start), task.riders),
+            Layout(len(task.start), task.augmentation),
             jnp.zeros_like(task.start[0]),
         )
         end = None if self._flow.has_section else equations.terms.period
@@ -95,7 +95,7 @@ class _Integration:
         return StepControl(equations, self._layout, self._method.solver.order, motion)
 
     def _first_place(self, time: Array) -> Place:
-        bound = self._task.start if self._task.riders.surveys else None
+        bound = self._task.start if self._task.augmentation.surveys else None
         return Place(self._layout.first(self._task.start), time, bound, bound)
 
     def _outcome(self, status: Array, has_arrived: Array) -> Array:
@@ -105,9 +105,9 @@ class _Integration:
     def _has_piled_up(self, ends: tuple[Array, Array], rates: Array, time: Array) -> Array:
         """Says whether a sample has barely moved from the last, neither before nor in its jump."""
         arrival, image = lax.stop_gradient(ends)
-        travel = greater(jnp.abs(arrival - self._task.start), jnp.abs(image - self._task.start))
-        travel = greater(travel, time * jnp.abs(rates))
-        return (travel <= _CHATTER * greater(jnp.abs(image), self._equations.terms.reach)).all()
+        moved = greater(jnp.abs(arrival - self._task.start), jnp.abs(image - self._task.start))
+        moved = greater(moved, time * jnp.abs(rates))
+        return (moved <= _CHATTER * greater(jnp.abs(image), self._equations.terms.reach)).all()
 
 
 class _Smooth(_Integration):
@@ -136,12 +136,12 @@ class _Smooth(_Integration):
             pushed = jax.jvp(lambda x: sample(equations.frozen, x, now), (state,), (tangent,))[1]
             new, time_tangent = new._replace(tangent=pushed[1]), pushed[2]
         low, high = place.low, place.high
-        if task.riders.surveys:
-            ends = (jnp.stack(equations.parts.wrapped(x)) for x in (arrival, found.state))
+        if task.augmentation.surveys:
+            ends = (equations.parts.wrapped(x) for x in (arrival, found.state))
             new = new._replace(integral=found.integral + (time - place.time) * sum(ends) / 2)
             reached = jnp.where(has_arrived, arrival, found.state)
             low, high = jnp.minimum(low, reached), jnp.maximum(high, reached)
-        if task.riders.has_volume:
+        if task.augmentation.has_volume:
             last_way = (time - place.time) * equations.divergence(arrival, time)
             new = new._replace(volume=found.volume + last_way + self._pulse_volume(arrival, time))
         outcome = self._outcome(last.status, has_arrived)
@@ -232,7 +232,7 @@ class _Switched(_Integration):
         )
         last = segment.run(old.place, pace, old.status == Status.STEPPING.value)
         ended = old._replace(status=last.status, place=last.place, pace=last.pace)
-        if self._task.riders.surveys:
+        if self._task.augmentation.surveys:
             ended = ended._replace(place=_reaching(last.place, self._state_at(last.place)))
         is_due = last.status == Status.DUE.value
         if self._task.until is not None:
@@ -251,13 +251,13 @@ class _Switched(_Integration):
             return Transition(equations, last.memory, may_sample, is_exact=self._method.is_exact)
 
         passed = passing(equations)(found.state, time)
-        new, time_tangent = self._with_riders(
+        new, time_tangent = self._with_augmentation(
             passing(equations.frozen), passed, old.mode, found, now
         )
         place = last.place._replace(
             values=new.joined(), time=jnp.where(passed.is_sample, time + passed.delay, time)
         )
-        if self._task.riders.surveys:
+        if self._task.augmentation.surveys:
             place = _reaching(_reaching(place, passed.arrival), passed.image)
         trials, span = last.pace.trials + jnp.where(now < 0, 1 / 64, 1), last.memory.resolution.span
         is_chatter = (passed.fired & (now - old.fired_at < flow.tolerance**0.5 * span)).any()
@@ -282,7 +282,7 @@ class _Switched(_Integration):
             time_tangent,
         )
 
-    def _with_riders(
+    def _with_augmentation(
         self, transition: Transition, passed: Passed, mode: Mode, found: Integrands, time: Array
     ) -> tuple[Integrands, Array]:
         """A sample stays on its section, and all else is carried back to the transition's time."""
@@ -295,7 +295,7 @@ class _Switched(_Integration):
             given = lax.stop_gradient(((state,), (tangent,)))
             tangent, time_tangent = jax.jvp(lambda x: kept(transition(x, time)), *given)[1]
         if len(integral):
-            arrival, image = (jnp.stack(self._equations.parts.wrapped(x)) for x in passed[1:3])
+            arrival, image = (self._equations.parts.wrapped(x) for x in passed[1:3])
             integral += passed.delay * jnp.where(passed.is_sample, arrival, arrival - image)
         if len(volume):
             matrix = jax.jacfwd(lambda x: transition(x, time).state)(state)

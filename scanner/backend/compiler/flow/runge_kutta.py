@@ -1,21 +1,19 @@
 """One step of Dormand and Prince's method of order 8, and its error.
 
-The method is DOP853 (Hairer, Nørsett and Wanner 1993, doi:10.1007/978-3-540-78862-1, II.10), with
-SciPy's copy of its coefficients. It needs nothing but the rates, so it takes any equations.
+The method is DOP853 (Hairer, Nørsett and Wanner 1993, doi:10.1007/978-3-540-78862-1, II.10).
+It needs nothing but the rates, so it takes any equations.
 """
 
 from collections.abc import Callable
-from functools import cache, reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from scanner.common.arrays import Values
+from scanner.backend.compiler.flow.tableau import TIMES, WEIGHTS
 
 Rates = Callable[[Array, Array], Array]  # of the values and the time
-_Staging = tuple[list[Array], Array, Array]  # the sums to come, and the last point and its rates
 
 STAGES = 12
 
@@ -27,49 +25,43 @@ class Trial(NamedTuple):
     third: Array
 
 
-@cache
-def tableau() -> tuple[Values, Values]:
-    """The times of the stages after the first, and a row of weights for each. The last of those
-    stages is the solution, and two more rows give the errors."""
-    from scipy.integrate import DOP853
-
-    weights = np.vstack([DOP853.A[1:], DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1]])
-    return np.append(DOP853.C[1:], 1), weights
+def _at(array: Array, *index: Array) -> Array:
+    """No index is negative, which saves JAX's test for that."""
+    starts = [*index, *[jnp.int32(0)] * (array.ndim - len(index))]
+    sizes = [1] * len(index) + list(array.shape[len(index) :])
+    found = lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False)
+    return found.reshape(array.shape[len(index) :])
 
 
-def written_out(rates: Rates, values: Array, first: Array, time: Array, step: Array) -> Trial:
-    times, weights = tableau()
-    stages = [first]
+@jax.jit
+def _weighted(stages: Array, row: Array) -> Array:
+    """Sums the stages so far, with that row of the weights. It is traced once for all its uses."""
+    weights = jnp.asarray(WEIGHTS, stages.dtype)
 
-    def total(row: Values) -> Array:
-        return reduce(jnp.add, (w * k for w, k in zip(row.tolist(), stages, strict=False) if w))
+    def add(stage: Array, total: Array) -> Array:
+        return total + _at(weights, row, stage) * _at(stages, stage)
 
-    for share, row in zip(times.tolist(), weights, strict=False):
-        point = values + step * total(row)
-        stages.append(rates(point, time + share * step))
-    return Trial(point, stages[-1], total(weights[-2]), total(weights[-1]))
+    return lax.fori_loop(
+        jnp.int32(1), jnp.minimum(row + 1, STAGES), add, _at(weights, row)[0] * stages[0]
+    )
 
 
-def in_a_loop(rates: Rates, values: Array, first: Array, time: Array, step: Array) -> Trial:
-    """The same in a twelfth of the code. Each stage adds itself to the sums of all that follow."""
-    times, weights = tableau()
-    # For each stage, its time and then its weights in the sums that are still to come.
-    table = np.zeros((STAGES, len(weights)), values.dtype)
-    table[:, 0] = times
-    for stage in range(1, STAGES):
-        table[stage - 1, 1 : 1 + len(weights) - stage] = weights[stage:, stage]
+def take_step(rates: Rates, values: Array, first: Array, time: Array, step: Array) -> Trial:
+    """The stages are a loop, so the rates stand in the code once."""
+    times = jnp.asarray(TIMES, values.dtype)
 
-    def take_stage(stage: Array, so_far: _Staging) -> _Staging:
-        sums = so_far[0]
-        share, *row = lax.dynamic_index_in_dim(jnp.asarray(table), stage, keepdims=False)
-        point = values + step * sums[0]
-        found = rates(point, time + share * step)
-        later = [total + w * found for total, w in zip(sums[1:], row, strict=True)]
-        return [*later, sums[-1]], point, found
+    def take_stage(row: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        point = values + step * _weighted(so_far[0], row)
+        found = rates(point, time + _at(times, row) * step)
+        corner = (row + 1, jnp.int32(0))
+        return lax.dynamic_update_slice(
+            so_far[0], found[None], corner, allow_negative_indices=False
+        ), point
 
-    sums = [w * first for w in weights[:, 0].tolist()]
-    sums, point, found = lax.fori_loop(0, STAGES, take_stage, (sums, values, first))
-    return Trial(point, found, sums[0], sums[1])
+    stages = jnp.broadcast_to(first, (STAGES + 1, len(first)))
+    stages, point = lax.fori_loop(jnp.int32(0), jnp.int32(STAGES), take_stage, (stages, values))
+    fifth, third = (_weighted(stages, jnp.int32(row)) for row in (STAGES, STAGES + 1))
+    return Trial(point, stages[STAGES], fifth, third)
 
 
 def squared_error(trial: Trial, step: Array, per_unit: Array) -> Array:
@@ -85,4 +77,4 @@ class Solver(NamedTuple):
     order: int  # of that error
 
 
-WRITTEN_OUT, IN_A_LOOP = (Solver(step, squared_error, 8) for step in (written_out, in_a_loop))
+DOP853 = Solver(take_step, squared_error, 8)

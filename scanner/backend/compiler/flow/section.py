@@ -107,7 +107,7 @@ def along_level(
     values = jnp.append(state, time)
     first = by_level(values, rise)
     if is_exact:
-        values = runge_kutta.in_a_loop(by_level, values, first, rise, rise).values
+        values = runge_kutta.take_step(by_level, values, first, rise, rise).values
     else:
         values += rise * by_level(values + 0.5 * rise * first, rise)
     return values[:-1], values[-1]

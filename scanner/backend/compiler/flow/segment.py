@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from scanner.backend.compiler.flow import ranges
+from scanner.backend.compiler.flow.augmented import Layout
 from scanner.backend.compiler.flow.control import LEAST_SIZE, StepControl, greater, lesser
 from scanner.backend.compiler.flow.equations import Equations
-from scanner.backend.compiler.flow.riders import Layout
 from scanner.backend.compiler.flow.runge_kutta import Solver
 
 _EARLY_COST = 1 / 64  # of a step before time 0, when a stimulus that does not repeat is passed
@@ -64,7 +64,7 @@ class NoWatch:
 
 
 class Place(NamedTuple):
-    values: Array  # the state, and then the riders
+    values: Array  # the state, and then the augmentation
     time: Array
     low: Any  # of each variable so far, in a survey
     high: Any
@@ -115,7 +115,7 @@ class Segment(NamedTuple):
             status = jnp.where(time < self.limits.end, status, Status.AT_END.value)
         status = jnp.where(is_due, Status.DUE.value, status)
         status = jnp.where(is_wanted, status, Status.OUT_OF_STEPS.value)
-        surveys = self.layout.riders.surveys
+        surveys = self.layout.augmentation.surveys
         bends = self.equations.frozen.accelerations(state, time, speeds) if surveys else None
         first = Progress(status, place, rates, bends, memory, pace, jnp.full_like(time, jnp.inf))
         return lax.while_loop(lambda x: x.status == Status.STEPPING.value, self._try_step, first)
@@ -136,7 +136,7 @@ class Segment(NamedTuple):
         trial = self.solver.step(self._rates, place.values, old.rates, place.time, step)
         time = place.time + step if end is None else jnp.where(is_last, end, place.time + step)
         new = old._replace(place=place._replace(values=trial.values, time=time), rates=trial.rates)
-        if self.layout.riders.surveys:
+        if self.layout.augmentation.surveys:
             new = self._surveyed(old, new, step)
 
         trial, length, before, time = lax.stop_gradient((trial, step, place.values, time))

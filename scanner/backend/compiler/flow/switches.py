@@ -25,8 +25,11 @@ from scanner.backend.compiler.branches import name_of
 from scanner.backend.compiler.flow import analysis
 from scanner.backend.compiler.flow.analysis import Landmark
 from scanner.backend.compiler.graph import Node
+from scanner.backend.compiler.graph_program import GraphProgram, Prepared
 from scanner.backend.compiler.pieces import SWITCHES, switch_arguments
-from scanner.backend.compiler.program import Operations, Prepared, Program, operations_for
+from scanner.backend.compiler.primitives import Operations, operations_for
+from scanner.backend.compiler.variables import Variables, packed
+from scanner.common.arrays import picked
 
 _Borders = list[tuple[Array, Array]]  # each one's margin, and the side that lies beyond it
 _CORNERS = ("abs", "max", "min", "eq", "ne", "landmark")  # where the rates need not jump
@@ -75,16 +78,19 @@ class Switches:
         can_slide: For each switch, whether the rates can jump across it where the state says.
     """
 
-    def __init__(self, program: Program, circles: Sequence[float]) -> None:
-        self.program, self._circles = program, circles
-        found = analysis.Dependence(program, len(circles))
+    def __init__(
+        self, program: GraphProgram, variables: Variables, circles: Sequence[float]
+    ) -> None:
+        self.program, self._variables, self._circles = program, variables, circles
+        found = analysis.Dependence(program, variables)
         self.is_clock, self._landmarks = found.is_clock, list(found.landmarks())
         self._held, self._signs = found.switches, found.sign_quotients()
         self.opaque = found.opaque()
         self._is_partial = found.has_partial_function()
-        angles = np.flatnonzero(circles).tolist()
-        self.wrapped_rows = found.read_beyond_waves(angles, program.outputs)
-        saws = found.read_beyond_waves(angles, program.outputs[: len(circles)])
+        angles = [row for row in variables.first_rows if circles[row]]
+        watched = found.read_beyond_waves(angles, program.outputs)
+        self.wrapped_rows = [row for first in watched for row in variables.rows_of(first)]
+        saws = found.read_beyond_waves(angles, program.outputs[: len(variables)])
         self.are_any = bool(self._held or self._landmarks or saws)
         entries = list(self._entries(found))
         # An array with no rows has no place in a kernel.
@@ -92,7 +98,9 @@ class Switches:
         entries = entries or [_Entry("landmark", (), False, False, False)]
         each = [entry for entry in entries for _ in range(math.prod(entry.shape))]
         seconds = [i for i, entry in enumerate(each) if entry.name in _WITH_TWO_BORDERS]
-        self.count, self.owners = len(each), [*range(len(each)), *seconds]
+        self.count, self.owners = len(each), np.array([*range(len(each)), *seconds], np.int32)
+        self._seconds = np.arange(len(each), dtype=np.int32)  # each switch's last border
+        self._seconds[seconds] = range(len(each), len(self.owners))
         self.can_slide = np.array([x.is_of_state and x.name not in _CORNERS for x in each])
         self.is_equality = np.array([x.name in ("eq", "ne") for x in each])
         self.follows_switch = np.array([x.follows_switch for x in each])
@@ -104,24 +112,22 @@ class Switches:
         for node in self._held:
             name = "sign of" if node in {x.magnitude for x in self._signs.values()} else ""
             follows = found.follows_switch(node.arguments, self.wrapped_rows)
-            shape, is_of_state = analysis.shape_of(node), node in found.of_state
+            shape, is_of_state = node.shape, node in found.of_state
             yield _Entry(name or name_of(node), shape, *follows, is_of_state)
         for mark in self._landmarks:
             follows = found.follows_switch([mark.node], self.wrapped_rows)
-            yield _Entry("landmark", analysis.shape_of(mark.node), *follows, False)
+            yield _Entry("landmark", mark.node.shape, *follows, False)
 
     def for_borders(self, values: Any) -> Any:
         """Gives each border the value of its switch."""
         if isinstance(values, np.ndarray):
             return values[self.owners]
-        return jnp.stack([values[owner] for owner in self.owners])
+        return picked(values, self.owners)
 
     def for_switches(self, flags: Array, values: Array, otherwise: Array) -> Array:
         """Gives each switch the value of its flagged border, if it has one."""
-        found = list(otherwise)
-        for flag, value, owner in zip(flags, values, self.owners, strict=True):
-            found[owner] = jnp.where(flag, value, found[owner])
-        return jnp.stack(found)
+        first = jnp.where(flags[: self.count], values[: self.count], otherwise)
+        return jnp.where(picked(flags, self._seconds), picked(values, self._seconds), first)
 
     def outputs(
         self, polynomials: bool, is_open: bool, prepared: Prepared, inputs: Array, sides: Array
@@ -170,7 +176,7 @@ class Switches:
                 return sides_of[quotient.magnitude] * _rest_of(quotient.path, values, operations)
             if node in self._held:
                 name, given = name_of(node), switch_arguments(program, node, values, operations)
-                side = sides_of[node] = choices.hold(name, analysis.shape_of(node), *given)
+                side = sides_of[node] = choices.hold(name, node.shape, *given)
                 return [SWITCHES[name].value(side, *given).astype(node.value.outvars[0].aval.dtype)]
             found = program.compute(node, values, operations)
             if name_of(node) in ("sqrt", "pow", "cbrt"):
@@ -179,15 +185,17 @@ class Switches:
                 return jax.tree.map(lambda x: jnp.where(is_zero, lax.stop_gradient(x), x), found)
             return found
 
-        *state, time = inputs
-        for row, length in enumerate(self._circles):
-            if row in self.wrapped_rows:
-                state[row] -= length * choices.hold("wrap", (), state[row] * (1 / length))
-            elif length:
-                state[row] -= length * jnp.floor(state[row] * (1 / length))
-        outputs = program.step_by(compute, (*state, time), prepared, polynomials=polynomials)
+        state, rows = self._variables.unpacked(inputs[:-1]), self._variables.first_rows
+        for place, (row, x) in enumerate(zip(rows, state, strict=True)):
+            if length := self._circles[row]:
+                turns = x * (1 / length)
+                is_held = row in self.wrapped_rows
+                whole = choices.hold("wrap", x.shape, turns) if is_held else jnp.floor(turns)
+                state[place] = x - length * whole
+        given = (*state, inputs[-1])
+        outputs = program.evaluate(given, prepared, polynomials=polynomials, compute=compute)
         operations = operations_for(polynomials=polynomials)
-        return jnp.stack(outputs), [_marked(x, known, operations) for x in self._landmarks]
+        return packed(outputs), [_marked(x, known, operations) for x in self._landmarks]
 
 
 def _marked(mark: Landmark, values: dict[Node, Any], operations: Operations) -> Array:

@@ -112,7 +112,7 @@ class Transition:
         after = HeldEquations(equations, mode)
         if self._is_exact:
             rates = after.rates(image, then)
-            back = runge_kutta.in_a_loop(after.rates, image, rates, then, -delay).values
+            back = runge_kutta.take_step(after.rates, image, rates, then, -delay).values
         else:
             # Right on a border, a root's slope would be infinite.
             back = image - delay * after.rates(*where(fired.any(), (image, then), (state, time)))

@@ -33,9 +33,11 @@ def levels(equations: HeldEquations, state: Array, time: Array) -> Array:
     if flow.chooses_section:
         if not flow.has_pulse:
             found[-1] = jnp.where(terms.choice == 0, found[-1], idle)
-        each = zip(falls, state, equations.circles.tolist(), strict=True)
-        own = [jnp.sin(x * (2 * math.pi / length)) if length else fall for fall, x, length in each]
-        found.append(jnp.where(terms.choice > 0, _chosen(jnp.stack(own), terms.choice), idle))
+        circles, own = equations.circles, falls
+        if circles.any():
+            waves = jnp.sin(state * (2 * math.pi / np.where(circles > 0, circles, 1)))
+            own = jnp.where(circles > 0, waves, falls)
+        found.append(jnp.where(terms.choice > 0, _chosen(own, terms.choice), idle))
     return jnp.stack(found)
 
 

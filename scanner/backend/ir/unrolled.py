@@ -6,8 +6,9 @@ length 1. Whatever would tell one cell from another is refused.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
-from typing import Any, NamedTuple
+from functools import lru_cache, partial, reduce
+from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -15,62 +16,37 @@ from scanner.backend.ir import arithmetic
 from scanner.backend.ir.form import Builder, UntranslatableError, Value, element_of
 
 CELLS = 1_000_003  # a prime, so that no product of other lengths is mistaken for it
-_MOST_VALUES = 320  # holds the linear system of a map with 16 variables
 
 Values = Any  # a NumPy array of Value
 
 
-class InMemory(NamedTuple):
-    """An array that all cells share, which may be too large to hold whole."""
-
-    argument: int
-    shape: tuple[int, ...]
-    element: str
-
-    def load(self, f: Builder, corner: Sequence[Value], shape: Sequence[int]) -> Values:
-        strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
-        first = f.constant(0, "int32")
-        for start, stride in zip(corner, strides, strict=False):
-            first = f.apply("add", first, f.apply("mul", start, stride))
-
-        def value_at(index: tuple[int, ...]) -> Value:
-            place = f.apply("add", first, int(np.dot(index, strides)))
-            stored = f.emit("shared", stored_as(self.element), place, detail=self.argument)
-            return arithmetic.convert(f, stored, self.element)
-
-        return filled(shape, value_at)
+@lru_cache(maxsize=1024)
+def held_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    if shape.count(CELLS) > 1:
+        raise UntranslatableError("an operation across cells")
+    return tuple(1 if length == CELLS else length for length in shape)
 
 
-def stored_as(element: str) -> str:
-    return "int8" if element == "bool" else element
-
-
-def held_shape(shape: Sequence[int]) -> tuple[int, ...]:
-    held = tuple(1 if length == CELLS else length for length in shape)
-    if math.prod(held) > _MOST_VALUES or shape.count(CELLS) > 1:
-        raise UntranslatableError(f"an array of {math.prod(held):,} numbers for each cell")
-    return held
-
-
-def filled(shape: Sequence[int], value_at: Callable[[tuple[int, ...]], Value]) -> Values:
+def filled(shape: tuple[int, ...], value_at: Callable[[tuple[int, ...]], Value]) -> Values:
     values = np.empty(held_shape(shape), object)
-    for index in np.ndindex(values.shape):
+    for index in product(*map(range, values.shape)):
         values[index] = value_at(index)
     return values
 
 
-def constants(f: Builder, numbers: Any, aval: Any) -> Values:
-    if CELLS in aval.shape:
-        raise UntranslatableError("a constant for each cell")
-    array, element = np.asarray(numbers, aval.dtype), element_of(aval.dtype)
-    return filled(aval.shape, lambda index: f.constant(array[index], element))
+def constants(f: Builder, array: Any) -> Values:
+    return filled(array.shape, lambda index: f.constant(array[index], element_of(array.dtype)))
 
 
 def elementwise(rule: Callable[..., Value], *operands: Values) -> Values:
+    if all(x.size == 1 for x in operands):  # as most are, and NumPy would take longer than the rule
+        found = np.empty((1,) * max(x.ndim for x in operands), object)
+        found.flat[0] = rule(*(x.item() for x in operands))
+        return found
     return np.asarray(np.frompyfunc(rule, len(operands), 1)(*operands), object)
 
 
-def _spare_cells(shape: Sequence[int], axes: Sequence[int]) -> None:
+def spare_cells(shape: Sequence[int], axes: Sequence[int]) -> None:
     if any(shape[axis] == CELLS for axis in axes):
         raise UntranslatableError("an operation across cells")
 
@@ -81,17 +57,22 @@ def _broadcast(f: Builder, equation: Any, x: Values) -> Values:
     return np.broadcast_to(np.expand_dims(x.transpose(np.argsort(kept).tolist()), new), shape)
 
 
-def _reshape(f: Builder, equation: Any, x: Values) -> Values:
+def new_shape(equation: Any) -> tuple[int, ...]:
+    """Of a reshaping."""
     old, new = equation.invars[0].aval.shape, equation.outvars[0].aval.shape
     before = {math.prod(s[: s.index(CELLS)]) if CELLS in s else None for s in (old, new)}
     if len(before) > 1 or (equation.primitive.name == "reshape" and equation.params["dimensions"]):
         raise UntranslatableError("a reshaping across cells")
-    return x.reshape(held_shape(new))
+    return held_shape(new)
+
+
+def _reshape(f: Builder, equation: Any, x: Values) -> Values:
+    return x.reshape(new_shape(equation))
 
 
 def _slice(f: Builder, equation: Any, x: Values) -> Values:
     given, old, new = equation.params, equation.invars[0].aval, equation.outvars[0].aval
-    _spare_cells(old.shape, np.flatnonzero(np.not_equal(old.shape, new.shape)).tolist())
+    spare_cells(old.shape, np.flatnonzero(np.not_equal(old.shape, new.shape)).tolist())
     strides = given["strides"] or [1] * x.ndim
     return x[(*map(slice, given["start_indices"], given["limit_indices"], strides), ...)]
 
@@ -101,7 +82,7 @@ def _along(name: str, operation: Callable[..., Any]) -> Callable[..., Any]:
 
     def rule(f: Builder, equation: Any, *operands: Values) -> Any:
         for atom in equation.invars:
-            _spare_cells(atom.aval.shape, np.ravel(equation.params[name]).tolist())
+            spare_cells(atom.aval.shape, np.ravel(equation.params[name]).tolist())
         return operation(*operands, **equation.params)
 
     return rule
@@ -109,48 +90,54 @@ def _along(name: str, operation: Callable[..., Any]) -> Callable[..., Any]:
 
 def _iota(f: Builder, equation: Any) -> Values:
     aval, axis = equation.outvars[0].aval, equation.params["dimension"]
-    _spare_cells(aval.shape, [axis])
+    spare_cells(aval.shape, [axis])
     return filled(aval.shape, lambda index: f.constant(index[axis], element_of(aval.dtype)))
 
 
 def _pad(f: Builder, equation: Any, x: Values, padding: Values) -> Values:
     widths = equation.params["padding_config"]
-    _spare_cells(equation.invars[0].aval.shape, [i for i, width in enumerate(widths) if any(width)])
-    if min(min(width) for width in widths) < 0:
+    spare_cells(equation.invars[0].aval.shape, [i for i, width in enumerate(widths) if any(width)])
+    x = x[(*(slice(max(-low, 0), high if high < 0 else None) for low, high, _ in widths), ...)]
+    if any(gap and min(low, high) < 0 for low, high, gap in widths):
         raise UntranslatableError("negative padding")
     padded = filled(equation.outvars[0].aval.shape, lambda _: padding[()])
     ends = zip(widths, padded.shape, strict=True)
-    padded[tuple(slice(low, end - high, gap + 1) for (low, high, gap), end in ends)] = x
+    padded[
+        tuple(slice(max(low, 0), end - max(high, 0), gap + 1) for (low, high, gap), end in ends)
+    ] = x
     return padded
 
 
 def _reduction(name: str, f: Builder, equation: Any, x: Values) -> Values:
-    axes, shape = list(equation.params["axes"]), equation.invars[0].aval.shape
+    axes = list(equation.params["axes"])
     kept = [axis for axis in range(x.ndim) if axis not in axes]
     if not x.size:
         raise UntranslatableError("an empty reduction")
 
     def total(index: tuple[int, ...]) -> Value:
         parts = x.transpose(kept + axes)[(*index, ...)].flat
-        value = reduce(partial(arithmetic.ELEMENTWISE[name], f), parts)
-        if all(shape[axis] != CELLS for axis in axes):
-            return value
-        # Kernels look across a block only to learn how long its loops must run.
-        allowed = ("and", "or") if value.element == "bool" else ("max", "min")
-        if value.is_float or name not in allowed:
-            raise UntranslatableError("an operation across cells")
-        if not value.varies:
-            return value
-        return f.emit("across", value.element, value, detail=name, varies=False)
+        return across(f, equation, name, reduce(partial(arithmetic.ELEMENTWISE[name], f), parts))
 
     return filled(equation.outvars[0].aval.shape, total)
+
+
+def across(f: Builder, equation: Any, name: str, value: Value) -> Value:
+    """Finishes a reduction. Kernels look across a block only to learn how long its loops run."""
+    if all(equation.invars[0].aval.shape[axis] != CELLS for axis in equation.params["axes"]):
+        return value
+    allowed = ("and", "or") if value.element == "bool" else ("max", "min")
+    if value.is_float or name not in allowed:
+        raise UntranslatableError("an operation across cells")
+    return (
+        f.emit("across", value.element, value, detail=name, varies=False) if value.varies else value
+    )
 
 
 def _dot(f: Builder, equation: Any, *operands: Values) -> Values:
     (summed, batched), shape = equation.params["dimension_numbers"], equation.outvars[0].aval.shape
     sides = []
     for atom, x, inner, batch in zip(equation.invars, operands, summed, batched, strict=True):
-        _spare_cells(atom.aval.shape, inner)
+        spare_cells(atom.aval.shape, inner)
         free = [axis for axis in range(x.ndim) if axis not in (*inner, *batch)]
         sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, free, inner)]
         sides.append(x.transpose([*batch, *free, *inner]).reshape(sizes))
@@ -163,11 +150,12 @@ def _dot(f: Builder, equation: Any, *operands: Values) -> Values:
     return filled((*left.shape[:2], right.shape[1]), entry).reshape(held_shape(shape))
 
 
-def _corner(f: Builder, starts: Sequence[Values], room: Sequence[int]) -> list[Value]:
+def corner_of(f: Builder, starts: Sequence[Value], room: Sequence[int]) -> list[Value]:
     """Moved, as XLA moves it, until the window fits."""
-    wide = [arithmetic.convert(f, start[()], "int32") for start in starts]
+    wide = [arithmetic.convert(f, start, "int32") for start in starts]
     pairs = zip(wide, room, strict=True)
-    return [f.apply("max", f.apply("min", start, most), 0) for start, most in pairs]
+    zero = f.constant(0, "int32")
+    return [f.apply("max", f.apply("min", x, most), 0) if most else zero for x, most in pairs]
 
 
 def _windows(
@@ -175,8 +163,8 @@ def _windows(
 ) -> list[tuple[Value, tuple[slice, ...]]]:
     """Every place that the window could have, each with the test that it has."""
     room = np.subtract(shape, window).tolist()
-    _spare_cells(shape, np.flatnonzero(room).tolist())
-    corner, places = _corner(f, starts, room), []
+    spare_cells(shape, np.flatnonzero(room).tolist())
+    corner, places = corner_of(f, [start[()] for start in starts], room), []
     for index in np.ndindex(*(most + 1 for most in room)):
         tests = [f.apply("eq", start, at) for start, at in zip(corner, index, strict=True)]
         place = tuple(slice(at, at + size) for at, size in zip(index, window, strict=True))
@@ -184,26 +172,13 @@ def _windows(
     return places
 
 
-def _dynamic_slice(f: Builder, equation: Any, x: Values | InMemory, *starts: Values) -> Values:
+def _dynamic_slice(f: Builder, equation: Any, x: Values, *starts: Values) -> Values:
     shape, window = equation.invars[0].aval.shape, equation.outvars[0].aval.shape
-    if isinstance(x, InMemory):
-        return x.load(f, _corner(f, starts, np.subtract(shape, window).tolist()), window)
     (_, first), *others = _windows(f, shape, window, starts)
     found = x[first]
     for is_here, place in others:
         found = elementwise(partial(f.select, is_here), x[place], found)
     return found
-
-
-def _gather(f: Builder, equation: Any, x: Values, starts: Values) -> Values:
-    """Only that of one window, which is how `vmap` and a newer JAX write a dynamic slice."""
-    numbers, axes = equation.params["dimension_numbers"], tuple(range(x.ndim))
-    is_window = numbers.offset_dims == axes and starts.ndim == 1
-    if not is_window or equation.params["mode"].name != "CLIP":
-        raise UntranslatableError("the primitive gather")
-    moved = dict(zip(numbers.start_index_map, starts, strict=True))
-    corner = (np.array(moved.get(axis, f.constant(0, "int32"))) for axis in axes)
-    return _dynamic_slice(f, equation, x, *corner)
 
 
 def _dynamic_update(f: Builder, equation: Any, x: Values, new: Values, *starts: Values) -> Values:
@@ -214,6 +189,20 @@ def _dynamic_update(f: Builder, equation: Any, x: Values, new: Values, *starts: 
     return updated
 
 
+REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"}
+REDUCTIONS |= {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
+# These write no instruction, so they can take any number of values.
+REARRANGING = (
+    "reshape",
+    "squeeze",
+    "slice",
+    "transpose",
+    "stack",
+    "concatenate",
+    "rev",
+    "split",
+    "unstack",
+)
 # Called as rule(builder, equation, *operands).
 STRUCTURAL: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
@@ -228,17 +217,10 @@ STRUCTURAL: dict[str, Callable[..., Any]] = {
     "unstack": _along(
         "axis", lambda x, axis: [np.moveaxis(x, axis, 0)[i, ...] for i in range(x.shape[axis])]
     ),
-    "optimization_barrier": lambda f, equation, *arrays: [
-        elementwise(lambda x: f.emit("rounded", x.element, x) if x.is_float else x, array)
-        for array in arrays
-    ],
     "dot_general": _dot,
     "iota": _iota,
     "pad": _pad,
     "dynamic_slice": _dynamic_slice,
-    "gather": _gather,
     "dynamic_update_slice": _dynamic_update,
-    "reduce_sum": partial(_reduction, "add"),
-    "reduce_prod": partial(_reduction, "mul"),
-    **{f"reduce_{name}": partial(_reduction, name) for name in ("max", "min", "and", "or")},
+    **{name: partial(_reduction, operation) for name, operation in REDUCTIONS.items()},
 }

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,10 +10,11 @@ from jax import Array, lax
 from scanner.backend.compiler.flow.equations import Equations
 
 
-class Riders(NamedTuple):
+class Augmentation(NamedTuple):
     tangent: Array | None = None
     surveys: bool = False  # each variable's integral and range
     has_volume: bool = False  # the integral of the divergence
+    is_differentiated: bool = False  # the tangent only steers steps that JAX will differentiate
 
 
 class Integrands(NamedTuple):
@@ -28,9 +30,13 @@ class Integrands(NamedTuple):
 
 
 class Layout:
-    def __init__(self, size: int, riders: Riders) -> None:
-        self.riders = riders
-        lengths = [size, 0 if riders.tangent is None else size, size if riders.surveys else 0]
+    def __init__(self, size: int, augmentation: Augmentation) -> None:
+        self.augmentation = augmentation
+        lengths = [
+            size,
+            0 if augmentation.tangent is None else size,
+            size if augmentation.surveys else 0,
+        ]
         self._ends = np.cumsum(lengths).tolist()
 
     def split(self, values: Array) -> Integrands:
@@ -38,16 +44,19 @@ class Layout:
         return Integrands(*(values[first:last] for first, last in bounds))
 
     def first(self, state: Array) -> Array:
-        riders, zeros = self.riders, jnp.zeros_like(state)
-        tangent = zeros[:0] if riders.tangent is None else riders.tangent
-        integral = zeros if riders.surveys else zeros[:0]
-        return Integrands(state, tangent, integral, zeros[: int(riders.has_volume)]).joined()
+        augmentation, zeros = self.augmentation, jnp.zeros_like(state)
+        tangent = zeros[:0] if augmentation.tangent is None else augmentation.tangent
+        integral = zeros if augmentation.surveys else zeros[:0]
+        return Integrands(state, tangent, integral, zeros[: int(augmentation.has_volume)]).joined()
 
     def rates(self, equations: Equations, values: Array, time: Array) -> Array:
         state, tangent, integral, volume = self.split(values)
-        if len(tangent):
-            tangent = equations.frozen.pushed(*lax.stop_gradient((state, time, tangent)))
+        if len(tangent) and not self.augmentation.is_differentiated:
+            rates, tangent = jax.jvp(lambda x: equations.rates(x, time), (state,), (tangent,))
+        else:
+            rates = equations.rates(state, time)
+            if len(tangent):
+                tangent = equations.frozen.pushed(*lax.stop_gradient((state, time, tangent)))
         if len(volume):
             volume = equations.divergence(state, time)[None]
-        rates = equations.rates(state, time)
         return Integrands(rates, tangent, state if len(integral) else integral, volume).joined()
