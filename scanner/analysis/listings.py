@@ -164,4 +164,4 @@ def attractors(result: Result | PathLike) -> list[Table]:
             "--axis x=0:5:512 --axis y=0:5:512."
         )
     header = source.header
-    return listing(source.entries[GROUP], header.field(FIELD), header.variables, source.cells_done)
+    return listing(source.entries[GROUP], header.field(FIELD), header.job, source.cells_done)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from scanner.backend.compiler import Program
+from scanner.backend.compiler.deep import is_short
 from scanner.backend.compiler.flow import FlowProgram, Survey
 from scanner.backend.compiler.program import traced_once
 from scanner.backend.compiler.variables import on_circles, with_rows, without_rows
@@ -149,7 +150,7 @@ class BlockMap:
         self.flow, self.dtype, self.noise = program.flow, program.dtype, program.noise
         self.stepping, self.kind = program.stepping, program.kind
         self.circles, self.shallowest = program.circles, program.shallowest
-        self.can_jump = program.can_jump
+        self.can_jump, self.sites = program.can_jump, program.sites
         self.clocks, self.directions = program.clocks.rows, program.directions
         self._prepared = jax.vmap(program.prepare)(self.parameters)
         self._step = _vectorised(program, style.polynomials)
@@ -234,6 +235,11 @@ class BlockMap:
         """A column, with a row for each variable."""
         return np.isin(range(len(self.circles)), self.clocks)[:, None]
 
+    @property
+    def lengths(self) -> Values:
+        """A column with the length of each variable's circle, or 0."""
+        return np.array([[length or 0] for length in self.circles], self.dtype)
+
     def free(self, array: Array) -> Array:
         """Without the clocks' rows, on the axis before the cells'."""
         return without_rows(array, self.clocks, -2 % array.ndim) if self.clocks else array
@@ -279,6 +285,20 @@ class BlockMap:
         run = min(self.style.run, _SHORT_RUN)
         turns = body if run == 1 else lambda c: lax.fori_loop(0, run, lambda _, c: body(c), c)
         return lax.while_loop(lambda c: goes_on(c).any(), turns, carry)
+
+    def unlocked(self, state: Array) -> Array:
+        """Moves each site by a few roundings of its own.
+
+        Sites that have once been rounded to the same number stay equal for ever, even where their
+        synchrony is unstable (Pikovsky, Popovych and Maistrenko 2001, doi:10.1103/PhysRevLett.87.044102).
+        Whole numbers and other short ones are left alone, since a model may test for them.
+        """
+        if not self.sites:
+            return state
+        shares = np.zeros((len(state), 1), self.dtype)
+        for rows in self.sites:
+            shares[rows, 0] = np.random.RandomState(rows.start).permutation(len(rows)) % 7
+        return jnp.where(is_short(state), state, state * (1 - shares * jnp.finfo(self.dtype).eps))
 
     def wrap(self, state: Array) -> Array:
         return on_circles(_onto_circle, state, self.circles)

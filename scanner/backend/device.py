@@ -180,14 +180,18 @@ class Device(ABC):
 
     def _numbers(self, program: Program) -> int:
         """That a cell may hold at once, in the records of all measures."""
-        dimension = len(program.circles)
-        return 64 + 48 * dimension + 8 * dimension**2
+        return 64 + 48 * len(program.circles) + 8 * tangent_entries(program)
 
     def provenance(self, program: Program) -> dict[str, str]:
         return {"backend": self.backend}
 
     def release(self) -> None:  # noqa: B027 - most devices keep nothing
         """Give back memory that was kept for reuse."""
+
+
+def tangent_entries(program: Program) -> int:
+    """Estimates those in a cell's record. A large model seldom has a tangent for every variable."""
+    return len(program.circles) * min(len(program.circles), 32)
 
 
 class _Slot:

@@ -21,6 +21,7 @@ from scanner.backend.device import (
     StageCall,
     address_of,
     as_array,
+    tangent_entries,
 )
 from scanner.backend.hardware import keep_freed_memory, usable_cores
 from scanner.backend.kernels import Call, Layout
@@ -116,7 +117,7 @@ class Host(Device):
         return run_stages(program, self._processor, columns, calls) if self._processor else 0
 
     def batch(self, program: Program) -> int:
-        return min(_BATCH, max(LEAST_BATCH, _JACOBIAN_ENTRIES // len(program.circles) ** 2))
+        return min(_BATCH, max(LEAST_BATCH, _JACOBIAN_ENTRIES // tangent_entries(program)))
 
     def provenance(self, program: Program) -> dict[str, str]:
         if self._processor is None:

@@ -1,4 +1,4 @@
-"""Linear algebra on small matrices, one for each cell of a block: shape (n, n, cells).
+"""Dense linear algebra, with a matrix for each cell of a block: shape (n, n, cells).
 
 Where a library would branch or index, these mask, so that all cells take the same instructions.
 """
@@ -11,8 +11,7 @@ from jax import Array, lax
 from scanner.backend.blocks import descending, where
 from scanner.backend.compiler.elementary import power_of_two, split_logarithm
 
-# Masked reflections cost n^4 in all, and larger matrices are left to XLA in any case.
-MOST_WITHOUT_LAPACK = 16
+_MOST_WHOLE = 5  # rows; a larger matrix is reflected only in the three that change
 _SWEEPS_A_VALUE = 30  # LAPACK's limit; two are usual
 _ODD_SHIFT_EVERY = 10  # sweeps. A symmetric spectrum, such as a permutation's, stalls without.
 _BALANCING_PASSES = 12
@@ -21,7 +20,7 @@ _BALANCING_PASSES = 12
 def solve(matrix: Array, right_sides: Array) -> Array:
     """Gauss-Jordan elimination with partial pivoting; a singular cell gets non-finite values.
 
-    Shapes are (n, n, cells) and (n, k, cells). Unlike LAPACK, which takes the large ones, this
+    Shapes are (n, n, cells) and (n, k, cells). Unlike LAPACK, this
     vectorises over cells and keeps the kernel a single function. It is as accurate as Gaussian
     elimination (Higham 2002, doi:10.1137/1.9780898718027, ch. 14).
     """
@@ -32,9 +31,6 @@ def solve(matrix: Array, right_sides: Array) -> Array:
         (a, b), (c, d) = matrix
         first, second = right_sides
         return jnp.stack([d * first - b * second, a * second - c * first]) / (a * d - b * c)
-    if size > MOST_WITHOUT_LAPACK:
-        cells_first = (jnp.moveaxis(array, -1, 0) for array in (matrix, right_sides))
-        return jnp.moveaxis(jnp.linalg.solve(*cells_first), 0, -1)
     row = jnp.arange(size)[:, None]
 
     def eliminate(column: Array, system: Array) -> Array:
@@ -80,12 +76,9 @@ def eigenvalues(matrix: Array) -> Eigenvalues:
         (a, b), (c, d) = matrix
         middle, spread, turn = _planar(a, b, c, d)
         real, imaginary = jnp.stack([middle + spread, middle - spread]), jnp.stack([turn, 0 - turn])
-    elif size <= MOST_WITHOUT_LAPACK:
+    else:
         real, imaginary, has_converged = _by_iteration(jnp.where(is_known, matrix, 0))
         is_known &= has_converged
-    else:
-        found = jnp.linalg.eigvals(jnp.moveaxis(jnp.where(is_known, matrix, 0), -1, 0)).T
-        real, imaginary = found.real, found.imag
     parts = [real, imaginary, _length(real, imaginary)]
     if size > 2:
         parts = descending([parts[2], imaginary], *parts)
@@ -136,10 +129,10 @@ def _balanced(matrix: Array) -> Array:
 
 def _diagonal(matrix: Array, offset: int) -> Array:
     """Entry i is matrix[i, i + offset], or 0 where there is none."""
-    size, zero = len(matrix), jnp.zeros_like(matrix[0, 0])
-    return jnp.stack(
-        [matrix[i, i + offset] if 0 <= i + offset < size else zero for i in range(size)]
-    )
+    size = len(matrix)
+    first = offset if offset >= 0 else -offset * size
+    entries = lax.slice_in_dim(matrix.reshape(size * size, -1), first, None, size + 1)
+    return jnp.pad(entries[: size - abs(offset)], [(max(-offset, 0), max(offset, 0)), (0, 0)])
 
 
 def _shifted(rows: Array, by: int) -> Array:
@@ -181,7 +174,11 @@ def _by_iteration(given: Array) -> tuple[Array, Array, Array]:
             reflected = _reflected(matrix, x, row == index)
             return jnp.where(is_column & ((row > index) & (index > low))[:, None], 0, reflected)
 
-        swept = lax.fori_loop(0, size - 1, reflect, matrix)
+        if size <= _MOST_WHOLE:
+            swept = lax.fori_loop(0, size - 1, reflect, matrix)
+        else:
+            swept = lax.fori_loop(0, jnp.where(count == 0, size - 1, 0), reflect, matrix)
+            swept = _chased(swept, bulge, low, jnp.where(count == 0, 0, high))
         diagonal = jnp.abs(_diagonal(swept, 0))
         # The matrix's entries are near 1, so the second term is far below its rounding.
         negligible = rounding * (diagonal + _shifted(diagonal, -1) + rounding)
@@ -227,12 +224,41 @@ def _first_column(matrix: Array, row: Array, low: Array, high: Array, count: Arr
     return sum((jnp.where(row == low + i, x, 0) for i, x in enumerate(entries)), jnp.zeros_like(on))
 
 
-def _reflected(matrix: Array, x: Array, is_axis: Array) -> Array:
-    """P M P, for the Householder reflection P that turns x onto that axis."""
+def _chased(matrix: Array, bulge: Array, low: Array, high: Array) -> Array:
+    """Sweeps a Hessenberg matrix. Each reflection changes three rows and three columns."""
+    place, bulge = jnp.arange(3)[:, None], jnp.pad(bulge, [(0, 1), (0, 0)])
+    column = jnp.arange(len(matrix) + 1)[:, None]
+
+    def reflect(index: Array, matrix: Array) -> Array:
+        rows = lax.dynamic_slice_in_dim(matrix, index, 3)
+        before = lax.dynamic_index_in_dim(rows, jnp.maximum(index - 1, 0), 1, keepdims=False)
+        x = jnp.where(index == low, lax.dynamic_slice_in_dim(bulge, index, 3), before)
+        is_inside = (index >= low) & (index < high)
+        v, w = _reflector(jnp.where(is_inside, x, 0), place == 0)
+        rows -= w[:, None] * (v[:, None] * rows).sum(axis=0)
+        is_cleared = (place > 0)[:, None] & (column == index - 1) & is_inside & (index > low)
+        matrix = lax.dynamic_update_slice_in_dim(matrix, jnp.where(is_cleared, 0, rows), index, 0)
+        columns = lax.dynamic_slice_in_dim(matrix, index, 3, axis=1)
+        columns -= (columns * v).sum(axis=1)[:, None] * w
+        return lax.dynamic_update_slice_in_dim(matrix, columns, index, axis=1)
+
+    first = jnp.where(high > 0, low, len(matrix)).astype(jnp.int32).min()
+    padded = jnp.pad(matrix, [(0, 1), (0, 1), (0, 0)])
+    return lax.fori_loop(first, high.astype(jnp.int32).max(), reflect, padded)[:-1, :-1]
+
+
+def _reflector(x: Array, is_axis: Array) -> tuple[Array, Array]:
+    """Returns v and w of the Householder reflection I - w v' that turns x onto that axis."""
     x = x * _unit(jnp.abs(x).max(axis=0))[1]
     along, rest = jnp.where(is_axis, x, 0).sum(axis=0), jnp.where(is_axis, 0, x * x).sum(axis=0)
     length = jnp.sqrt(along * along + rest)
     v = jnp.where(is_axis, along + jnp.where(along < 0, -length, length), x)
     w = v * jnp.where(rest > 0, 1 / (length * (length + jnp.abs(along))), 0)
+    return v, w
+
+
+def _reflected(matrix: Array, x: Array, is_axis: Array) -> Array:
+    """Returns P M P, for that reflection P."""
+    v, w = _reflector(x, is_axis)
     matrix = matrix - w[:, None] * (v[:, None] * matrix).sum(axis=0)
     return matrix - (matrix * v).sum(axis=1)[:, None] * w

@@ -54,20 +54,20 @@ def missing_file(path: Path) -> InputError:
     return InputError(f"{path} does not exist. {suggest(path.name, sorted(siblings))}".rstrip())
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = limits.FILE_BYTES) -> str:
     """The file's text, with plain line feeds and no byte-order mark."""
     try:
         with path.open("rb") as file:
-            data = file.read(limits.FILE_BYTES + 1)
+            data = file.read(most_bytes + 1)
     except FileNotFoundError:
         raise missing_file(path) from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Give a text file.") from None
     if data.startswith(b"\x89HDF"):
         raise InputError(f"{path} is an HDF5 file. Give a TOML job or model file here.")
-    if len(data) > limits.FILE_BYTES:
+    if len(data) > most_bytes:
         raise InputError(
-            f"{path} is over the limit of {limits.FILE_BYTES // 2**20} MiB for a job or model "
+            f"{path} is over the limit of {most_bytes // 2**20} MiB for such a "
             "file. Check the path, and give long axes as from, to and points."
         )
     try:

@@ -3,12 +3,13 @@
 A user's text never reaches Matplotlib's markup unescaped.
 """
 
+import math
 import re
 import shlex
 import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import groupby, islice
+from itertools import accumulate, groupby, islice
 
 from scanner.common.tables import GREEK, Table
 
@@ -114,9 +115,31 @@ def axis_label(name: str, job: Table) -> str:
 def variables_of(model: Table) -> tuple[str, ...]:
     """Of a stored model, as its fields name them."""
     keys = model.get("equations") or model.get("variables", ())
-    names = (key[1:-3] if key.endswith("/dt") else key.partition("[")[0] for key in keys)
+    names = dict.fromkeys(map(_variable_of, keys))
     endings = dict.fromkeys(model.get("complex", ()), ("_re", "_im"))
     return tuple(name + ending for name in names for ending in endings.get(name, [""]))
+
+
+def _variable_of(key: str) -> str:
+    return (key[1:-3] if key.endswith("/dt") else key).partition("[")[0]
+
+
+def first_rows_of(job: Table) -> dict[str, int]:
+    """Gives each variable of a stored job its row in the state, which for an array is its first."""
+    model = job["model"]
+    sizes = {name: math.prod(shape) for name, shape in model.get("shapes", {}).items()}
+    counts = {
+        i: int(float(job["parameters"].get(n, n))) for i, n in model.get("indices", {}).items()
+    }
+    for key in model["equations"] if counts else ():
+        site = key.partition("[")[2].partition("]")[0].split(",")
+        if counts.keys() >= set(site):
+            sizes[_variable_of(key)] = math.prod(counts[index] for index in site)
+    sizes |= {
+        n + part: sizes.get(n, 1) for n in model.get("complex", ()) for part in ("_re", "_im")
+    }
+    names = variables_of(model)
+    return dict(zip(names, accumulate((sizes.get(n, 1) for n in names), initial=0), strict=False))
 
 
 def is_flow(model: Table) -> bool:

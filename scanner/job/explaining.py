@@ -36,7 +36,7 @@ def explain(job: Job) -> str:
 
 def _timing(job: Job) -> list[tuple[str, str]]:
     model = job.model
-    delays = dict(lag_of(name) for name in model.over_period.hidden)
+    delays = dict(lag_of(name) for name in model.over_period.names if name not in model.fielded)
     history = ", ".join(f"back to {at_lag(*pair)}" for pair in delays.items())
     clock = model.clocks and timing.describe_clock(model, timing.periods(job.definitions, job.axes))
     return [

@@ -19,6 +19,7 @@ from scanner.model.flow import timed_flow
 from scanner.model.flow_time import Timing, find_timing
 from scanner.model.map import DURATION, PHASE, Map
 from scanner.model.model import as_map, described
+from scanner.model.sites import stepped
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ def with_timing(
     if not (flow and model.equations):
         return None
     values = sampled_values(definitions, axes)
-    taken = {*model.circles, *flow.sampling.jumping}
+    taken = {*model.sites, *model.circles, *flow.sampling.jumping}
     candidates = tuple(name for name in plain.variables if name not in taken)
     period = values[DURATION] if flow.period else None
     timing = find_timing(timed_flow(plain, form, flow), values, candidates, period)
@@ -93,15 +94,15 @@ def _check_period(model: Map, values: Table) -> None:
 
 def _check_repeats(model: Map, given: Table) -> None:
     period, state = given[DURATION], [1.1 * given[name] + 0.01 for name in model.shown]
-    has_phase, size = PHASE in model.hidden, len(model.variables)
+    has_phase, size = PHASE in model.hidden, len(model.names)
 
     def equations(turns: float) -> Values:
         time = [turns, turns * period] if has_phase else [turns * period]
         with arrays_for(model) as extra, np.errstate(all="ignore"):
-            found = model.step(tuple(np.array(state + time)), given | extra)
+            found = stepped(model, np.array(state + time), given | extra)
         # Each pulse and event hands the phase on, as its last row.
         phases = range(2 * size - 2, len(found), size) if has_phase else range(0)
-        return np.delete(np.array(found, float), phases)
+        return np.concatenate([x for i, x in enumerate(found) if i not in phases], dtype=float)
 
     now = np.array([equations(t) for t in _TRIED_PHASES])
     for lap in (1,) if model.equations else (1, _LATE_LAP):

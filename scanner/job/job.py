@@ -95,6 +95,7 @@ class Job:
             "model": [plain.variables, equations, plain.circles, model.populations],
             "axis order": [axis.name for axis in self.axes],
         }
+        identity.pop("tables", None)  # the equations hold their digests
         if period := model.given.describe()["model"].get("forcing_period"):
             identity["forcing period"] = as_expression(period, "").canonical
         if model.flow:
@@ -108,7 +109,7 @@ class Job:
         return {n: x for n, x in self.definitions.items() if x is not self.model.derived.get(n)}
 
     def _tables(self, values: Mapping[str, Any]) -> Table:
-        variables = (*self.model.complex, *self.model.shown)
+        variables = (*self.model.complex, *self.model.fielded)
         names = [n for n in (*self.model.settable, *values) if n not in self.model.aims]
         return {
             "measure": [measure.name for measure in self.measures],

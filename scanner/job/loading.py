@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 from scanner.common.errors import InputError, describe_failure, shorten, suggest, unknown
 from scanner.common.tables import Table, as_table
 from scanner.common.text import read_text, read_toml
-from scanner.model import catalogue
-from scanner.model.equations import FILE_KEYS, MODEL_KEYS, EquationModel
+from scanner.model import catalogue, data_tables
+from scanner.model.equations import FILE_KEYS, MODEL_KEYS
 from scanner.model.expression import as_expression
 from scanner.model.flow import SAMPLING_KEYS
+from scanner.model.indexed import typed_model
 from scanner.model.map import Map, Origin
 from scanner.model.model import Model, as_map
 from scanner.model.scipy_style import ScipyFunction, as_scipys
@@ -28,6 +29,7 @@ class Named(NamedTuple):
     supplied: Mapping[str, Any]  # the same, and its axes as None
     start: Mapping[str, Any]
     changes: Table  # keys of [model] that replace the model's own
+    tables: Table  # of data, which replace those of the same names
 
 
 def find_model(reference: str, folder: Path, job: Named) -> Map:
@@ -44,9 +46,10 @@ def find_model(reference: str, folder: Path, job: Named) -> Map:
             f"unknown model {shorten(reference)}. {suggest(reference, catalogue.names())} "
             'Your own model is a file, "mine.toml", "mine.ode" or "mine.py:name".'
         )
-    tables = _changed(catalogue.tables(reference, job.parameters), job.changes)
-    # A new section or pulse may bring parameters of its own.
-    return as_map(EquationModel(tables, reference, job.supplied if job.changes else {}))
+    tables = _changed(catalogue.tables(reference, job.parameters), job)
+    # A new section or pulse may bring parameters of its own, and others may count the sites.
+    is_shaped = job.changes or "indices" in tables["model"]
+    return as_map(typed_model(tables, reference, job.supplied if is_shaped else {}))
 
 
 def refuse_changes(changes: Table) -> None:
@@ -62,8 +65,9 @@ def with_changes(about: Mapping[str, Any], changes: Mapping[str, Any]) -> Table:
     return {**about, **changes, **({"wrap": wraps[0] | wraps[1]} if any(wraps) else {})}
 
 
-def _changed(tables: Table, changes: Table) -> Table:
-    return tables | {"model": with_changes(as_table(tables.get("model", {}), "[model]"), changes)}
+def _changed(tables: Table, job: Named) -> Table:
+    about = with_changes(as_table(tables.get("model", {}), "[model]"), job.changes)
+    return tables | {"model": about, "tables": tables.get("tables", {}) | job.tables}
 
 
 def check_file_keys(tables: object, keys: Collection[str], where: str) -> Table:
@@ -78,14 +82,16 @@ def _locate(file: str, folder: Path) -> Path:
 
 
 def _from_file(path: Path, job: Named) -> Map:
-    kind, remainders = EquationModel, ""
+    kind: Any = typed_model
+    remainders = ""
     if path.suffix.lower() == ".ode":
         tables, remainders = read_ode(read_text(path), str(path), [*job.supplied, *job.start])
         kind = XppautModel
     else:
         tables = check_file_keys(read_toml(path), FILE_KEYS, f"the model file {path}")
+        tables["tables"] = data_tables.located(tables.get("tables", {}), path.parent)
     try:
-        model = kind(_changed(tables, job.changes), path.stem, job.supplied, job.start)
+        model = kind(_changed(tables, job), path.stem, job.supplied, job.start)
         if isinstance(model, XppautModel):
             model.remainders = remainders
         return as_map(model)

@@ -41,9 +41,9 @@ from scanner.job.loading import (
 )
 from scanner.measures import MEASURES
 from scanner.measures.base import Context, Measure
+from scanner.model import data_tables
 from scanner.model.complex_numbers import Complex, parts
 from scanner.model.control import controlled
-from scanner.model.equations import EquationModel
 from scanner.model.expression import (
     Expression,
     as_expression,
@@ -52,16 +52,18 @@ from scanner.model.expression import (
     needed_names,
 )
 from scanner.model.flow import SAMPLING_KEYS, with_integrator
+from scanner.model.indexed import typed_model
 from scanner.model.lowering import ARRAYS, seeded, with_complex_parameters
 from scanner.model.map import Map, start_of
 from scanner.model.model import Model, as_map
 from scanner.model.names import IMAGINARY_NAMES, Scope
 from scanner.model.scipy_style import as_scipys
+from scanner.model.sites import sites_first
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
 _VALUE_TABLES = ("parameters", "start")
-_SETTING_TABLES = ("control", "flow", *MEASURES)
+_SETTING_TABLES = ("control", "flow", "tables", *MEASURES)
 JOB_KEYS = ("model", "measure", "precision", "seed", "axes", *_VALUE_TABLES, *_SETTING_TABLES)
 log = logging.getLogger(__name__)
 
@@ -76,6 +78,8 @@ def read_job(source: JobSource, overrides: Mapping[str, Any], fewest_axes: int =
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         tables = check_file_keys(read_toml(path), JOB_KEYS, str(path))
+        if "tables" in tables:
+            tables["tables"] = data_tables.located(tables["tables"], path.parent)
         if "model" not in overrides or _only_changes(overrides["model"]):
             folder = path.parent
     elif source is None or isinstance(source, Mapping):
@@ -130,6 +134,10 @@ def resolve(
     precision = as_choice(tables.get("precision", "float64"), "precision", PRECISIONS)
     overridden = [canonical_name(name, "[parameters]") for name in overridden]
     model = seeded(_model(tables, folder), as_integer(tables.get("seed", 0), "seed", 0, 2**32 - 1))
+    if tables.get("tables") and "tables" not in model.tables:
+        raise InputError(
+            "[tables] is for typed equations with indices. A Python model can hold its own arrays."
+        )
     for notice in model.given._notices():  # noqa: SLF001 - the one way in
         log.warning("%s", notice)
     model = with_integrator(model, tables.get("flow", {}), precision)
@@ -148,7 +156,7 @@ def resolve(
         flow_timing.check_flow(model, definitions, axes)
     elif model.clocks:
         model = timing.with_forcing(model, definitions, axes)
-    moving = needed_names({*model.parameters} - {*map(start_of, model.variables)}, definitions)
+    moving = needed_names({*model.parameters} - {*map(start_of, model.names)}, definitions)
     ranged = tuple(axis.name for axis in axes if len(axis) > 1)
     swept = tuple(name for name in ranged if name in moving)
     context = Context(model, precision, tables, (*tables["axes"], *definitions), ranged, swept)
@@ -166,6 +174,7 @@ def _model(tables: Mapping[str, Any], folder: Path) -> Map:
         n: v for n, v in tables["parameters"].items() if n not in tables["axes"]
     }
     flow = as_table(tables.get("flow", {}), "[flow]")
+    data = as_named(tables.get("tables", {}), "[tables]")
     changes = {key: flow[key] for key in SAMPLING_KEYS if key in flow}
     if isinstance(given, Mapping) and "base" in given:
         changes = {key: value for key, value in given.items() if key != "base"} | changes
@@ -173,14 +182,18 @@ def _model(tables: Mapping[str, Any], folder: Path) -> Map:
     if isinstance(given, Model):
         refuse_changes(changes)
         return as_map(given)
-    named = Named(tables["parameters"], supplied, tables["start"], changes)
+    named = Named(tables["parameters"], supplied, tables["start"], changes, data)
     if isinstance(given, str):
         return find_model(given, folder, named)
     if callable(given) and (function := as_scipys(given)):
         return from_scipys(function, named)
     if isinstance(given, Mapping):
         # The job's own values come later, like those for any other model.
-        return as_map(EquationModel({"model": {**given, **changes}}, "", supplied, tables["start"]))
+        return as_map(
+            typed_model(
+                {"model": {**given, **changes}, "tables": data}, "", supplied, tables["start"]
+            )
+        )
     if given is None:
         raise InputError(
             'the job has no model. Put model = "NAME" above its first table, add '
@@ -211,7 +224,7 @@ def _definitions(
 ) -> dict[str, Expression]:
     given = dict(tables["parameters"])
     start = dict(tables["start"])
-    starts = (*model.complex, *model.shown)
+    starts = (*model.complex, *model.fielded)
     for name in start:
         if name not in starts:
             raise unknown("state variable", name, starts, "[start]")
@@ -221,12 +234,13 @@ def _definitions(
         start[name] = given.pop(name)
 
     definitions, scope = {**model.derived, **model.defaults}, Scope(complex=model.complex)
-    for where, values in (("[parameters]", given), ("[start]", start)):
-        definitions |= {n: as_expression(x, f"{where} {n}", scope) for n, x in values.items()}
+    definitions |= {n: as_expression(x, f"[parameters] {n}", scope) for n, x in given.items()}
+    read_start = model.given._start_of  # noqa: SLF001 - the one way in
+    definitions |= {name: read_start(name, x, scope) for name, x in start.items()}
     for name in axes:
         definitions.pop(name, None)
 
-    declared = model.parameters + model.variables
+    declared = model.parameters + model.names
     known = dict.fromkeys([*axes, *definitions])
     needed = needed_names(declared, definitions)
     for name in (*declared, *needed.intersection(model.complex)):
@@ -238,6 +252,8 @@ def _definitions(
     known |= dict.fromkeys(IMAGINARY_NAMES if model.complex else ())
     for expression in (x for name, x in definitions.items() if x is not model.derived.get(name)):
         expression.require_names(known, "A new name needs an axis or a value under [parameters].")
+        for name in model.sites.keys() & expression.names:
+            raise InputError(f"{expression.where} uses '{name}', which has sites. Give a number.")
     for name in [*axes, *given]:
         if name in needed:
             continue
@@ -262,10 +278,10 @@ def _with_complex_values(
 ) -> Map:
     """Also tries a typed step, so that a complex number out of place shows at once."""
     values = evaluate_all(definitions, {axis.name: axis.values[0] for axis in axes})
-    for name in model.variables:
+    for name in model.names:
         if isinstance(values[name], Complex):
             raise InputError(f"the start of '{name}' is complex. List it under [model] complex.")
-    if model.equations and not model.aims:
+    if model.equations and not (model.aims or model.sites):
         with np.errstate(all="ignore"):
             model.step(tuple(values[name] for name in model.variables), values | {ARRAYS: np})
     names = [name for name in model.parameters if isinstance(values[name], Complex)]
@@ -304,7 +320,8 @@ def _check_values(job: Job) -> None:
                 "Look for a division by zero, or a logarithm or root of a negative number."
             )
     for name, valid in job.model.ranges.items():
-        value, low, high = np.broadcast_arrays(values[name], *valid.evaluate(values))
+        own = sites_first(values[name], len(job.axes))
+        value, low, high = np.broadcast_arrays(own, *valid.evaluate(values))
         definition = job.definitions.get(name)
         slack = _ROUNDING if definition and definition.names else 0
         outside = np.isfinite(value) & ((value < low - slack) | (value > high + slack))

@@ -13,8 +13,9 @@ from scanner.common.tables import Table
 from scanner.job.axes import Axis
 from scanner.model.expression import Expression, evaluate_all
 from scanner.model.lowering import ARRAYS
-from scanner.model.map import PERIOD, STEP, Map, as_state
+from scanner.model.map import PERIOD, STEP, Map
 from scanner.model.names import STEP_NAMES
+from scanner.model.sites import stepped
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +85,7 @@ def _check_declared(model: Map, values: Table) -> None:
         state = np.array([given[name] for name in model.variables])
         state = np.where(is_free, 1.1 * state + 0.01, state + step)
         with arrays_for(model) as extra, np.errstate(all="ignore"):
-            return np.array(as_state(model.step(tuple(state), given | extra)), float)
+            return np.concatenate(stepped(model, state, given | extra), dtype=float)
 
     for step in _TRIED_STEPS:
         now, later = image(step), image(step + period)

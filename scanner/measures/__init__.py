@@ -16,6 +16,7 @@ _NAMES = (
     "trajectory",
     "basins",
     "bands",
+    "synchrony",
 )
 
 MEASURES: dict[str, type[Measure]] = {n: import_module(f"{__name__}.{n}").MEASURE for n in _NAMES}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeVar, cast
 
+from scanner.common import limits
 from scanner.common.arrays import Values
 from scanner.common.errors import InputError, suggest, unknown
 from scanner.common.tables import Table, as_table, canonical_name
@@ -39,7 +40,7 @@ class Context:
         parameters = [
             n
             for n in self.names
-            if n not in (*self.model.variables, *self.model.aims, *self.model.derived)
+            if n not in (*self.model.names, *self.model.aims) and n not in self.model.derived
         ]
         if name not in parameters:
             raise InputError(
@@ -48,10 +49,21 @@ class Context:
         return name
 
     def variable(self, given: object, where: str) -> str:
-        name = str(given) if given in self.model.hidden else canonical_name(given, where)
-        if name not in self.model.variables:
-            raise unknown("state variable", name, self.model.shown, where)
+        """Takes the name of a variable, or of one of its sites."""
+        name = str(given) if given in self.model.variables else canonical_name(given, where)
+        if name not in self.model.variables and name not in self.model.sites:
+            raise unknown("state variable", name, self.model.fielded, where)
         return name
+
+    def require_few(
+        self, subject: str, remedy: str = "Use fewer sites, or another measure."
+    ) -> None:
+        """For what needs the whole Jacobian."""
+        if (count := len(self.model.over_period.variables)) > limits.DENSE_DIMENSION:
+            raise InputError(
+                f"the model has {count:,} variables, and the limit for {subject} is "
+                f"{limits.DENSE_DIMENSION}. {remedy}"
+            )
 
     def require_repeating(self, subject: str) -> None:
         """For what only a map that is the same after some steps can have."""

@@ -36,17 +36,23 @@ def later(
     return state
 
 
-def trajectories(engine: Engine, parameters: Values, state: Values, length: int) -> Values:
-    """The state and those that follow it, with shape (length, variable, cell)."""
-    states = np.empty((length, *state.shape), engine.dtype)
+def trajectories(
+    engine: Engine, parameters: Values, state: Values, length: int, rows: Any = slice(None)
+) -> Values:
+    """Returns the state and those that follow it, with shape (length, row, cell)."""
+    states = np.empty((length, *state[rows].shape), engine.dtype)
     # A cell's results are many, so few cells are taken at a time.
-    for cells in engine.batches(state.shape[-1], weight=_STATES_A_CALL // 64):
+    for cells in engine.batches(
+        state.shape[-1], weight=_STATES_A_CALL // (64 if len(state) <= 16 else 16)
+    ):
         held, latest = engine.upload(parameters[:, cells]), engine.upload(state[:, cells])
         for first in range(0, length, _STATES_A_CALL):
             latest, part = engine.compute(
                 record, held, (latest,), steps=_STATES_A_CALL, load=Load.FEW
             )
-            states[first : first + _STATES_A_CALL, :, cells] = engine.fetch(part)[: length - first]
+            states[first : first + _STATES_A_CALL, :, cells] = engine.fetch(part)[
+                : length - first, rows
+            ]
     return states
 
 

@@ -6,6 +6,7 @@ budmoth and aphid papers under `jobs/papers`, which derive them by hand for each
 derivative comes from the implicit function theorem, so it is exact for any map.
 """
 
+import math
 from dataclasses import replace
 from enum import IntEnum
 from typing import TYPE_CHECKING
@@ -87,11 +88,12 @@ class ParadoxMeasure(Measure):
         from scanner.measures.equilibrium import responses, solving
 
         engine, cells = engine.over_period, cells.over_period()
-        row, dose = cells.model.variables.index(self.settings["of"]), self.settings["dose"]
+        model, of, dose = cells.model, self.settings["of"], self.settings["dose"]
+        rows = (model.row_of(of), math.prod(model.sites.get(of, ())))
         slopes = responses.parameter_slopes(engine, cells, known[Equilibria].point, dose)
         undosed = solving.find_equilibria(engine, cells.with_values({dose: 0.0}), self._search)
         given = (*known[Equilibria], slopes.shift, undosed)
-        found = engine.fetch(engine.compute(dose_response, None, given, row=row))
+        found = engine.fetch(engine.compute(dose_response, None, given, rows=rows))
         return {field.name: values for field, values in zip(self.fields, found, strict=True)}
 
     @staticmethod
@@ -136,20 +138,21 @@ class ParadoxMeasure(Measure):
 
 
 def dose_response(
-    step: None, point: "Array", stability: "Array", shift: "Array", undosed: "Array", *, row: int
+    step: None, point: "Array", stability: "Array", shift: "Array", undosed: "Array", *, rows: tuple[int, int]
 ) -> tuple["Array", ...]:
-    """The kernel that gives the three fields, for the variable in this row."""
+    """The kernel that gives the three fields, for the mean of so many rows from the first."""
     import jax.numpy as jnp
 
     from scanner.backend.blocks import first_of
 
+    point, shift, undosed = (x[rows[0] : sum(rows)].mean(axis=0) for x in (point, shift, undosed))
     paradox = first_of(
-        (jnp.isnan(point[row]) | (point[row] == 0), Paradox.EXTINCT),
+        (jnp.isnan(point) | (point == 0), Paradox.EXTINCT),
         (stability != Stability.SINK, Paradox.UNSTABLE),
-        (shift[row] > 0, Paradox.STABLE_PARADOX),
+        (shift > 0, Paradox.STABLE_PARADOX),
         otherwise=Paradox.STABLE_NO_PARADOX,
     )
-    numbers = (shift[row], point[row] / undosed[row])
+    numbers = (shift, point / undosed)
     return paradox.astype(jnp.int8), *(jnp.where(jnp.isfinite(x), x, jnp.nan) for x in numbers)
 
 

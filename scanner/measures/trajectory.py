@@ -37,7 +37,7 @@ class TrajectoryMeasure(Measure):
         series = partial(Field, index="trajectory_step", length=self.steps)
         self.fields = tuple(
             series(f"trajectory_{name}", context.precision, f"successive values of {name}")
-            for name in context.model.shown
+            for name in context.model.fielded
         )
 
     def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
@@ -46,7 +46,8 @@ class TrajectoryMeasure(Measure):
 
         fates = known[Fates]
         parameters, point = engine.fetch((fates.parameters, fates.point))
-        states = engine.program.decode(trajectories(engine, parameters, point, self.steps))
+        rows = [cells.model.rows[name].start for name in cells.model.fielded]
+        states = engine.program.decode(trajectories(engine, parameters, point, self.steps, rows))
         regime, outcome = known.fields["regime"], engine.program.stepping.outcome(point)
         states[..., (regime == Regime.DIVERGENT) | (outcome > Outcome.AT_REST)] = np.nan
         return as_fields(self.fields, {f.name: states[:, i] for i, f in enumerate(self.fields)})

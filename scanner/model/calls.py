@@ -19,6 +19,7 @@ from scanner.model.names import (
 from scanner.model.operations import CONSTANTS, FUNCTIONS, RESERVED
 from scanner.model.printing import CONDITIONAL, OR, POWER, Instruction
 from scanner.model.reader import Program, Reader, is_condition
+from scanner.model.subscripts import read_array
 from scanner.model.tokens import BRACKETS, Token
 from scanner.model.traced_text import SUBSCRIPT
 
@@ -32,6 +33,8 @@ _OTHER_INDICES = ("k", "m", "i", "j")
 def named(reader: Reader, token: Token) -> None:
     """A job's own names win, but for a call of one of the functions that are reserved."""
     scope = reader.scope
+    if scope.indices and token.kind == "name" and read_array(reader, token, _at_step):
+        return
     name, is_called = scope.spelling(token.text), reader.next.text in _OPENING
     is_own = token.kind == "name" and name in scope.known
     if name in ("gamma", "Pi") and not is_own and reader.text[token.position] in "\\γΠ":
@@ -142,7 +145,7 @@ def _at_step(reader: Reader, token: Token, name: str) -> str:
     if not -1 <= lag < limits.DIMENSION:
         raise reader.error(
             token,
-            f"an index can reach from the new value to {limits.DIMENSION - 1} steps back.",
+            f"an index can reach from the new value to {limits.DIMENSION - 1:,} steps back.",
         )
     return at_lag(name, lag)
 

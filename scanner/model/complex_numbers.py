@@ -48,6 +48,10 @@ class _Arithmetic:
     def do(self, operation: str, *given: Any) -> Any:
         f, (a, b), (c, d) = self.f, parts(given[0]), parts(given[-1])
         match operation:
+            case "at":  # this and the next are of stand-ins for whole arrays
+                return given[0]
+            case "sum" | "mean" | "std":
+                return given[-1] if operation != "std" else f("abs", given[-1])
             case "re" | "im":
                 return a if operation == "re" else b
             case "conj":

@@ -36,6 +36,8 @@ def controlled(model: Map, given: object) -> Map:
         raise InputError(
             'a forced map has no equilibrium to aim at. Use kind = "hybrid" under [control].'
         )
+    if model.sites and kind == "exponential":
+        raise InputError('a model with sites takes only kind = "hybrid" under [control].')
     aims = tuple(f"{name}*" for name in model.variables) if kind == "exponential" else ()
     neutral = dict.fromkeys(gains, 0.0 if aims else 1.0)
 
@@ -43,7 +45,7 @@ def controlled(model: Map, given: object) -> Map:
         import jax.numpy as jnp
 
         images = as_state(model.step(state, parameters))
-        for row, (x, name) in enumerate(zip(state, model.shown, strict=False)):
+        for row, (x, name) in enumerate(zip(state, model.fielded, strict=False)):
             if aims:
                 gain, aim = parameters[gains[row]], parameters[aims[row]]
                 images[row] = jnp.exp(-gain * (x - aim)) * images[row]

@@ -5,6 +5,7 @@ from collections import ChainMap
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from types import ModuleType
 from typing import Any
 
@@ -23,21 +24,23 @@ from scanner.model.expression import (
 )
 from scanner.model.flow import SAMPLING_KEYS, read_sampling, refuse_sampling
 from scanner.model.forcing import Trend
-from scanner.model.lines import WHERE, Equation, read_equations
+from scanner.model.lines import WHERE, Equation, read_equations, sides_of
 from scanner.model.lowering import ARRAYS, DRAWS, Form, array_module
 from scanner.model.map import STEP, Map
-from scanner.model.model import Model, check_dimension, complex_names
+from scanner.model.model import Model, complex_names
 from scanner.model.names import IMAGINARY_NAMES, STEP_NAMES, Scope, at_lag, lag_of
 from scanner.model.printing import Instruction
+from scanner.model.sites import check_dimension, is_array
 from scanner.model.tokens import tokenize
 
-FILE_KEYS = ("model", "parameters", "start", "paradox")
+FILE_KEYS = ("model", "parameters", "start", "paradox", "tables")
 _DESCRIBING_KEYS = ("ranges", "meanings", "symbols")
 _TEXT_KEYS = ("name", "description", "source")
 _FORM_KEYS = ("wrap", "populations", "complex", *SAMPLING_KEYS)
-MODEL_KEYS = ("equations", "let", *_FORM_KEYS, *_DESCRIBING_KEYS, *_TEXT_KEYS)
+SITE_KEYS = ("indices", "boundary")
+MODEL_KEYS = ("equations", "let", *SITE_KEYS, *_FORM_KEYS, *_DESCRIBING_KEYS, *_TEXT_KEYS)
 
-_DRAWS = ("rand()", "randn()")
+DRAW_CALLS = ("rand()", "randn()")
 _LET = "[model.let]"
 
 
@@ -85,8 +88,9 @@ class EquationModel(Model):
             )
         defaults = as_named(tables.get("parameters", {}), "[parameters]")
         start = as_named(tables.get("start", {}), "[start]")
-        equations = read_equations(about.pop("equations"), {*start, *started, *supplied})
-        delaying = self._parse(equations, about, {**defaults, **supplied})
+        values, sides = {**defaults, **supplied}, sides_of(about.pop("equations"))
+        sides = self._read_sites(sides, about, tables.get("tables", {}), values)
+        delaying = self._parse(read_equations(sides, {*start, *started, *supplied}), about, values)
         self._check_size()
 
         for variable in start:
@@ -101,6 +105,8 @@ class EquationModel(Model):
             as_expression(about.get("forcing_period", 0), "[model] forcing_period").names,
             *(as_named(about.get(key, {}), f"[model.{key}]") for key in _DESCRIBING_KEYS),
         )
+        for variable in (v for v, x in start.items() if is_array(x) and v not in self._shapes):
+            as_expression(start[variable], f"[start] {variable}")  # it raises
         super().__init__(
             self._evaluate,
             start={variable: start.get(variable) for variable in self._equations},
@@ -111,6 +117,20 @@ class EquationModel(Model):
         )
         _ = self._definitions  # raises if new values depend on each other
 
+    def _read_sites(
+        self, sides: list[Any], about: Table, tables: object, values: Table
+    ) -> list[Any]:
+        """Returns the sides of the equations without their indices; see `indexed.py`."""
+        if tables or "boundary" in about:
+            raise InputError(
+                f"{'[tables]' if tables else '[model] boundary'} is for a model with sites. Declare "
+                "them, as in indices = { i = 10 } under [model]."
+            )
+        return sides
+
+    def _with_sites(self, scope: Scope) -> Scope:
+        return scope
+
     def _parse(self, equations: list[Equation], about: Table, values: Table) -> set[str]:
         """Takes its keys out of `about`. Returns the parameters that may have set a delay."""
         let = as_table(about.pop("let", {}), _LET)
@@ -119,9 +139,9 @@ class EquationModel(Model):
         terms = as_named({key: text for key, text in let.items() if key not in heads}, _LET)
         variables = dict.fromkeys(equation.variable for equation in equations)
         functions = {name: len(arguments) for name, arguments in heads.values()}
-        whole = {n: int(v) for n, v in values.items() if isinstance(v, int | float) and v % 1 == 0}
+        whole = whole_numbers(values)
         scope = Scope(variables | values | terms, variables, terms, functions, whole)
-        scope = replace(scope, complex=complex_names(about.get("complex", ())))
+        scope = self._with_sites(replace(scope, complex=complex_names(about.get("complex", ()))))
         if len(functions) < len(heads) or functions.keys() & scope.known:
             raise InputError(
                 f"a function under {_LET} needs a name that nothing else has. Rename it."
@@ -138,7 +158,12 @@ class EquationModel(Model):
         }
         named = {name: as_expression(text, f"{_LET} {name}", scope) for name, text in terms.items()}
         for key, (name, arguments) in heads.items():
-            inside = replace(scope, known={*scope.known, *arguments})
+            inside = replace(
+                scope,
+                known={*scope.known, *arguments},
+                arrays={n: x for n, x in scope.arrays.items() if n not in arguments},
+                whole_numbers={n: x for n, x in whole.items() if n not in arguments},
+            )
             body = as_expression(let[key], f"{_LET} {key}", inside)
             named[f"{name}()"] = Function(body.source, body.where, body.program, arguments)
         self._let = in_dependency_order(named)
@@ -187,7 +212,7 @@ class EquationModel(Model):
         known = dict.fromkeys([*self._equations, *parameters, *self._let])
         always = {
             *(["t"] if self._sampling else STEP_NAMES),
-            *_DRAWS,
+            *DRAW_CALLS,
             *(IMAGINARY_NAMES if has_unit else ()),
         }
         for expression in [*self._let.values(), *self._roots]:
@@ -224,14 +249,20 @@ class EquationModel(Model):
         return [values[f"{name}'"] for name in self._equations]
 
     def _named(self, state: tuple[Any, ...], parameters: Mapping[str, Any]) -> Table:
+        return evaluate_all(
+            self._definitions, self._given(state, parameters), array_module(parameters)
+        )
+
+    def _given(self, state: tuple[Any, ...], parameters: Mapping[str, Any]) -> Table:
         given: Table = dict.fromkeys(self._time_names, parameters.get(STEP))
         draws = parameters.get(DRAWS)
         # A trial in NumPy has no use for real ones.
         given |= zip(
-            _DRAWS, (draws.uniform, draws.normal) if draws else [lambda: 0.5] * 2, strict=True
+            DRAW_CALLS,
+            (draws.uniform, draws.normal) if draws else [lambda *_: 0.5] * 2,
+            strict=True,
         )
-        given |= {**parameters, **dict(zip(self._equations, state, strict=True))}
-        return evaluate_all(self._definitions, given, array_module(parameters))
+        return given | {**parameters, **dict(zip(self._equations, state, strict=True))}
 
     @cached_property
     def _time_names(self) -> tuple[str, ...]:
@@ -257,7 +288,7 @@ class EquationModel(Model):
             if (
                 set(steps[:2]) != terms
                 or steps[2:3] != [("apply", "+")]
-                or name in (*self._delays, *self._complex)
+                or name in (*self._delays, *self._complex, *self._shapes)
             ):
                 continue
             if not steps[3:]:
@@ -295,7 +326,7 @@ class EquationModel(Model):
             delays=self._delays,
             counters={name: modulus is None for name, modulus in self._counters.items()},
             has_time=bool(self._time_names),
-            is_noisy=not self._used_names().isdisjoint(set(_DRAWS) - self._let.keys()),
+            is_noisy=not self._used_names().isdisjoint(set(DRAW_CALLS) - self._let.keys()),
             turns=self._declared_turns if self._forcing_period else self._turns,
         )
 
@@ -322,8 +353,11 @@ class EquationModel(Model):
         return lines + [f"{let_key(n, x)} = {x.text}" for n, x in self._let.items()], notes
 
     def _notices(self) -> list[str]:
+        return self._notices_for(self.variables[0])
+
+    def _notices_for(self, first: str) -> list[str]:
         """Says how it reads what its author may have meant otherwise."""
-        notices, first = [], self.variables[0]
+        notices = []
         if self._is_primed:
             notices.append(
                 f"{first}' is read as the next value, so this model is iterated as a map. For a "
@@ -346,6 +380,10 @@ class EquationModel(Model):
         canonical = {name: value.canonical for name, value in (self._equations | self._let).items()}
         used = frozenset(self._used_names())
         return replace(super()._as_map(), step=self._evaluate, equations=canonical, used_names=used)
+
+
+def whole_numbers(values: Mapping[str, Any]) -> dict[str, int]:
+    return {n: int(v) for n, v in values.items() if isinstance(v, Real) and float(v).is_integer()}
 
 
 def let_key(name: str, expression: Expression) -> str:

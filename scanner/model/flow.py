@@ -17,6 +17,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from scanner.common.errors import InputError, unknown
 from scanner.common.tables import Table, as_choice, as_integer, as_table, canonical_name
 from scanner.model.complex_numbers import Complex, part_names
@@ -105,6 +107,8 @@ class FlowForm:
     # From the state and the parameters, the value of every name that `sampling` may use.
     names: Callable[[tuple[Any, ...], Mapping[str, Any]], Mapping[str, Any]]
     period: Expression | None  # of the forcing, if it is declared
+    # Turns the value of one of its expressions into a plain number or array.
+    settled: Callable[[Expression, Any], Any] = lambda expression, value: value
 
 
 def timed_flow(model: Map, form: Form, flow: FlowForm) -> TimedFlow:
@@ -159,12 +163,17 @@ def lowered_flow(model: Map, form: Form, flow: FlowForm, timing: Timing) -> Map:
         rates = list(by_rows(as_state(model.step(whole, given)), rows).values())
         names = flow.names(whole, given)
         level = crossing.evaluate(names, xp) if crossing else rates[peaking]
+        if not crossing and np.ndim(level):  # the maxima of an array are those of its first site
+            level = level.ravel()[0]
         if isinstance(level, Complex):
             raise InputError(f"{_SECTION} crossing is complex. Take re(), im() or abs() of it.")
 
         def jumped(jumps: Mapping[str, Expression]) -> list[Any]:
             pairs = zip(rows, own, strict=True)
-            new = [jumps[v].evaluate(names, xp) if v in jumps else x for v, x in pairs]
+            new = [
+                flow.settled(jumps[v], jumps[v].evaluate(names, xp)) if v in jumps else x
+                for v, x in pairs
+            ]
             return [*by_rows(new, rows).values(), *map(now.get, phases)]
 
         pulsed = jumped(pulse)

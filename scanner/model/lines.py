@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from scanner.common import limits
 from scanner.common.errors import InputError, shorten
@@ -57,14 +57,19 @@ class Equation(NamedTuple):
         return f"{self.variable}[{self.letter}{f'{self.ahead:+d}' if self.ahead else ''}]"
 
 
-def read_equations(given: object, started: Collection[str] = ()) -> list[Equation]:
+def sides_of(given: object) -> list[tuple[Any, object]]:
+    return list(_lines(given) if isinstance(given, str) else as_table(given, WHERE).items())
+
+
+def read_equations(
+    pairs: list[tuple[Any, object]], started: Collection[str] = ()
+) -> list[Equation]:
     """A left side such as dNdt is a rate, unless it is among the names that are `started`."""
-    pairs = list(_lines(given) if isinstance(given, str) else as_table(given, WHERE).items())
     if len(pairs) > limits.NAMED_VALUES:
         raise InputError(f"{WHERE} has {len(pairs)} entries; the limit is {limits.NAMED_VALUES}.")
     equations: dict[str, Equation] = {}
     for left, right in pairs:
-        equation = _equation(left, right)
+        equation = read_equation(left, right)
         spelled = _RATE_AS_NAME.fullmatch(equation.variable)
         if spelled and equation.is_bare and equation.variable not in started:
             equation = _rate(spelled[1] or spelled[2], right)
@@ -105,7 +110,7 @@ def _rate(name: str, right: object) -> Equation:
     return Equation(canonical_name(name, WHERE), right, False, "t", is_rate=True)
 
 
-def _equation(left: object, right: object) -> Equation:
+def read_equation(left: object, right: object) -> Equation:
     if isinstance(left, str) and (name := _rate_of(left)):
         return _rate(name, right)
     if not isinstance(left, str) or not re.search(r"[\\'′’(\[{/,₊ ]", left.strip()):
@@ -114,6 +119,10 @@ def _equation(left: object, right: object) -> Equation:
         advice = f"Write each as {_FORMS}; or, for a flow, as dx/dt = f(x)."
         if re.search(r"d\W*[2²]|\\ddot|\'\'", left):
             advice = "Write a second derivative as two equations: dx/dt = v, and dv/dt = ..."
+        elif re.search(r"[\[{]\s*[i-m]\s*[,\]}].*['(\[/]", left):
+            advice = (
+                "For a variable with sites, declare them, as in indices = { i = 10 } under [model]."
+            )
         elif re.search(r"[(\[]\s*0\s*[)\]]", left):
             advice = "Give the first values under [start]."
         raise InputError(f"{shorten(left.strip())} in {WHERE} is no left side. {advice}")

@@ -140,6 +140,23 @@ class Map:
         return tuple(self.sites.get(name, ()) for name in self.names)
 
     @property
+    def result_shapes(self) -> tuple[tuple[int, ...], ...]:
+        """Gives those of what the step returns; for a flow, see `flow.py`."""
+        own = self.shapes[:-1]
+        return own + ((), *own) * (1 + len(self.events)) if self.flow else self.shapes
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """Names the rows, with an array's first site under the array's own name. That site stands
+        for it wherever one number is drawn."""
+        first = {rows.start: name for name, rows in self.rows.items()}
+        return tuple(first.get(row, name) for row, name in enumerate(self.variables))
+
+    def row_of(self, name: str) -> int:
+        """Takes the name of a row, or of an array for its first site."""
+        return self.rows[name].start if name in self.rows else self.variables.index(name)
+
+    @property
     def fielded(self) -> tuple[str, ...]:
         """Names the variables that have fields. An array has them once, for all its sites."""
         return tuple(dict.fromkeys(map(without_site, self.shown)))
@@ -152,9 +169,9 @@ class Map:
 
     @property
     def drawn(self) -> tuple[str, ...]:
-        """The variables of a portrait. A lone one with a delay is drawn against its last value."""
-        is_lone = len(self.shown) == 1 and not self.flow
-        return self.over_period.variables[:2] if is_lone else self.shown
+        """The variables of a portrait. A lone one is drawn against its last value or next site."""
+        is_lone = len(self.fielded) == 1 and bool(self.sites or not self.flow)
+        return self.over_period.labels[:2] if is_lone else self.fielded
 
     @property
     def never_repeats(self) -> bool:
@@ -188,7 +205,11 @@ class Map:
 
     @property
     def population_rows(self) -> tuple[int, ...]:
-        return tuple(map(self.variables.index, self.populations))
+        return tuple(row for rows in self.population_ranges for row in rows)
+
+    @property
+    def population_ranges(self) -> tuple[range, ...]:
+        return tuple(range(len(self.variables))[self.rows[name]] for name in self.populations)
 
 
 def as_state(result: Any) -> list[Any]:

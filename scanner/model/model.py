@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from scanner.common import limits
 from scanner.common.errors import InputError, shorten, unknown
@@ -26,13 +27,15 @@ from scanner.model.lowering import Form, lowered
 from scanner.model.map import STEP, Bounds, Map
 from scanner.model.names import IMAGINARY_NAMES, Scope
 from scanner.model.scipy_style import ScipyFunction, as_scipys, is_own_step
+from scanner.model.sites import Listed, Shape, check_dimension, is_array, with_sites
 
 Value = float | complex | str
 
 
 def as_map(model: "Model", timing: Timing = Timing()) -> Map:  # noqa: B008 - it is immutable
     plain, form, flow = described(model)
-    return lowered_flow(plain, form, flow, timing) if flow else lowered(plain, form)
+    whole = lowered_flow(plain, form, flow, timing) if flow else lowered(plain, form)
+    return with_sites(whole, model._shapes)  # noqa: SLF001 - the one way in
 
 
 def described(model: "Model") -> tuple[Map, Form, FlowForm | None]:
@@ -52,9 +55,11 @@ class Model:
         step: Takes the state, as a tuple of scalars, and the parameters, as a dict of scalars.
             Returns the next state as a sequence or an array. Further arguments are passed by name:
             `n` or `t` is the step, from 0; `random` has `uniform()` and `normal()`, which each give
-            a new number; and `key` is a key for `jax.random`. It may also be a flow's function for
+            a new number, or an array if they are given a shape; and `key` is a key for `jax.random`. It may also be a flow's function for
             SciPy's `solve_ivp` or `odeint`, whose arguments after t and y are the parameters.
-        start: Each state variable, in order, with its default start.
+        start: Each state variable, in order, with its default start. One whose start is an array
+            is an array of that shape in `step`. If `start` is itself an array, so is the whole
+            state, and its name is x.
         parameters: Each parameter with its default. Here and in `start` a default is a number,
             an expression of parameters, or None if every job must give one.
         wrap: Variables that live on a circle, with the circle's length.
@@ -86,13 +91,15 @@ class Model:
     _sampling: Sampling | None = None  # of a flow
     _scipys: ScipyFunction | None = None
     _reads_time = False  # that function does
+    _shapes: Mapping[str, Shape] = {}  # of the variables that are arrays
+    _is_one_array = False  # its step takes that array, and no tuple
     _may_be_misread = False  # only its arguments' names say whether it is a flow
 
     def __init__(
         self,
         step: Callable[..., Any],
         *,
-        start: Mapping[str, Value | None],
+        start: Mapping[str, Any] | ArrayLike,
         parameters: Mapping[str, Value | None] | None = None,
         wrap: Mapping[str, Value] | None = None,
         populations: Sequence[str] = (),
@@ -117,7 +124,18 @@ class Model:
         self.description = as_text(description, "[model] description")
         self.source = as_text(source, "[model] source")
         scope = Scope(complex=complex_names(complex))
-        self._start = _defaults(start, "[start]", scope)
+        if is_array(start):
+            start, self._is_one_array = {"x": start}, True
+        given = as_named(start, "[start]")
+        if not self._shapes:
+            self._shapes = {
+                n: Listed.read(x, f"[start] {n}").numbers.shape
+                for n, x in given.items()
+                if is_array(x)
+            }
+        self._start = {
+            n: None if x is None else self._start_of(n, x, scope) for n, x in given.items()
+        }
         self._parameters = _defaults(parameters or {}, "[parameters]", scope)
         self.variables = tuple(self._start)
         check_dimension(len(self.variables))
@@ -149,11 +167,16 @@ class Model:
             for expression in self._sampling.expressions:
                 expression.require_names(names, "It may refer to variables and parameters.", also)
         else:
-            given = {"section": section, "pulse": pulse, "events": events}
-            refuse_sampling(key for key, value in given.items() if value)
+            sampling = {"section": section, "pulse": pulse, "events": events}
+            refuse_sampling(key for key, value in sampling.items() if value)
         for bounds in self._ranges.values():
             for bound in filter(None, bounds):
                 bound.require_names(self.parameters, "A range may refer to parameters.")
+
+    def _start_of(self, name: str, value: object, scope: Scope) -> Expression:
+        if name in self._shapes and is_array(value):
+            return Listed.read(value, f"[start] {name}", self._shapes[name])
+        return as_expression(value, f"[start] {name}", scope)
 
     def _adopt(self, function: ScipyFunction, flow: bool | None) -> bool:
         """Takes the parameters from its arguments. Returns that it is a flow's, as it must be."""
@@ -166,6 +189,11 @@ class Model:
             raise unknown("parameter", name, function.parameters, "the function's arguments")
         own = _defaults(function.parameters, "the default of", Scope())
         self._parameters = own | {name: x for name, x in self._parameters.items() if x}
+        if self._shapes:
+            raise InputError(
+                "a function for SciPy takes each element of y as a variable. Give start as y0, y1 "
+                "and so on; or, for an array, write rates(x, p) with jax.numpy and give flow=True."
+            )
         function.check_order(self.variables)
         self._scipys, self._reads_time = function, function.reads_time(self.variables)
         return True
@@ -222,7 +250,13 @@ class Model:
         except (OSError, TypeError):
             function = self.name
         is_flow = self._sampling is not None
-        return {"variables": list(self.variables), "function": function, "flow": is_flow}
+        shapes = {name: list(shape) for name, shape in self._shapes.items()}
+        return {
+            "variables": list(self.variables),
+            "shapes": shapes,
+            "function": function,
+            "flow": is_flow,
+        }
 
     def _form(self) -> Form:
         extras, period = set(python_step.wanted_extras(self.step)), self._forcing_period
@@ -250,7 +284,10 @@ class Model:
     def _as_map(self) -> Map:
         return Map(
             given=self,
-            step=self._scipys or partial(python_step.call, self.step, self.parameters),
+            step=self._scipys
+            or partial(
+                python_step.call, self.step, self.parameters, is_one_array=self._is_one_array
+            ),
             variables=self.variables,
             parameters=self.parameters,
             defaults={n: value for n, value in (self._parameters | self._start).items() if value},
@@ -258,14 +295,6 @@ class Model:
             ranges={name: Bounds(*ends) for name, ends in self._ranges.items()},
             populations=self.populations,
             paradox=self._paradox,
-        )
-
-
-def check_dimension(dimension: int) -> None:
-    if not 1 <= dimension <= limits.DIMENSION:
-        raise InputError(
-            f"the model has {dimension} state variables; it needs from 1 to the limit of "
-            f"{limits.DIMENSION}, each with an equation and a start."
         )
 
 

@@ -46,8 +46,10 @@ _INSTEAD = {
     "uniform": "Write a + (b - a)*rand().",
     "normal": "Write mean + deviation*randn().",
     "gauss": "Write mean + deviation*randn().",
-    "sum": "Write its terms out.",
-    "Sum": "Write its terms out.",
+    **dict.fromkeys(
+        ("sum", "Sum"), "Write its terms out; or declare [model] indices, and write sum(j, ...)."
+    ),
+    **dict.fromkeys(("mean", "std"), "It runs over sites, and so needs [model] indices."),
     "rem": "mod(a, b) takes the sign of b; for the sign of a, write sign(a)*mod(abs(a), b).",
     "FractionalPart": "frac(x) is x - floor(x), which is the same for a positive x.",
 }
@@ -66,6 +68,9 @@ class Scope:
     index: str = "n"  # the letter on the left of the equation,
     ahead: int = 1  # and what is added to it there
     complex: Collection[str] = ()  # of the variables
+    indices: Collection[str] = ()
+    arrays: Mapping[str, int] = field(default_factory=dict)  # with their numbers of indices
+    frozen: set[str] = field(default_factory=set)  # collects the parameters that stand in an index
 
     def spelling(self, name: str) -> str:
         """LaTeX writes a1 as a_1."""

@@ -115,6 +115,9 @@ OPERATIONS = FUNCTIONS | {
     "and": _test("logical_and"),
     "or": _test("logical_or"),
     "not": _test("logical_not", 1),
+    # Of a plain number; `lattice.py` has those of arrays.
+    **dict.fromkeys(("sum", "mean"), Operation(1, 1, lambda xp, x: x)),
+    "std": Operation(1, 1, lambda xp, x: 0 * x),
     "else": Operation(3, 3, lambda xp, then, test, other: xp.where(test != 0, then, other)),
 }
 

@@ -42,6 +42,8 @@ def _printed(kind: str, text: str, operands: list[tuple[str, int]]) -> tuple[str
         sign = text if own == PRODUCT else f" {text} "
         return operand(0, own + (own == COMPARISON)) + sign + operand(1, own + 1), own
     match text:
+        case "at":
+            return f"{operands[0][0]}[{', '.join(printed for printed, _ in operands[1:])}]", ATOM
         case "pow":
             return f"{operand(0, ATOM)}^{operand(1, ATOM)}", POWER
         case "negate":

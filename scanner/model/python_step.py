@@ -40,8 +40,12 @@ def call(
     names: Sequence[str],
     state: tuple[Any, ...],
     parameters: Mapping[str, Any],
+    *,
+    is_one_array: bool = False,
 ) -> Any:
     """The step sees the parameters that it has declared, in their order, and no others."""
+    import jax.numpy as jnp
+
     extras = {
         name: parameters[STEP] if name in ("n", "t") else parameters[DRAWS]
         for name in wanted_extras(step)
@@ -52,7 +56,11 @@ def call(
 
     def on_values(*values: Any) -> list[Any]:
         given = kind(zip(own, values[len(state) :], strict=True))
-        return as_state(step(values[: len(state)], given, **extras))
+        if is_one_array:
+            return [jnp.asarray(step(values[0], given, **extras))]
+        found = step(values[: len(state)], given, **extras)
+        is_lone = len(state) == 1 and jnp.ndim(values[0]) and not isinstance(found, list | tuple)
+        return [found] if is_lone else as_state(found)
 
     if not any(isinstance(value, Complex) for value in state):
         return on_values(*state, *own.values())

@@ -14,7 +14,7 @@ from scanner.job.axes import Axis
 from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
 from scanner.model import catalogue
-from scanner.model.equations import EquationModel
+from scanner.model.indexed import typed_model
 from scanner.model.lines import read_equations
 from scanner.store.result import Result, is_result, source_of
 
@@ -158,7 +158,7 @@ def _shortest_form(described: Table) -> str | Table:
     """The name of a built-in model, or else its table."""
     about = described["model"]
     if (name := about["name"]) in catalogue.names():
-        own = EquationModel(catalogue.tables(name, described["parameters"]), name)
+        own = typed_model(catalogue.tables(name, described["parameters"]), name)
         if own.describe()["model"] == about:
             return str(name)
     return dict(about)

@@ -36,6 +36,7 @@ class Program(ABC):
     flow: Flowing | None = None  # of which it is the return map
     stepping: Stepping = OF_MAPS
     kind: Kind = MAP
+    sites: tuple[range, ...] = ()  # the rows of each variable that is an array
     operations = 0  # roughly, in one step
     can_jump = False  # a step may be discontinuous in the state
     has_subroutine = False  # its step is long enough to be compiled once, and called

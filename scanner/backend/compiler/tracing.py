@@ -157,9 +157,7 @@ def _trace(model: Map, precision: str, *, of_slopes: bool = False) -> _Traced:
 
 
 def _checked_step(model: Map, dtype: np.dtype[Any]) -> Callable[..., Any]:
-    shapes, dimension = list(model.shapes), len(model.shapes)
-    if model.flow:  # see `model/flow.py`
-        shapes = shapes[:-1] + [(), *shapes[:-1]] * (1 + len(model.flow.events))
+    shapes, dimension = model.result_shapes, len(model.shapes)
 
     def step(*inputs: jax.Array) -> list[jax.Array]:
         parameters = _Parameters(zip(model.parameters, inputs[dimension:], strict=True))

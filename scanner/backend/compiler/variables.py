@@ -17,6 +17,11 @@ class Variables:
         self.shapes, self.sizes = tuple(shapes), [math.prod(shape) for shape in shapes]
         *self.first_rows, self.rows = accumulate(self.sizes, initial=0)
 
+    @property
+    def sites(self) -> tuple[range, ...]:
+        pairs = zip(self.first_rows, self.shapes, strict=True)
+        return tuple(self.rows_of(first) for first, shape in pairs if shape)
+
     def __len__(self) -> int:
         return len(self.shapes)
 

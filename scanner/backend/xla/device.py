@@ -109,7 +109,9 @@ class XlaDevice(Device):
 
     def _numbers(self, program: Program) -> int:
         """XLA also holds every term of the map as an array, with its tangents."""
-        return super()._numbers(program) + 2 * program.operations * (1 + len(program.circles))
+        return super()._numbers(program) + 2 * program.operations * (
+            1 + min(len(program.circles), 4)
+        )
 
     def queues(self, count: int) -> "_Queues":
         return _Queues(self)

@@ -103,7 +103,7 @@ class BasinsMeasure(Measure):
 
 def _coloured(shown: chart.Shown) -> list[tuple[Table, str]]:
     """The attractors with the largest basins. A cycle takes its period's colour if that is free."""
-    every = listing(shown.entries[GROUP], shown.field(FIELD), shown.variables, shown.cells_done)
+    every = listing(shown.entries[GROUP], shown.field(FIELD), shown.job, shown.cells_done)
     found = sorted(every, key=lambda item: -item["cells"])[:_MOST_COLOURED]
     found.sort(key=lambda item: item["label"])
     free, taken = list(PERIOD_COLOURS), {}

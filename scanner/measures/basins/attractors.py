@@ -19,6 +19,7 @@ import numpy as np
 
 from scanner.common.arrays import Values, short_way
 from scanner.common.tables import Table
+from scanner.common.wording import first_rows_of
 from scanner.measures.base import Field, Merged
 
 FIELD, GROUP = "attractor", "attractors"
@@ -179,10 +180,9 @@ def _class_name(attractor: Attractor) -> str:
     return f"{'neutral' if attractor.kind == 'neutral' else 'period'}_{attractor.period}"
 
 
-def listing(
-    entries: list[Table], field: Field, variables: tuple[str, ...], cells: int
-) -> list[Table]:
+def listing(entries: list[Table], field: Field, job: Table, cells: int) -> list[Table]:
     """As `scanner.attractors` returns it, for a scan that has computed so many cells."""
+    rows = first_rows_of(job)
     return [
         {
             "label": label,
@@ -194,8 +194,8 @@ def listing(
             "lyapunov_error": found.lyapunov_error,
             "cells": found.cells,
             "share": found.cells / cells,
-            "point": dict(zip(variables, found.points[:, 0].tolist(), strict=False)),
-            "points": dict(zip(variables, found.points, strict=False)),
+            "point": {name: found.points[row, 0].item() for name, row in rows.items()},
+            "points": {name: found.points[row] for name, row in rows.items()},
         }
         for label, found in enumerate(map(Attractor.of, entries), len(OUTCOMES))
     ]

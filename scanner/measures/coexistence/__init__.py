@@ -28,7 +28,7 @@ from scanner.measures.orbit import REGIMES
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import Regime, read_settings
 from scanner.model.expression import Expression, as_expression
-from scanner.model.map import Bounds
+from scanner.model.map import Bounds, without_site
 from scanner.model.names import lag_of
 
 if TYPE_CHECKING:
@@ -132,7 +132,8 @@ def _scatter_starts(cells: Cells, own: Fates, box: Box, count: int, seed: int) -
     reach = _MARGIN * np.fmax(np.abs(cells.start), np.fmax(-own.low, own.high))
     reach = np.where(reach > 0, reach, np.where(reach.max(axis=0) > 0, reach.max(axis=0), 1))
     low, high = -reach, reach.copy()
-    for row, (name, _) in enumerate(map(lag_of, model.variables)):
+    for row, (site, _) in enumerate(map(lag_of, model.variables)):
+        name = site if site in box else without_site(site)
         if name in model.clocks:
             low[row] = high[row] = cells.start[row]
         elif name in box:

@@ -28,7 +28,7 @@ from scanner.measures.base import (
 )
 from scanner.measures.cells import Cells
 from scanner.model.expression import Expression, as_expression
-from scanner.model.map import STEP
+from scanner.model.map import STEP, without_site
 from scanner.model.names import lag_of
 
 if TYPE_CHECKING:
@@ -55,7 +55,10 @@ class Search:
 
     def guesses(self, cells: Cells) -> list[str | Expression]:
         """For each variable, its guess or else its start."""
-        return [self.guess.get(lag_of(name)[0], name) for name in cells.model.variables]
+        return [
+            self.guess.get(name) or self.guess.get(without_site(lag_of(name)[0]), name)
+            for name in cells.model.variables
+        ]
 
     def guess_for(self, cells: Cells) -> Values:
         return cells.stack(
@@ -95,12 +98,13 @@ class EquilibriumMeasure(Measure):
 
     def __init__(self, context: Context) -> None:
         context.require_repeating("equilibria")
+        context.require_few("equilibria")
         self.search = read_search(context)
         self.settings = {
             "guess": {name: value.source for name, value in self.search.guess.items()},
             "positive": self.search.positive,
         }
-        variables, precision = context.model.shown, context.precision
+        variables, precision = context.model.fielded, context.precision
         # A counter of the model's own has a multiplier's fields, though it has no multiplier.
         model = context.model
         self._ranks = (
@@ -136,7 +140,9 @@ class EquilibriumMeasure(Measure):
         state, (stability, radius, real, imaginary) = engine.fetch((point, linear))
         values = dict.fromkeys((field.name for field in self.fields), np.full_like(radius, np.nan))
         values |= {"stability": stability, "spectral_radius": radius} | counters
-        values |= zip((f"equilibrium_{name}" for name in cells.model.variables), state, strict=True)
+        values |= {
+            f"equilibrium_{n}": state[rows].mean(axis=0) for n, rows in cells.model.rows.items()
+        }
         for i, parts in enumerate(zip(real, imaginary, strict=True), 1):
             values[f"multiplier{i}_real"], values[f"multiplier{i}_imag"] = parts
         if cells.model.flow:

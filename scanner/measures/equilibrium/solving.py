@@ -25,7 +25,7 @@ from scanner.backend.matrices import solve
 from scanner.common.arrays import Values
 from scanner.measures.cells import Cells
 from scanner.measures.equilibrium import Search
-from scanner.model.map import Map
+from scanner.model.map import Map, without_site
 
 _ORBIT_STEPS = 64
 _NEAR_SEEDS, _FAR_SEEDS = 4, 24
@@ -67,9 +67,11 @@ class _Rules(NamedTuple):
     def of(cls, model: Map, search: Search) -> "_Rules":
         names, may_suspect = model.variables, search.positive and not model.populations
         return cls(
-            np.array([[search.positive and name in model.populations] for name in names]),
+            np.array(
+                [[search.positive and without_site(name) in model.populations] for name in names]
+            ),
             np.array([[may_suspect and name not in model.circles] for name in names]),
-            np.array([[name in (search.guess or names)] for name in names]),
+            np.array([[not search.guess or without_site(name) in search.guess] for name in names]),
         )
 
 
@@ -142,7 +144,7 @@ def begin_root_search(
 ) -> RootSearch:
     magnitude = jnp.abs(scale)
     largest = magnitude.max(axis=0)
-    circles = jnp.array([[length or 0] for length in step.circles], guess.dtype)
+    circles = step.lengths
     size = first_of(
         (circles > 0, circles), (magnitude > 0, magnitude), (largest > 0, largest), otherwise=1
     )
@@ -224,7 +226,7 @@ def _seeds(circles: tuple[float | None, ...]) -> Values:
 
 def _scatter(dimension: int, count: int) -> Values:
     """Points spread evenly through [-1, 1]^dimension, in opposite pairs, as columns."""
-    primes = [n for n in range(2, 730) if all(n % k for k in range(2, int(n**0.5) + 1))]
+    primes = [n for n in range(2, 1620) if all(n % k for k in range(2, int(n**0.5) + 1))]
     points = 2 * (np.arange(1, count // 2 + 1)[:, None] * np.sqrt(primes[:dimension]) % 1) - 1
     points[0] = 1
     return np.stack([points, -points], axis=1).reshape(count, dimension, 1)

@@ -91,7 +91,7 @@ class OrbitMeasure(Measure):
         if self._settings.statistics:
             fields += [
                 Field(f"{prefix}_{variable}", precision, f"{words} of {variable}")
-                for variable in model.shown
+                for variable in model.fielded
                 for prefix, words in _STATISTICS.items()
             ]
         if model.populations:
@@ -122,7 +122,10 @@ class OrbitMeasure(Measure):
         if self._settings.statistics:
             statistics = map(engine.program.decode, engine.fetch(found))
             for prefix, rows in zip(_STATISTICS, statistics, strict=True):
-                values.update(zip((f"{prefix}_{v}" for v in model.shown), rows, strict=False))
+                over_sites = getattr(np, prefix)
+                for name in model.fielded:
+                    own = rows[model.rows[name]]
+                    values[f"{prefix}_{name}"] = over_sites(own, axis=0) if len(own) > 1 else own[0]
         if model.populations:
             words = enumerate(engine.fetch(fates.extinct).astype(self.fields[-1].dtype))
             values["extinct"] = sum(word << EXTINCT_BITS * place for place, word in words)

@@ -23,29 +23,21 @@ from scanner.backend.blocks import (
     BlockMap,
     first_of,
     identity_like,
-    largest,
     where,
-    widen,
 )
 from scanner.backend.compiler.elementary import (
-    LN2,
-    computed_once,
     exp,
-    log,
-    power_of_two,
-    split_logarithm,
-    turns,
 )
-from scanner.backend.matrices import eigenvalues, solve
 from scanner.measures.orbit import slow_approach
+from scanner.measures.orbit.laps import is_large, lap_and_multiplier, newton_step
 from scanner.measures.orbit.records import Cell, Cycle, Orbit, Purpose, Search, Stage
 from scanner.measures.orbit.returns import HEADROOM, distance
-from scanner.measures.orbit.sampling import generic_direction
 from scanner.measures.orbit.settings import Regime, tolerances_of
 from scanner.measures.orbit.verdicts import look_nearby, with_cycle
 
 _MOST_NOISE = 64  # roundings; a longer step is never put down to rounding
 _WEAK_GAIN = 1000
+_ENOUGH = 1e-3  # of the longest last step that counts as solved
 ITERATIONS = 41  # next to a bifurcation, Newton's method converges only linearly
 # At the orbit, the leading multiplier may differ from the cycle's by this share of its
 # distance from the unit circle. Within that, the map contracts all the way to the cycle.
@@ -83,22 +75,23 @@ def solve_cycle(step: BlockMap, question: Question, orbit: Orbit) -> Solution:
     at_rest = jnp.maximum(root.taken, tolerances.vanished)
     has_point, doubt = is_solved | root.rests, jnp.where(root.rests, at_rest, uncertainty)
     steps = jnp.where(has_point, period, 0)
-    round_trip = lap(
-        step, root.point, orbit.strict_size, steps, same_point(step, doubt) * orbit.size
+    same = same_point(step, doubt) * orbit.size
+    origin = (question.start, root.first_jacobian)
+    round_trip, leading = lap_and_multiplier(
+        step, root.point, orbit.strict_size, steps, same, *origin
     )
-    matrices = (jnp.where(has_point, m, 0) for m in (root.first_jacobian, round_trip.jacobian))
-    (at_start, _), (modulus, turn) = _leading_multipliers(*matrices)
     cycle = Cycle(
         point=root.point,
         period=period,
         size=question.size,
         uncertainty=uncertainty,
-        growth=log(modulus) + round_trip.log_factor,
-        turn=turn,
+        growth=leading.growth,
+        turn=leading.turn,
         shorter=round_trip.lag,
         mean=round_trip.mean,
         low=round_trip.low,
         high=round_trip.high,
+        krylov_error=leading.error,
     )
     is_neutral = jnp.abs(cycle.growth) <= jnp.fmin(cycle.growth_error, tolerances.neutral)
     cycle = where(
@@ -115,7 +108,10 @@ def solve_cycle(step: BlockMap, question: Question, orbit: Orbit) -> Solution:
     is_open = _crashes(step, cycle, orbit) & (miss > tolerances.solved**0.5 * jnp.abs(root.point))
     is_sound = ~(is_buried | is_open).any(axis=0)
     return Solution(
-        cycle, (is_solved | is_neutral) & is_sound, at_start, root.rests | root.began_singular
+        cycle,
+        (is_solved | is_neutral) & is_sound,
+        leading.modulus_at_start,
+        root.rests | root.began_singular,
     )
 
 
@@ -124,7 +120,7 @@ def _crashes(step: BlockMap, cycle: Cycle, orbit: Orbit) -> Array:
     keeps_sign = (jnp.minimum(cycle.low, orbit.low) > 0) | (jnp.maximum(cycle.high, orbit.high) < 0)
     lives = jnp.maximum(-cycle.low, cycle.high) * HEADROOM > orbit.size
     is_tiny = jnp.abs(cycle.point) * HEADROOM < orbit.size
-    return keeps_sign & lives & is_tiny & jnp.array([[not length] for length in step.circles])
+    return keeps_sign & lives & is_tiny & (step.lengths == 0)
 
 
 def same_point(step: BlockMap, uncertainty: Array) -> Array:
@@ -135,23 +131,6 @@ def same_point(step: BlockMap, uncertainty: Array) -> Array:
     return jnp.maximum(1000 * uncertainty, tolerances_of(step).near)
 
 
-def _leading_multipliers(first: Array, second: Array) -> Array:
-    """Each matrix's modulus and turn, from a loop so that the solver is compiled once."""
-
-    def add(index: Array, found: Array) -> Array:
-        matrix = jnp.where(index == 0, first, second)
-        real, imaginary, modulus = (part[0] for part in eigenvalues(matrix))
-        leading = jnp.stack([modulus, turns(jnp.abs(imaginary), real)])
-        return lax.dynamic_update_index_in_dim(found, leading, index, 0)
-
-    return lax.fori_loop(0, 2, add, jnp.zeros((2, 2, first.shape[-1]), first.dtype))
-
-
-def _jacobian(tangents: Array, per_size: Array) -> Array:
-    """The matrix whose columns are those tangents, in units of size."""
-    return jnp.swapaxes(tangents * per_size, 0, 1)
-
-
 class _Root(NamedTuple):
     """All but the point are in units of size. M is the Jacobian of a lap."""
 
@@ -159,7 +138,7 @@ class _Root(NamedTuple):
     point: Array
     length: Array  # of the last step
     gain: Array  # an estimate of the norm of (M - I)^-1
-    first_jacobian: Array  # M at the start
+    first_jacobian: Array | None  # M at the start
     side: Array  # of 0, on which each variable lay after the first step
     rests: Array  # it returns to within rounding, and M - I is singular
     taken: Array  # the last step that it took, if it has crept up to a multiple root
@@ -169,21 +148,13 @@ class _Root(NamedTuple):
 def _newton(step: BlockMap, question: Question) -> _Root:
     """Solve f^period(x) = x, until the steps stop shrinking or one is longer than `reach`."""
     start, period, size, reach, rest = question
-    identity, probe = identity_like(start), generic_direction(start)
-    rounding, per_size = step.noise, 1 / size
+    rounding, identity = step.noise, None if is_large(step) else identity_like(start)
 
     def improve(carry: tuple[Array, _Root]) -> tuple[Array, _Root]:
         count, root = carry
-        image, tangents = step.each_for(
-            jnp.where(root.going, period, 0),
-            lambda _, lap: step.push_axes(*lap),
-            (root.point, identity * size),
-        )
-        jacobian = _jacobian(tangents, per_size)
-        residual = step.offset(image, root.point) * per_size
-        solution = solve(identity - jacobian, jnp.stack([residual, probe], axis=1))
-        length, gain = jnp.abs(solution).max(axis=0)
-        moved = root.point + solution[:, 0] * size
+        steps = jnp.where(root.going, period, 0)
+        residual, (change, length, gain), jacobian = newton_step(step, root.point, size, steps)
+        moved = root.point + change * size
         # Rounding must not carry a variable past 0, where a map may be cut off or undefined.
         is_past = (jnp.sign(moved) != root.side) & (jnp.abs(moved) <= 4 * rounding * size)
         moved = step.wrap(jnp.where(is_past, 0, moved))
@@ -192,6 +163,8 @@ def _newton(step: BlockMap, question: Question) -> _Root:
         )
         # Rounding in the residual alone would give a step this long.
         floor = rounding * jnp.clip(4 * gain, 4, _MOST_NOISE)
+        if is_large(step):  # its steps are inexact, and gain only a few digits each
+            floor = jnp.maximum(floor, _ENOUGH * tolerances_of(step).solved)
         # The first few steps may grow on their way into the root's neighbourhood.
         may_grow = (count < 2) | ((count < 3) & (length > jnp.sqrt(rounding)))
         # On their way along a curved centre manifold to a multiple root, they zigzag.
@@ -215,70 +188,6 @@ def _newton(step: BlockMap, question: Question) -> _Root:
     root = _Root(period > 0, start, unknown, unknown, identity, jnp.sign(start), no, unknown, no)
     first = (jnp.int32(0), root)
     return lax.while_loop(lambda c: (c[0] < ITERATIONS) & c[1].going.any(), improve, first)[1]
-
-
-class Lap(NamedTuple):
-    jacobian: Array  # in units of size, and divided by a factor that keeps long products in range
-    log_factor: Array
-    mean: Array
-    low: Array
-    high: Array
-    end: Array
-    lag: Array  # the first divisor of the period at which it returns to within the tolerance
-
-
-class _Lapping(NamedTuple):
-    state: Array
-    tangents: Array
-    twos: Array  # by which the tangents have been scaled down
-    total: Array
-    low: Array
-    high: Array
-    lag: Array
-
-
-def lap(step: BlockMap, start: Array, size: Array, period: Array, tolerance: Array) -> Lap:
-    """Go once round a cycle, multiplying its Jacobians. The product is rescaled by a power of two
-    at every step, which rounds nothing and keeps thousands of factors in range.
-
-    A point that is within `tolerance` of the start in every variable counts as a return.
-    """
-    per_tolerance = 1 / tolerance
-    origin, length, per_size = start, period.astype(start.dtype), 1 / size
-
-    def take_step(index: Array, so_far: _Lapping) -> _Lapping:
-        state, tangents = step.push_axes(so_far.state, so_far.tangents)
-        factor = largest(tangents * per_size)
-        twos = split_logarithm(computed_once(jnp.where(factor > 0, factor, 1)))[0]
-        taken = (index + 1).astype(start.dtype)
-        if step.shallowest:  # shrunk at the height of an outbreak, it would underflow in the crash
-            twos -= jnp.where(
-                taken < length, jnp.clip(twos, 0, jnp.finfo(start.dtype).maxexp // 2), 0
-            )
-        shrink = computed_once(power_of_two(-twos, start.dtype))
-        divides = jnp.round(length * (1 / taken)) * taken == length
-        returns = divides & (distance(step, state, origin, per_tolerance) <= 1)
-        return _Lapping(
-            state,
-            tangents * shrink,
-            so_far.twos + twos.astype(jnp.int32).astype(start.dtype),
-            so_far.total + so_far.state,
-            *widen(so_far.low, so_far.high, so_far.state),
-            jnp.where(returns & (taken < so_far.lag), taken, so_far.lag),
-        )
-
-    tangents, zeros = identity_like(start) * size, jnp.zeros_like(origin)
-    first = _Lapping(origin, tangents, jnp.zeros_like(length), zeros, origin, origin, length)
-    found = step.each_for(period, take_step, first)
-    return Lap(
-        _jacobian(found.tangents, per_size),
-        found.twos * LN2,
-        found.total / length,
-        found.low,
-        found.high,
-        found.state,
-        found.lag.astype(jnp.int32),
-    )
 
 
 def search(step: BlockMap, cell: Cell) -> Cell:

@@ -13,6 +13,7 @@ EXTINCT_BITS = 16  # so few pass exactly through a float32
 
 # In a kernel, a JAX array. Between kernels, a device's column. After `Engine.fetch`, a NumPy array.
 Held = Any
+Populations = tuple[range, ...]  # the rows of each
 
 
 @dataclass
@@ -76,10 +77,17 @@ def pick(values: Values, places: Values) -> Values:
     return values.take(indices, axis=-1, mode="clip")  # the default's checks double its time
 
 
-def as_bits(flags: Held, rows: tuple[int, ...]) -> Held:
-    """In a kernel: those rows of flags, as `Fates.extinct` holds them."""
+def as_bits(flags: Held, populations: Populations) -> Held:
+    """In a kernel: whether all of each one's rows are flagged, as `Fates.extinct` holds it."""
     xp = flags.__array_namespace__()
-    words = [xp.zeros_like(flags[0], xp.int32)] * (-(-len(rows) // EXTINCT_BITS) or 1)
-    for bit, row in enumerate(rows):
-        words[bit // EXTINCT_BITS] += flags[row].astype(xp.int32) << bit % EXTINCT_BITS
-    return xp.stack(words).astype(xp.int8 if len(rows) < 8 else xp.int32)
+    words = [xp.zeros_like(flags[0], xp.int32)] * (-(-len(populations) // EXTINCT_BITS) or 1)
+    for bit, rows in enumerate(populations):
+        words[bit // EXTINCT_BITS] += (
+            flags[rows.start : rows.stop].all(axis=0).astype(xp.int32) << bit % EXTINCT_BITS
+        )
+    return xp.stack(words).astype(xp.int8 if len(populations) < 8 else xp.int32)
+
+
+def in_populations(populations: Populations, count: int) -> Values:
+    """Returns a column that flags their rows."""
+    return np.isin(range(count), [row for rows in populations for row in rows])[:, None]

@@ -101,6 +101,7 @@ class Cycle(NamedTuple):
     mean: Array
     low: Array
     high: Array
+    krylov_error: Array | None = None  # of the growth, in a large model
 
     @property
     def steps(self) -> Array:
@@ -110,7 +111,8 @@ class Cycle(NamedTuple):
     @property
     def growth_error(self) -> Array:
         """The point's error and a rounding for each step, with a margin for the map's curvature."""
-        return 16 * (self.uncertainty + jnp.finfo(self.point.dtype).eps * self.steps)
+        error = 16 * (self.uncertainty + jnp.finfo(self.point.dtype).eps * self.steps)
+        return error if self.krylov_error is None else error + self.krylov_error
 
     @property
     def rotates(self) -> Array:

@@ -90,7 +90,7 @@ def look_ahead(step: BlockMap, state: Array) -> tuple[Array, Array]:
     trials = jnp.full_like(state[0], _LOOK * step.flow.max_steps)
     ahead = step.survey(OF_FLOWS.resumed(state), trials)
     change, width = jnp.abs(ahead.image - state)[:-1], ahead.high - ahead.low
-    circles = np.array([[length or 0] for length in step.circles[:-1]], state.dtype)
+    circles = step.lengths[:-1]
     is_wide = width > tolerances_of(step).near * jnp.maximum(-ahead.low, ahead.high)
     is_idle = np.isin(range(len(circles)), step.flow.idle_rows)[:, None]
     swings = is_wide & (change < _MONOTONE * width) & ~is_idle
@@ -106,7 +106,7 @@ def without_dying_sections(step: BlockMap, fates: Fates, cell: Cell, *, choice_r
     assert step.flow
     choice, rows = step.parameters[choice_row], np.arange(len(fates.point))[:, None]
     is_own = (rows == step.flow.peaking) & step.flow.is_at_maxima
-    is_line = np.array([[not length] for length in step.circles])
+    is_line = step.lengths == 0
     is_peaking = jnp.where(choice == 0, is_own, choice == rows + 1) & is_line
     earlier, later = cell.samples.magnitudes
     is_falling = (later <= earlier / 2) & (cell.orbit.magnitude <= later)

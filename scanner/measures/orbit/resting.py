@@ -14,14 +14,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from scanner.backend.blocks import BlockMap, first_of, identity_like, where
+from scanner.backend.blocks import BlockMap, first_of, where
 from scanner.backend.compiler.elementary import exp
 from scanner.backend.compiler.flow import FlowProgram, Survey
 from scanner.backend.compiler.flow.control import TANGENT_SLACK
 from scanner.backend.compiler.flow.modes import Mode
 from scanner.backend.compiler.stepping import OF_FLOWS, Outcome
-from scanner.backend.matrices import eigenvalues, solve
-from scanner.measures.orbit.fates import Fates, as_bits
+from scanner.measures.orbit.fates import Fates, Populations, as_bits, in_populations
+from scanner.measures.orbit.linear_flow import Linear, LinearFlow
 from scanner.measures.orbit.records import Cell, Stage
 from scanner.measures.orbit.settings import Cause, Regime, tolerances_of
 from scanner.measures.orbit.verdicts import RUNAWAY
@@ -39,43 +39,16 @@ _SLOW_TIMES = 10  # of the slowest rate; an orbit that ran so long was not kept 
 _SECOND_LOOK = 1 / 16  # of max_steps: an orbit that ran out of them goes on so far, to be judged
 
 
-class Linear(NamedTuple):
-    matrix: Array  # in units of size
-    decays: Array  # the eigenvalues' real parts
-    leading: Array  # the greatest of those
-    frequency: Array  # of the same eigenvalue
-    fastest: Array  # of their moduli
-    slowest: Array
-
-
 class Rest(NamedTuple):
     point: Array
     exponent: Array
     is_reached: Array
 
 
-def _rates(step: BlockMap, point: Array, size: Array, mode: Mode | None) -> tuple[Array, Array]:
-    """Returns the rates and their Jacobian, in units of size."""
-    return step.with_jacobian(
-        lambda x: step.of_flow(FlowProgram.rates, x, mode) / size, point, size
-    )
-
-
-def linearised(step: BlockMap, point: Array, size: Array, mode: Mode | None) -> Linear:
-    matrix = _rates(step, point, size, mode)[1]
-    real, imaginary, moduli = eigenvalues(matrix)
-    if step.can_slide and mode:
-        is_across = (real == real.min(axis=0)) & (mode.surface.sum(axis=0) > 0)
-        real = jnp.where(is_across, -jnp.inf, real)
-    leading = real.max(axis=0)
-    frequency = jnp.where(real == leading, jnp.abs(imaginary), 0).max(axis=0)
-    return Linear(matrix, real, leading, frequency, moduli[0], moduli[-1])
-
-
 def _sizes(step: BlockMap, cell: Cell, state: Array) -> Array:
     size = jnp.maximum(jnp.abs(state), cell.orbit.peak)[:-1]
     greatest = size.max(axis=0)
-    circles = jnp.array([[length or 0] for length in step.circles[:-1]], size.dtype)
+    circles = step.lengths[:-1]
     return first_of((circles > 0, circles), (size > 0, size), (greatest > 0, greatest), otherwise=1)
 
 
@@ -91,19 +64,17 @@ def _rest(
     limits = jnp.finfo(size.dtype)
 
     def improve(_: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-        value, matrix = _rates(step, so_far[0], size, mode)
-        # The shift keeps the equation regular on a line of equilibria.
-        shift = limits.eps**0.55 * _norm(_norm(matrix)) + limits.tiny**0.5
-        change = solve(matrix - shift * identity_like(value), value[:, None])[:, 0]
-        return so_far[0] - change * size, _norm(change)
+        change, length = LinearFlow(step, so_far[0], size, mode).newton_step()
+        return so_far[0] - change * size, length
 
     root, last = lax.fori_loop(0, _ITERATIONS, improve, (here, time))
     distance = _norm((here - root) / size)
     is_solved = (last <= tolerances.solved) & ((distance <= _CLOSE) | ~has_stopped)
     root = jnp.where(is_solved, root, here)
-    linear, offset = linearised(step, root, size, mode), (here - root) / size
+    flow, offset = LinearFlow(step, root, size, mode), (here - root) / size
+    linear, pushed = flow.spectrum(is_solved | has_stopped, offset)
 
-    shrinkage, pushed = exp(linear.leading * time), (linear.matrix * offset).sum(axis=1)
+    shrinkage = exp(linear.leading * time)
     miss = step.offset(image, jnp.concatenate([root, time[None]]))[:-1] / size - shrinkage * offset
     spirals = (_norm(miss) < _SAME_DECAY * (1 - shrinkage) * _norm(offset)) & (time > 0)
     spirals &= jnp.abs(linear.frequency * time / (2 * math.pi) - 1) < _SAME_TIME
@@ -113,8 +84,14 @@ def _rest(
     is_reached = is_solved & ((distance <= tolerances.solved) | (spirals & is_linear) | settles)
     if step.flow.has_pulse and not step.flow.chooses_section:  # the next would carry it away again
         is_reached &= has_stopped
-    is_neutral = jnp.abs(linear.leading) <= 1000 * limits.eps * linear.fastest
+    is_neutral = jnp.abs(linear.leading) <= 1000 * limits.eps * linear.fastest + jnp.minimum(
+        linear.error, tolerances.neutral * linear.fastest
+    )
     return Rest(root, jnp.where(is_neutral, 0, linear.leading), is_reached), linear
+
+
+def _is_stable(rest: Rest, linear: Linear) -> Array:
+    return (rest.exponent == 0) | (rest.exponent <= -linear.error)
 
 
 def _norm(vector: Array) -> Array:
@@ -125,16 +102,16 @@ def look_for_rest(step: BlockMap, cell: Cell) -> Cell:
     """Stops an orbit on the stable equilibrium that it tends to. Others keep their stage."""
     state = jnp.where(cell.stage == Stage.SAMPLED, cell.samples.state, cell.orbit.state)
     mode = step.of_flow(FlowProgram.mode_at, state[:-1])
-    rest, _ = _rest(step, state, step(state), _sizes(step, cell, state), mode, 0.0)
+    rest, linear = _rest(step, state, step(state), _sizes(step, cell, state), mode, 0.0)
     stopped = cell._replace(
         stage=jnp.full_like(cell.stage, Stage.DONE),
         orbit=cell.orbit._replace(state=OF_FLOWS.stopped(rest.point, Outcome.AT_REST.value)),
         verdict=cell.verdict._replace(regime=jnp.full_like(cell.stage, Regime.DIVERGENT)),
     )
-    return where(rest.is_reached & (rest.exponent <= 0), stopped, cell)
+    return where(rest.is_reached & _is_stable(rest, linear), stopped, cell)
 
 
-def diagnose(step: BlockMap, fates: Fates, cell: Cell, *, populations: tuple[int, ...]) -> Fates:
+def diagnose(step: BlockMap, fates: Fates, cell: Cell, *, populations: Populations) -> Fates:
     """Turns the fates of a return map, in which a stopped orbit is divergent, into its flow's."""
     assert step.flow
     tolerances, max_steps = tolerances_of(step), step.flow.max_steps
@@ -147,7 +124,8 @@ def diagnose(step: BlockMap, fates: Fates, cell: Cell, *, populations: tuple[int
     size, mode = _sizes(step, cell, state), step.of_flow(FlowProgram.mode_at, state[:-1])
     exponent, error = (x / OF_FLOWS.elapsed(fates.mean) for x in _resolved(step, fates))
     if step.flow.is_forced:
-        linear = linearised(step, state[:-1], size, mode)
+        flow = LinearFlow(step, state[:-1], size, mode)
+        linear = flow.spectrum(OF_FLOWS.has_stopped(state), size)[0]
         # It can rest only on a switching surface, which takes up the forcing.
         along = exponent if step.directions > 1 else jnp.full_like(exponent, -jnp.inf)
         rest = Rest(state[:-1], along, ahead.is_stuck & OF_FLOWS.is_sample(state))
@@ -157,14 +135,14 @@ def diagnose(step: BlockMap, fates: Fates, cell: Cell, *, populations: tuple[int
         # Far out, the rates of an orbit that only drifts are tiny beside its size.
         is_moving = ran_out & ~(_norm((ahead.high - ahead.low) / size) <= 2 * _CLOSE)
         rest = rest._replace(is_reached=rest.is_reached & ~is_moving & (not step.flow.idle_rows))
-    is_steady = rest.is_reached & (rest.exponent <= 0)
+    is_steady = rest.is_reached & _is_stable(rest, linear)
     # A cycle can be far smaller than the tolerance, just after it was born round an equilibrium.
     is_at_rest = is_steady | (rest.is_reached & OF_FLOWS.has_stopped(state))
     speeds = step.of_flow(FlowProgram.rates, state[:-1], mode)
     cause = _cause(step, cell, state, ahead, linear, _norm(speeds), _norm(speeds / size))
     cause = jnp.where(is_at_rest | fates.is_bounded, Cause.NONE, cause)
 
-    is_population = jnp.array([[row in populations] for row in range(len(size))])
+    is_population = in_populations(populations, len(size))
     is_gone = jnp.abs(rest.point) <= tolerances.solved**2 * size
     point = OF_FLOWS.stopped(
         jnp.where(is_population & is_gone, 0, rest.point), Outcome.AT_REST.value
@@ -176,7 +154,7 @@ def diagnose(step: BlockMap, fates: Fates, cell: Cell, *, populations: tuple[int
         is_at_rest, as_bits(is_gone, populations), fates.extinct & as_bits(stays_low, populations)
     )
     is_stopped, steady = cause > Cause.BLEW_UP, OF_FLOWS.sampled(point[:-1], jnp.nan)
-    rounding = 16 * jnp.finfo(size.dtype).eps * linear.fastest
+    rounding = 16 * jnp.finfo(size.dtype).eps * linear.fastest + linear.error
     if step.flow.is_forced:
         rounding = jnp.where(rest.exponent > -jnp.inf, error, 0)
     at_rest = (rest.exponent, rounding, point, OF_FLOWS.sampled(size, 1), *[steady] * 3)

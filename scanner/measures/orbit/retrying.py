@@ -19,6 +19,7 @@ from scanner.backend.blocks import (
 )
 from scanner.backend.compiler.determinant import log_determinant
 from scanner.backend.compiler.flow import FlowProgram
+from scanner.measures.orbit.fates import Populations
 from scanner.measures.orbit.records import Cell, Stage
 from scanner.measures.orbit.settings import Regime, tolerances_of
 from scanner.measures.orbit.underflow import zero_dying_variables
@@ -47,7 +48,7 @@ _STICKINESS = 2  # on the standard map, the scatter of exponents over the error 
 _MOST_WITH_ISLANDS = 4
 
 
-def conclude(step: BlockMap, cell: Cell, this: Round, *, populations: tuple[int, ...]) -> Cell:
+def conclude(step: BlockMap, cell: Cell, this: Round, *, populations: Populations) -> Cell:
     has_died = is_buried = jnp.zeros_like(cell.far, bool)
     if step.shallowest:
         cell, has_died, is_buried = zero_dying_variables(step, cell)
@@ -71,8 +72,8 @@ def conclude(step: BlockMap, cell: Cell, this: Round, *, populations: tuple[int,
     is_unclear = is_faint | (jnp.abs(samples.exponent) < _CLEAR_ERRORS * samples.error)
     is_open = (regime == Regime.UNDECIDED) | (is_unclear & (regime != Regime.QUASIPERIODIC))
     may_change, (_, is_fading) = is_open | in_doubt, population_trends(orbit, samples)
-    for row in populations:
-        may_change |= is_fading[row]
+    for rows in populations:
+        may_change |= is_fading[rows.start : rows.stop].all(axis=0)
 
     crossing = _slowest_crossing(step, cell._replace(samples=samples), this)
     is_slow = crossing > _SLOW_CROSSING
@@ -168,6 +169,7 @@ def _with_limit(cell: Cell, this: Round) -> Cell:
         uncertainty=jnp.where(later > 0, later / orbit.peak, 0).max(axis=0),
         growth=zero,
         turn=zero,
+        krylov_error=None if cell.cycle.krylov_error is None else zero,
     )
     verdict = cell.verdict._replace(regime=jnp.full_like(cell.verdict.regime, Regime.NEUTRAL))
     has_limit = is_over & cell.verdict.meets_line & shrinks & _is_tiny(cell)

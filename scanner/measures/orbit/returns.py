@@ -33,7 +33,7 @@ class Scales:
 
     def __init__(self, step: BlockMap, past_peak: Array, low: Array, high: Array) -> None:
         self._tolerances = TOLERANCES[low.dtype]
-        self._circles = jnp.array([[length or 0] for length in step.circles], low.dtype)
+        self._circles = step.lengths
         self._magnitude = jnp.maximum(-low, high)
         self.peak = jnp.maximum(past_peak, self._magnitude)
         borrowed = jnp.maximum(_BORROWED_SIZE * self.peak, self._tolerances.least_size)
@@ -119,7 +119,7 @@ def is_bounded(step: BlockMap, orbit: Orbit, escape: Array) -> Array:
 
 
 def skip(step: BlockMap, cell: Cell, steps: Array) -> Cell:
-    state = step.iterate(cell.orbit.state, steps)
+    state = step.iterate(step.unlocked(cell.orbit.state), steps)
     return cell._replace(orbit=cell.orbit._replace(state=state))
 
 

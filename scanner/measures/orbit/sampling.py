@@ -103,7 +103,7 @@ def sample(step: BlockMap, cell: Cell, piece: Piece, *, stride: int) -> Cell:
     stride of 1.
     """
     old, metric = cell.samples, cell.tangent.metric
-    state = jnp.where(piece.is_first, cell.orbit.state, old.state)
+    state = step.unlocked(jnp.where(piece.is_first, cell.orbit.state, old.state))
     tangent = jnp.where(piece.is_first, cell.tangent.direction, old.direction) * metric
     zero, zeros = jnp.zeros_like(cell.far), jnp.zeros_like(state)
     growths, one = jnp.zeros_like(old.growths), zero + 1

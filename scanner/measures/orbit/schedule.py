@@ -33,7 +33,8 @@ from scanner.measures.orbit import (
     verdicts,
 )
 from scanner.measures.orbit.cycles import search
-from scanner.measures.orbit.fates import Fates, as_bits
+from scanner.measures.orbit.fates import Fates, Populations, as_bits, in_populations
+from scanner.measures.orbit.laps import is_large
 from scanner.measures.orbit.records import (
     Approach,
     Cell,
@@ -224,14 +225,26 @@ def begin(step: BlockMap, start: Array) -> Cell:
             vector, vector, growths, vector, halves, halves, vector, tiny, number, number
         ),
         search=Search(tiny, whole, false),
-        cycle=Cycle(vector, whole, vector, number, number, number, whole, vector, vector, vector),
+        cycle=Cycle(
+            vector,
+            whole,
+            vector,
+            number,
+            number,
+            number,
+            whole,
+            vector,
+            vector,
+            vector,
+            number if is_large(step) else None,
+        ),
         approach=Approach(vector, tiny, *[number] * 7),
         verdict=Verdict(tiny + Regime.DIVERGENT.value, *[false] * 6),
     )
 
 
 def finish(
-    step: BlockMap, cell: Cell, *, populations: tuple[int, ...], if_divergent: bool, is_deep: bool
+    step: BlockMap, cell: Cell, *, populations: Populations, if_divergent: bool, is_deep: bool
 ) -> Fates:
     orbit, samples, cycle, regime = cell.orbit, cell.samples, cell.cycle, cell.verdict.regime
     has_cycle = (regime == Regime.PERIODIC) | (regime == Regime.NEUTRAL)
@@ -239,7 +252,7 @@ def finish(
 
     rounding = 16 * cycle.uncertainty * cycle.size
     collapsed = jnp.maximum(_COLLAPSE * orbit.magnitude, rounding)
-    is_population = jnp.array([[row in populations] for row in range(len(collapsed))])
+    is_population = in_populations(populations, len(collapsed))
     is_zero = is_population & (jnp.maximum(-cycle.low, cycle.high) <= collapsed)
     on_cycle = (
         *(cycle.growth / cycle.steps, cycle.growth_error / cycle.steps),

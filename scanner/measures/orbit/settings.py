@@ -47,7 +47,7 @@ class Settings:
     retries: int
     escape: float
     statistics: bool
-    populations: tuple[int, ...]  # their rows; the model's, and no key of the table
+    populations: tuple[range, ...]  # the rows of each; the model's, and no key of the table
 
     def longer(self, factor: int) -> Self:
         """For orbits that go on from where they ended, in case they are still in transit."""
@@ -155,7 +155,7 @@ def read_settings(context: Context) -> Settings:
         retries=integer("retries", 2, 0, limits.RETRIES),
         escape=escape,
         statistics=as_boolean(table.get("statistics", True), "[orbit] statistics"),
-        populations=context.model.population_rows,
+        populations=context.model.population_ranges,
     )
     steps = settings.transient + (settings.samples << settings.retries + 1)
     if context.model.never_repeats and steps > _MOST_COUNTED[precision]:

@@ -32,16 +32,18 @@ class RotationMeasure(Measure):
     def __init__(self, context: Context) -> None:
         model, where = context.model, "[rotation] variables"
         table = context.table("rotation", ("variables",))
-        wrapped = [name for name in model.variables if name in model.circles]
-        usual = wrapped[:1] or model.variables[:2]
+        wrapped = [name for name in model.labels if name in model.circles]
+        usual = wrapped[:1] or model.labels[:2]
         names = [context.variable(n, where) for n in as_texts(table.get("variables", usual), where)]
         is_pair = len(set(names)) == len(names) == 2
+        if is_pair:
+            context.require_few("turning round an equilibrium")
         if is_pair and STEP in model.clocks:
             raise InputError(
                 "a map with forcing or noise has no equilibrium to turn round. Its rotation number "
                 "needs a variable that lives on a circle, under [model.wrap]."
             )
-        if not (is_pair or (len(names) == 1 and names[0] in wrapped)):
+        if not (is_pair or (len(names) == 1 and names[0] in model.circles)):
             raise InputError(
                 "a rotation number needs two variables to turn in, or one that lives on a circle. "
                 f"Name them in {where}, or give the circle's length under [model.wrap]."
@@ -59,7 +61,7 @@ class RotationMeasure(Measure):
         from scanner.measures.rotation import turning
 
         fates = known[Fates]
-        rows = tuple(cells.model.variables.index(name) for name in self.settings["variables"])
+        rows = tuple(cells.model.row_of(name) for name in self.settings["variables"])
         if len(rows) == 1:
             found = turning.along_circle(engine, fates, rows[0], self.steps)
         else:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from scanner.backend.blocks import BlockMap, common_divisor, where
 from scanner.backend.compiler.elementary import turns
@@ -98,14 +98,16 @@ def start_on_circle(step: BlockMap, fates: Fates, *, row: int) -> Walk:
     Then the steps are probed all round the circle, and counted from the middle of their range."""
     point, length, rows = fates.point, step.circles[row] or 1, jnp.arange(len(fates.point))[:, None]
 
-    def turn(shifted: int, share: Array | float) -> Array:
+    def turn(shifted: int | Array, share: Array | float) -> Array:
         """With that variable moved by a share of its circle."""
-        moved = point + jnp.where(rows == shifted, share * (step.circles[shifted] or 0), 0)
+        moved = point + jnp.where(rows == shifted, share * step.lengths, 0)
         return (step.unwrapped(moved)[row] - moved[row]) / length
 
+    def try_turn(other: Array, is_lift: Array) -> Array:
+        return is_lift & (jnp.abs(turn(other, 1) - here) < 1e-3)
+
     here = turn(row, 0)
-    circles = (other for other, circle in enumerate(step.circles) if circle)
-    is_lift = (jnp.abs(jnp.stack([turn(other, 1) for other in circles]) - here) < 1e-3).all(axis=0)
+    is_lift = lax.fori_loop(0, len(point), try_turn, jnp.ones_like(here, bool))
 
     def probe(index: Array, seen: _Probed) -> _Probed:
         this = _near(turn(row, (index + 1).astype(point.dtype) / _PROBES), seen.last)
@@ -146,7 +148,7 @@ def start_forwards(
     step: BlockMap, fates: Fates, centre: Array, moves: Array, *, rows: tuple[int, ...]
 ) -> Walk:
     per_width = [1 / (fates.high[row] - fates.low[row]) for row in rows]
-    memory = jnp.stack([*centre, *per_width, jnp.full_like(centre[0], 0.5)])
+    memory = jnp.concatenate([centre, jnp.stack([*per_width, jnp.full_like(centre[0], 0.5)])])
     return walk_from(fates, memory, moves, 1)
 
 
@@ -156,7 +158,7 @@ def _goes_both_ways(forwards: Walk) -> Array:
 
 def start_signed(step: BlockMap, fates: Fates, forwards: Walk) -> Walk:
     """An orbit that also takes short steps backwards needs them counted as negative."""
-    memory = jnp.stack([*forwards.memory[:-1], jnp.zeros_like(fates.exponent)])
+    memory = jnp.concatenate([forwards.memory[:-1], jnp.zeros_like(fates.exponent[None])])
     return walk_from(fates, memory, _goes_both_ways(forwards), 1)
 
 

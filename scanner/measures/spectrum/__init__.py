@@ -1,11 +1,12 @@
-"""The spectrum measure: every Lyapunov exponent, the Kaplan-Yorke dimension and hyperchaos."""
+"""The spectrum measure: the Lyapunov exponents, the Kaplan-Yorke dimension and hyperchaos."""
 
 from dataclasses import replace
 from enum import IntEnum
 from typing import TYPE_CHECKING
 
+from scanner.common import limits
 from scanner.common.palette import Swatch
-from scanner.common.tables import Table
+from scanner.common.tables import Table, as_integer
 from scanner.measures import chart
 from scanner.measures.base import (
     Context,
@@ -48,9 +49,18 @@ class SpectrumMeasure(Measure):
     summaries = (Summary("hyperchaos", "hyperchaos"),)
 
     def __init__(self, context: Context) -> None:
-        context.table("spectrum")
-        dimension, precision = context.model.exponents, context.precision
-        self.settings = {}
+        table, dimension = context.table("spectrum", ("exponents",)), context.model.exponents
+        self.settings, self._count, precision = {}, None, context.precision
+        if "exponents" in table:
+            most = min(dimension, limits.DENSE_DIMENSION)
+            count = as_integer(table["exponents"], "[spectrum] exponents", min(2, most), most)
+            self.settings["exponents"] = count
+            self._count, dimension = count if count < dimension else None, count
+        if self._count is None:
+            context.require_few(
+                "the whole spectrum",
+                "Ask for its leading part, as with exponents = 8 under [spectrum].",
+            )
         self._samples = read_settings(context).samples
         self.steps = self._samples * max(1, dimension**2 // 4)
         ranked = Field("spectrum", precision, "Lyapunov exponents", index="spectrum_rank")
@@ -66,7 +76,7 @@ class SpectrumMeasure(Measure):
         from scanner.measures.spectrum.flows import flow_exponents
 
         exponents = flow_exponents if cells.model.flow else all_exponents
-        found = engine.fetch(exponents(engine, known[Fates], self._samples))
+        found = engine.fetch(exponents(engine, known[Fates], self._samples, self._count))
         return as_fields(self.fields, found._asdict())
 
     @staticmethod

@@ -31,14 +31,15 @@ from scanner.backend.compiler.elementary import log, log_magnitude
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
 from scanner.backend.matrices import eigenvalues, orthogonal_part
+from scanner.common.tables import Table
 from scanner.measures.averaging import (
     Walk,
     average,
     estimate,
     walk_from,
 )
-from scanner.measures.orbit.cycles import lap
 from scanner.measures.orbit.fates import Fates
+from scanner.measures.orbit.laps import is_large, lap
 from scanner.measures.orbit.sampling import generic_direction
 from scanner.measures.orbit.settings import Regime
 from scanner.measures.orbit.verdicts import least_signed
@@ -127,8 +128,12 @@ def _orthonormalise(vectors: Array) -> tuple[Array, Array]:
     return lax.fori_loop(0, len(vectors), add_vector, (blank, blank[0]))
 
 
-def all_exponents(engine: Engine, fates: Fates, samples: int) -> Spectrum:
+def all_exponents(engine: Engine, fates: Fates, samples: int, count: int | None) -> Spectrum:
+    """With a `count`, returns only so many of the leading ones."""
     dimension, shared = engine.program.directions, (float(samples),)
+    if count:
+        given = (fates, *multipliers_and_frame(engine, fates, samples, count))
+        return engine.compute(of_leading, None, given, shared)
     if dimension == 1:
         return engine.compute(of_one_variable, None, (fates,), shared)
     if dimension == 2:
@@ -140,8 +145,11 @@ def all_exponents(engine: Engine, fates: Fates, samples: int) -> Spectrum:
     return engine.compute(of_many_variables, None, (fates, exact, walk, volume), shared)
 
 
-def multipliers_and_frame(engine: Engine, fates: Fates, samples: int) -> tuple[Array, Walk]:
-    exact = engine.compute(from_multipliers, fates.parameters, (fates,), steps=64, load=Load.UNEVEN)
+def multipliers_and_frame(
+    engine: Engine, fates: Fates, samples: int, count: int | None = None
+) -> tuple[Array, Walk]:
+    options: Table = {"steps": 64, "load": Load.UNEVEN, "count": count}
+    exact = engine.compute(from_multipliers, fates.parameters, (fates,), **options)
     batch = engine.start(start_frame, fates.parameters, (fates, exact))
     return exact, average(batch, _Frame(), samples, warm_up=samples // 4)
 
@@ -183,29 +191,36 @@ def of_two_variables(step: None, fates: Fates, area: Walk, samples: Array) -> Sp
     return described(exponents, errors, 1 + area.memory[2], fates, samples)
 
 
-def from_multipliers(step: BlockMap, fates: Fates) -> Array:
+def from_multipliers(step: BlockMap, fates: Fates, *, count: int | None) -> Array:
     """A cycle's multipliers give its exponents exactly, but for those lost in their rounding.
 
     One above rounding to the power 0.4 keeps 60% of its digits. Smaller ones are left to the frame.
+    So are all of a large model's, if only its leading exponents are wanted.
     """
+    if count and is_large(step):
+        return jnp.full((count, len(fates)), jnp.nan, step.dtype)
     period, is_cycle = fates.period.astype(jnp.int32), fates.period > 0
-    found = lap(step, fates.point, fates.size, period, fates.size)
+    found = lap(step, fates.point, fates.size, period, fates.size, is_whole=True)
     moduli = eigenvalues(jnp.where(is_cycle, found.jacobian, 0)).modulus
     moduli = moduli[: len(moduli) - len(step.clocks)]  # theirs are 0
     is_resolved = moduli > step.noise**0.4  # the matrix's entries are near 1
     exponents = (log(moduli) + found.log_factor) / period.astype(moduli.dtype)
-    return jnp.where(is_resolved, exponents, jnp.nan)
+    return jnp.where(is_resolved, exponents, jnp.nan)[:count]
 
 
 def start_frame(step: BlockMap, fates: Fates, exact: Array) -> Walk:
     dimension, dtype = len(exact), exact.dtype
-    frame = np.linalg.qr(np.cos(np.arange(dimension**2) ** 2).reshape(dimension, -1))[0]
+    rows = len(step.circles) - len(step.clocks)
+    frame = np.linalg.qr(np.cos(np.arange(rows * dimension) ** 2).reshape(rows, -1))[0]
+    frame = frame if dimension == rows else frame.T
     widths = step.free(fates.extent) / step.free(fates.extent).max(axis=0)
     units = jnp.where(widths > jnp.finfo(dtype).eps, widths, 1)
-    vectors = jnp.broadcast_to(jnp.asarray(frame[..., None], dtype), (dimension, *exact.shape))
+    vectors = jnp.broadcast_to(jnp.asarray(frame[..., None], dtype), (dimension, *units.shape))
     memory = jnp.concatenate([vectors, units[None]])
     is_wanted = fates.is_bounded & jnp.isnan(exact[-1])
-    if step.flow:  # the last exponent comes from the volumes, and a section has one less
+    if step.flow and dimension < rows:
+        is_wanted &= step.stepping.is_sample(fates.point)
+    elif step.flow:  # the last exponent comes from the volumes, and a section has one less
         is_wanted = step.stepping.is_sample(fates.point) & jnp.isnan(
             exact[-2 - step.flow.has_section]
         )
@@ -233,6 +248,28 @@ def of_many_variables(
     exponents = jnp.concatenate([exponents[:-1], last[None]])
     errors = jnp.where(jnp.isnan(exact[-1]), frame.error[:-1], 0)
     return described(exponents, errors, resolved_count(exact, frame) + has_volume, fates, samples)
+
+
+def leading_exponents(exact: Array, frame: Walk) -> tuple[Array, Array]:
+    """Returns them for one step, with their errors."""
+    growths = mean_growth(frame)[:-1]
+    growths, errors = descending([growths], growths, frame.error[:-1])
+    return where(jnp.isnan(exact), (growths, errors), (exact, 0))
+
+
+def of_leading(step: None, fates: Fates, exact: Array, frame: Walk, samples: Array) -> Spectrum:
+    exponents, errors = leading_exponents(exact, frame)
+    is_first = (np.arange(len(exact)) == 0)[:, None] & (fates.period > 0)
+    exponents, errors = where(is_first, (fates.exponent, fates.error), (exponents, errors))
+    return partly_described(
+        described(exponents, errors, resolved_count(exact, frame), fates, samples)
+    )
+
+
+def partly_described(leading: Spectrum) -> Spectrum:
+    """The dimension is unknown if the volumes of all these directions still grow."""
+    is_beyond = leading.kaplan_yorke >= len(leading.spectrum)
+    return leading._replace(kaplan_yorke=jnp.where(is_beyond, jnp.nan, leading.kaplan_yorke))
 
 
 def mean_growth(walk: Walk) -> Array:

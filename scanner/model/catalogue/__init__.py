@@ -7,7 +7,7 @@ from typing import Any
 from scanner.common.tables import Table
 from scanner.common.text import parse_toml
 from scanner.model.catalogue import budmoth_multispray
-from scanner.model.equations import EquationModel
+from scanner.model.indexed import typed_model
 from scanner.model.model import Model
 
 _GENERATED = {"budmoth-multispray": budmoth_multispray.tables}
@@ -34,4 +34,4 @@ def list_models() -> dict[str, Model]:
     Returns:
         A dict of each `Model`. A job can also give the name alone.
     """
-    return {name: EquationModel(tables(name, {}), name) for name in names()}
+    return {name: typed_model(tables(name, {}), name) for name in names()}

@@ -80,6 +80,7 @@ class FlowProgram(Program):
         has_stops = parts.switches.are_any or flow.events or flow.prelude or flow.chooses_section
         self.flow = flow._replace(is_switched=bool(has_stops))
         self._parts, self._places, self._is_exact = parts, places, is_exact
+        self.sites = parts.variables.sites
         self.can_slide = self.flow.is_switched and bool(parts.switches.can_slide.any())
         self.operations = _TYPICAL_STEPS * runge_kutta.STAGES * (parts.work + 12 * size)
         self._method = Method(runge_kutta.DOP853, is_exact)
@@ -158,6 +159,17 @@ class FlowProgram(Program):
         )
         pushed = jnp.append(self._without_idle(ending.found.tangent), ending.time_tangent)
         return self._image(state, ending), jnp.where(is_sound, pushed, jnp.inf)
+
+    def along_for(
+        self, equations: Equations, state: Array, tangent: Array, trials: Array
+    ) -> tuple[Array, Array]:
+        """`along`, but it ends after so many trials if no sample has come. It so goes on at rest."""
+        ending = self._integrate(equations, state, Augmentation(tangent[:-1]), trials)
+        is_undefined = ending.outcome == Outcome.UNDEFINED.value
+        image = self.stepping.sampled(ending.found.state, ending.time)
+        return jnp.where(is_undefined, jnp.nan, image), jnp.append(
+            ending.found.tangent, 0 * ending.time
+        )
 
     def survey(self, equations: Equations, state: Array, trials: Array) -> Survey:
         ending = self._integrate(equations, state, Augmentation(surveys=True), trials)

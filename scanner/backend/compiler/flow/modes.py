@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from scanner.backend.compiler.flow.equations import Equations, Parts, Terms
@@ -109,8 +108,8 @@ class HeldEquations(Equations):
 
     def _surface(self, state: Array, time: Array) -> Array:
         margins, flags = self.evaluated(state, time).margins, self.mode.surface
-        borders = np.flatnonzero(self.switches.for_borders(self.switches.can_slide)).tolist()
-        return jnp.stack([jnp.where(flags[i] > 0, margins[i], 0) for i in borders]).sum()
+        can_slide = self.switches.for_borders(self.switches.can_slide)
+        return jnp.where(can_slide & (flags > 0), margins, 0).sum()
 
     def _on(self, sides: Array, state: Array, time: Array, *, is_open: bool = False) -> Array:
         given = (self.prepared(self.switches.program), jnp.append(state, time), sides)
