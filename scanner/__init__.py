@@ -9,6 +9,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from scanner.common import display as _display
 from scanner.common.errors import InputError, ScannerError
 from scanner.version import __version__
 
@@ -74,6 +75,15 @@ def _moved_to(home: str, name: str) -> Any:
 for _old, _home in _MOVED.items():
     _stand_in = sys.modules[f"scanner.{_old}"] = ModuleType(f"scanner.{_old}")
     vars(_stand_in).update(__getattr__=partial(_moved_to, _home), __path__=[])
+
+
+def _as_html(result: "Result") -> str:
+    from scanner.apps.summary import as_html
+
+    return as_html(result)
+
+
+_display.as_html = _as_html
 
 
 def __getattr__(name: str) -> Any:

@@ -75,8 +75,8 @@ def diagram(
     tables["measure"] = measures
     result = scan(job, stored, device=device, backend=backend, overwrite=overwrite, **tables)
     if data is not None and suffix == ".csv":
-        names = [ranges[0].name, "regime", "period", "lyapunov", *given.model.shown]
-        write_csv(data, names, _rows(result, ranges[0].name, given.model.shown))
+        names = [ranges[0].name, "regime", "period", "lyapunov", *given.model.fielded]
+        write_csv(data, names, _rows(result, ranges[0].name, given.model.fielded))
     if output is not None:
         if cycling is None and bifurcations and not given.model.never_repeats:
             found = if_any(lambda: along_ranges(job, tables))

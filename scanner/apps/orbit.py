@@ -12,18 +12,20 @@ from scanner.common.errors import InputError, unknown
 from scanner.common.files import PathLike, check_data, prepare_output, write_csv
 from scanner.common.tables import Table, as_integer, as_texts, canonical_name
 from scanner.common.wording import plain, symbol
-from scanner.graphics import paths, portrait
+from scanner.graphics import paths, portrait, space_time
 from scanner.graphics.overlays import add_keys
 from scanner.graphics.saving import check_picture, save_picture
 from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
 from scanner.measures.basins.attractors import attractor_name
 from scanner.measures.rotation import can_rotate
+from scanner.model.map import at_site, without_site
 
 log = logging.getLogger(__name__)
 
 _MOST_SPECTRUM = 16  # variables; beyond that it is slow, and the job must ask for it
 _MOST_TITLED = 4
+_MOST_NUMBERS = 2**22  # of the attractor's points
 
 
 def orbit(
@@ -42,6 +44,8 @@ def orbit(
 ) -> Table:
     """Classify one orbit, and draw its phase portrait and time series.
 
+    A model with sites gets a space-time picture instead, which has a colour for each site and step.
+
     >>> orbit(model="logistic", parameters={"r": 3.2})["period"]
     2
 
@@ -50,8 +54,9 @@ def orbit(
             held at their middles.
         output: A .png, .pdf or .svg file to write.
         data: A .csv file for the first steps and the attractor's points.
-        steps: How many of the first steps to keep.
-        variables: The one or two to draw; by default the first two. One gives a cobweb.
+        steps: How many of the first steps to keep, and to show in a space-time picture.
+        variables: The one or two to draw; by default the first two. One gives a cobweb, or
+            the space-time picture of an array.
         nullclines: Whether to draw the curves on which a step leaves a variable unchanged.
         ax: An Axes to draw the portrait on, without the time series.
         title: Shown as plain text. The default is the classification.
@@ -65,7 +70,8 @@ def orbit(
         `equilibria`, with None where there is no value; and `series` and `attractor`, an array
         for each variable. A flow also has `return_time`, `cause` and `paths`. The last holds, for
         `series` and for `attractor`, the continuous path's `time` and `state`, and the places of
-        the `samples` in them.
+        the `samples` in them. Of an array, those hold its first site. `sites` then has the whole
+        arrays for `series` and for `attractor`, with the steps first.
     """
     check_picture(output, dpi)
     steps = as_integer(steps, "steps", 1, limits.TRAJECTORY_POINTS)
@@ -80,17 +86,24 @@ def orbit(
     point = Point(resolved)
     found = point.describe(steps)
     if data is not None:
-        rows = (
-            [part, step, *state]
-            for part in ("series", "attractor")
-            for step, state in enumerate(np.column_stack(list(found[part].values())).tolist())
+        write_csv(
+            data,
+            *(_path_table if "paths" in found and "sites" not in found else _step_table)(found),
         )
-        names_in_file = ["part", "step", *found["series"]]
-        write_csv(data, *(_path_table(found) if "paths" in found else (names_in_file, rows)))
     if output is None and ax is None:
         return found
 
     described, heading = resolved.describe(), classification(found)
+    if arrays := [name for name in names if name in resolved.model.sites]:
+        if ax is None:
+            figure = space_time.new_figure(found, described, arrays)
+            ax, usual = figure.axes[0], f"{_place(resolved, found)}: {heading}"
+            figure.suptitle(usual if title is None else plain(title), fontsize="medium")
+        else:
+            space_time.draw(ax, found, described, arrays[0], legend=legend)
+            ax.set_title(heading if title is None else plain(title), fontsize="medium")
+        save_picture(ax, output, dpi)
+        return found
     if ax is None:
         ax, series = portrait.new_figure(len(found["series"]))
         (paths if "paths" in found else portrait).draw_series(series, found, described, names)
@@ -106,6 +119,27 @@ def orbit(
         add_keys([ax], keys)
     save_picture(ax, output, dpi)
     return found
+
+
+def _step_table(found: Table) -> tuple[list[str], Iterator[list[Any]]]:
+    def columns(part: str) -> Table:
+        arrays, each = found.get("sites", {}).get(part, {}), {}
+        for name in (
+            name for name in found[part] if name in arrays or without_site(name) not in arrays
+        ):
+            values = arrays.get(name, found[part][name])
+            sites = np.ndindex(values.shape[1:])
+            each |= {at_site(name, np.add(x, 1)) if x else name: values[:, *x] for x in sites}
+        return each
+
+    rows = (
+        [part, step, *state]
+        for part in ("series", "attractor")
+        for step, state in enumerate(
+            zip(*(x.tolist() for x in columns(part).values()), strict=False)
+        )
+    )
+    return ["part", "step", *columns("series")], rows
 
 
 def _path_table(found: Table) -> tuple[list[str], Iterator[list[Any]]]:
@@ -127,14 +161,18 @@ def _at_one_point(job: JobSource, tables: Table) -> Job:
                 "axis '%s' is held at its middle, %g. Choose a value with --set %s=VALUE.",
                 *(axis.name, held[axis.name][0], axis.name),
             )
-    measures = ["trajectory", *(["rotation"] if can_rotate(given.model) else [])]
+    measures = [
+        "trajectory",
+        *(["rotation"] if can_rotate(given.model) and not given.model.sites else []),
+    ]
     if len(given.model.variables) <= _MOST_SPECTRUM or given.has("spectrum"):
         measures.append("spectrum")
-    points = given.settings("trajectory").get("points", given.model.kind.portrait_points)
+    usual = min(given.model.kind.portrait_points, _MOST_NUMBERS // len(given.model.variables))
+    points = given.settings("trajectory").get("points", usual)
     trajectory = {"points": points} | dict(tables.get("trajectory", {}))
     changed = {"measure": measures, "axes": held, "trajectory": trajectory}
     held_only = read_job(job, tables | {"measure": "orbit", "axes": held}, fewest_axes=0)
-    if not held_only.model.never_repeats:
+    if not (held_only.model.never_repeats or held_only.model.sites):
         measures.append("equilibrium")
     return read_job(job, tables | changed, fewest_axes=0)
 
@@ -148,7 +186,7 @@ def _drawn_variables(job: Job, given: Sequence[str] | None) -> list[str]:
     for name in names:
         if name not in known:
             raise unknown("state variable", name, known)
-    if len(names) != min(len(known), 2):
+    if len(names) != min(len(known), 2) and not (len(names) == 1 and names[0] in job.model.sites):
         raise InputError(f"a portrait of this map needs {min(len(known), 2)} of its variables.")
     return names
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from scanner.apps.paths import PathTracer
 from scanner.backend.engine import Engine
+from scanner.backend.krylov import MOST_DENSE
 from scanner.backend.pool import cpu_engine
 from scanner.common.arrays import Values, short_way
 from scanner.common.tables import Table
@@ -25,6 +26,7 @@ from scanner.model.expression import as_expression
 
 _GRID = 300
 _MOST_RETURNS = 200  # of a flow, whose path is drawn
+_MOST_PATH_ROWS = 20_000  # returns times variables
 _MARGIN = 0.12
 _MOST_BOUNDARIES = 4  # on which equilibria are sought with a population at 0
 _FURTHEST = 30  # that a portrait follows an escaping orbit, as a multiple of its start
@@ -32,8 +34,8 @@ _FURTHEST = 30  # that a portrait follows an escaping orbit, as a multiple of it
 
 class Point:
     def __init__(self, job: Job, engine: Engine | None = None) -> None:
-        self.job, self.variables = job, job.model.variables
-        self._free = job.model.over_period.variables
+        self.job, self.variables = job, job.model.labels
+        self._free = job.model.over_period.labels
         self.engine = engine or cpu_engine(job.model, job.precision)
         self.cells = job.cells([np.zeros(1, np.intp)] * len(job.axes))
         self.known = Known()
@@ -56,7 +58,11 @@ class Point:
         ]
         is_bounded, pieces = bool(fate.is_bounded[0]), int(fate.period[0])
         model = self.job.model
-        if fate.is_aperiodic[0] and (model.flow or model.forcing or not model.clocks):
+        # Among many variables, no points are near enough to show an attractor's pieces.
+        has_pieces = len(model.variables) <= MOST_DENSE and (
+            model.flow or model.forcing or not model.clocks
+        )
+        if fate.is_aperiodic[0] and has_pieces:
             pieces = describe_attractor(self._orbits, fate, 0, escape).pieces
 
         def number(name: str) -> Any:
@@ -67,25 +73,39 @@ class Point:
         length = self.job.settings("trajectory")["points"]
         later_states = trajectories(self._orbits, fate.parameters, fate.point, length)[..., 0]
         points = program.decode(later_states).T[:, : None if is_bounded else 0]
-        return {
-            "parameters": {name: float(np.ravel(cells.values[name])[0]) for name in parameters},
-            "start": self._named(cells.start[:, 0].tolist()),
-            "regime": Regime(fate.regime[0]).name.lower(),
-            "period": int(fate.period[0]),
-            "pieces": pieces,
-            **{n: number(n) for n in ("lyapunov", "lyapunov_error", "spectrum", "rotation")},
-            "spectrum_resolved": number("spectrum_resolved"),
-            "locked": locked if locked[1] else None,
-            "equilibria": self._equilibria() if self.job.has("equilibrium") else [],
-            "series": self._named(series.T),
-            "attractor": self._named(points),
-        } | (self._of_flow(series.T, points, returns) if self.job.model.flow else {})
+        return (
+            self._of_sites(series, points.T[: steps + 1])
+            | {
+                "parameters": {name: float(np.ravel(cells.values[name])[0]) for name in parameters},
+                "start": self._named(cells.start[:, 0].tolist()),
+                "regime": Regime(fate.regime[0]).name.lower(),
+                "period": int(fate.period[0]),
+                "pieces": pieces,
+                **{n: number(n) for n in ("lyapunov", "lyapunov_error", "spectrum", "rotation")},
+                "spectrum_resolved": number("spectrum_resolved"),
+                "locked": locked if locked[1] else None,
+                "equilibria": self._equilibria() if self.job.has("equilibrium") else [],
+                "series": self._named(series.T),
+                "attractor": self._named(points),
+            }
+            | (self._of_flow(series.T, points, returns) if self.job.model.flow else {})
+        )
+
+    def _of_sites(self, series: Values, points: Values) -> Table:
+        model = self.job.model
+        shapes = {name: model.sites[name] for name in model.fielded if name in model.sites}
+        parts = {
+            part: {n: states[:, model.rows[n]].reshape(-1, *shape) for n, shape in shapes.items()}
+            for part, states in (("series", series), ("attractor", points))
+        }
+        return {"sites": parts} if shapes else {}
 
     def _of_flow(self, series: Values, points: Values, returns: int) -> Table:
         """A cycle's path is two laps of it."""
         fate, model = self.fate, self.job.model
         tracer = PathTracer(self._orbits, fate.parameters[:, 0])
-        laps = 2 * int(fate.period[0]) or returns
+        returns = min(returns, max(_MOST_PATH_ROWS // len(model.variables), 1))
+        laps = min(2 * int(fate.period[0]) or returns, _MOST_PATH_ROWS // len(model.variables) + 1)
         stepping = self.engine.program.stepping
         late = points[:, : laps + 1 if stepping.is_sample(fate.point)[0] else 0]
         paths = {
@@ -100,7 +120,7 @@ class Point:
                 part: {
                     "time": path.times,
                     "samples": path.samples,
-                    "state": self._named(path.states, model.variables[:-1]),
+                    "state": self._named(path.states, self.variables[:-1]),
                 }
                 for part, path in paths.items()
             },
@@ -122,11 +142,13 @@ class Point:
 
     def _named(self, values: Any, names: tuple[str, ...] = ()) -> Table:
         pairs = zip(names or self.variables, values, strict=True)
-        return {name: value for name, value in pairs if name in self.job.model.drawn}
+        drawn = self.job.model.drawn
+        return {name: value for name, value in pairs if name in drawn}
 
     @property
     def _free_rows(self) -> list[int]:
-        return list(map(self.variables.index, self._free))
+        clocks = self.job.model.clocks
+        return [row for row, name in enumerate(self.variables) if name not in clocks]
 
     def _equilibria(self) -> list[Table]:
         """All that the search finds, those with a population of 0 included."""
@@ -161,7 +183,8 @@ class Point:
 
     def step_field(self, found: Table, names: list[str]) -> StepField:
         """Variables that are not drawn are held at the equilibrium, or else at the start."""
-        is_forced = bool(self.job.model.clocks)  # then no one curve holds for every step
+        # With a clock or with sites, no one curve holds for every step.
+        is_forced = bool(self.job.model.clocks or self.job.model.sites)
         centre = self.cells.start if is_forced else self.engine.fetch(self.known[Equilibria].point)
         held = self.cells.start if np.isnan(centre).any() else centre
         rows = [self.variables.index(name) for name in names]

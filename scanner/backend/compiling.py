@@ -1,11 +1,12 @@
 """Knowing what is being compiled, so that a scan can show it, and can stop in the middle of it."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from weakref import WeakSet
 
 _active: dict[int, str] = {}  # by thread
-_abandoned: set[int] = set()
+_abandoned: WeakSet[threading.Thread] = WeakSet()
 
 
 class Abandoned(BaseException):
@@ -15,13 +16,12 @@ class Abandoned(BaseException):
 @contextmanager
 def working_on(kernel: str) -> Iterator[None]:
     thread = threading.get_ident()
-    _abandoned.discard(thread)
+    stop_if_cancelled()
     _active[thread] = kernel
     try:
         yield
     finally:
         _active.pop(thread, None)
-        _abandoned.discard(thread)
 
 
 def current() -> list[str]:
@@ -29,10 +29,11 @@ def current() -> list[str]:
     return list(_active.copy().values())
 
 
-def abandon(threads: set[int]) -> None:
-    _abandoned.update(threads & _active.copy().keys())
+def abandon(threads: Iterable[threading.Thread]) -> None:
+    """Has these threads give up what they are compiling, and begin nothing more."""
+    _abandoned.update(threads)
 
 
 def stop_if_cancelled() -> None:
-    if _abandoned and threading.get_ident() in _abandoned:
+    if _abandoned and threading.current_thread() in _abandoned:
         raise Abandoned

@@ -1,7 +1,4 @@
-"""Any JAX function of a row of numbers, as native code that takes a few rows at a time.
-
-XLA spends longer on each operation within a loop than a flow's whole step needs.
-"""
+"""Any JAX function of a row of numbers, run as a kernel whose cells are the rows."""
 
 from collections.abc import Callable, Sequence
 
@@ -10,21 +7,10 @@ import numpy as np
 from jax import Array
 
 from scanner.backend.compiler.program import Clocks, Program
-from scanner.backend.device import Executable
 from scanner.backend.engine import Engine
 from scanner.backend.host import Host
-from scanner.backend.ir.form import UntranslatableError
-from scanner.backend.kernels import Call, Load
-from scanner.backend.llvm.executable import compile_natively
+from scanner.backend.kernels import Load
 from scanner.common.arrays import Values
-
-
-class _NativeOnly(Host):
-    def executable(self, program: Program, call: Call) -> Executable:
-        found = self._processor and compile_natively(program, call, self._processor, False)
-        if not found or isinstance(found, str):
-            raise UntranslatableError(found)
-        return found
 
 
 class _NoStep(Program):
@@ -35,20 +21,16 @@ class _NoStep(Program):
         return state
 
 
-def natively(function: Callable[[Array], Array], rows: Values) -> Callable[[Values], Values] | None:
-    """For float64 rows like these. None if native code cannot do it."""
+def compiled(function: Callable[[Array], Array], variables: int) -> Callable[[Values], Values]:
+    """Takes float64 rows. `variables` counts those of the model, which says what to unroll."""
     # Being opaque, it is cached under its own code.
-    engine = Engine(_NoStep((None,), np.dtype(float), "", True, Clocks()), _NativeOnly())
+    engine = Engine(_NoStep((None,) * variables, np.dtype(float), "", True, Clocks()), Host())
 
     def rowwise(step: None, columns: Array) -> Array:
         return jax.vmap(function, in_axes=-1, out_axes=-1)(columns)
 
     def run(rows: Values) -> Values:
         found = engine.compute(rowwise, None, (engine.upload(rows.T),), load=Load.FEW)
-        return np.moveaxis(engine.fetch(found), -1, 0)
+        return np.moveaxis(engine.device.download(found), -1, 0)
 
-    try:
-        run(rows[:0])
-    except UntranslatableError:
-        return None
     return run

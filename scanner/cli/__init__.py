@@ -13,6 +13,7 @@ from typing import Any
 
 import click
 
+from scanner.backend import compiling
 from scanner.cli.bifurcations import bifurcations
 from scanner.cli.pictures import diagram, explore, figures, orbit
 from scanner.cli.results import attractors, info, merge, models, plot, tongues
@@ -23,6 +24,9 @@ from scanner.version import __version__
 
 _COMMANDS = [scan, submit, merge, devices, bench, diagram, orbit, figures, explore]
 _COMMANDS += [info, plot, bifurcations, tongues, attractors, models]
+
+_INTERRUPTED = "interrupted. Finished tiles are kept; run the same command to resume."
+_GRACE = 0.5  # seconds
 
 
 class _Messages(logging.Handler):
@@ -58,9 +62,7 @@ class _Scanner(click.Group):
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
         except KeyboardInterrupt:
-            failure = click.ClickException(
-                "interrupted. Finished tiles are kept; run the same command to resume."
-            )
+            failure = click.ClickException(_INTERRUPTED)
         except Exception as error:
             if os.environ.get("SCANNER_DEBUG"):
                 raise
@@ -87,6 +89,22 @@ def _as_failure(error: Exception) -> click.ClickException:
     )
 
 
+def _interrupt(ctx: click.Context, *_: object) -> None:
+    timer = threading.Timer(_GRACE, _leave_if_compiling)
+    timer.daemon = True
+    timer.start()
+    ctx.call_on_close(timer.cancel)
+    raise KeyboardInterrupt
+
+
+def _leave_if_compiling() -> None:
+    """JAX and a GPU's driver cannot be stopped while they compile. Every file is renamed into
+    place, so none is left half written."""
+    if compiling.current():
+        click.echo(f"Error: {_INTERRUPTED}", err=True)
+        os._exit(1)
+
+
 def _prepare_process(ctx: click.Context) -> None:
     from scanner.backend.xla.plugins import hide_stale
 
@@ -97,8 +115,11 @@ def _prepare_process(ctx: click.Context) -> None:
     ctx.call_on_close(lambda: logger.removeHandler(handler))
     if threading.current_thread() is threading.main_thread():
         # Batch systems end a job with SIGTERM, and Windows has Ctrl-Break. Stop as for Ctrl-C.
-        for number in {signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)}:
-            previous = signal.signal(number, signal.default_int_handler)
+        numbers = {signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)}
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            numbers.add(signal.SIGINT)
+        for number in numbers:
+            previous = signal.signal(number, partial(_interrupt, ctx))
             ctx.call_on_close(partial(signal.signal, number, previous))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

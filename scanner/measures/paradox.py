@@ -138,7 +138,13 @@ class ParadoxMeasure(Measure):
 
 
 def dose_response(
-    step: None, point: "Array", stability: "Array", shift: "Array", undosed: "Array", *, rows: tuple[int, int]
+    step: None,
+    point: "Array",
+    stability: "Array",
+    shift: "Array",
+    undosed: "Array",
+    *,
+    rows: tuple[int, int],
 ) -> tuple["Array", ...]:
     """The kernel that gives the three fields, for the mean of so many rows from the first."""
     import jax.numpy as jnp

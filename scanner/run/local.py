@@ -2,6 +2,7 @@
 
 import math
 import platform
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
@@ -10,6 +11,7 @@ import h5py
 import jax
 import numpy as np
 
+from scanner.backend import compiling
 from scanner.backend.compiler import trace
 from scanner.backend.engine import Engine
 from scanner.backend.hardware import Hardware, usable_cores
@@ -60,7 +62,11 @@ class LocalRunner:
         at_once = -(-group.threads // batches_a_tile) + len(group.engines)
         threads = max(group.threads, usable_cores())  # the CPU may have to take over
         # One pool computes batches. The other splits tiles into them, and saves what comes back.
-        with ThreadPoolExecutor(threads) as workers, ThreadPoolExecutor(at_once) as keepers:
+        started: list[threading.Thread] = []
+        workers = ThreadPoolExecutor(
+            threads, initializer=lambda: started.append(threading.current_thread())
+        )
+        with workers, ThreadPoolExecutor(at_once) as keepers:
 
             def finish(tile: int, batch: int) -> None:
                 save(tile, self.compute(tiling.region(tile), batch, workers.map, progress.add))
@@ -68,14 +74,15 @@ class LocalRunner:
             running: set[Future[None]] = set()
             try:
                 for tile in map(int, tiles):
-                    running = _wait_until(running, at_once - 1)
+                    running = _wait_until(running, at_once - 1, progress)
                     # The last tiles come in smaller batches, so that the threads end together.
                     share = max(-(-cells // sharers), batch // _LAST_PIECES, least)
                     running.add(keepers.submit(finish, tile, min(batch, share)))
                     cells -= tiling.cells(tile)
-                _wait_until(running, 0)
+                _wait_until(running, 0, progress)
             except BaseException:
                 self._pool.cancelled.set()
+                compiling.abandon(started)
                 raise
         self._pool.release()
 
@@ -98,9 +105,10 @@ class LocalRunner:
         return Tile(*found, combine([*self._pool.provenance(), _VERSIONS]))
 
 
-def _wait_until(running: set[Future[None]], most: int) -> set[Future[None]]:
+def _wait_until(running: set[Future[None]], most: int, progress: Progress) -> set[Future[None]]:
     while len(running) > most:
         done, running = wait(running, _HEEDING_SECONDS, FIRST_COMPLETED)
+        progress.show_compiling(compiling.current())
         for future in done:
             future.result()
     return running

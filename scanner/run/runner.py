@@ -13,6 +13,7 @@ from scanner.store.tiles import PackedTile, Tile
 
 _SHARE_A_LINE = 0.1
 _SECONDS_A_LINE = 60
+_BRIEF_COMPILE = 3  # seconds, of which a log is not told
 Save = Callable[[int, Tile | PackedTile], None]
 
 
@@ -24,6 +25,8 @@ class Progress:
         self._began = self._reported = (time.monotonic(), done)
         self._lock = threading.Lock()
         self._bar = None
+        self._compiling = self._compiling_told = 0.0  # seconds
+        self._polled = time.monotonic()
         if enabled and sys.stderr.isatty():
             from tqdm import tqdm  # slow to load, and a batch job has no use for it
 
@@ -44,6 +47,22 @@ class Progress:
                 self._bar.update(cells)
             elif self._enabled:
                 self._write_line_if_due()
+
+    def show_compiling(self, kernels: list[str]) -> None:
+        """Takes those that are being compiled now. It is called several times a second."""
+        before, self._polled = self._polled, time.monotonic()
+        self._compiling += self._polled - before if kernels else 0
+        text = f"compiling {', '.join(kernels)}; {self._compiling:.0f} s so far" if kernels else ""
+        if self._bar is not None:
+            if text or self._bar.postfix:
+                self._bar.set_postfix_str(text)
+        elif (
+            self._enabled and text and self._compiling >= 2 * self._compiling_told + _BRIEF_COMPILE
+        ):
+            self._compiling_told = self._compiling
+            print(
+                f"{text.capitalize()}. This is done once for a model.", file=sys.stderr, flush=True
+            )
 
     def _write_line_if_due(self) -> None:
         now = time.monotonic()

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from scanner.common import display
 from scanner.common.arrays import Values
 from scanner.common.errors import ScannerError
 from scanner.common.files import PathLike
@@ -86,9 +87,7 @@ class Result:
 
     def _repr_html_(self) -> str:
         """For a notebook."""
-        from scanner.apps.summary import as_html
-
-        return as_html(self)
+        return display.as_html(self)
 
     def to_xarray(self) -> "xarray.Dataset":
         """All the fields in memory, with the coordinates and attributes that the file has.

@@ -29,7 +29,7 @@ def in_float64():
         yield
 
 
-@pytest.mark.parametrize("take", [runge_kutta.written_out, runge_kutta.in_a_loop])
+@pytest.mark.parametrize("take", [runge_kutta.take_step])
 def test_a_step_has_order_eight(take):
     """x' = -2 t x² has the solution 1/(1 + t²). Halving a step divides its error by about 2^9."""
 

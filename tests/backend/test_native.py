@@ -71,7 +71,7 @@ def test_kernels_compile_for_processors_that_may_not_be_here(
     monkeypatch.setattr(Host, "executable", noting)
     scanner.scan(PLANE, device="cpu")
     for kernel in ("advance", "sample", "search"):
-        assert executable._compile(*calls[kernel], other, False).code.startswith(magic)
+        assert executable._compile(*calls[kernel], other, False).objects[0].startswith(magic)
 
 
 def assert_lanes_alike(job, **options):

@@ -181,11 +181,10 @@ def test_subnormals_are_flushed_in_the_kernel_alone(natively):
         lambda x: x @ x.T @ x,
         lambda x: jnp.sort(x, axis=0),
         lambda x: (x * 1j).imag,
-        lambda x: x[0] * jnp.ones((400, 1)),
-        lambda x: lax.scan(lambda total, row: (total + row, None), x[0], x)[0],
-        lambda x: 2 * lax.scan(lambda y, _: (y + 1, y), x, length=3)[1],
+        lambda x: x.at[np.array([1, 0])].add(x),
+        lambda x: lax.scan(lambda total, cell: (total + cell, None), x[:, 0], x.T)[0],
     ],
 )
 def test_what_it_cannot_do_is_refused(function):
     with pytest.raises(UntranslatableError):
-        translate(jax.make_jaxpr(function)(jax.ShapeDtypeStruct((2, CELLS), np.float32)))
+        translate(jax.make_jaxpr(function)(jax.ShapeDtypeStruct((2, CELLS), np.float32)), 320)

@@ -111,7 +111,7 @@ def test_a_float32_matrix_product_keeps_all_its_digits():
         return jax.lax.fori_loop(0, 2, once, once(0, jnp.stack(state)))
 
     program = trace(as_map(scanner.Model(step, start={"x": 1, "y": 1})), "float32")
-    function = jax.jit(lambda x: program.step(tuple(x), program.prepare(()), polynomials=False))
+    function = jax.jit(lambda x: program.step(x, program.prepare(()), polynomials=False))
     text = function.trace(np.ones(2, np.float32)).lower(lowering_platforms=("cuda",)).as_text()
     assert text.count("dot_general") == text.count("precision = [HIGHEST, HIGHEST]") == 2
 

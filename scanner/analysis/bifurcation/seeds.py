@@ -61,7 +61,9 @@ class Seeds:
         self._along = spread(_SEEDS[axes])
         cells = _cells(own, np.concatenate([on_line(*line, self._along) for line in self.lines]))
         self._roots = every_equilibrium(self._engine.over_period, cells, search)
-        self._populations = np.isin(own.model.variables, own.model.populations) & search.positive
+        self._populations = (
+            np.isin(range(len(own.model.variables)), own.model.population_rows) & search.positive
+        )
         scale = _scale(self._roots, search.guess_for(cells))
         program = self._engine.program
         if isinstance(program, FlowProgram):
@@ -134,7 +136,7 @@ class Seeds:
     @cached_property
     def _settings(self) -> Settings:
         given = {key: self._job.settings("orbit")[key] for key in KEYS} | {"statistics": False}
-        return Settings(**given, populations=self._job.model.population_rows)
+        return Settings(**given, populations=self._job.model.population_ranges)
 
     def _fates(self, places: Values) -> Fates:
         cells = _cells(self._job, places)

@@ -17,11 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.cache import compile_cached
+from scanner.backend import rowwise
 from scanner.backend.compiler import Program
 from scanner.backend.compiler.pieces import Pieces, Stepped
-from scanner.backend.rowwise import natively
-from scanner.backend.xla import runtime
 from scanner.common.arrays import Values, short_way
 from scanner.common.tables import Table
 from scanner.job.job import Job
@@ -30,8 +28,6 @@ from scanner.model.expression import evaluate_all
 PLACES = 2
 # Stand-ins for a population of 0. In the slope of f/x, terms of order 1/x cancel.
 _ALMOST_ZERO, _SAFE_TO_DIFFERENTIATE = 1e-40, 1e-6
-_NARROW, _WIDE = 16, 256  # rows in a call, for a small map
-_NUMBERS_A_CALL = 256
 
 
 class Site(NamedTuple):
@@ -98,7 +94,7 @@ class Stepper:
         """The Taylor series of the image of a curve through each site. Both have a row for each
         power from the first, and are of the plain state."""
         flat = curve.reshape(*curve.shape[:-2], -1)
-        return self._call(self._series, (curve.shape[-2],), site, flat, always_wide=True)
+        return self._call(self._series, (curve.shape[-2],), site, flat)
 
     def _call(
         self,
@@ -106,9 +102,8 @@ class Stepper:
         static: tuple[Any, ...],
         site: Site,
         *more: Values,
-        always_wide: bool = False,
     ) -> Values:
-        """JAX is slow to take each argument, so the rows travel in one array."""
+        """A site's parts, and the others, make one row of a kernel's argument."""
         parts = (*site, *more)
         stack = (more[0] if more else site.held).shape[:-1]
         ends = [*accumulate(part.shape[-1] for part in parts)]
@@ -116,37 +111,15 @@ class Stepper:
         for part, end in zip(parts, ends, strict=True):
             rows[..., end - part.shape[-1] : end] = part
         rows = rows.reshape(-1, ends[-1])
-        is_wide = (always_wide or len(rows) > _WIDE) and not self._program.flow
-        if (key := (function.__name__, static, is_wide)) not in self._executables:
+        if (key := (function.__name__, static)) not in self._executables:
 
             def of_row(row: Array) -> Array:
                 given = jnp.split(row, ends[:-1])
                 return function(*static, Site(*given[: len(site)]), *given[len(site) :])
 
-            native = self._program.flow and natively(of_row, rows)
-            self._executables[key] = native or self._under_xla(of_row, ends[-1], is_wide)
+            self._executables[key] = rowwise.compiled(of_row, self.dimension)
         found = self._executables[key](rows)
         return found.reshape(stack + found.shape[1:])
-
-    def _under_xla(
-        self, of_row: Callable[[Array], Array], length: int, is_wide: bool
-    ) -> Callable[[Values], Values]:
-        numbers = self.dimension**2 * self.steps * self.job.model.kind.effort
-        width = min(max(_NUMBERS_A_CALL // numbers, 1), _NARROW)
-        width *= _WIDE // _NARROW if is_wide else 1
-        with jax.default_device(device := runtime.cpu(waits=True)):
-            traced = jax.jit(jax.vmap(of_row)).trace(np.zeros((width, length)))
-            compiled = compile_cached(traced, device)
-
-        def run(rows: Values) -> Values:
-            padded = np.zeros((-(-len(rows) // width) * width, length))
-            padded[: len(rows)] = rows
-            parts = [
-                np.asarray(compiled(padded[i : i + width])) for i in range(0, len(padded), width)
-            ]
-            return (np.concatenate(parts) if parts[1:] else parts[0])[: len(rows)]
-
-        return run
 
     def _map(self, site: Site, *, controlled: bool) -> Callable[[Array], tuple[Array, Stepped]]:
         """Exponential control aims at the site's own state."""

@@ -58,7 +58,7 @@ def probe(workshop: Workshop, scene: Scene, place: Place, task: Task) -> Probe:
     model = scene.job(axes, measure="orbit").model
     measures = [
         "trajectory",
-        *(["equilibrium"] if not model.never_repeats and not model.flow else []),
+        *(["equilibrium"] if not (model.never_repeats or model.flow or model.sites) else []),
     ]
     points = {"points": model.kind.explorer_points}
     job = scene.job(axes, measure=measures, trajectory=points)

@@ -360,20 +360,22 @@ def _fill(f: Builder, targets: Sequence[tuple[Memory, Large]]) -> None:
         sweep(f, group[0][1].shape, turn)
 
 
-def _patches_of(memory: Memory, x: Array) -> list[Patch] | None:
+def _patches_of(f: Builder, memory: Memory, x: Array) -> list[Patch] | None:
     """Lists what must be written for the memory to hold `x`, if it nearly does already."""
     entries, patches = x.entries if isinstance(x, Large) else None, list[Patch]()
     while entries and entries.patch:
         patches.insert(0, entries.patch)
         entries = entries.patch.base
-    return patches if entries and entries.whole_of is memory else None
+    if entries and (entries.whole_of is memory or entries.uniform is f.unwritten(entries.element)):
+        return patches
+    return None
 
 
 def assign(
     f: Builder, targets: Sequence[tuple[Memory, Array]], also: Collection[Memory] = ()
 ) -> None:
     """Stores each array in its memory, all as if at once. They may `also` overwrite those."""
-    patches = {memory: _patches_of(memory, x) for memory, x in targets}
+    patches = {memory: _patches_of(f, memory, x) for memory, x in targets}
     changing = {memory for memory, own in patches.items() if own != []}.union(also)
     copies: list[tuple[Memory, Large]] = []
 

@@ -166,6 +166,7 @@ class Builder:
 
     def __init__(self) -> None:
         self.body: list[Statement] = []
+        self.trusts_indices = False  # none can be out of bounds
         self._open = [self.body]  # the blocks round the next instruction
         self.known: dict[Hashable, Any] = {}  # a loop's entries are forgotten at its end
         self._constants: dict[tuple[str, bytes | int], Value] = {}
@@ -184,6 +185,10 @@ class Builder:
         if type(number) is int:
             self._constants[element, number] = found
         return found
+
+    def unwritten(self, element: str) -> Value:
+        """Returns a 0 that need not be stored, since it is overwritten before any use."""
+        return self._constants.setdefault((element, b""), Value("constant", element, detail=0.0))
 
     def emit(
         self,

@@ -39,9 +39,11 @@ Shortcut = Callable[[str, bool], Sequence[Rule] | None]
 _CALLS = {"closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _IDENTITIES = ("stop_gradient", "copy")
 _HINT = "computed_once"  # to XLA, which means nothing here
-_IN_LIBRARY: dict[str, Shortcut] = {
+_IN_BOUNDS = "weighted_stages"
+_BY_NAME: dict[str, Shortcut] = {
     "library_sin": lambda *_: [ELEMENTWISE["sin"]],
     "library_cos": lambda *_: [ELEMENTWISE["cos"]],
+    "unwritten": lambda element, _: [lambda f, like: f.unwritten(element)],
 }
 
 
@@ -51,7 +53,9 @@ def most_unrolled(rows: int, is_flow: bool) -> int:
     Unrolled code is the faster while its numbers fit in registers, and loops compile far sooner. So
     a small map has no array in memory. A flow's kernels are long, and get loops earlier.
     """
-    return 320 if rows <= 4 and not is_flow else 16 if is_flow or rows > 16 else 40
+    if is_flow:
+        return 16 if rows <= 5 else 6
+    return 320 if rows <= 4 else 40 if rows <= 16 else 16
 
 
 def translate(
@@ -59,7 +63,7 @@ def translate(
 ) -> Translated:
     """Returns the program of one cell. The arguments that have an axis of cells come first, and
     those that all cells share are numbered apart from them."""
-    walk = Walk(most_unrolled, _IN_LIBRARY | dict(shortcuts))
+    walk = Walk(most_unrolled, _BY_NAME | dict(shortcuts))
     f, count = walk.f, sum(CELLS in aval.shape for aval in traced.in_avals)
     own = [_memory("argument", *pair) for pair in enumerate(traced.in_avals[:count])]
     shared = [_memory("shared", *pair) for pair in enumerate(traced.in_avals[count:])]
@@ -144,7 +148,10 @@ class Walk:
         f, name, call = self.f, equation.primitive.name, jitted_call(equation)
         avals = [result.aval for result in equation.outvars]
         if body := self._called(equation):
-            return self.through(body, operands, used)
+            trusted = f.trusts_indices
+            f.trusts_indices |= call is not None and call.name == _IN_BOUNDS
+            found, f.trusts_indices = self.through(body, operands, used), trusted
+            return found
         if call and call.name == SUBROUTINE:
             found = subroutines.invoke(self, call.body, operands)
             return found or self.through(call.body, operands, used)
@@ -178,8 +185,11 @@ class Walk:
         name = equation.primitive.name
         if name in unrolled.REARRANGING:
             return not any(isinstance(x, Large) for x in operands)
-        if name == "dynamic_slice" and isinstance(operands[0], Large):  # it loads only its window
-            return False
+        if name == "dynamic_slice" and (
+            isinstance(x := operands[0], Large)
+            or (x.size > 4 and all(v.is_constant for v in x.flat))
+        ):
+            return False  # it loads only its window
         is_small = all(self.is_small(atom.aval) for atom in equation.invars + equation.outvars)
         return is_small and name in unrolled.STRUCTURAL
 

@@ -155,6 +155,8 @@ def corner_of(f: Builder, starts: Sequence[Value], room: Sequence[int]) -> list[
     wide = [arithmetic.convert(f, start, "int32") for start in starts]
     pairs = zip(wide, room, strict=True)
     zero = f.constant(0, "int32")
+    if f.trusts_indices:
+        return [x if most else zero for x, most in pairs]
     return [f.apply("max", f.apply("min", x, most), 0) if most else zero for x, most in pairs]
 
 

@@ -308,7 +308,9 @@ class _Printer:
     def _start(self, memory: Memory) -> str:
         """Of a memory other than the rows."""
         if memory.kind in ("work", "frame"):
-            return self._do(f"getelementptr i8, ptr %work, i64 {memory.number * self._lanes}")
+            return self._do(
+                f"getelementptr i8, ptr %work, i64 {memory.number * self._lanes * self._vectors}"
+            )
         number = memory.number if memory.kind == "shared" else self._rows.tables
         self.pointers[number] = (
             f"%entry{number} = getelementptr ptr, ptr %shared, i64 {number}\n"
@@ -329,9 +331,13 @@ class _Printer:
             block = self._do(f"getelementptr {number}, ptr %rows, i64 %first")
             start = self._do(f"getelementptr i8, ptr {block}, i64 {offset}")
             found = self._do(f"getelementptr [{rows.pitch} x i8], ptr {start}, {index}")
-        else:  # a kernel that has work arrays has one vector in a block
-            entry = f"[{self._lanes} x {number}]" if memory.varies else number
-            found = self._do(f"getelementptr {entry}, ptr {self._start(memory)}, {index}")
+        elif memory.varies:
+            entry = f"[{self._lanes * self._vectors} x {number}]"
+            found = self._do(
+                f"getelementptr {entry}, ptr {self._start(memory)}, {index}, i32 {lane}"
+            )
+        else:
+            found = self._do(f"getelementptr {number}, ptr {self._start(memory)}, {index}")
         if not (place.varies and memory.varies):
             return found
         lanes = f"{self._type('int32', 0)} <{', '.join(f'i32 {i}' for i in range(self._lanes))}>"

@@ -8,6 +8,7 @@ doi:10.1038/nphys2516).
 import numpy as np
 
 from scanner.backend.engine import Engine
+from scanner.common import limits
 from scanner.common.arrays import Values
 from scanner.measures.basins.attractors import (
     ESCAPE,
@@ -61,7 +62,7 @@ def _keeps_volumes(engine: Engine, fates: Fates) -> bool:
     A determinant may miss 1 by 1,000 roundings, since its terms can be far larger than it is.
     """
     places = np.flatnonzero(fates.is_bounded)
-    if not places.size:
+    if not places.size or len(fates.point) > limits.DENSE_DIMENSION:
         return False
     tried = fates[places[:: -(-places.size // _SWARM)]]
     tried = tried[engine.program.stepping.is_sample(tried.point)]

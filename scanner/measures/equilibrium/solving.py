@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from scanner.backend import newton
 from scanner.backend.blocks import (
     BlockMap,
     first_of,
@@ -240,7 +241,6 @@ class _LineSearch(NamedTuple):
 
 
 class _Descent(NamedTuple):
-    turns: Array
     going: Array
     solved: Array
     trial: Array
@@ -273,8 +273,8 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) 
         limited = jnp.clip(change, 1 / _FURTHEST_FACTOR - 1, _FURTHEST_FACTOR - 1)
         return step.wrap(x + jnp.where(is_positive, limited, change) * unit(x))
 
-    def improve(descent: _Descent) -> _Descent:
-        count, going, solved, trial, last = descent
+    def improve(_: Array, descent: _Descent) -> _Descent:
+        trial, last = descent.trial, descent.search
         value, slopes = step.with_jacobian(residual, trial, unit(trial))
         solution = solve(slopes, jnp.stack([-value, jnp.full_like(value, rounding)], axis=1))
         new_change = solution[:, 0]
@@ -283,22 +283,20 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) 
         new_merit, length = jnp.sum(value * value, axis=0), jnp.abs(new_change).max(axis=0)
         # Next to extinction or a fold, rounding in the residual leaves the step uncertain.
         at_rounding = (new_merit <= (32 * rounding) ** 2) & (length <= 1e-2)
-        arrived = going & ((length <= rounding**0.6) | at_rounding) & (new_merit <= rounding**0.5)
+        arrived = ((length <= rounding**0.6) | at_rounding) & (new_merit <= rounding**0.5)
         better = (new_merit < last.merit) & (length < jnp.inf)
         anew = _LineSearch(trial, new_merit, new_change, jnp.ones_like(last.share))
         search = where(better, anew, last._replace(share=last.share / 2))
         shortened = (search.base, search.share * search.change)
-        following = moved(*where(arrived, (trial, new_change), shortened))
-        trial = jnp.where(going, following, trial)
+        trial = moved(*where(arrived, (trial, new_change), shortened))
         has_vanished = (is_positive & (trial < _VANISHED * seed)).any(axis=0)
         has_stalled = (search.share < _SHORTEST_STEP) | ~(search.merit < jnp.inf)
-        going &= ~(arrived | has_vanished | has_stalled) & (count + 1 < ITERATIONS)
-        return _Descent(count + 1, going, solved | (arrived & is_clear), trial, search)
+        return _Descent(~(arrived | has_vanished | has_stalled), arrived & is_clear, trial, search)
 
     ones = jnp.ones_like(seed[0])
     search = _LineSearch(seed, jnp.inf * ones, jnp.zeros_like(seed), ones)
-    first = _Descent(jnp.int32(0), ones > 0, ones < 0, seed, search)
-    _, _, solved, point, _ = step.until_done(lambda descent: descent.going, improve, first)
+    first = _Descent(ones > 0, ones < 0, seed, search)
+    _, solved, point, _ = newton.iterate(step, improve, first, ITERATIONS)
     # A variable that cannot leave 0 is put right on it, since the map may be cut off just beyond.
     is_tiny = ~is_positive & (jnp.abs(point) <= 4 * rounding * size)
     stays = step(jnp.where(is_tiny, 0, point)) == 0

@@ -17,8 +17,9 @@ which `benchmarks/accuracy.py` holds against plain iteration.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from scanner.backend import newton
 from scanner.backend.blocks import (
     BlockMap,
     first_of,
@@ -150,8 +151,7 @@ def _newton(step: BlockMap, question: Question) -> _Root:
     start, period, size, reach, rest = question
     rounding, identity = step.noise, None if is_large(step) else identity_like(start)
 
-    def improve(carry: tuple[Array, _Root]) -> tuple[Array, _Root]:
-        count, root = carry
+    def improve(count: Array, root: _Root) -> _Root:
         steps = jnp.where(root.going, period, 0)
         residual, (change, length, gain), jacobian = newton_step(step, root.point, size, steps)
         moved = root.point + change * size
@@ -180,14 +180,12 @@ def _newton(step: BlockMap, question: Question) -> _Root:
         going, point = goes_on & (length < reach) & ~rests, jnp.where(rests, root.point, moved)
         taken = jnp.where(count > 3, root.length, 0)
         began = jnp.where(count == 0, is_singular, root.began_singular)
-        found = _Root(going, point, length, gain, first, side, rests, taken, began)
-        return count + 1, where(root.going, found, root)
+        return _Root(going, point, length, gain, first, side, rests, taken, began)
 
     unknown = jnp.full_like(start[0], jnp.inf)
     no = period < 0
     root = _Root(period > 0, start, unknown, unknown, identity, jnp.sign(start), no, unknown, no)
-    first = (jnp.int32(0), root)
-    return lax.while_loop(lambda c: (c[0] < ITERATIONS) & c[1].going.any(), improve, first)[1]
+    return newton.iterate(step, improve, root, ITERATIONS, is_long=True)
 
 
 def search(step: BlockMap, cell: Cell) -> Cell:

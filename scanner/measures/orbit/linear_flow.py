@@ -43,9 +43,13 @@ class LinearFlow(NamedTuple):
     mode: Mode | None
     most_dense: int = _MOST_DENSE
 
+    @property
+    def is_large(self) -> bool:
+        return len(self.point) > self.most_dense
+
     def newton_step(self) -> tuple[Array, Array]:
         """Returns the point's offset from the root of its rates, and a bound on the length."""
-        if len(self.point) > self.most_dense:
+        if self.is_large:
             time = _STEP / self._fastest()
             steps = jnp.full_like(time, _LEAST_STEPS, jnp.int32)
 
@@ -66,7 +70,7 @@ class LinearFlow(NamedTuple):
 
     def spectrum(self, is_wanted: Array, offset: Array) -> tuple[Linear, Array]:
         """Also returns the rates at an offset from the point."""
-        if len(self.point) > self.most_dense:
+        if self.is_large:
             return self._without_matrix(is_wanted), self._pushed(offset)
         matrix = self.step.with_jacobian(self._rates, self.point, self.size)[1]
         real, imaginary, moduli = eigenvalues(matrix)

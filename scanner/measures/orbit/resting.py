@@ -12,8 +12,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from scanner.backend import newton
 from scanner.backend.blocks import BlockMap, first_of, where
 from scanner.backend.compiler.elementary import exp
 from scanner.backend.compiler.flow import FlowProgram, Survey
@@ -26,7 +27,7 @@ from scanner.measures.orbit.records import Cell, Stage
 from scanner.measures.orbit.settings import Cause, Regime, tolerances_of
 from scanner.measures.orbit.verdicts import RUNAWAY
 
-_ITERATIONS = 8
+_ITERATIONS, _MOST_ITERATIONS, _GAIN = 8, 48, 0.9
 _NONLINEAR = 0.1  # the share of the rates that the linear flow may miss
 _CLOSE, _E_FOLDS = 0.01, 1  # of a stopped orbit: its distance, and the decay since its last sample
 _SAME_DECAY, _SAME_TIME = 0.25, 0.05
@@ -37,6 +38,12 @@ _STIFF, _UNSTABLE, _CHATTERING = 1.5, 100, 1e-3
 _MOST_CANCELLED = 1000  # in a cycle's multiplier, as far as its error allows for that
 _SLOW_TIMES = 10  # of the slowest rate; an orbit that ran so long was not kept from its section
 _SECOND_LOOK = 1 / 16  # of max_steps: an orbit that ran out of them goes on so far, to be judged
+
+
+class _Root(NamedTuple):
+    going: Array
+    point: Array
+    length: Array  # of the last step
 
 
 class Rest(NamedTuple):
@@ -63,11 +70,16 @@ def _rest(
     time, rates = OF_FLOWS.elapsed(image), step.of_flow(FlowProgram.rates, here, mode) / size
     limits = jnp.finfo(size.dtype)
 
-    def improve(_: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-        change, length = LinearFlow(step, so_far[0], size, mode).newton_step()
-        return so_far[0] - change * size, length
+    def improve(count: Array, root: _Root) -> _Root:
+        flow = LinearFlow(step, root.point, size, mode)
+        change, length = flow.newton_step()
+        # A large flow's steps are inexact, and go on for as long as they gain.
+        gains = (length < _GAIN * root.length) & flow.is_large
+        going = (length > limits.eps) & ((count + 1 < _ITERATIONS) | gains)
+        return _Root(going, root.point - change * size, length)
 
-    root, last = lax.fori_loop(0, _ITERATIONS, improve, (here, time))
+    first = _Root(jnp.ones_like(has_stopped), here, jnp.full_like(time, jnp.inf))
+    _, root, last = newton.iterate(step, improve, first, _MOST_ITERATIONS)
     distance = _norm((here - root) / size)
     is_solved = (last <= tolerances.solved) & ((distance <= _CLOSE) | ~has_stopped)
     root = jnp.where(is_solved, root, here)

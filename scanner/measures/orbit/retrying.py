@@ -184,14 +184,17 @@ def _keeps_volumes(step: BlockMap, state: Array) -> Array:
     """
     if len(state) - len(step.clocks) > _MOST_WITH_ISLANDS:
         return jnp.zeros_like(state[0], bool)
-    return jnp.abs(_log_volume(step, state)) <= tolerances_of(step).solved
+    if step.flow and not (step.flow.has_pulse or step.flow.is_switched):
+        # The divergence at one point tells that, and needs no integrator.
+        growth = step.of_flow(FlowProgram.divergence, state[:-1]) * step.stepping.elapsed(state)
+    else:
+        growth = log_volume(step, state)
+    return jnp.abs(growth) <= tolerances_of(step).solved
 
 
-def _log_volume(step: BlockMap, state: Array) -> Array:
+def log_volume(step: BlockMap, state: Array) -> Array:
     """Returns the logarithm of the factor by which one step changes volumes."""
-    if step.flow and (step.flow.has_pulse or step.flow.is_switched):
+    if step.flow:
         return step.of_flow(FlowProgram.volume, state)[1]
-    if step.flow:  # as if the divergence stayed as it is here, which serves to tell it from 0
-        return step.of_flow(FlowProgram.divergence, state[:-1]) * step.stepping.elapsed(state)
     _, tangents = step.push_free(state, identity_like(step.free(state)))
     return log_determinant(tangents, 0)[0]

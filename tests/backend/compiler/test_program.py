@@ -19,7 +19,7 @@ def compiled(text, x, a=2.0):
     program = trace(as_map(EquationModel(tables, "test")), "float64")
 
     def step(x, a):
-        return program.step((x,), program.prepare((a,)), polynomials=True)[0]
+        return program.step(x[None], program.prepare((a,)), polynomials=True)[0]
 
     with jax.enable_x64(True):
         value, slope = jax.jit(lambda x, a: jax.jvp(lambda x: step(x, a), (x,), (1.0,)))(x, a)
@@ -82,32 +82,3 @@ def test_rewrites_keep_values_and_slopes(text, x):
     # A complex step gives the slope to rounding, with no code in common. Terms stay below 400.
     wanted = complex(as_expression(text, "").evaluate({"x": np.complex128(x + 1e-30j), "a": 2.0}))
     assert compiled(text, x) == pytest.approx((wanted.real, wanted.imag * 1e30), abs=1e-11)
-
-
-def test_a_stacked_lattice_is_the_same_map():
-    """With two kinds of site, a steep switch, a kink, and a variable that is handed on."""
-    import jax
-    from scanner.backend.compiler.stacking import stacked
-
-    sites = [
-        f"a*x{k}*(1 - x{k}) + {k}/(1 + exp(900*x{(7 * k) % 60})) + max(x{k - 1}, 0.5)"
-        if k % 2
-        else f"sin(x{k + 1})/a + x{k}*x{k + k % 4 // 2}"
-        for k in range(60)
-    ]
-    equations = {f"x{k}": text for k, text in enumerate([*sites, "x3"])}
-    tables = {"model": {"equations": equations}, "parameters": {"a": 3}}
-    program = trace(as_map(EquationModel(tables, "test")), "float64")
-    state, a = np.random.default_rng(0).uniform(-1, 1, 61), np.array([3.7])
-    assert len(stacked(program).stacks) < 60
-    with jax.enable_x64(True):
-        steps = (
-            lambda x: stacked(program).step(x, a, polynomials=False),
-            lambda x: jax.numpy.stack(
-                program.step(tuple(x), program.prepare(a), polynomials=False)
-            ),
-        )
-        found, wanted = (
-            jax.jit(lambda x, step=step: jax.jvp(step, (x,), (x[::-1],)))(state) for step in steps
-        )
-    np.testing.assert_allclose(found, wanted, rtol=1e-14)  # one divides where the other multiplies

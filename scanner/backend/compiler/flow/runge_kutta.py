@@ -5,10 +5,12 @@ It needs nothing but the rates, so it takes any equations.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from scanner.backend.compiler.flow.tableau import TIMES, WEIGHTS
@@ -33,35 +35,49 @@ def _at(array: Array, *index: Array) -> Array:
     return found.reshape(array.shape[len(index) :])
 
 
+# The translator knows these two by name. The first needs no test of its indices, and the second
+# no stores.
+@partial(jax.jit, static_argnums=3)
+def weighted_stages(stages: Array, latest: Array | None, row: Array, rows: int) -> list[Array]:
+    """Sums the stages so far, under each of so many rows of the weights. The latest comes last,
+    and not through memory, so that the others are summed while it is still being computed."""
+    earlier = jnp.asarray(np.tril(WEIGHTS, -1), stages.dtype)
+    # Most rows have no weight for the stages that follow the first.
+    second = _at(jnp.asarray(1 + (WEIGHTS[:, 1:] != 0).argmax(axis=1), jnp.int32), row)
+
+    def add(stage: Array, totals: list[Array]) -> list[Array]:
+        rates = _at(stages, stage)
+        return [x + _at(earlier, row + i, stage) * rates for i, x in enumerate(totals)]
+
+    first = [_at(earlier, row + i, jnp.int32(0)) * stages[0] for i in range(rows)]
+    totals = lax.fori_loop(second, row, add, first)
+    if latest is None:
+        return totals
+    return [totals[0] + _at(jnp.asarray(np.diag(WEIGHTS), stages.dtype), row) * latest]
+
+
 @jax.jit
-def _weighted(stages: Array, row: Array) -> Array:
-    """Sums the stages so far, with that row of the weights. It is traced once for all its uses."""
-    weights = jnp.asarray(WEIGHTS, stages.dtype)
-
-    def add(stage: Array, total: Array) -> Array:
-        return total + _at(weights, row, stage) * _at(stages, stage)
-
-    return lax.fori_loop(
-        jnp.int32(1), jnp.minimum(row + 1, STAGES), add, _at(weights, row)[0] * stages[0]
-    )
+def unwritten(like: Array) -> Array:
+    return jnp.zeros((), like.dtype)
 
 
 def take_step(rates: Rates, values: Array, first: Array, time: Array, step: Array) -> Trial:
     """The stages are a loop, so the rates stand in the code once."""
     times = jnp.asarray(TIMES, values.dtype)
 
-    def take_stage(row: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-        point = values + step * _weighted(so_far[0], row)
-        found = rates(point, time + _at(times, row) * step)
-        corner = (row + 1, jnp.int32(0))
-        return lax.dynamic_update_slice(
-            so_far[0], found[None], corner, allow_negative_indices=False
-        ), point
+    def with_stage(stages: Array, row: Array, found: Array) -> Array:
+        corner = (row, jnp.int32(0))
+        return lax.dynamic_update_slice(stages, found[None], corner, allow_negative_indices=False)
 
-    stages = jnp.broadcast_to(first, (STAGES + 1, len(first)))
-    stages, point = lax.fori_loop(jnp.int32(0), jnp.int32(STAGES), take_stage, (stages, values))
-    fifth, third = (_weighted(stages, jnp.int32(row)) for row in (STAGES, STAGES + 1))
-    return Trial(point, stages[STAGES], fifth, third)
+    def take_stage(row: Array, so_far: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        stages, latest = with_stage(so_far[0], row, so_far[1]), so_far[1]
+        point = values + step * weighted_stages(so_far[0], latest, row, 1)[0]
+        return stages, rates(point, time + _at(times, row) * step), point
+
+    blank = jnp.broadcast_to(unwritten(np.zeros((), values.dtype)), (STAGES, len(first)))
+    begun = (with_stage(blank, jnp.int32(0), first), first, values)
+    stages, last, point = lax.fori_loop(jnp.int32(0), jnp.int32(STAGES), take_stage, begun)
+    return Trial(point, last, *weighted_stages(stages, None, jnp.int32(STAGES), 2))
 
 
 def squared_error(trial: Trial, step: Array, per_unit: Array) -> Array:
