@@ -81,7 +81,7 @@ class _SiteStart(Expression):
 
 def _fixed(lattice: Lattice, indices: Collection[str], tables: Mapping[str, Values]) -> Table:
     return {name: lattice.index(name) for name in indices} | {
-        n: lattice.table(x) for n, x in tables.items()
+        n: lattice.table(n, x) for n, x in tables.items()
     }
 
 

@@ -48,9 +48,9 @@ class Lattice:
     def index(self, name: str) -> "Sited":
         return self.sited(np.arange(1.0, self.sizes[name] + 1), (name,), is_fixed=True)
 
-    def table(self, numbers: Values) -> "Sited":
+    def table(self, name: str, numbers: Values) -> "Sited":
         """Its axes have names that no index has, so only a pick can put it to use."""
-        axes = tuple(f"[{axis}]" for axis in range(numbers.ndim))
+        axes = tuple(f"{name} {axis}" for axis in range(numbers.ndim))
         return Sited(
             self, axes, True, numbers.ravel(), np.arange(numbers.size).reshape(numbers.shape)
         )
@@ -198,7 +198,9 @@ def _pick(array: Sited, *indices: Any) -> Any:
     axes = tuple(dict.fromkeys(axis for x in each for axis in x.axes))
     _check_size(lattice.shape(axes))
     grid, inside, is_outside = lattice.grid(axes), [], np.array(False)
-    for index, length in zip(indices, array.places.shape, strict=True):
+    for index, own, length in zip(indices, array.axes, array.places.shape, strict=True):
+        if own not in lattice.sizes and isinstance(index, Sited):
+            _check_table(own.split()[0], length, index)
         wanted = np.asarray(index.on(grid, {}) if isinstance(index, Sited) else index)
         _check_index(wanted, length, is_one=not isinstance(index, Sited))
         place = wanted.astype(np.int64) - 1
@@ -213,6 +215,19 @@ def _pick(array: Sited, *indices: Any) -> Any:
         return replace(array, axes=axes, places=places)
     found = for_parts(lambda x: _gathered(x, places), array.base)
     return float(found) if array.is_fixed else found
+
+
+def _check_table(name: str, length: int, index: Sited) -> None:
+    """The boundary would else fill in, or repeat, what a table of the wrong size lacks."""
+    counts = index.lattice.shape(index.axes)
+    is_plain = len(counts) == 1 and np.array_equal(
+        index.computed().base, np.arange(1, counts[0] + 1)
+    )
+    if is_plain and counts[0] != length and np.array_equal(index.places, np.arange(counts[0])):
+        raise InputError(
+            f"{name} has {length} entries along {index.axes[0]}, which runs to {counts[0]}. "
+            "Change the table, or the number of sites."
+        )
 
 
 def _check_index(wanted: Values, length: int, *, is_one: bool) -> None:

@@ -13,6 +13,7 @@ from scanner.common.errors import InputError
 from scanner.model import calls
 from scanner.model.ambiguities import ambiguities
 from scanner.model.latex import BEGIN, FRACTION, ROOT, is_latex
+from scanner.model.lattice import SUMS
 from scanner.model.names import Scope
 from scanner.model.printing import (
     COMPARISON,
@@ -108,7 +109,12 @@ class _Parser(Reader):
 
     def check_product(self, previous: str, first: int, right: int) -> None:
         token = self.next
-        if previous in ("/", "mod"):
+        # A coupling is written as eps/2 (...) or K/N sum(...), and always multiplies.
+        is_coupling = (
+            bool(self.scope.indices) and previous == "/" and len(self.program) == right + 2
+        )
+        is_coupling &= token.is_spaced and token.text in ("(", *SUMS)
+        if previous in ("/", "mod") and not is_coupling:
             sign, left, divisor = (
                 previous.replace("mod", " % "),
                 self.shown(first, right),

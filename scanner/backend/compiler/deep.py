@@ -71,7 +71,9 @@ _FOR_ANY_ANGLE: Operations = {"sin": _sin, "cos": _cos, "tan": lambda x: _sin(x)
 @lru_cache(maxsize=8)
 def deepened(program: GraphProgram) -> "DeepProgram":
     given = (program.nodes, program.outputs, program.variables, program.circles, program.dtype)
-    return DeepProgram(*given, f"{program.digest} deep", program.is_opaque, program.clocks)
+    deep = DeepProgram(*given, f"{program.digest} deep", program.is_opaque, program.clocks)
+    deep.has_subroutine |= len(program.circles) > 4  # each operation takes some ten times the code
+    return deep
 
 
 def is_covered(program: GraphProgram) -> bool:

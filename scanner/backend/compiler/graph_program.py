@@ -47,8 +47,7 @@ class GraphProgram(Program):
         self._fixed = [node for node in nodes if not node.moves]
         self._moving = [node for node in nodes if node.moves]
         self.operations = sum(math.prod(node.shape) for node in self._moving)
-        self.has_arrays = any(node.shape for node in nodes)
-        self.has_subroutine = self.operations > _MOST_IN_PLACE and not self.has_arrays
+        self.has_subroutine = len(self._moving) > _MOST_IN_PLACE
         self._constants = {node: node.value for node in nodes if node.operation == "constant"}
         self._plan, self._yielding = wide.plan(nodes), _lower_halves(self._moving)
         self._clipped = branches.steep_after_clipping(self._moving)
@@ -68,7 +67,8 @@ class GraphProgram(Program):
         # Every cell would get its own copy of a table that is worked out from constants alone.
         inputs = (node for node in self._fixed if node.operation == "parameter")
         own = branches.depending_on(self._fixed, inputs)
-        self._tabular = [x for x in self._fixed if self.has_arrays and x.arguments and x not in own]
+        has_arrays = any(node.shape for node in nodes)
+        self._tabular = [x for x in self._fixed if has_arrays and x.arguments and x not in own]
         known = {*self._constants, *self._tabular}
         self._hoisted = [node for node in fixed if node not in known]
         self._shared = _worth_storing(self._moving, outputs)

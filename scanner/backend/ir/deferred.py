@@ -131,6 +131,10 @@ def varies(x: Array, which: Callable[[Iterable[bool]], bool] = any) -> bool:
     return x.entries.varies if isinstance(x, Large) else which(value.varies for value in x.flat)
 
 
+def reshaped(x: Array, shape: Shape) -> Array:
+    return x._replace(shape=shape) if isinstance(x, Large) else x.reshape(shape)
+
+
 def place_of(f: Builder, index: Sequence[Value], shape: Shape) -> Value:
     place = f.constant(0, "int32")
     pairs = [(i, length) for i, length in zip(index, shape, strict=True) if length > 1]

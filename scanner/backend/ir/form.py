@@ -89,17 +89,19 @@ class Store:
 
 @dataclass(eq=False)
 class Subroutine:
-    """Straight code on one frame, which holds its arguments and then its results. A long one comes
-    in several pieces, which run in turn and are compiled apart."""
+    """Code on one frame, which holds its arguments, its results, and then its own work arrays. Its
+    only loops are over arrays. Long straight code comes in pieces, which are compiled apart."""
 
     pieces: list[list["Statement"]]
     frame: Memory
+    tables: bytes
 
 
 @dataclass(eq=False, slots=True)
 class Invocation:
     subroutine: Subroutine
     memory: Memory  # its frame
+    tables: Memory  # where the kernel holds the subroutine's
     operands: tuple[Value, ...] = ()
 
 

@@ -104,7 +104,7 @@ def _joined(f: Builder, equation: Any, *parts: Array) -> Large:
     first = 0
     for part in (part for part in parts if part.size):
         own = part.shape if "dimension" in given else (*part.shape[:axis], 1, *part.shape[axis:])
-        part = part._replace(shape=own) if isinstance(part, Large) else part.reshape(own)
+        part = deferred.reshaped(part, own)
         if own == shape:
             return as_large(f, part)
         groups.setdefault(own if isinstance(part, Large) else first, []).append((first, part))

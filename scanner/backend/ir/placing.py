@@ -21,17 +21,19 @@ class Translated(NamedTuple):
         return list({s.subroutine: None for s in walk(self.body) if isinstance(s, Invocation)})
 
 
-def placed(body: list[Statement]) -> Translated:
+def placed(body: list[Statement], taken: int = 0) -> Translated:
+    """The work arrays follow so many bytes that are `taken`."""
     lives, tables = _lives(body), bytearray()
     offsets: dict[bytes, int] = {}
-    for memory in (memory for memory in lives if memory.kind == "table"):
+    called = (s.tables for s in walk(body) if isinstance(s, Invocation))
+    for memory in [*(memory for memory in lives if memory.kind == "table"), *called]:
         if (data := memory.data.tobytes()) not in offsets:
             offsets[data] = len(tables)
             tables += data + bytes(-len(data) % _WORD)
         memory.number = offsets[data]
     # Only like arrays share, since a C compiler takes it that unlike ones never overlap.
     rooms: dict[tuple[str, bool, int], list[Memory]] = {}
-    size = 0
+    size = -(-taken // _WORD) * _WORD
     for memory in sorted((m for m in lives if m.kind == "work"), key=lives.__getitem__):
         like = rooms.setdefault((memory.element, memory.varies, memory.length), [])
         if earlier := next((m for m in like if lives[m][1] < lives[memory][0]), None):

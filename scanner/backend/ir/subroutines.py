@@ -5,20 +5,24 @@ from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from scanner.backend.ir import deferred
 from scanner.backend.ir.deferred import Array
 from scanner.backend.ir.form import (
     Builder,
     Invocation,
+    Loop,
     Memory,
     Statement,
     Store,
     Subroutine,
     Value,
     element_of,
-    memory_of,
 )
+from scanner.backend.ir.form import walk as every_statement
 from scanner.backend.ir.passes import tidied
+from scanner.backend.ir.placing import placed
 from scanner.backend.ir.unrolled import CELLS, held_shape
 from scanner.common.jax_internals import ClosedJaxpr
 
@@ -32,7 +36,7 @@ _known: WeakKeyDictionary[Any, dict[Any, Subroutine | None]] = WeakKeyDictionary
 def invoke(walk: "Walk", body: ClosedJaxpr, operands: list[Array]) -> list[Array] | None:
     """Returns the results, or None if the function must be written out in place."""
     variants = _known.setdefault(body.jaxpr, {})
-    if (key := tuple(walk.shortcuts)) not in variants:
+    if (key := (walk.most_unrolled, *walk.shortcuts)) not in variants:
         variants[key] = _translated(walk, body)
     if (subroutine := variants[key]) is None:
         return None
@@ -40,7 +44,9 @@ def invoke(walk: "Walk", body: ClosedJaxpr, operands: list[Array]) -> list[Array
     firsts = _firsts(body)
     for x, first in zip(operands, firsts, strict=False):
         deferred.store_from(f, frame, x, first)
-    f.body.append(Invocation(subroutine, frame))
+    tables = Memory("table", "int8", len(subroutine.tables), False)
+    tables.data = np.frombuffer(subroutine.tables, np.int8)
+    f.body.append(Invocation(subroutine, frame, tables))
     return _held_in(f, frame, body.out_avals, firsts[len(operands) :])
 
 
@@ -63,16 +69,19 @@ def _translated(caller: "Walk", body: ClosedJaxpr) -> Subroutine | None:
     is_shared = any(CELLS not in aval.shape for aval in body.out_avals)
     if is_shared or elements not in ({"float32"}, {"float64"}):
         return None
-    walk, firsts = type(caller)(math.inf, caller.shortcuts), _firsts(body)
+    walk, firsts = type(caller)(caller.most_unrolled, caller.shortcuts), _firsts(body)
     f, frame, walk.depth = walk.f, Memory("frame", elements.pop(), firsts[-1], True), 1
     given = list(map(walk.settled, _held_in(f, frame, body.in_avals, firsts)))
     for x, first in zip(walk.through(body, given), firsts[len(given) :], strict=False):
-        deferred.store_values(f, frame, x, first)
-    statements = tidied(f.body)
-    # A thread could not pause within it, as it must be able to in a user's loop.
-    if not all(isinstance(s, Value | Store) and memory_of(s) in (None, frame) for s in statements):
+        deferred.store_from(f, frame, x, first)
+    statements, itemsize = tidied(f.body), np.dtype(frame.element).itemsize
+    loops = [s for s in every_statement(statements) if isinstance(s, Loop)]
+    if not all(loop.turns for loop in loops):  # a thread must be able to pause in a user's loop
         return None
-    return Subroutine(_in_pieces(statements, frame), frame)
+    pieces = [statements] if loops else _in_pieces(statements, frame)
+    whole = placed([s for piece in pieces for s in piece], frame.length * itemsize)
+    frame.length = whole.work // itemsize
+    return Subroutine(pieces, frame, whole.tables)
 
 
 def _in_pieces(statements: list[Any], frame: Memory) -> list[list[Statement]]:

@@ -89,7 +89,7 @@ def _memory(kind: str, number: int, aval: Any) -> Memory:
 
 
 class Walk:
-    def __init__(self, most_unrolled: float, shortcuts: Mapping[str, Shortcut]) -> None:
+    def __init__(self, most_unrolled: int, shortcuts: Mapping[str, Shortcut]) -> None:
         self.f, self.most_unrolled, self.shortcuts = Builder(), most_unrolled, shortcuts
         self.liveness = Liveness(self._called, tuple(shortcuts))
         self.outlets: dict[int, Memory] = {}
@@ -113,7 +113,10 @@ class Walk:
             compiling.stop_if_cancelled()
             flags = used[id(equation)]
             each = zip(self._apply(equation, operands, flags), equation.outvars, flags, strict=True)
-            return [self._checked(x, result.aval) if flag else None for x, result, flag in each]
+            return [
+                self._checked(x, result.aval, equation) if flag else None
+                for x, result, flag in each
+            ]
 
         equations = (equation for equation, _ in needed.equations)
         found = interpret(closed, arguments, self._constant, apply, equations)
@@ -137,11 +140,11 @@ class Walk:
         array = np.asarray(numbers, element_of(aval.dtype))
         return (unrolled.constants if self.is_small(aval) else deferred.table)(self.f, array)
 
-    def _checked(self, x: Array, aval: Any) -> Array:
+    def _checked(self, x: Array, aval: Any, equation: Equation) -> Array:
         """A parameter that a rule does not know of could have changed the primitive's result."""
         elements = {x.entries.element} if isinstance(x, Large) else {v.element for v in x.flat}
         if elements and (x.shape, elements) != (held_shape(aval.shape), {element_of(aval.dtype)}):
-            raise UntranslatableError(f"an unforeseen result, {aval}")
+            raise UntranslatableError(f"an unforeseen result of {equation.primitive.name}, {aval}")
         return self.settled(x)
 
     def _apply(self, equation: Equation, operands: list[Array], used: Flags) -> list[Array]:
@@ -155,13 +158,12 @@ class Walk:
         if call and call.name == SUBROUTINE:
             found = subroutines.invoke(self, call.body, operands)
             return found or self.through(call.body, operands, used)
-        if name in _IDENTITIES or (call and call.name == _HINT):
+        if name in _IDENTITIES:
             return operands
         if call:
-            element = element_of(avals[0].dtype)
-            if rules := self.shortcuts[call.name](element, deferred.varies(operands[0], all)):
-                return [self.elementwise(partial(rule, f), avals[0], *operands) for rule in rules]
-            return self.through(call.body, operands)
+            return self._by_name(call.name, equation, operands[0]) or self.through(
+                call.body, operands
+            )
         if name in VECTORISED and self.depth and CELLS in avals[0].shape:
             # As in a user's own loop, or on an array. Once a launch, C's library is fast enough.
             return self.through(_vectorised(equation), operands)
@@ -180,6 +182,20 @@ class Walk:
         else:
             found = looped.STRUCTURAL[name](f, equation, *operands)
         return found if equation.primitive.multiple_results else [found]
+
+    def _by_name(self, name: str, equation: Equation, x: Array) -> list[Array] | None:
+        """JAX may have moved the axis of cells within the function, which changes no entry here."""
+        given, *avals = (atom.aval for atom in [*equation.invars, *equation.outvars])
+        if len({tuple(n for n in aval.shape if n != CELLS) for aval in (given, *avals)}) > 1:
+            return None
+        found = [x]
+        if name != _HINT:
+            rules = self.shortcuts[name](element_of(given.dtype), deferred.varies(x, all))
+            found = [self.elementwise(partial(rule, self.f), given, x) for rule in rules or ()]
+        return [
+            deferred.reshaped(y, held_shape(aval.shape))
+            for y, aval in zip(found, avals, strict=False)
+        ]
 
     def _is_unrolled(self, equation: Equation, operands: list[Array]) -> bool:
         name = equation.primitive.name

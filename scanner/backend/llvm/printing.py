@@ -100,7 +100,7 @@ def print_subroutine(subroutine: Subroutine, lanes: int) -> list[tuple[str, str]
         printer.print(piece)
         lines = "\n".join([*_ALIGNING, *printer.lines, "ret void", "}", _MARKS])
         name = f"piece_{hashlib.sha256(lines.encode()).hexdigest()[:24]}"
-        head = f"define void @{name}(ptr noalias %work) #0 {{"
+        head = f"define void @{name}(ptr noalias %work, ptr %tables) #0 {{"
         found.append((name, "\n".join([*printer.declarations, head, lines])))
     return found
 
@@ -115,7 +115,8 @@ def print_module(body: list[Statement], rows: Rows, block: Block) -> str:
             "entry:",
             *_ALIGNING,
             f"%work = getelementptr i8, ptr %rows, i64 {rows.count * rows.pitch}",
-            *printer.pointers.values(),
+            *(_pointer(f"shared{i}", i) for i in range(rows.tables)),
+            _pointer("tables", rows.tables),
             "br label %block",
             "block:",
             "%first = phi i64 [0, %entry], [%next, %stored]",
@@ -131,6 +132,11 @@ def print_module(body: list[Statement], rows: Rows, block: Block) -> str:
             _MARKS,
         ]
     )
+
+
+def _pointer(name: str, place: int) -> str:
+    entry = f"%{name}.at = getelementptr ptr, ptr %shared, i64 {place}"
+    return f"{entry}\n%{name} = load ptr, ptr %{name}.at"
 
 
 def _scalar(element: str) -> str:
@@ -160,7 +166,6 @@ class _Printer:
     def __init__(self, body: list[Statement], rows: Rows, block: Block) -> None:
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
-        self.pointers: dict[int, str] = {}  # the lines that load those of the shared arguments
         self._rows = rows
         self._lanes, self._vectors, self._stagger = block
         self._numbers, self._label = count(), "block"
@@ -311,13 +316,9 @@ class _Printer:
             return self._do(
                 f"getelementptr i8, ptr %work, i64 {memory.number * self._lanes * self._vectors}"
             )
-        number = memory.number if memory.kind == "shared" else self._rows.tables
-        self.pointers[number] = (
-            f"%entry{number} = getelementptr ptr, ptr %shared, i64 {number}\n"
-            f"%shared{number} = load ptr, ptr %entry{number}"
-        )
-        offset = memory.number if memory.kind == "table" else 0
-        return self._do(f"getelementptr i8, ptr %shared{number}, i64 {offset}")
+        if memory.kind == "table":
+            return self._do(f"getelementptr i8, ptr %tables, i64 {memory.number}")
+        return f"%shared{memory.number}"
 
     def _address(self, memory: Memory, place: Value, vector: int | None) -> str:
         """Gives that of a vector's first lane; or, if the place varies, one for each lane."""
@@ -364,10 +365,10 @@ class _Printer:
             self.lines.append(f"store {self._typed(value, vector)}, ptr {address}, align 1")
 
     def _invoke(self, invocation: Invocation) -> None:
-        frame = self._start(invocation.memory)
+        frame, tables = self._start(invocation.memory), self._start(invocation.tables)
         for name, _ in print_subroutine(invocation.subroutine, self._lanes):
-            self.declarations[f"declare void @{name}(ptr)"] = None
-            self.lines.append(f"call void @{name}(ptr {frame})")
+            self.declarations[f"declare void @{name}(ptr, ptr)"] = None
+            self.lines.append(f"call void @{name}(ptr {frame}, ptr {tables})")
 
     def _loop(self, loop: Loop) -> None:
         head, body, end = (f"{part}{next(self._numbers)}" for part in ("head", "body", "end"))

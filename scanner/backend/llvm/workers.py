@@ -52,7 +52,7 @@ def compile_all(modules: list[str], processor: Processor) -> list[bytes]:
 def _in_children(
     count: int, missing: SimpleQueue[str], processor: Processor, save: Callable[[str, bytes], None]
 ) -> None:
-    def feed(child: subprocess.Popen[bytes]) -> None:
+    def feed(child: "subprocess.Popen[bytes]") -> None:
         assert child.stdin and child.stdout
         with suppress(Empty, OSError, EOFError, pickle.UnpicklingError), child.stdin:
             while True:

@@ -75,13 +75,8 @@ def entry(memory: Memory, place: str) -> str:
             return (
                 f"((__global const {TYPES[memory.element]} *)(tables + {memory.number}))[{place}]"
             )
-    return f"{start_of(memory)}[{place} * {WARP}]"
-
-
-def start_of(memory: Memory) -> str:
-    if memory.kind == "frame":
-        return "frame"
-    return f"((__global {TYPES[memory.element]} *)(work + {memory.number * WARP}) + lane)"
+    start = f"(__global {TYPES[memory.element]} *)(work + {memory.number * WARP})"
+    return f"({start} + lane)[{place} * {WARP}]"
 
 
 def to_bits(name: str, element: str) -> str:

@@ -36,7 +36,6 @@ from scanner.backend.opencl.expressions import (
     expression,
     from_bits,
     literal,
-    start_of,
     to_bits,
 )
 from scanner.backend.opencl.pausing import RESERVED_SLOTS, Pauses, can_pause, cost_of, step_cost_of
@@ -208,7 +207,7 @@ class _Printer:
             f"piece{next(self._numbers)}" for _ in subroutine.pieces
         ]
         for name, piece in zip(names, subroutine.pieces, strict=True):
-            frame = f"__global {TYPES[subroutine.frame.element]} *frame"
+            frame = "__global char *work, uint lane, __global const char *tables"
             yield from _braced(f"__attribute__((noinline)) void {name}({frame})", self._run(piece))
 
     def block(self, statements: list[Statement], owner: Loop | None) -> Iterator[str]:
@@ -279,9 +278,8 @@ class _Printer:
         if isinstance(item, _Exit):
             return f"if (!{self._name(item.goes_on)}) break;"
         if isinstance(item, Invocation):
-            return " ".join(
-                f"{name}({start_of(item.memory)});" for name in self._pieces[item.subroutine]
-            )
+            frame = f"work + {item.memory.number * WARP}, lane, tables + {item.tables.number}"
+            return " ".join(f"{name}({frame});" for name in self._pieces[item.subroutine])
         given = list(map(self._name, item.operands))
         if isinstance(item, Store) and item.memory.kind == "result":
             return f"column{self._written[item.memory.number]}[{given[0]} * pitch + target] = {given[1]};"

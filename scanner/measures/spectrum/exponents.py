@@ -125,7 +125,7 @@ def _orthonormalise(vectors: Array) -> tuple[Array, Array]:
         )
 
     blank = jnp.zeros_like(vectors)
-    return lax.fori_loop(0, len(vectors), add_vector, (blank, blank[0]))
+    return lax.fori_loop(0, len(vectors), add_vector, (blank, blank[:, 0]))
 
 
 def all_exponents(engine: Engine, fates: Fates, samples: int, count: int | None) -> Spectrum:

@@ -53,9 +53,10 @@ class Parts:
         self.circles = np.array([length or 0 for length in circles], programs.rates.dtype)
         self.variables = Variables(programs.rates.variables.shapes[:-1])
         self.switches = Switches(programs.held, self.variables, self.circles.tolist())
-        moving = (node for node in programs.held.nodes if node.moves)
-        self.work = sum(math.prod(x.shape) * (1 if x.operation in _CHEAP else 20) for x in moving)
-        is_long = self.work > _MOST_IN_PLACE and not programs.held.has_arrays
+        moving = [node for node in programs.held.nodes if node.moves]
+        lengths = [1 if node.operation in _CHEAP else 20 for node in moving]
+        self.work = sum(math.prod(x.shape) * n for x, n in zip(moving, lengths, strict=True))
+        is_long = sum(lengths) > _MOST_IN_PLACE * (3 if self.variables.sites else 1)
         self._is_long, self._rates = is_long, traced_once(self._long_rates, True, static_argnums=0)
         self.evaluate = traced_once(self._evaluate, False, static_argnums=(0, 1))
         self.held_outputs = traced_once(self.switches.outputs, is_long, static_argnums=(0, 1))
