@@ -63,7 +63,7 @@ notebook: $(VENV)/.docs
 	grep -q 'We studied' results/notebook/*.ipynb
 
 BENCHMARKS := accuracy paradox edges flow_accuracy flow_speed switching explorer measures scale \
-	notation agreement counts compilers cuda serial speed
+	large notation agreement counts compilers cuda serial speed
 
 # One that misses its goal does not stop the others.
 benchmark: $(VENV)/.benchmark

@@ -154,6 +154,8 @@ def fields(measure: str) -> str:
     rows: dict[str, tuple[str, ...]] = {}
     for prefix, equations in _KINDS.items():
         model = {"equations": equations, "populations": ["x"]}
+        if measure == "synchrony":
+            model = {"equations": "x[i][n+1] = dose y; y = mean(x)", "indices": {"i": 2}}
         found = read_job(
             _SAMPLE | {"model": model, "measure": [measure, "equilibrium", "paradox"]}, {}
         )

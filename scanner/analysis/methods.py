@@ -11,6 +11,7 @@ from scanner.common.wording import (
     variables_of,
 )
 from scanner.measures import MEASURES
+from scanner.model.lattice import BOUNDARIES
 
 _MOST_EQUATIONS = _MOST_LISTED = 16  # beyond that, a paper would refer to its data
 _UNNAMED = ("custom map", "custom flow")
@@ -43,6 +44,11 @@ def _system(job: Table) -> str:
     else:
         subject += f", defined by {'; '.join(lines)}"
     sentences = [f"We studied {subject}."]
+    if indices := model.get("indices"):
+        ranges = in_words([f"{name} runs from 1 to {size}" for name, size in indices.items()])
+        edge = model["boundary"]
+        edge = f"the boundary is {edge}" if edge in BOUNDARIES else f"the value outside is {edge}"
+        sentences.append(f"Here {ranges}, and {edge}.")
     if names := model.get("complex"):
         sentences.append(f"Values of {in_words(names)} are complex.")
     if is_flow(model):

@@ -123,7 +123,7 @@ def orbit(
 
 def _step_table(found: Table) -> tuple[list[str], Iterator[list[Any]]]:
     def columns(part: str) -> Table:
-        arrays, each = found.get("sites", {}).get(part, {}), {}
+        arrays, each = found.get("sites", {}).get(part, {}), dict[str, Any]()
         for name in (
             name for name in found[part] if name in arrays or without_site(name) not in arrays
         ):

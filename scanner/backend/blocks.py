@@ -61,7 +61,7 @@ def where(cells: Array, then: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(cells, a, b), then, otherwise)
 
 
-def first_of(*cases: tuple[Array | bool, Any], otherwise: Any) -> Array:
+def first_of(*cases: tuple[Array | Values | bool, Any], otherwise: Any) -> Array:
     """In each cell, the value of the first case whose condition holds."""
     for condition, value in reversed(cases):
         otherwise = jnp.where(condition, value, otherwise)
@@ -290,8 +290,8 @@ class BlockMap:
         """Moves each site by a few roundings of its own.
 
         Sites that have once been rounded to the same number stay equal for ever, even where their
-        synchrony is unstable (Pikovsky, Popovych and Maistrenko 2001, doi:10.1103/PhysRevLett.87.044102).
-        Whole numbers and other short ones are left alone, since a model may test for them.
+        synchrony is unstable. Whole numbers and other short ones are left alone, since a model may
+        test for them.
         """
         if not self.sites:
             return state

@@ -4,8 +4,8 @@ JAX's own cache would still trace every kernel on every run, and a kill can leav
 entries half written. Entries here are renamed into place, so many tasks can share a folder.
 
 There are two kinds of entry. One is found by a kernel's name and its model, and spares all tracing.
-It is lost when the scanner's code changes. The other holds machine code under the very text that was
-compiled, and lasts as long as the kernel is printed the same.
+It is lost when the scanner's code changes. The other holds machine code under the very text that
+was compiled, and lasts as long as the kernel is printed the same.
 """
 
 import hashlib
@@ -151,7 +151,8 @@ def _sources() -> str:
 
 @cache
 def _versions() -> str:
-    return f"{jax.__version__} {jaxlib_version()} {platform.python_version()} {os.environ.get('XLA_FLAGS')}"
+    versions = (jax.__version__, jaxlib_version(), platform.python_version())
+    return f"{versions} {os.environ.get('XLA_FLAGS')}"
 
 
 @cache

@@ -129,7 +129,7 @@ class Leading(NamedTuple):
 
 
 class _Rounds(NamedTuple):
-    count: Array
+    taken: Array
     going: Array
     laps: Array
     found: Leading
@@ -166,11 +166,11 @@ def leading_growth(
             old.found._replace(growth=growth, error=jnp.where(growth < 0, 0, jnp.inf)),
         )
         # A mode that grows only slightly faster than the rest takes longer to show.
-        is_tried = old.count >= jnp.where(jnp.abs(growth) < _NEAR_ZERO, 2, 1)
+        is_tried = old.taken >= jnp.where(jnp.abs(growth) < _NEAR_ZERO, 2, 1)
         is_clear = _CLEAR * error < jnp.abs(growth)
         is_done = is_tried & is_clear & ((error < max(_PRECISE, noise**0.6)) | (growth > 0))
-        going = old.going & is_finite & ~is_done & (old.count + 1 < _MOST_ROUNDS)
-        return _Rounds(old.count + 1, going, 2 * old.laps, where(old.going, found, old.found))
+        going = old.going & is_finite & ~is_done & (old.taken + 1 < _MOST_ROUNDS)
+        return _Rounds(old.taken + 1, going, 2 * old.laps, where(old.going, found, old.found))
 
     laps = jnp.ceil(least_steps / jnp.maximum(lap_steps, 1))
     first = _Rounds(jnp.int32(0), (period > 0) & jnp.isfinite(rough.growth), laps, rough)

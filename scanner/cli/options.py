@@ -48,7 +48,7 @@ _INNER_TABLES = {
     f"{outer}.{inner}": ("model" if inner == "wrap" else outer, inner)
     for outer in ("model", "flow")
     for inner in ("wrap", "section", "pulse")
-}
+} | {"model.indices": ("model", "indices")}
 _AXIS_FORMS = "NAME=FROM:TO:POINTS, NAME=FROM:TO:POINTS:log or NAME=V1,V2,..."
 
 
@@ -137,11 +137,20 @@ def job_options(command: Command) -> Command:
 def _typed_model(equations: str, tables: Table) -> Table:
     """Takes the model's keys out of the tables, and moves its variables' values to the start."""
     from scanner.common.tables import as_named
-    from scanner.model.lines import read_equations
+    from scanner.model.lines import read_equations, sides_of
+    from scanner.model.subscripts import without_sites
 
     values = tables["parameters"] = as_named(tables.get("parameters", {}), "--set")
     started = [*values, *tables.get("start", ()), *tables["axes"]]
-    for name in {line.variable for line in read_equations(equations, started)} & values.keys():
+    indices = as_table(tables.get("model", {}).get("indices", {}), "[model] indices")
+
+    def is_site(item: str) -> bool:
+        return bool(indices) and (item in indices or item in values or item.isdecimal())
+
+    sides = {without_sites(left, is_site)[0]: right for left, right in sides_of(equations)}
+    for name in {
+        line.variable for line in read_equations(list(sides.items()), started)
+    } & values.keys():
         tables.setdefault("start", {})[name] = values.pop(name)
     return {"equations": equations} | tables.pop("model", {})
 

@@ -109,7 +109,7 @@ def describe_orbit(found: Table) -> list[str]:
 
     rows = [
         ("Parameters", listed(found["parameters"])),
-        ("Start", listed(found["start"])),
+        ("Start", listed(found["start"]) + (", ..." if "sites" in found else "")),
         ("Regime", found["regime"]),
     ]
     if found.get("cause", "none") != "none":

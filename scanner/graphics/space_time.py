@@ -15,7 +15,7 @@ _PARTS = {"series": "From the start", "attractor": "On the attractor"}
 
 
 def new_figure(found: Table, job: Table, names: list[str]) -> Figure:
-    """Has a row for each variable. A lattice is shown along its middle row, and whole at the end."""
+    """Has a row for each variable. A lattice is shown along its middle row, and then whole."""
     figure = Figure(figsize=(9.6, 1.2 + 2.7 * len(names)), layout="constrained")
     rows = figure.subplots(len(names), 3, squeeze=False)
     for (*pictures, last), name in zip(rows, names, strict=True):

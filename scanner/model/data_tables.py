@@ -105,7 +105,8 @@ def _from_csv(path: Path) -> Values:
     for (number, _), row in zip(numbered[top:], rows[top:], strict=True):
         if len(row) != len(rows[top]):
             raise InputError(
-                f"{path}, line {number} has {len(row)} entries, and the first has {len(rows[top])}. Give each row the same number."
+                f"{path}, line {number} has {len(row)} entries, not {len(rows[top])}."
+                " Give each row the same number."
             )
         try:
             found.append(np.array(row[left:], float))

@@ -123,8 +123,8 @@ class EquationModel(Model):
         """Returns the sides of the equations without their indices; see `indexed.py`."""
         if tables or "boundary" in about:
             raise InputError(
-                f"{'[tables]' if tables else '[model] boundary'} is for a model with sites. Declare "
-                "them, as in indices = { i = 10 } under [model]."
+                f"{'[tables]' if tables else '[model] boundary'} is for a model with sites. "
+                "Declare them, as in indices = { i = 10 } under [model]."
             )
         return sides
 
@@ -383,7 +383,9 @@ class EquationModel(Model):
 
 
 def whole_numbers(values: Mapping[str, Any]) -> dict[str, int]:
-    return {n: int(v) for n, v in values.items() if isinstance(v, Real) and float(v).is_integer()}
+    return {
+        n: int(float(v)) for n, v in values.items() if isinstance(v, Real) and float(v).is_integer()
+    }
 
 
 def let_key(name: str, expression: Expression) -> str:

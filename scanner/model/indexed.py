@@ -152,7 +152,8 @@ class IndexedModel(EquationModel):
         if not 1 <= size <= limits.TABLE_ENTRIES:
             raise InputError(
                 f"{_INDICES} {index} must be a whole number from 1, or a parameter that has one as "
-                f"its value, not {shorten(given)}. It sets the number of variables, so it cannot be an axis."
+                f"its value, not {shorten(given)}. It sets the number of variables, so it "
+                "cannot be an axis."
             )
         self._frozen |= {text} & self._whole.keys()
         return size
@@ -198,7 +199,8 @@ class IndexedModel(EquationModel):
             is_alike = name in general and general[name].is_rate == equation.is_rate
             if not is_alike or len(site) != len(self._axes.get(name, ())) or key in self._shown:
                 raise InputError(
-                    f"{WHERE} {key} needs one equation of its form for all sites, with as many indices, and may stand only once."
+                    f"{WHERE} {key} needs one equation of its form for all sites, with as many "
+                    "indices, and may stand only once."
                 )
             scope = replace(self._scope, index=equation.letter, ahead=equation.ahead)
             self._shown[key] = own = as_expression(equation.right, f"{WHERE} {key}", scope)
@@ -274,8 +276,8 @@ class IndexedModel(EquationModel):
         for name in sorted(self._frozen):
             if np.any(values[name] != self._whole[name]):
                 raise InputError(
-                    f"this Model was built with {name} = {self._whole[name]}, which sets its sites. "
-                    "To change that, give the model by its name, its file or its tables."
+                    f"this Model was built with {name} = {self._whole[name]}, which sets its "
+                    "sites. To change that, give the model by its name, its file or its tables."
                 )
 
     def _evaluate(self, state: tuple[Any, ...], parameters: Mapping[str, Any]) -> list[Any]:
@@ -387,7 +389,7 @@ class IndexedModel(EquationModel):
         plain = super()._as_map()
         form = {
             "[sites]": str([self._sizes, self._axes]),
-            "[boundary]": getattr(self._boundary, "canonical", self._boundary),
+            "[boundary]": str(getattr(self._boundary, "canonical", self._boundary)),
             **{f"[table {name}]": digest_of(x) for name, x in self._tables.items()},
         }
         used = self._used_names().union(getattr(self._boundary, "names", ()))

@@ -137,7 +137,7 @@ class Sited(Symbolic):
             known[self] = for_parts(lambda x: _gathered(x, places), self.base)
         return known[self]
 
-    def support(self, grid: Grid) -> Values:
+    def support(self, grid: Grid) -> Any:
         """Flags the places where it may be other than 0."""
         if self.is_fixed:
             return self.on(grid, {}) != 0
@@ -233,7 +233,7 @@ def _check_table(name: str, length: int, index: Sited) -> None:
 def _check_index(wanted: Values, length: int, *, is_one: bool) -> None:
     if (is_wrong := ~(np.abs(wanted) < 2**53) | (wanted != np.round(wanted))).any():
         raise InputError(
-            f"an index comes to {wanted[is_wrong].flat[0]:g}. It must be a whole number; use floor()."
+            f"an index comes to {wanted[is_wrong].flat[0]:g}. It must be whole; use floor()."
         )
     if is_one and not 1 <= wanted <= length:
         raise InputError(f"there is no site {wanted:g}. They are numbered from 1 to {length}.")

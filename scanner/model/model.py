@@ -55,8 +55,9 @@ class Model:
         step: Takes the state, as a tuple of scalars, and the parameters, as a dict of scalars.
             Returns the next state as a sequence or an array. Further arguments are passed by name:
             `n` or `t` is the step, from 0; `random` has `uniform()` and `normal()`, which each give
-            a new number, or an array if they are given a shape; and `key` is a key for `jax.random`. It may also be a flow's function for
-            SciPy's `solve_ivp` or `odeint`, whose arguments after t and y are the parameters.
+            a new number, or an array if they are given a shape; and `key` is a key for
+            `jax.random`. It may also be a flow's function for SciPy's `solve_ivp` or `odeint`,
+            whose arguments after t and y are the parameters.
         start: Each state variable, in order, with its default start. One whose start is an array
             is an array of that shape in `step`. If `start` is itself an array, so is the whole
             state, and its name is x.

@@ -25,7 +25,7 @@ Shape = tuple[int, ...]
 
 
 class OverSites(np.ndarray):
-    """Marks a start that differs from site to site. The sites are its last axis, after the cells'."""
+    """Marks a start that differs from site to site. Its last axis is that of the sites."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,7 +44,7 @@ def test_a_rings_synchronous_cycles(sites):
 
 
 def test_a_uniform_start_does_not_hide_an_unstable_mode():
-    """Past eps = 1 the checkerboard has the multiplier (2 - r)(1 - 2 eps), which reaches 1 at 1.5."""
+    """The checkerboard has the multiplier (2 - r)(1 - 2 e), which reaches 1 at e = 1.5."""
     text = "x[i]' = (1 - e) f(x[i]) + e/2 (f(x[i-1]) + f(x[i+1]))"
     let = {"let": {"f(u)": "2.5 u (1 - u)"}}
     result = scan(text, 64, {"e": [1.45, 1.499, 1.505, 1.55]}, {"x": 0.3}, let)

@@ -15,7 +15,7 @@ from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
 from scanner.model import catalogue
 from scanner.model.indexed import typed_model
-from scanner.model.lines import read_equations
+from scanner.model.lines import read_equations, sides_of
 from scanner.store.result import Result, is_result, source_of
 
 _PLANES = {
@@ -62,7 +62,7 @@ def built_in(name: str) -> Opening:
 
 def typed(equations: str, parameters: str, start: str) -> Opening:
     """The last two are lists such as "a = 1.4, b = 0.3"."""
-    variables = [equation.variable for equation in read_equations(equations)]
+    variables = [equation.variable for equation in read_equations(sides_of(equations))]
     if not variables:
         raise InputError("there are no equations. Type one, such as: x' = r x (1 - x)")
     tables = {

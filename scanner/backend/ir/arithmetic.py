@@ -4,8 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from numpy.typing import DTypeLike
-
 from scanner.backend.ir.form import (
     COMPARISONS,
     Builder,
@@ -117,7 +115,7 @@ def convert(f: Builder, x: Value, element: str) -> Value:
     return f.emit("convert", element, x)
 
 
-def _reinterpret(f: Builder, x: Value, *, new_dtype: DTypeLike) -> Value:
+def _reinterpret(f: Builder, x: Value, *, new_dtype: Any) -> Value:
     if bits_of(element_of(new_dtype)) != bits_of(x.element):
         raise UntranslatableError("a bit cast between sizes")
     return f.emit("bitcast", element_of(new_dtype), x)

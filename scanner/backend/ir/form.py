@@ -8,7 +8,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 _ELEMENTS = ("float64", "float32", "int64", "int32", "int16", "int8", "bool")
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -123,7 +122,7 @@ Number = Value | float
 
 
 @cache  # NumPy is slow to name a type
-def element_of(dtype: DTypeLike) -> str:
+def element_of(dtype: Any) -> str:
     if str(dtype) not in _ELEMENTS:
         raise UntranslatableError(f"numbers of type {dtype}")
     return str(dtype)

@@ -35,7 +35,7 @@ def _without_dead_code(body: list[Statement]) -> list[Statement]:
     while waiting:
         if (item := waiting.pop()) not in live:
             live.add(item)
-            waiting += sources.get(item) or getattr(item, "operands", ())
+            waiting += sources[item] if item in sources else getattr(item, "operands", [])
 
     def kept(statements: list[Statement]) -> list[Statement]:
         found: list[Statement] = []

@@ -156,8 +156,9 @@ class Walk:
             found, f.trusts_indices = self.through(body, operands, used), trusted
             return found
         if call and call.name == SUBROUTINE:
-            found = subroutines.invoke(self, call.body, operands)
-            return found or self.through(call.body, operands, used)
+            return subroutines.invoke(self, call.body, operands) or self.through(
+                call.body, operands, used
+            )
         if name in _IDENTITIES:
             return operands
         if call:

@@ -86,7 +86,7 @@ class Rows(NamedTuple):
     # By a memory's kind and number, the row of its first place. One that is read only here and
     # there has a row for each place that is read, and that place is part of the key.
     first: Mapping[tuple[str | int, ...], int]
-    count: int
+    total: int
     pitch: int  # in bytes
     tables: int  # their place among the shared arguments
 
@@ -114,7 +114,7 @@ def print_module(body: list[Statement], rows: Rows, block: Block) -> str:
             f"define void @{SYMBOL}(ptr noalias %rows, ptr noalias %shared, i64 %cells) #0 {{",
             "entry:",
             *_ALIGNING,
-            f"%work = getelementptr i8, ptr %rows, i64 {rows.count * rows.pitch}",
+            f"%work = getelementptr i8, ptr %rows, i64 {rows.total * rows.pitch}",
             *(_pointer(f"shared{i}", i) for i in range(rows.tables)),
             _pointer("tables", rows.tables),
             "br label %block",
@@ -325,7 +325,8 @@ class _Printer:
         number, lane = _scalar(memory.element), (vector or 0) * self._lanes
         index = self._typed(place, vector if place.varies else None)
         if memory.kind in ("argument", "result"):
-            key, rows = (memory.kind, memory.number), self._rows
+            key: tuple[str | int, ...] = (memory.kind, memory.number)
+            rows = self._rows
             if key not in rows.first:
                 key, index = (*key, place.detail), "i32 0"
             offset = rows.first[key] * rows.pitch + lane * bits_of(memory.element) // 8

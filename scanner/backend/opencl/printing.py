@@ -282,7 +282,8 @@ class _Printer:
             return " ".join(f"{name}({frame});" for name in self._pieces[item.subroutine])
         given = list(map(self._name, item.operands))
         if isinstance(item, Store) and item.memory.kind == "result":
-            return f"column{self._written[item.memory.number]}[{given[0]} * pitch + target] = {given[1]};"
+            column = self._written[item.memory.number]
+            return f"column{column}[{given[0]} * pitch + target] = {given[1]};"
         if isinstance(item, Store):
             return f"{entry(item.memory, given[0])} = {given[1]};"
         target = self._names.get(item) or f"const {self._declare(item)}"

@@ -1,4 +1,4 @@
-"""The synchrony measure: how far apart a model's sites stay, and whether they could stay together."""
+"""The synchrony measure: how far apart the sites stay, and whether they could stay together."""
 
 import logging
 from enum import IntEnum

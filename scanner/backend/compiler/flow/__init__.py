@@ -163,7 +163,7 @@ class FlowProgram(Program):
     def along_for(
         self, equations: Equations, state: Array, tangent: Array, trials: Array
     ) -> tuple[Array, Array]:
-        """`along`, but it ends after so many trials if no sample has come. It so goes on at rest."""
+        """`along`, but it ends after so many trials if no sample has come, as at rest."""
         ending = self._integrate(equations, state, Augmentation(tangent[:-1]), trials)
         is_undefined = ending.outcome == Outcome.UNDEFINED.value
         image = self.stepping.sampled(ending.found.state, ending.time)

@@ -72,7 +72,7 @@ class Parts:
         return wrapped(state, self.circles.tolist())
 
     def rates(self, polynomials: bool, prepared: Prepared, state: Array, time: Array) -> Array:
-        """A subroutine takes the state and the time as one, so that it needs only one derivative."""
+        """A subroutine takes the state and the time as one, so that it has one derivative."""
         if self._is_long:
             return self._rates(polynomials, prepared, jnp.append(state, time))
         return self.evaluate(self.programs.rates, polynomials, prepared, state, time)
