@@ -92,7 +92,7 @@ def test_the_cache_drops_what_has_gone_unused_for_longest(tmp_path, monkeypatch)
             cache.keep(name, os.urandom(1000))
             time.sleep(0.02)  # a file's times are coarse
             cache.recall("a")
-        assert [name for name in "abcde" if cache._path(name).exists()] == ["a", "d", "e"]
+        assert [name for name in "abcde" if cache._path(name, False).exists()] == ["a", "d", "e"]
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it is glibc's setting")

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import scanner
-from scanner.backend.blocks import join
 from scanner.backend.compiler import trace
 from scanner.backend.compiler.flow import control, levels, ranges, runge_kutta
 from scanner.backend.engine import Engine
@@ -29,13 +28,13 @@ def in_float64():
         yield
 
 
-@pytest.mark.parametrize("take", [runge_kutta.take_step])
-def test_a_step_has_order_eight(take):
+def test_a_step_has_order_eight():
     """x' = -2 t x² has the solution 1/(1 + t²). Halving a step divides its error by about 2^9."""
 
     def error(step):
         start, time = jnp.array([0.5]), jnp.float64(1)
-        found = take(lambda x, t: -2 * t * x * x, start, -2 * start**2, time, jnp.float64(step))
+        given = (start, -2 * start**2, time, jnp.float64(step))
+        found = runge_kutta.take_step(lambda x, t: -2 * t * x * x, *given)
         return abs(found.values[0] - 1 / (1 + (1 + step) ** 2))
 
     assert 8.3 < math.log2(error(0.2) / error(0.1)) < 9.7
@@ -75,7 +74,7 @@ def slopes(step, start):
     """Both ways to a tangent: the return map's own derivative, and the one for sampling."""
     tangent = jnp.ones_like(start)
     found = (*jax.jvp(step, (start,), (tangent,)), step.push_one(start, tangent)[1])
-    return jnp.stack(list(map(join, found)))
+    return jnp.stack(found)
 
 
 @pytest.mark.parametrize("backend", ["native", "opencl", "xla", "xla as on a gpu"])
@@ -121,12 +120,11 @@ def test_a_whole_scan(backend, pocl):
     assert_allclose(found, (6.6632868593, 2.0086198609, -0.995), rtol=1e-6)
 
 
-def test_a_large_flow_has_its_stages_in_a_loop_and_float32_works():
+def test_a_flow_of_six_variables_in_float32():
     """A chain of filters behind a forcing: each passes a wave at 1/sqrt(2) of its height."""
     lines = ["dx0/dt = A cos(t) - x0", *(f"dx{i}/dt = x{i - 1} - x{i}" for i in range(1, 6))]
     model = {"equations": "\n".join(lines), "forcing_period": "2 pi"}
     job = {"model": model, "axes": {"A": [1, 8]}, "start": {f"x{i}": 0 for i in range(6)}}
-    assert trace(read_job(job, {}).model, "float64")._is_compact
     result = scanner.scan(job, precision="float32")
     assert result["period"].tolist() == [1, 1] and result.info()["backend"] != "native, xla"
     assert_allclose(result["max_x5"], [1 / 8, 1], rtol=1e-3)  # small variables get 100 times 1e-5

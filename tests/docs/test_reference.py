@@ -40,7 +40,9 @@ def test_every_job_key_is_listed(monkeypatch):
         return read_table(self, measure, keys)
 
     monkeypatch.setattr(Context, "table", recording)
-    read_job(EVERYTHING | {"measure": [name for name in MEASURES if name != "basins"]}, {})
+    apart = ("basins", "synchrony")
+    read_job(EVERYTHING | {"measure": [name for name in MEASURES if name not in apart]}, {})
+    read_job({"model": "logistic-ring", "axes": {"r": [3]}, "measure": "synchrony"}, {})
     assert {table: set(documented(table)) for table in accepted} == accepted
     assert [key for key in JOB_KEYS if not re.search(rf"`\[?{key}\]?`", JOBS_PAGE)] == []
 

@@ -118,7 +118,6 @@ def test_unlike_sites_have_no_transverse_exponent(caplog):
 
 
 def test_a_metapopulation_in_step_is_its_one_patch():
-    """At the second point the host crashes far below the least float, and recovers."""
     axes, tables = {"r": [1.2, 9.0]}, {"start": {"x": 2.5}, "parameters": {"b": 0.003}}
     one = scanner.scan(model="host-parasitoid", axes=axes, **tables)
     tables["parameters"] |= {"N": 12, "mx": 0.5, "my": 0.5}
@@ -131,7 +130,7 @@ def test_a_metapopulation_in_step_is_its_one_patch():
 
 
 def test_tiny_populations_survive_a_sum_over_sites(caplog):
-    """Ricker's map at r = 25 falls to about exp(-1e9), and comes back."""
+    """Ricker's map at r = 9 falls to about exp(-2965), and comes back."""
     text, model = "x[i]' = mean(j, x[j] exp(r (1 - x[j])))", {"populations": ["x"]}
     result = scan(text, 3, {"r": [9]}, {"x": 0.7}, model)
     assert result["extinct"][0] == 0 and result["max_x"][0] > 1 and "underflow" not in caplog.text
@@ -203,3 +202,15 @@ def test_the_space_time_picture_holds_every_site():
     np.testing.assert_array_equal(ax.images[0].get_array(), late)
     table = np.genfromtxt("orbit.csv", delimiter=",", skip_header=1)[:, 2:]
     np.testing.assert_array_equal(table, np.vstack([early, late]))
+
+
+def test_patches_free_of_disease_have_the_right_multipliers():
+    """Nothing in the state limits the steps, and I is 0. It would grow at the year's mean rate."""
+    equations = """
+    dS[i]/dt = 0.02 (1 - S[i]) - force S[i] I[i] + 0.1 (S[i+1] - S[i])
+    dI[i]/dt = force S[i] I[i] - 28 I[i] + 0.1 (I[i-1] - I[i])
+    """
+    model = {"forcing_period": 1, "let": {"force": "28 R0 (1 + 0.8 sin(2 pi t))"}}
+    result = scan(equations, 12, {"R0": [0.5, 0.999, 0.9999]}, {"S": 1, "I": 0}, model)
+    assert result["period"].tolist() == [1, 1, 1]
+    assert_within_errors(result, [-0.02, -0.02, -0.0028])

@@ -38,7 +38,7 @@ def written(monkeypatch):
     return tiles
 
 
-def in_order(running, _):
+def in_order(running, *_):
     for future in running:
         future.result()
     return set()

@@ -68,7 +68,8 @@ class GraphProgram(Program):
         inputs = (node for node in self._fixed if node.operation == "parameter")
         own = branches.depending_on(self._fixed, inputs)
         has_arrays = any(node.shape for node in nodes)
-        self._tabular = [x for x in self._fixed if has_arrays and x.arguments and x not in own]
+        unlike = own | self._constants.keys()
+        self._tabular = [x for x in self._fixed if has_arrays and x not in unlike]
         known = {*self._constants, *self._tabular}
         self._hoisted = [node for node in fixed if node not in known]
         self._shared = _worth_storing(self._moving, outputs)

@@ -215,6 +215,8 @@ def as_large(f: Builder, x: Array) -> Large:
     if isinstance(x, Large):
         return x
     values = x.ravel()
+    if not len(values):  # nothing will be read
+        return uniform(f.constant(0, "int32"), x.shape)
     if all(value is values[0] for value in values):
         return uniform(values[0], x.shape)
     element, varies = values[0].element, any(value.varies for value in values)

@@ -26,6 +26,7 @@ from scanner.backend.host import Host
 from scanner.backend.kernels import Call, Layout, Load, unpack
 from scanner.backend.xla.executable import Blocks, Plan, on_device
 from scanner.common.arrays import Values
+from scanner.common.limits import DENSE_DIMENSION
 
 STYLE = Style(polynomials=False, flushes=False, in_lockstep=True, run=16)
 # Each width is compiled when it is first needed, so there are few.
@@ -108,10 +109,11 @@ class XlaDevice(Device):
         return Column(Layout((len(tables),), tables[0].dtype.name), len(cells), rows)
 
     def _numbers(self, program: Program) -> int:
-        """XLA also holds every term of the map as an array, with its tangents."""
-        return super()._numbers(program) + 2 * program.operations * (
-            1 + min(len(program.circles), 4)
-        )
+        """XLA also holds every term of the map as an array, with its tangents, and a whole Jacobian
+        where a measure has one."""
+        size = len(program.circles)
+        jacobian = 8 * min(size, DENSE_DIMENSION) ** 2
+        return super()._numbers(program) + jacobian + 2 * program.operations * (1 + min(size, 4))
 
     def queues(self, count: int) -> "_Queues":
         return _Queues(self)

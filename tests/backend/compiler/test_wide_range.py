@@ -147,5 +147,7 @@ def test_two_sides_of_one_kink_do_not_both_count(text, slope):
 
 @pytest.mark.parametrize("name", scanner.list_models())
 def test_no_built_in_map_pays_for_the_wide_range(name):
-    plan = trace(as_map(scanner.list_models()[name]), "float64")._plan
-    assert not plan.wide
+    program = trace(as_map(scanner.list_models()[name]), "float64")
+    assert not any(
+        part._plan.wide for part in (program._parts.every if program.flow else [program])
+    )

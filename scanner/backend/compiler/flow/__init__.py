@@ -153,12 +153,15 @@ class FlowProgram(Program):
         """Returns the image and a tangent's. This is cheaper than the slope of `step`, since the
         tangent itself can steer the steps."""
         # One that is about to overflow would stop the steps, and so end the orbit.
-        is_sound = (jnp.abs(tangent[:-1]) < jnp.finfo(self.dtype).max ** 0.75).all()
-        ending = self._integrate(
-            equations, state, Augmentation(jnp.where(is_sound, tangent[:-1], 0))
-        )
+        limits = jnp.finfo(self.dtype)
+        length = jnp.abs(tangent[:-1]).max()
+        is_sound = length < limits.max**0.75
+        # A part near underflow, as for an extinct population, could not steer. So all are raised.
+        factor = jnp.where(length < limits.max**0.25, 2.0 ** (limits.maxexp // 6), 1)
+        raised = jnp.where(is_sound, tangent[:-1] * factor, 0)
+        ending = self._integrate(equations, state, Augmentation(raised))
         pushed = jnp.append(self._without_idle(ending.found.tangent), ending.time_tangent)
-        return self._image(state, ending), jnp.where(is_sound, pushed, jnp.inf)
+        return self._image(state, ending), jnp.where(is_sound, pushed / factor, jnp.inf)
 
     def along_for(
         self, equations: Equations, state: Array, tangent: Array, trials: Array

@@ -70,6 +70,7 @@ def take_step(rates: Rates, values: Array, first: Array, time: Array, step: Arra
         return lax.dynamic_update_slice(stages, found[None], corner, allow_negative_indices=False)
 
     def take_stage(row: Array, so_far: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        row = jnp.int32(row)  # outside a trace, JAX counts in its widest integers
         stages, latest = with_stage(so_far[0], row, so_far[1]), so_far[1]
         point = values + step * weighted_stages(so_far[0], latest, row, 1)[0]
         return stages, rates(point, time + _at(times, row) * step), point
