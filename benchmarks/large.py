@@ -79,7 +79,7 @@ FIRST_SCANS = {
     "neuron of 8": neuron(2),
     "Lorenz-96 of 20": lorenz_96(20),
     **{f"{count} terms": series(count) for count in (20, 200, 2000)},
-    **{f"{count} typed sites": typed_ring(count) for count in (10, 100, 1000)},
+    **{f"{count} typed sites": typed_ring(count) for count in (6, 60, 600)},
     **{f"{count} indexed sites": ring(count) for count in (40, 400, 4096)},
 }
 # The greatest ratio of each first scan's time to another's. The last leaves room for the 4,000
@@ -90,8 +90,8 @@ GOALS = [
     ("Lorenz-96 of 20", "Hénon", 4),
     ("200 terms", "20 terms", 10),
     ("2000 terms", "200 terms", 10),
-    ("100 typed sites", "10 typed sites", 10),
-    ("1000 typed sites", "100 typed sites", 10),
+    ("60 typed sites", "6 typed sites", 10),
+    ("600 typed sites", "60 typed sites", 10),
     ("400 indexed sites", "40 indexed sites", 1.2),
     ("4096 indexed sites", "40 indexed sites", 1.5),
 ]
@@ -167,6 +167,27 @@ def ring_in_numpy(r, eps):
     return period, growth / STEPS
 
 
+def ring_in_plain_numpy(r, eps):
+    """Returns the exponents. It is vectorised as a researcher would first write it."""
+    x, r, eps = (
+        np.tile(0.3 + 0.01 * np.sin(np.arange(1.0, SITES + 1)), (r.size, 1)),
+        r[:, None],
+        eps[:, None],
+    )
+
+    def mixed(values):
+        return (1 - eps) * values + eps / 2 * (np.roll(values, 1, 1) + np.roll(values, -1, 1))
+
+    for _ in range(STEPS):
+        x = mixed(r * x * (1 - x))
+    tangent, growth = np.random.default_rng(0).normal(size=x.shape), 0
+    for _ in range(STEPS):
+        x, tangent = mixed(r * x * (1 - x)), mixed(r * (1 - 2 * x) * tangent)
+        length = np.linalg.norm(tangent, axis=1, keepdims=True)
+        tangent, growth = tangent / length, growth + np.log(length)
+    return growth / STEPS
+
+
 def timed(work):
     began = time.perf_counter()
     found = work()
@@ -174,7 +195,7 @@ def timed(work):
 
 
 def against_numpy():
-    """NumPy is timed on the whole plane at once, and in blocks that fit the processor's cache."""
+    """Tuned NumPy is timed on the whole plane at once, and in blocks that fit the processor's cache."""
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(cores)})
     job = ring(SITES, {"r": span(3.4, 4, SIDE), "eps": span(0, 0.6, SIDE)})
@@ -189,9 +210,11 @@ def against_numpy():
     (whole, (period, exponent)), (blocked, _) = (
         timed(lambda n=n: in_blocks(n)) for n in (r.size, 128)
     )
+    plain = timed(lambda: ring_in_plain_numpy(r, eps))[0]
     os.sched_setaffinity(0, cores)
     print(f"A ring of {SITES} on {SIDE} x {SIDE} cells, on one core: {own:.2f} s")
-    print(f"NumPy takes {whole:.1f} s, {whole / own:.1f} times as long (goal {LEAST_OVER_NUMPY})")
+    print(f"Plain NumPy takes {plain:.1f} s, {plain / own:.1f} times as long")
+    print(f"Tuned, it takes {whole:.1f} s, {whole / own:.1f} times (goal {LEAST_OVER_NUMPY})")
     print(f"In blocks of 128 cells it takes {blocked:.1f} s, {blocked / own:.1f} times as long")
     found, is_chaotic = result["period"].ravel(), (result["regime"] == 4).ravel()
     gaps = np.abs(result["lyapunov"].ravel() - exponent)[is_chaotic]
@@ -203,7 +226,7 @@ def against_numpy():
 
 
 def through_opencl():
-    """The native code keeps to OpenCL's arithmetic only without AVX-512, so a cell may differ."""
+    """With AVX-512 the native code has an exponential of its own, so a cell may differ."""
     is_met = True
     jobs = {
         "ring": ring(SITES, {"r": span(3.4, 4, 32), "eps": span(0, 0.6, 32)}),

@@ -1,9 +1,11 @@
 """Knowing what is being compiled, so that a scan can show it, and can stop in the middle of it."""
 
 import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 from weakref import WeakSet
+
+Built = TypeVar("Built")
 
 _active: dict[int, str] = {}  # by thread
 _abandoned: WeakSet[threading.Thread] = WeakSet()
@@ -13,15 +15,19 @@ class Abandoned(BaseException):
     """It is no `Exception`, so that it is never taken for a fault of the translator."""
 
 
-@contextmanager
-def working_on(kernel: str) -> Iterator[None]:
+def watched(kernel: str, build: Callable[[], Built]) -> Built:
     thread = threading.get_ident()
     stop_if_cancelled()
     _active[thread] = kernel
     try:
-        yield
+        return build()
     finally:
         _active.pop(thread, None)
+
+
+# CPython keeps its frames in chunks of 16 kB, and asks the system for one at each call that crosses
+# an end. In a deep trace that can take a sixth of the time. A large frame brings a large chunk.
+watched.__code__ = watched.__code__.replace(co_stacksize=2**15)
 
 
 def current() -> list[str]:

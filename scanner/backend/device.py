@@ -165,8 +165,7 @@ class Device(ABC):
             slot = _slot(program if program.is_opaque else program.digest, self.identity, call)
         with slot.lock:
             if slot.executable is None:
-                with compiling.working_on(call.name):
-                    slot.executable = self.compile(program, call)
+                slot.executable = compiling.watched(call.name, lambda: self.compile(program, call))
         return slot.executable
 
     def run_stages(self, program: Program, columns: Bundle, calls: Sequence[StageCall]) -> int:

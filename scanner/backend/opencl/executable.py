@@ -117,8 +117,8 @@ class OpenClKernel:
         with self._lock, self._reporting():
             if may_pause not in self._variants:
                 text = self.source.text(may_pause=may_pause)
-                with compiling.working_on(self._call.name):
-                    built = Built(self._device, text, self.source.name, self._options())
+                given = (self._device, text, self.source.name, self._options())
+                built = compiling.watched(self._call.name, lambda: Built(*given))
                 check = Check(self._program, self._call, self.source, built.identity)
                 self._variants[may_pause] = _Variant(may_pause, built, check)
             return self._variants[may_pause]
