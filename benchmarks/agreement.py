@@ -31,6 +31,11 @@ PLANES = {
 CLASSES = ("regime", "rotation_q", "hyperchaos", "stability", "paradox", "coexisting")
 
 
+def is_small_map(model):
+    """`large.py` compares the back ends on a model with sites."""
+    return not as_map(model).flow and "indices" not in model.describe()["model"]
+
+
 def job_for(name, side):
     model, (dose, _) = scanner.list_models()[name], PLANES[name]
     measures = ["spectrum", "paradox", "coexistence", "trajectory"]
@@ -63,7 +68,7 @@ def main():
     parser.add_argument("--model", choices=PLANES, action="append")
     given, is_met = (
         parser.parse_args(),
-        set(PLANES) == {n for n, x in scanner.list_models().items() if not as_map(x).flow},
+        set(PLANES) == {n for n, x in scanner.list_models().items() if is_small_map(x)},
     )
     xla.WIDTHS = (1024,)  # each further width would double the compile time
     print("same period; cells that differ, and unexplained; the least agreement of another class")

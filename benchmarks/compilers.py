@@ -54,8 +54,11 @@ def kernels_of(name, may_pause):
     defaults = model.describe()["parameters"]
     swept = next(key for key, x in defaults.items() if isinstance(x, float) and key != "sprays")
     axes = {swept: defaults[swept] * np.linspace(0.6, 1, 32)}
+    job = {"model": name, "axes": axes, "measure": ["spectrum", "equilibrium"]}
+    if "indices" in model.describe()["model"]:  # more sites would only make the spectrum slow
+        job["parameters"] = {"N": 20}
     with patch.object(Host, "executable", noting):
-        scanner.scan(model=name, axes=axes, measure=["spectrum", "equilibrium"], device="cpu")
+        scanner.scan(job, device="cpu")
     return [
         (call.name, source_for(program, call).text(may_pause=may_pause or bool(program.flow)))
         for (_, call), program in sources.items()

@@ -27,7 +27,6 @@ from flow_planes import PLANES, SIDE
 from scipy.integrate import solve_ivp
 
 from scanner.apps.bench.timing import describe_machine
-from scanner.backend.blocks import join
 from scanner.backend.pool import cpu_engine
 from scanner.job.reading import read_job
 from scanner.measures.iterating import later, trajectories
@@ -40,7 +39,7 @@ jax.config.update("jax_enable_x64", True)
 
 def with_tangent(step, start, returns):
     first = (start, jnp.ones_like(start))
-    return tuple(map(join, step.loop(jnp.int32(0), returns, lambda _, c: step.push_one(*c), first)))
+    return step.loop(jnp.int32(0), returns, lambda _, c: step.push_one(*c), first)
 
 
 def by_heyoka(plane, tolerance, has_tangent):

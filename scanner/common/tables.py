@@ -103,6 +103,11 @@ def canonical_name(raw: object, where: str) -> str:
     text = raw if isinstance(raw, str) else ""
     name = spell_out("".join(c for c in text if not is_invisible(c))).strip()
     if not re.fullmatch(r"[^\W\d]\w*", name) or len(name) > limits.NAME_CHARACTERS:
+        if re.fullmatch(r"\w+\[[\w ,]+\]", name):
+            raise InputError(
+                f"{shorten(raw)} in {where} is not a name. Leave the index out on the left, and "
+                "use it only on the right."
+            )
         raise InputError(
             f"{shorten(raw)} in {where} is not a name. Use up to {limits.NAME_CHARACTERS} "
             "letters, digits and underscores, starting with a letter."

@@ -68,6 +68,7 @@ def on_cpu(monkeypatch):
             "axes": {"r": span(2.5, 3.7, 20)},
             "start": {"x": 0.3},
         },
+        {"model": "logistic-ring", "parameters": {"N": 24}, "axes": {"r": span(3.2, 3.9, 8)}},
     ],
     ids=[
         "every measure",
@@ -77,6 +78,7 @@ def on_cpu(monkeypatch):
         "forced",
         "complex",
         "noise",
+        "a ring",
     ],
 )
 def test_the_results_are_the_cpus_bit_for_bit(on_cpu, job):

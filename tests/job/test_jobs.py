@@ -114,6 +114,7 @@ def test_spelling_out_defaults_keeps_the_fingerprint():
         (own({"x": "a*b*x"}, let={"a": "1"}), r"'a' is defined under \[model.let\]"),
         (own({"x": "a*b*x"}, wrap={"x": 0}), "above 0"),
         (own({"x": "a*b*x"}, populations=["y"]), "unknown state variable 'y'"),
+        (own({"x[i]": "a*b"}, indices={"i": 3}), "Leave the index out"),
         (own({"x[i]": "a*b"}, indices={"i": 16_385}) | {"start": {"x": 1}}, "limit of 16,384"),
         (own({"x": "+".join("a" * 20_000)}), "limit of 20,000 operations"),
     ],

@@ -38,12 +38,18 @@ _NEVER = 2**31 - 1  # as a reserve, for a stage that does not repeat
 _LEAST_STEPS = 64  # a kernel that takes none of the map may still loop, as in linear algebra
 _SCRATCH_SHARE = 1 / 8  # of a device's memory, for work arrays and the threads that pause
 
+# With a CPU's limit, a flow's kernels spill kilobytes of registers on a GPU.
+_MOST_UNROLLED_OF_FLOW = 3  # entries of an array
+
 
 def source_for(program: Program, call: Call) -> Source | str:
     """Or else the reason why there is none."""
     traced, results = trace_kernel(program, call, STYLE, CELLS)
     try:
-        kernel = translate(traced, most_unrolled(len(program.circles), bool(program.flow)))
+        most = (
+            _MOST_UNROLLED_OF_FLOW if program.flow else most_unrolled(len(program.circles), False)
+        )
+        kernel = translate(traced, most)
         return print_kernel(kernel, call, results, program.dtype.name)
     except UntranslatableError as error:
         return f"its kernels have no form for {error}"
