@@ -195,7 +195,7 @@ def timed(work):
 
 
 def against_numpy():
-    """Tuned NumPy is timed on the whole plane at once, and in blocks that fit the processor's cache."""
+    """Tuned NumPy is timed on the whole plane at once, and in blocks that fit the cache."""
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(cores)})
     job = ring(SITES, {"r": span(3.4, 4, SIDE), "eps": span(0, 0.6, SIDE)})

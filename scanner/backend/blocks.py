@@ -107,6 +107,7 @@ class Style(NamedTuple):
     flushes: bool  # the device itself takes subnormal numbers for 0
     in_lockstep: bool  # or else each cell has a thread, which leaves a loop when it is done
     run: int = 1  # turns of a loop between the tests of its count, which XLA leaves to the host
+    is_xla: bool = False
 
 
 def _for_flow_cells(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -146,7 +147,10 @@ class BlockMap:
     """
 
     def __init__(self, program: Program, style: Style, parameters: Sequence[Array]) -> None:
-        self._program, self.style, self.parameters = program, style, tuple(parameters)
+        self._given, self.style, self.parameters = program, style, tuple(parameters)
+        if style.is_xla and isinstance(program, FlowProgram):
+            program = program.for_xla
+        self._program = program
         self.flow, self.dtype, self.noise = program.flow, program.dtype, program.noise
         self.stepping, self.kind = program.stepping, program.kind
         self.circles, self.shallowest = program.circles, program.shallowest
@@ -156,7 +160,7 @@ class BlockMap:
         self._step = _vectorised(program, style.polynomials)
 
     def with_parameters(self, parameters: Sequence[Array]) -> "BlockMap":
-        return BlockMap(self._program, self.style, parameters)
+        return BlockMap(self._given, self.style, parameters)
 
     def __call__(self, state: Array) -> Array:
         return self.wrap(self.unwrapped(state))

@@ -28,13 +28,14 @@ def in_float64():
         yield
 
 
-def test_a_step_has_order_eight():
+@pytest.mark.parametrize("take", [runge_kutta.take_step, runge_kutta.take_step_with_sums])
+def test_a_step_has_order_eight(take):
     """x' = -2 t x² has the solution 1/(1 + t²). Halving a step divides its error by about 2^9."""
 
     def error(step):
         start, time = jnp.array([0.5]), jnp.float64(1)
         given = (start, -2 * start**2, time, jnp.float64(step))
-        found = runge_kutta.take_step(lambda x, t: -2 * t * x * x, *given)
+        found = take(lambda x, t: -2 * t * x * x, *given)
         return abs(found.values[0] - 1 / (1 + (1 + step) ** 2))
 
     assert 8.3 < math.log2(error(0.2) / error(0.1)) < 9.7

@@ -28,7 +28,7 @@ from scanner.backend.xla.executable import Blocks, Plan, on_device
 from scanner.common.arrays import Values
 from scanner.common.limits import DENSE_DIMENSION
 
-STYLE = Style(polynomials=False, flushes=False, in_lockstep=True, run=16)
+STYLE = Style(polynomials=False, flushes=False, in_lockstep=True, run=16, is_xla=True)
 # Each width is compiled when it is first needed, so there are few.
 WIDTHS = (2**8, 2**10, 2**12, 2**14, 2**16, 2**18)
 _WIDEST_UNEVEN = 2**14  # a block lasts as long as its slowest cell

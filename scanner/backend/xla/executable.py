@@ -41,7 +41,7 @@ IS_NEEDED = jax.__version_info__ < (0, 11)
 _NEEDS_RUNTIME = re.compile(
     r"stablehlo\.(custom_call|sort|scatter|fft|dot_general|convolution|case|if)\b"
 )
-_STYLE = Style(polynomials=True, flushes=True, in_lockstep=True)
+_STYLE = Style(polynomials=True, flushes=True, in_lockstep=True, is_xla=True)
 _OPTIONS = (("xla_cpu_prefer_vector_width", 512),)
 _SOONER = (("xla_cpu_use_fusion_emitters", False),)  # the older emitters compile in half the time
 _FEW_VARIABLES, _MANY_OPERATIONS = 4, 150

@@ -116,6 +116,12 @@ class FlowProgram(Program):
         """Each cell can have a section of its own here; see `triggers.py`."""
         return self._variant("choosing", self.flow._replace(chooses_section=True), False)
 
+    @cached_property
+    def for_xla(self) -> "FlowProgram":
+        other = self._variant("xla", self.flow, self._is_exact)
+        other._method = self._method._replace(solver=runge_kutta.DOP853_FOR_XLA)  # noqa: SLF001
+        return other
+
     @property
     def choice_row(self) -> int | None:
         return self._places.choice

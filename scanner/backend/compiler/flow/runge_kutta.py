@@ -81,6 +81,27 @@ def take_step(rates: Rates, values: Array, first: Array, time: Array, step: Arra
     return Trial(point, last, *weighted_stages(stages, None, jnp.int32(STAGES), 2))
 
 
+def take_step_with_sums(
+    rates: Rates, values: Array, first: Array, time: Array, step: Array
+) -> Trial:
+    """The same step for XLA, where an inner loop makes it five times as slow. Each stage adds
+    itself to the sums of all that follow."""
+    table = np.zeros((STAGES, len(WEIGHTS)), values.dtype)  # a stage's time, and then its weights
+    table[:, 0] = TIMES
+    for stage in range(1, STAGES):
+        table[stage - 1, 1 : 1 + len(WEIGHTS) - stage] = WEIGHTS[stage:, stage]
+
+    def take_stage(stage: Array, so_far: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        sums, row = so_far[0], _at(jnp.asarray(table), jnp.int32(stage))
+        point = values + step * sums[0]
+        found = rates(point, time + row[0] * step)
+        return jnp.concatenate([sums[1:] + row[1:, None] * found, sums[-1:]]), point, found
+
+    begun = (WEIGHTS[:, :1].astype(values.dtype) * first, values, first)
+    sums, point, found = lax.fori_loop(0, STAGES, take_stage, begun)
+    return Trial(point, found, sums[0], sums[1])
+
+
 def squared_error(trial: Trial, step: Array, per_unit: Array) -> Array:
     """In the given units of the first values. Together, the two estimates behave as one of order
     8."""
@@ -95,3 +116,4 @@ class Solver(NamedTuple):
 
 
 DOP853 = Solver(take_step, squared_error, 8)
+DOP853_FOR_XLA = DOP853._replace(step=take_step_with_sums)
