@@ -16,6 +16,7 @@ from scipy.integrate import DOP853
 
 import scanner
 from scanner.backend import cache
+from scanner.backend.compiler import trace
 from scanner.backend.compiler.flow import tableau
 from scanner.backend.device import forget_executables
 from scanner.backend.host import Host
@@ -24,6 +25,7 @@ from scanner.backend.llvm import executable as native
 from scanner.backend.llvm import machine, workers
 from scanner.backend.opencl import executable as opencl
 from scanner.backend.opencl.device import opened
+from scanner.job.reading import read_job
 
 RANDOM = np.random.default_rng(0)
 CELLS = 21
@@ -173,3 +175,13 @@ def test_a_long_compile_shows_itself_and_stops_on_sigterm(afresh):
         process.send_signal(signal.SIGTERM)
         assert "interrupted" in process.stderr.read() and process.wait() == 1
     assert not Path("out.h5").exists()
+
+
+def test_a_long_map_is_not_handed_its_plain_numbers():
+    """Its fixed point solves x = a + x (1/4 + 1/9 + ...) to 60 terms."""
+    text = "x[n+1] = a + " + " + ".join(f"x/{k * k}" for k in range(2, 62))
+    job = {"model": {"equations": text}, "axes": {"a": [1]}, "start": {"x": 0}}
+    program = trace(read_job(job, {}).model, "float64")
+    assert program.has_subroutine and not program.prepare([np.float64(1)]).reciprocals
+    slope = (1 / np.arange(2, 62) ** 2).sum()
+    assert scanner.scan(job)["mean_x"][0] == pytest.approx(1 / (1 - slope), rel=1e-12)  # rounding

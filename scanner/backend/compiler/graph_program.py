@@ -74,7 +74,12 @@ class GraphProgram(Program):
         self._hoisted = [node for node in fixed if node not in known]
         self._shared = _worth_storing(self._moving, outputs)
         divisors = (node.arguments[1] for node in self._moving if node in self._scalings)
-        self._divisors = list(dict.fromkeys(divisors))
+        distinct = dict.fromkeys(divisors)
+        # A subroutine would be handed the reciprocal of every plain number, at each call.
+        numbers = [x for x in distinct if self.has_subroutine and x.number is not None]
+        with np.errstate(all="ignore"):
+            self._reciprocals = {node: 1 / node.value for node in numbers}
+        self._divisors = [node for node in distinct if node not in self._reciprocals]
 
     def prepare(self, parameters: Sequence[Array]) -> Prepared:
         values: dict[Node, Any] = dict(self._constants)
@@ -100,7 +105,9 @@ class GraphProgram(Program):
     ) -> list[Array]:
         """Returns the outputs, from each variable's value. `compute` replaces that method."""
         values = self._constants | dict(zip(self._hoisted, prepared.terms, strict=True))
-        reciprocals = dict(zip(self._divisors, prepared.reciprocals, strict=True))
+        reciprocals = self._reciprocals | dict(
+            zip(self._divisors, prepared.reciprocals, strict=True)
+        )
         state = dict(zip(self.variables.first_rows, inputs, strict=True))
         operations, compute = operations_for(polynomials=polynomials), compute or self.compute
         for node in self._tabular:
