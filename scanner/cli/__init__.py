@@ -25,7 +25,7 @@ from scanner.version import __version__
 _COMMANDS = [scan, submit, merge, devices, bench, diagram, orbit, figures, explore]
 _COMMANDS += [info, plot, bifurcations, tongues, attractors, models]
 
-_INTERRUPTED = "interrupted. Finished tiles are kept; run the same command to resume."
+_RESUMING = (scan.name, figures.name)
 _GRACE = 0.5  # seconds
 
 
@@ -62,7 +62,7 @@ class _Scanner(click.Group):
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
         except KeyboardInterrupt:
-            failure = click.ClickException(_INTERRUPTED)
+            failure = click.ClickException(_interruption(ctx))
         except Exception as error:
             if os.environ.get("SCANNER_DEBUG"):
                 raise
@@ -89,19 +89,25 @@ def _as_failure(error: Exception) -> click.ClickException:
     )
 
 
+def _interruption(ctx: click.Context) -> str:
+    if ctx.invoked_subcommand in _RESUMING:
+        return "interrupted. Finished tiles are kept; run the same command to resume."
+    return "interrupted."
+
+
 def _interrupt(ctx: click.Context, *_: object) -> None:
-    timer = threading.Timer(_GRACE, _leave_if_compiling)
+    timer = threading.Timer(_GRACE, _leave_if_compiling, [ctx])
     timer.daemon = True
     timer.start()
     ctx.call_on_close(timer.cancel)
     raise KeyboardInterrupt
 
 
-def _leave_if_compiling() -> None:
+def _leave_if_compiling(ctx: click.Context) -> None:
     """JAX and a GPU's driver cannot be stopped while they compile. Every file is renamed into
     place, so none is left half written."""
     if compiling.current():
-        click.echo(f"Error: {_INTERRUPTED}", err=True)
+        click.echo(f"Error: {_interruption(ctx)}", err=True)
         os._exit(1)
 
 

@@ -98,6 +98,8 @@ def _from_csv(path: Path) -> Values:
     rows = list(csv.reader(lines, delimiter=separator)) if separator else [x.split() for x in lines]
     if separator in (";", "\t"):
         rows = [[entry.replace(",", ".") for entry in row] for row in rows]
+    while all(len(row) > 1 and not row[-1].strip() for row in rows):  # lines end with a separator
+        rows = [row[:-1] for row in rows]
     has_corner = not rows[0][0].strip()  # as pandas and R leave it, where labels may be numbers
     top = int(has_corner or not any(map(_is_number, rows[0])))
     left = int(has_corner or not any(_is_number(row[0]) for row in rows[top:]))

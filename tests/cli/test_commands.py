@@ -103,3 +103,12 @@ def test_help_and_refusals_load_nothing_heavy(arguments, unwanted):
     lines = subprocess.run(command, capture_output=True, text=True).stderr.splitlines()
     loaded = {line.rpartition("|")[2].strip() for line in lines}
     assert "click" in loaded and not loaded & unwanted
+
+
+def test_an_interrupted_command_without_tiles_promises_none(monkeypatch):
+    def interrupted(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(scanner, "bifurcations", interrupted)
+    done = run("bifurcations", *HENON_OPTIONS)
+    assert done.exit_code == 1 and done.stderr == "Error: interrupted.\n"

@@ -177,7 +177,7 @@ def test_a_travelling_wave_of_phase_oscillators():
 
 
 def test_lorenz_96_as_an_array_in_python():
-    """Lorenz (1996) gives a doubling time of 0.42 for 40 sites at F = 8."""
+    """Lorenz and Emanuel (1998) give a doubling time of 0.42 for 40 sites at F = 8."""
 
     def rates(state, p):
         (x,) = state

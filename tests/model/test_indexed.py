@@ -126,6 +126,7 @@ def test_starts_from_a_formula_a_list_and_a_table():
     [
         "0,1.5\n2,0\n",
         "\ufeff0;1,5\r\n2;0\r\n\r\n",
+        "0,1.5,,\n2,0,,\n",
         "0 1.5\n2  0",
         "0\t1.5\n2\t0\n",
         ",0,1\n0,0,1.5\n1,2,0\n",
