@@ -47,23 +47,23 @@ def scanned(name, side):
     """Runs the scan's own measures. A result would not hold the phase of a sample."""
     from scanner.backend.pool import cpu_engine
     from scanner.job.reading import read_job
-    from scanner.measures.base import Known, SecondPass, compute_all
+    from scanner.measures.base import Known, Pass, Passes, compute_all
     from scanner.measures.orbit.fates import Fates
     from scanner.measures.orbit.settings import Regime
 
     job = read_job(PLANES[name].job(side), {})
     engine, size, found = cpu_engine(job.model, "float64"), len(job.model.shown), {}
     places = np.arange(job.size)
-    for is_second_pass in (False, True):
+    for which in (Pass.FIRST, Pass.SECOND):
         known, indices = Known(), np.unravel_index(places, job.shape)
-        compute_all(engine, job.measures, job.cells(indices), known, is_second_pass=is_second_pass)
+        compute_all(engine, job.measures, job.cells(indices), known, which)
         names = ("period", "return_time", "lyapunov", "lyapunov_error", f"max_{job.model.shown[0]}")
         for i, point in enumerate(engine.fetch(known[Fates].point).T):
             values = tuple(axis.values[at[i]] for axis, at in zip(job.axes, indices, strict=True))
             regime = Regime(known.fields["regime"][i]).name.lower()
             fields, phase = (known.fields[n][i].item() for n in names), point[size:-1].sum()
             found[places[i]] = Cell(name, values, regime, *fields, point[:size], phase)
-        if not (places := places[known[SecondPass].cells]).size:
+        if not (places := places[known[Passes].cells & Pass.SECOND > 0]).size:
             break
     return list(found.values())
 

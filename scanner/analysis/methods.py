@@ -15,6 +15,15 @@ from scanner.model.lattice import BOUNDARIES
 
 _MOST_EQUATIONS = _MOST_LISTED = 16  # beyond that, a paper would refer to its data
 _UNNAMED = ("custom map", "custom flow")
+_EXPLICIT = (
+    "the adaptive Runge-Kutta method DOP853 (Hairer et al. 1993, doi:10.1007/978-3-540-78862-1)"
+)
+_IMPLICIT = "Radau IIA of order 9 (Hairer and Wanner 1996, doi:10.1007/978-3-642-05221-7)"
+_SOLVERS = {
+    "explicit": _EXPLICIT,
+    "implicit": f"the adaptive implicit method {_IMPLICIT}",
+    "auto": f"{_EXPLICIT}, or where it was stiff by {_IMPLICIT},",
+}
 _CONTROLS = {
     "hybrid": "Hybrid control replaced the map f by {0} f(x) + (1 - {0}) x (Luo et al. 2003, "
     "doi:10.1016/S0960-0779(03)00028-6).",
@@ -53,9 +62,8 @@ def _system(job: Table) -> str:
         sentences.append(f"Values of {in_words(names)} are complex.")
     if is_flow(model):
         sentences.append(
-            "It was integrated by the adaptive Runge-Kutta method DOP853 (Hairer et al. 1993, "
-            f"doi:10.1007/978-3-540-78862-1) at a tolerance of {job['flow']['tolerance']:g}, and "
-            f"sampled {describe_sampling(model)}."
+            f"It was integrated by {_SOLVERS[job['flow'].get('method', 'explicit')]} at a "
+            f"tolerance of {job['flow']['tolerance']:g}, and sampled {describe_sampling(model)}."
         )
     elif "forcing_period" in model:
         sentences.append(f"Its forcing has period {describe_value(model['forcing_period'])}.")

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from scanner.analysis.bifurcation import bifurcations, if_any
-from scanner.analysis.bifurcation.request import stored_job, whole_periods
+from scanner.analysis.bifurcation import bifurcations, edges_of, if_any
+from scanner.analysis.bifurcation.request import periods_of, stored_job, whole_periods
 from scanner.common.errors import InputError, shorten
 from scanner.common.files import PathLike, prepare_output
 from scanner.common.tables import Table, as_integer
@@ -176,10 +176,15 @@ def _overlay(
 ) -> Found:
     if not (given is None or isinstance(given, bool)):
         return outline.select(read_overlay(view, given))
+    if outline.is_wanted and not outline.all_curves:
+        found = edges_of(
+            Result(source), view.held_values, outline.periods, progress=outline.progress
+        )
+        return outline._replace(edges=True).select(found)
     if outline.is_wanted:
         asked: Table = {"periods": outline.periods, "progress": outline.progress}
         found = bifurcations(Result(source), parameters=view.held_values, **asked)
-        return outline._replace(edges=True).select(found)
+        return outline.select(found)
     if given is None and unasked and not set(view.names) & set(view.variables):
         return [
             item for item in if_any(lambda: _of_equilibria(source, view)) if item["kind"] in unasked
@@ -188,4 +193,4 @@ def _overlay(
 
 
 def _of_equilibria(source: Source, view: View) -> Found:
-    return bifurcations(stored_job(source, {}, view.held_values))
+    return bifurcations(stored_job(source, {}, view.held_values), periods=periods_of(source))

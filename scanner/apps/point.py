@@ -14,7 +14,7 @@ from scanner.common.arrays import Values, short_way
 from scanner.common.tables import Table
 from scanner.graphics.portrait import StepField
 from scanner.job.job import Job
-from scanner.measures.base import Known, SecondPass, compute_all
+from scanner.measures.base import Known, Pass, Passes, compute_all
 from scanner.measures.basins.labelling import describe_attractor
 from scanner.measures.equilibrium import Equilibria, EquilibriumMeasure, Stability
 from scanner.measures.equilibrium.responses import jacobian, linearise
@@ -22,6 +22,7 @@ from scanner.measures.equilibrium.solving import every_equilibrium
 from scanner.measures.iterating import later, trajectories
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import Cause, Regime, tolerances_of
+from scanner.measures.stiffness import is_stiff
 from scanner.model.expression import as_expression
 
 _GRID = 300
@@ -40,10 +41,12 @@ class Point:
         self.cells = job.cells([np.zeros(1, np.intp)] * len(job.axes))
         self.known = Known()
         self._circles = np.array([[job.model.circles.get(name, 0)] for name in self._free])
-        compute_all(self.engine, job.measures, self.cells, self.known, is_second_pass=False)
-        self._orbits = self.engine.second_pass if self.known[SecondPass].cells[0] else self.engine
-        if self._orbits is not self.engine:
-            compute_all(self.engine, job.measures, self.cells, self.known, is_second_pass=True)
+        which, needed = None, Pass.IMPLICIT if is_stiff(self.engine, self.cells)[0] else Pass.FIRST
+        while which != needed:
+            which = needed
+            compute_all(self.engine, job.measures, self.cells, self.known, which)
+            needed |= int(self.known[Passes].cells[0])
+        self._orbits, self.engine = needed.of(self.engine), (needed & Pass.IMPLICIT).of(self.engine)
         self.fate = self.engine.fetch(self.known[Fates])
 
     def describe(self, steps: int, returns: int = _MOST_RETURNS) -> Table:

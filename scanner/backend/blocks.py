@@ -152,9 +152,13 @@ class BlockMap:
             program = program.for_xla
         self._program = program
         self.flow, self.dtype, self.noise = program.flow, program.dtype, program.noise
-        self.stepping, self.kind = program.stepping, program.kind
+        self.stepping, self.kind, self.is_field = program.stepping, program.kind, program.is_field
         self.circles, self.shallowest = program.circles, program.shallowest
-        self.can_jump, self.sites = program.can_jump, program.sites
+        self.can_jump, self.can_slide, self.sites = (
+            program.can_jump,
+            program.can_slide,
+            program.sites,
+        )
         self.clocks, self.directions = program.clocks.rows, program.directions
         self._prepared = jax.vmap(program.prepare)(self.parameters)
         self._step = _vectorised(program, style.polynomials)
@@ -163,7 +167,8 @@ class BlockMap:
         return BlockMap(self._given, self.style, parameters)
 
     def __call__(self, state: Array) -> Array:
-        return self.wrap(self.unwrapped(state))
+        image = self.unwrapped(state)
+        return image if self.is_field else self.wrap(image)
 
     def unwrapped(self, state: Array) -> Array:
         """The next state as the equations give it, which is the lift of a map on a circle."""
@@ -223,10 +228,6 @@ class BlockMap:
     def of_flow(self, method: Callable[..., Any], *arrays: Any) -> Any:
         """A method of `FlowProgram`, for every cell."""
         return _of_flow(self._program, method, self.style.polynomials)(arrays, self._prepared)
-
-    @property
-    def can_slide(self) -> bool:
-        return isinstance(self._program, FlowProgram) and self._program.can_slide
 
     @property
     def never_repeats(self) -> Array | bool:

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from scanner.backend.compiler import Program
 from scanner.backend.compiler.deep import deepened
+from scanner.backend.compiler.field import FieldProgram
 from scanner.backend.compiler.flow import FlowProgram
 from scanner.backend.compiler.period import over_period
 from scanner.backend.device import (
@@ -92,6 +93,18 @@ class Engine:
         program = self.program
         sturdy = program.choosing if isinstance(program, FlowProgram) else deepened(program)
         return Engine(sturdy, self.device, self.cancelled)
+
+    @cached_property
+    def implicit(self) -> "Engine":
+        """For the cells of a flow that are stiff."""
+        assert isinstance(self.program, FlowProgram)
+        return Engine(self.program.implicit, self.device, self.cancelled)
+
+    @cached_property
+    def field(self) -> "Engine":
+        """For a flow's steady states."""
+        assert isinstance(self.program, FlowProgram)
+        return Engine(FieldProgram(self.program), self.device, self.cancelled)
 
     @cached_property
     def over_period(self) -> "Engine":

@@ -15,6 +15,8 @@ from scanner.common.tables import Table
 
 Found = list[Table]
 
+_SPECTRA = ("multipliers", "eigenvalues")
+
 
 @click.command()
 @job_options
@@ -46,6 +48,8 @@ def _rows(found: Found, *, is_csv: bool) -> list[Row]:
     points = _labelled(found, every_point=is_csv)
     wanted = ("edge", "collision", "feigenbaum", "end") if is_csv else ("collision", "feigenbaum")
     last = [key for key in wanted if any(point.get(key) is not None for _, point in points)]
+    spectra = {name: max(len(point.get(name, ())) for _, point in points) for name in _SPECTRA}
+    spectra = {name: count for name, count in spectra.items() if count}
     return [
         [
             # A spreadsheet would read 1:3 as a time of day.
@@ -53,7 +57,13 @@ def _rows(found: Found, *, is_csv: bool) -> list[Row]:
             ("kind", point["kind"]),
             *point["parameters"].items(),
             *point["state"].items(),
-            *(_multiplier_parts if is_csv else _multiplier_text)(point["multipliers"]),
+            *(
+                column
+                for name in spectra
+                for column in (_parts if is_csv else _as_text)(
+                    name, point.get(name, []), spectra[name]
+                )
+            ),
             *((key, point.get(key)) for key in ("coefficient", "criticality", "period", *last)),
         ]
         for place, point in points
@@ -77,17 +87,17 @@ def _labelled(found: Found, *, every_point: bool) -> list[tuple[Table, Table]]:
     return rows
 
 
-def _multiplier_parts(multipliers: list[list[float]]) -> Row:
+def _parts(name: str, values: list[Any], count: int) -> Row:
     return [
-        (f"multiplier{i}_{part}", value)
-        for i, pair in enumerate(multipliers, 1)
+        (f"{name[:-1]}{i}_{part}", value)
+        for i, pair in enumerate(values or [(None, None)] * count, 1)
         for part, value in zip(("real", "imag"), pair, strict=True)
     ]
 
 
-def _multiplier_text(multipliers: list[list[float]]) -> Row:
-    shown = [f"{a:.6g}{b:+.6g}i" if b else f"{a:.6g}" for a, b in multipliers[:4]]
-    return [("multipliers", ", ".join(shown + (["..."] if len(multipliers) > 4 else [])))]
+def _as_text(name: str, values: list[Any], count: int) -> Row:
+    shown = [f"{a:.6g}{b:+.6g}i" if b else f"{a:.6g}" for a, b in values[:4]]
+    return [(name, ", ".join(shown + (["..."] if len(values) > 4 else [])) or None)]
 
 
 def _explanations(found: Found) -> Iterator[str]:

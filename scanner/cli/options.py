@@ -94,7 +94,7 @@ def _periods(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> l
         ends = re.fullmatch(r"\s*(\d{1,9})\s*(?:[-–:]\s*(\d{1,9})\s*)?", text)
         if not ends or int(ends[1]) > int(ends[2] or ends[1]):
             raise InputError(f"--period {shorten(text)} must be a whole number, or a range as 1-8.")
-        first, last = (as_integer(x, "--period", 1, limits.PERIOD) for x in ends.groups(ends[1]))
+        first, last = (as_integer(x, "--period", 0, limits.PERIOD) for x in ends.groups(ends[1]))
         periods += range(first, last + 1)
     return periods or None
 
@@ -105,7 +105,7 @@ period_option = click.option(
     multiple=True,
     metavar="N",
     callback=_periods,
-    help="Follow the cycles of this period, or of a range such as 1-8.",
+    help="Follow the cycles of this period, or of a range such as 1-8. Steady states are 0.",
 )
 
 

@@ -32,7 +32,8 @@ _CAUSES = {
     "for ever: list angles under [model.wrap].",
     "chatter": "{} met pulses or switches that come ever faster, or slid on two surfaces at once. "
     "Smooth one jump, as with tanh, or let the pulse leave a gap.",
-    "too_stiff": "{} needed more than [flow] max_steps for one return. Raise that.",
+    "too_stiff": "{} needed more than [flow] max_steps for one return. Raise that. A "
+    'stiff flow of over 64 variables may do better with [flow] method = "implicit".',
 }
 
 
@@ -164,6 +165,8 @@ def advice(info: Table) -> list[str]:
             "Advice: no equilibrium was found in most cells. If you expect one, give a guess under "
             "[equilibrium]; positive = false there admits populations of 0."
         )
+        if is_flow(info["job"]["model"]) and "steady" not in info["job"]["measure"]:
+            lines[-1] += ' These are a flow\'s cycles; for its steady states, use measure "steady".'
     ended = {n: x for n, x in info.get("causes", {}).items() if x and n not in ("none", "blew_up")}
     lines += ["Advice: " + _CAUSES[name].format("some orbits") for name in ended]
     if "causes" in info and info["regimes"].get("long_period", 0) > _MANY_UNDECIDED:

@@ -9,6 +9,7 @@ NAME_CHARACTERS = 64
 NAMED_VALUES = 20_000
 DIMENSION = 16_384
 DENSE_DIMENSION = 256  # for what needs a whole Jacobian
+AUTO_IMPLICIT = 64  # variables of a flow that gets the implicit solver unasked
 INDICES = 6
 TABLE_ENTRIES = 2**24
 TABLE_FILE_BYTES = 2**29

@@ -33,6 +33,7 @@ _WHITE_BOX = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0
 _TAG: Table = {"textcoords": "offset points", "fontsize": "small", "bbox": _WHITE_BOX}
 KINDS: dict[str, tuple[str, Any]] = {
     "neimark-sacker": ("Neimark–Sacker", "solid"),
+    "hopf": ("Hopf", "solid"),
     "flip": ("flip", (0, (5, 2))),
     "fold": ("fold", (0, (6, 1.5, 1.5, 1.5))),
     "branch": ("branch", (0, (1, 1.5))),
@@ -47,6 +48,10 @@ _MARKS = {
     "fold-ns": ("fold–NS", "v"),
     "flip-ns": ("flip–NS", "P"),
     "ns-ns": ("double NS", "X"),
+    "Bogdanov-Takens": ("Bogdanov–Takens", "h"),
+    "Bautin": ("Bautin", "d"),
+    "fold-Hopf": ("fold–Hopf", "<"),
+    "Hopf-Hopf": ("double Hopf", ">"),
     **dict.fromkeys(("1:1", "1:2", "1:3", "1:4"), ("strong resonance", "o")),
 }
 _FEW_CURVES, _FEW_TAGS = 8, 6  # beyond these, cycles' curves are drawn finer and left unnamed
@@ -62,7 +67,7 @@ def read_overlay(view: View, given: Found | PathLike) -> Found:
             p["kind"] in KINDS and np.isfinite(list(p["parameters"].values())).all() for p in points
         )
         is_sound &= all(p["label"] in _MARKS for x in found for p in x.get("special", []))
-        is_sound &= all(x["kind"] in KINDS and x.get("period", 1) > 0 for x in found)
+        is_sound &= all(x["kind"] in KINDS and x.get("period", 1) >= 0 for x in found)
         theirs = {name for point in points for name in point["parameters"]}
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         is_sound = False

@@ -23,7 +23,6 @@ from scanner.common.tables import (
     as_integer,
     as_named,
     as_table,
-    as_texts,
     canonical_name,
 )
 from scanner.common.text import read_toml
@@ -297,11 +296,16 @@ def _warn_of_idle_axes(model: Map, axes: list[str], definitions: dict[str, Expre
 
 
 def _measures(context: Context) -> tuple[Measure, ...]:
-    names = as_texts(context.tables.get("measure", "orbit"), "measure")
+    names = context.measures
     if not names:
         raise InputError(f"measure is empty. Choose from: {', '.join(MEASURES)}.")
-    for name in list(names):
-        names += MEASURES[as_choice(name, "measure", MEASURES)].needs
+    asked = [MEASURES[as_choice(name, "measure", MEASURES)] for name in names]
+    replaced = {other: measure.name for measure in asked for other in measure.replaces}
+    for name in replaced.keys() & names:
+        raise InputError(
+            f"the measures {name} and {replaced[name]} share their fields. Scan each by itself."
+        )
+    names += [name for measure in asked for name in measure.needs if name not in replaced]
     names += [name for name, measure in MEASURES.items() if measure.is_implied(context, names)]
     for name, measure in MEASURES.items():
         if name not in names and context.tables.get(name):

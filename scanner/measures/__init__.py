@@ -5,9 +5,10 @@ from importlib import import_module
 from scanner.measures.base import Measure
 
 # Each is a module here that defines MEASURE, and comes after those that it may need. A job's fields
-# and its fingerprint follow this order, so new ones go last.
+# and its fingerprint follow this order, so those that exist keep theirs.
 _NAMES = (
     "equilibrium",
+    "steady",
     "paradox",
     "orbit",
     "rotation",

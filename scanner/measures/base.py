@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, IntFlag
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeVar, cast
 
 from scanner.common import limits
 from scanner.common.arrays import Values
 from scanner.common.errors import InputError, suggest, unknown
-from scanner.common.tables import Table, as_table, canonical_name
+from scanner.common.tables import Table, as_table, as_texts, canonical_name
 from scanner.measures.cells import Cells
 from scanner.model.map import Map
 
@@ -34,6 +34,11 @@ class Context:
 
     def table(self, measure: str, keys: Collection[str] = ()) -> Table:
         return as_table(self.tables.get(measure, {}), f"[{measure}]", keys)
+
+    @property
+    def measures(self) -> list[str]:
+        """Lists those that the job names."""
+        return as_texts(self.tables.get("measure", "orbit"), "measure")
 
     def parameter(self, given: object, where: str) -> str:
         name = canonical_name(given, where)
@@ -118,8 +123,20 @@ class Known:
         return cast(Record, self._records[kind])
 
 
-class SecondPass(NamedTuple):
-    """Cells that must be computed again by `Engine.second_pass`. Any measure may mark them."""
+class Pass(IntFlag):
+    """How a cell is computed, if not by the usual program."""
+
+    FIRST = 0
+    SECOND = 1  # by `Engine.second_pass`
+    IMPLICIT = 2  # by `Engine.implicit`
+
+    def of(self, engine: "Engine") -> "Engine":
+        engine = engine.implicit if Pass.IMPLICIT in self else engine
+        return engine.second_pass if Pass.SECOND in self else engine
+
+
+class Passes(NamedTuple):
+    """The `Pass` that each cell needs. Any measure may add to it, and the cell is then redone."""
 
     cells: Values
 
@@ -175,10 +192,13 @@ class Measure(ABC):
 
     name: ClassVar[str]
     needs: ClassVar[tuple[str, ...]] = ()  # measures whose findings it reads
+    replaces: ClassVar[tuple[str, ...]] = ()  # measures whose findings and fields it gives instead
     gathers: ClassVar[tuple[type, ...]] = ()  # records that `finish_tile` needs of all its cells
     catalogue: ClassVar[Catalogue | None] = None
     summaries: ClassVar[tuple[Summary, ...]] = ()
     chart_names: ClassVar[tuple[str, ...]] = ()  # of its charts that are no field's
+
+    integrates = True  # a flow, so that it matters which cells are stiff
 
     settings: Table  # its table in a job, with defaults filled in
     fields: tuple[Field, ...]
@@ -226,16 +246,10 @@ class Measure(ABC):
 
 
 def compute_all(
-    engine: "Engine",
-    measures: Iterable[Measure],
-    cells: Cells,
-    known: Known,
-    *,
-    is_second_pass: bool,
+    engine: "Engine", measures: Iterable[Measure], cells: Cells, known: Known, which: Pass
 ) -> None:
-    """Adds to what is `known`. In the second pass, orbits run on the engine for that."""
+    """Adds to what is `known`. Only orbits need the engine of the second pass."""
     for measure in measures:
         follows_orbit = "orbit" in (measure.name, *measure.needs)
-        known.fields |= measure.compute(
-            engine.second_pass if is_second_pass and follows_orbit else engine, cells, known
-        )
+        own = which if follows_orbit else which & Pass.IMPLICIT
+        known.fields |= measure.compute(own.of(engine), cells, known)

@@ -77,7 +77,8 @@ class ParadoxMeasure(Measure):
         of = context.variable(table["of"], "[paradox] of")
         dose = context.parameter(table["dose"], "[paradox] dose")
         self.settings = {"of": of, "dose": dose}
-        self._search = read_search(context)
+        self.integrates = "steady" not in context.measures
+        self._search = read_search(context, "equilibrium" if self.integrates else "steady")
         self.fields = (
             Field("paradox", "int8", "paradox", class_names(Paradox)),
             Field("sensitivity", context.precision, f"d(equilibrium {of})/d({dose})"),
@@ -87,7 +88,7 @@ class ParadoxMeasure(Measure):
     def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
         from scanner.measures.equilibrium import responses, solving
 
-        engine, cells = engine.over_period, cells.over_period()
+        engine, cells = engine.over_period if self.integrates else engine.field, cells.over_period()
         model, of, dose = cells.model, self.settings["of"], self.settings["dose"]
         rows = (model.row_of(of), math.prod(model.sites.get(of, ())))
         slopes = responses.parameter_slopes(engine, cells, known[Equilibria].point, dose)

@@ -70,7 +70,7 @@ class TrajectoryMeasure(Measure):
             for name in shown.variables
         ]
         exponents = spectrum_chart(shown) if "spectrum" in shown else EXPONENT_CHART
-        every_kind = ("fold", "flip", "neimark-sacker", "branch")
+        every_kind = ("fold", "flip", "neimark-sacker", "hopf", "branch")
         marked = (replace(one, bifurcations=every_kind) for one in each[:_MOST_STACKED])
         stack: list[chart.Chart] = [*marked, replace(exponents, label="Lyapunov exponent")]
         return {"diagram": chart.Panels(stack, is_stacked=True), **{one.field: one for one in each}}

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from scanner.common import limits
 from scanner.common.errors import InputError, unknown
 from scanner.common.tables import Table, as_choice, as_integer, as_table, canonical_name
 from scanner.model.complex_numbers import Complex, part_names
@@ -46,6 +47,7 @@ _SECTION, _PULSE = "[model.section]", "[model.pulse]"
 # The default, the least and the greatest. Past these, rounding or the error itself hides cycles.
 _TOLERANCES = {"float64": (1e-8, 1e-14, 1e-4), "float32": (1e-5, 1e-6, 1e-4)}
 _MAX_STEPS = (10_000, 100, 10**7)
+_METHODS = ("auto", "explicit", "implicit")
 
 
 class Sampling(NamedTuple):
@@ -242,7 +244,8 @@ def _check_form(model: Map, form: Form, flow: FlowForm) -> None:
 
 def with_integrator(model: Map, given: object, precision: str) -> Map:
     """With the settings of a job's [flow] table."""
-    table = as_table(given, "[flow]", ("tolerance", "max_steps", "longest_step", *SAMPLING_KEYS))
+    keys = ("tolerance", "max_steps", "longest_step", "method", *SAMPLING_KEYS)
+    table = as_table(given, "[flow]", keys)
     if not model.flow:
         if table:
             raise InputError("[flow] is for a model of dx/dt = ... lines, and this one is a map.")
@@ -261,6 +264,12 @@ def with_integrator(model: Map, given: object, precision: str) -> Map:
         settings["longest_step"] = as_number(table["longest_step"], "[flow] longest_step")
         if settings["longest_step"] <= 0:
             raise InputError("[flow] longest_step is a time above 0. Leave it out for no limit.")
+    settings["method"] = method = as_choice(table.get("method", "auto"), "[flow] method", _METHODS)
+    if method == "implicit" and len(model.shown) > limits.DENSE_DIMENSION:
+        raise InputError(
+            f"the flow has {len(model.shown):,} variables, and the limit for the implicit method "
+            f"is {limits.DENSE_DIMENSION}. Use fewer sites, or leave [flow] method out."
+        )
     choice = {CHOICE: as_expression(0, CHOICE)} if model.flow.has_section else {}
     return replace(
         model,

@@ -69,9 +69,19 @@ class Flowing(NamedTuple):
     tolerance: float = 0.0
     max_steps: int = 0  # from one sampling to the next
     longest_step: float = 0.0  # 0 if there is no such limit
+    method: str = "auto"  # explicit, but for the cells that turn out to be stiff
     # The compiler sets these.
     is_switched: bool = False  # the integrator stops for switches or events
     chooses_section: bool = False  # in each cell, by the parameter CHOICE
+
+    @property
+    def is_implicit(self) -> bool:
+        return self.method == "implicit"
+
+    @property
+    def can_rest(self) -> bool:
+        """Says whether it can have steady states, which needs rates that no clock moves."""
+        return not (self.is_forced or self.idle_rows)
 
     @property
     def has_phase(self) -> bool:

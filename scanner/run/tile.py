@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -11,8 +12,9 @@ from scanner.backend.engine import Engine, joined
 from scanner.common.arrays import Values, as_slice
 from scanner.job.job import Job
 from scanner.job.tiles import Region, region_shape
-from scanner.measures.base import Fields, Known, SecondPass, compute_all
+from scanner.measures.base import Fields, Known, Pass, Passes, compute_all
 from scanner.measures.cells import Cells
+from scanner.measures.stiffness import first_passes
 from scanner.store.tiles import Entries
 
 Found = TypeVar("Found")
@@ -64,7 +66,8 @@ def compute_tile(
 
     def measure(engine: Engine, cells: range) -> _Batch:
         records = jax.tree.map(lambda array: array[..., as_slice(cells)], started)
-        return _measure(engine, job, job.cells_of(region, cells), records)
+        own = job.cells_of(region, cells)
+        return _in_passes(engine, job, own, records, first_passes(engine, job.measures, own))
 
     def compute(engine: Engine, cells: range) -> _Batch:
         found = joined([measure(engine, cells[part]) for part in engine.batches(len(cells))])
@@ -81,26 +84,45 @@ def compute_tile(
     return {f.name: values[f.name].T.reshape(f.shape(tile.shape)) for f in job.fields}, entries
 
 
-def _measure(
-    engine: Engine, job: Job, cells: Cells, records: list[object], *, is_second_pass: bool = False
+def _in_passes(
+    engine: Engine,
+    job: Job,
+    cells: Cells,
+    records: list[object],
+    passes: Values | None,
+    done: Pass | None = None,
+    found: _Batch | None = None,
 ) -> _Batch:
-    """The few cells whose orbits underflow, or lose their section, are then measured again."""
+    """Measures each cell by its `Pass`, but for those whose pass is `done` and in `found`."""
+    if passes is None or (found is None and not passes.any()):
+        return _measure(engine, job, cells, records, Pass.FIRST)
+    for which in (Pass(int(x)) for x in np.unique(passes[passes != done])):
+        places = np.flatnonzero(passes == which)
+        own = jax.tree.map(lambda array, places=places: array[..., places], records)
+        part = _measure(engine, job, cells.subset(places), own, which)
+        found = found or jax.tree.map(
+            lambda x: np.empty((*x.shape[:-1], cells.count), x.dtype), part
+        )
+        found = jax.tree.map(partial(_mended, places), found, part)
+    assert found
+    return found
+
+
+def _measure(engine: Engine, job: Job, cells: Cells, records: list[object], which: Pass) -> _Batch:
+    """The few cells that underflow, lose their section or turn stiff are then measured again."""
     known = Known(records)
-    compute_all(engine, job.measures, cells, known, is_second_pass=is_second_pass)
+    compute_all(engine, job.measures, cells, known, which)
     gathered = [engine.fetch(known[kind]) for each in job.measures for kind in each.gathers]
     found = _Batch({name: values.T for name, values in known.fields.items()}, gathered)
-    if is_second_pass or SecondPass not in known or not known[SecondPass].cells.any():
+    if Passes not in known or not known[Passes].cells.any():
         return found
-    places = np.flatnonzero(known[SecondPass].cells)
+    return _in_passes(engine, job, cells, records, known[Passes].cells | which, which, found)
 
-    def mended(values: Values, better: Values) -> Values:
-        values = values.copy()
-        values[..., places] = better
-        return values
 
-    records = jax.tree.map(lambda array: array[..., places], records)
-    again = _measure(engine, job, cells.subset(places), records, is_second_pass=True)
-    return jax.tree.map(mended, found, again)
+def _mended(places: Values, values: Values, better: Values) -> Values:
+    values = values.copy()
+    values[..., places] = better
+    return values
 
 
 def _interleaved(parts: list[_Batch]) -> _Batch:

@@ -47,7 +47,8 @@ def test_a_model_file_is_found_beside_the_job():
 
 @pytest.mark.parametrize("path", sorted((ROOT / "jobs").glob("*.toml")), ids=lambda p: p.name)
 def test_the_example_jobs_are_valid(path):
-    assert read_job(path, {}).size >= 512**2
+    job = read_job(path, {})
+    assert job.size * (len(job.model.variables) if job.model.sites else 1) >= 512**2
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,14 @@
 """Bifurcations of equilibria and cycles, found by continuation.
 
 From the bottom up:
-- `stepper` compiles the map, and `cycles` states a cycle's equations, which `cyclic` solves.
+- `stepper` compiles the map, or `flow_steppers` a flow. `cycles` states a cycle's equations, which
+  `cyclic` solves.
 - `continuation` follows the cycles that meet one of the `conditions`.
-- `branches` finds points along a line, by tests of the `multipliers` and at `borders`.
+- `branches` finds points along a line, by tests of the `spectra` and at `borders`.
 - `curves` traces those over a plane, `special` finds their codimension-2 points, and `switching`
   the curves that start from them. `normal_forms` reads coefficients off the `centre_manifold`.
-- `search` feeds all this with `seeds`, guided by what is `charted`. `skeleton` runs it on the
-  `request`, and `report` writes the answer.
+- `search` feeds all this with `seeds` or `flow_seeds`, guided by what is `charted`. `skeleton` runs
+  it on the `request`, and `report` writes the answer.
 """
 
 import logging
@@ -34,7 +35,7 @@ def bifurcations(
     progress: bool = False,
     **tables: Any,
 ) -> list[Table]:
-    """Find the bifurcations of a map's equilibria or cycles over the ranges of a job's axes.
+    """Find the bifurcations of equilibria or cycles over the ranges of a job's axes.
 
     >>> bifurcations(model="logistic", axes={"r": [0.5, 3.2]})[1]["kind"]
     'flip'
@@ -47,14 +48,16 @@ def bifurcations(
             `Result` or its path, to start from the cycles that the scan found.
         turning: Also find where the paradox ends: the turning points of the dose response.
         periods: Of the cycles to follow. By default, a job's equilibria alone; or a result's
-            periods up to 12, and any longer one that covers much of its chart.
+            periods up to 12, and any longer one that covers much of its chart. The steady
+            states of an unforced flow are period 0, and are among the defaults.
         progress: Whether to show the search for cycles on standard error.
         **tables: Any key of a job file, merged over the job's own.
 
     Returns:
         For one axis, points in ascending order. Each is a dict of `kind` ("fold", "flip",
-        "neimark-sacker", "branch", "border" or "turning"), `parameters`, `state`, `multipliers`
-        (pairs of real and imaginary parts), `coefficient`, `criticality`, `period` and `edge`.
+        "neimark-sacker", "hopf", "branch", "border" or "turning"), `parameters`, `state`,
+        `multipliers` (pairs of real and imaginary parts), `coefficient`, `criticality`, `period`
+        and `edge`. A steady state has `eigenvalues` in place of `multipliers`.
         For two axes, curves. Each is a dict of `kind`, `points`, `special`, `period` and `ends`.
         A special point also has `label`, `name`, `normal_form` and `meaning`.
     """
@@ -67,9 +70,21 @@ def bifurcations(
     return found
 
 
+def edges_of(
+    result: Result, held: Table, periods: list[int] | None, *, progress: bool
+) -> list[Table]:
+    """For a chart, which draws only the curves that bound a stable region."""
+    job, cycling = read_request(result, {"parameters": held}, periods, turning=False)
+    assert cycling
+    found = _search(job, cycling._replace(progress=progress, edges_only=True))
+    if not found:
+        log.warning("no bifurcation of these periods was found. Try wider axes, or other periods.")
+    return found
+
+
 def along_ranges(job: JobSource, tables: Table, cycling: Cycling | None = None) -> list[Table]:
     """For a chart: axes of one value are held, and finding nothing is no matter."""
-    measures = ["equilibrium", *(["orbit"] if cycling else [])]
+    measures = ["equilibrium", "orbit"]
     resolved = read_job(job, tables | {"measure": measures, "precision": "float64"})
     ranges = tuple(axis for axis in resolved.axes if len(axis) > 1)
     if any(axis.name in resolved.model.variables for axis in ranges):

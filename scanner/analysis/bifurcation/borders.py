@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scanner.analysis.bifurcation import cyclic
-from scanner.analysis.bifurcation.conditions import FOLD
 from scanner.analysis.bifurcation.cycles import Cycles
-from scanner.analysis.bifurcation.multipliers import crossing_test, stability
+from scanner.analysis.bifurcation.spectra import (
+    FOLD,
+)
 from scanner.common.arrays import Values
 
 PERSISTENCE, JUMP = "persistence", "jump"
@@ -27,10 +27,11 @@ class Collisions(NamedTuple):
 def collisions(cycles: Cycles, points: Values) -> Collisions:
     here = cycles.evaluate(points)
     beyond = cycles.across(points, here).evaluate(points)
-    own, other = (cyclic.multipliers(local.jacobians) for local in (here, beyond))
+    spectra = cycles.spectra
+    own, other = (spectra.of(local.jacobians) for local in (here, beyond))
     is_joined = cycles.is_joined(here, beyond, smoothly=False)
-    goes_on = crossing_test(FOLD, own) * crossing_test(FOLD, other) >= 0
-    stable, stable_beyond = stability(own), stability(other)
+    goes_on = spectra.test(FOLD, own) * spectra.test(FOLD, other) >= 0
+    stable, stable_beyond = spectra.stability(own), spectra.stability(other)
     cases = [~is_joined, goes_on]
     return Collisions(
         np.select(cases, [JUMP, PERSISTENCE], FOLD),

@@ -17,12 +17,6 @@ import numpy as np
 from scanner.analysis.bifurcation.borders import collisions
 from scanner.analysis.bifurcation.centre_manifold import eigenvectors
 from scanner.analysis.bifurcation.conditions import (
-    BORDER,
-    BRANCH,
-    FLIP,
-    FOLD,
-    NEIMARK_SACKER,
-    TURNING,
     Critical,
     Crossing,
     Extinction,
@@ -30,6 +24,7 @@ from scanner.analysis.bifurcation.conditions import (
     OnBorder,
     Turning,
     along,
+    unit_vector,
 )
 from scanner.analysis.bifurcation.continuation import (
     Condition,
@@ -52,12 +47,21 @@ from scanner.analysis.bifurcation.cycles import (
     Cycles,
     distances,
 )
-from scanner.analysis.bifurcation.multipliers import NOISE, cosine, crossing_test, others, stability
+from scanner.analysis.bifurcation.spectra import (
+    BORDER,
+    BRANCH,
+    FLIP,
+    FOLD,
+    NOISE,
+    PAIRS,
+    TURNING,
+)
 from scanner.analysis.bifurcation.stepper import PLACES
 from scanner.common.arrays import Values
 
 _SAME = 1e-6
 _DOUBLED = 3 * SHRUNK  # the amplitude at which a doubled cycle is first solved for
+_SWITCHED = 1e-3  # and that of a branch which crosses another
 _MOST_PIECES = 200  # through which one branch is followed
 
 
@@ -90,7 +94,7 @@ def edge_test(kind: str, cycles: Cycles, points: Values) -> Values:
         return collisions(cycles, points).edge
     if kind == TURNING:
         return -np.ones(len(points))
-    return stability(others(kind, cycles.multipliers(points), points))
+    return cycles.spectra.stability(cycles.spectra.others(kind, cycles.multipliers(points), points))
 
 
 def is_edge(kind: str, cycles: Cycles, points: Values) -> Values:
@@ -112,6 +116,7 @@ class Sweep:
     resolution: float = 0.01  # the longest step along a branch of equilibria
     turning: bool = False
     while_stable: bool = False
+    switches_all: bool = False  # or else it switches branches only where stability is handed on
     branches: dict[int, list[Branch]] = field(default_factory=lambda: defaultdict(list))
     found: list[Bifurcation] = field(default_factory=list)
 
@@ -139,11 +144,20 @@ class Sweep:
                 return self._add(Path([start, *nodes], (SHRINKS, reason)))
         return []
 
+    def leave(self, cycles: Cycles, point: Values, centre: Values) -> list[Bifurcation]:
+        """The same, from a guess of a small cycle round the steady state at a Hopf point."""
+        direction = unit_vector(np.append(cycles.held(point)[0] - centre, np.zeros(PLACES)))
+        with suppress(LostCurveError):
+            start = self._line(cycles.on_pieces_of(point)).correct(point, direction)
+            if start.is_inside and not self._contains(cycles, start.point):
+                return self._add(follow(start))
+        return []
+
     def in_order(self) -> list[Bifurcation]:
         return sorted(self.found, key=lambda one: one.cycles.places(one.point)[self.axis])
 
     def _line(self, cycles: Cycles) -> Line:
-        resolution = self.resolution if cycles.period == 1 else 0.01
+        resolution = self.resolution if cycles.is_fixed else 0.01
         return Line(cycles, self.axis, self.other, resolution, self.while_stable)
 
     def _contains(self, cycles: Cycles, point: Values) -> bool:
@@ -151,7 +165,7 @@ class Sweep:
         return any(known.path.contains(point, signature) for known in self.branches[cycles.period])
 
     def _add(self, first: Path) -> list[Bifurcation]:
-        """A branch, and what it becomes beyond each border that it meets."""
+        """A branch, what it becomes beyond each border that it meets, and those that cross it."""
         known, waiting = len(self.found), [first]
         for _ in range(_MOST_PIECES):
             if not waiting:
@@ -160,10 +174,11 @@ class Sweep:
             found = sorted([*self._on_path(path), *self._at_ends(path)], key=lambda pair: pair[0])
             found = [(i, new) for i, new in found if new.cycles.gap(new.point) > 3 * _DOUBLED]
             self.branches[path.cycles.period].append(Branch(path, found))
-            for _, new in found:
+            for i, new in found:
                 if not any(map(new.is_same, self.found)):
                     self.found.append(new)
                     waiting += self._beyond(new) if new.kind == BORDER else []
+                    waiting += self._crossed(new, path.nodes[i])
         return self.found[known:]
 
     def _on_path(self, path: Path) -> Iterator[tuple[int, Bifurcation]]:
@@ -178,8 +193,8 @@ class Sweep:
         noise = np.full(len(nodes), NOISE)
         # A branch goes only just beyond a bifurcation that lies at the very end of an axis.
         noise[[end for end in (0, -1) if path.ends[end] == LEAVES]] = SLACK / 100
-        for kind in (FOLD, FLIP, NEIMARK_SACKER):
-            for i, j in sign_changes(crossing_test(kind, multipliers), noise):
+        for kind in cycles.spectra.kinds:
+            for i, j in sign_changes(cycles.spectra.test(kind, multipliers), noise):
                 if kind != FOLD or crossed.isdisjoint(range(i, j)):
                     with suppress(LostCurveError):
                         yield i, self._locate(kind, nodes[i], nodes[j])
@@ -190,12 +205,13 @@ class Sweep:
                     yield i, Bifurcation(TURNING, Turning.of(node.cycles), node.point)
 
     def _locate(self, kind: str, before: Node, after: Node) -> Bifurcation:
-        node = locate(before, after, lambda at: crossing_test(kind, at.multipliers[None])[0])
+        spectra = before.cycles.spectra
+        node = locate(before, after, lambda at: spectra.test(kind, at.multipliers[None])[0])
         point, condition = node.point, Critical.of(node.cycles, kind)
-        if kind == NEIMARK_SACKER:
-            point = np.append(point, cosine(node.multipliers[None]))
-        is_zero = abs(crossing_test(kind, node.multipliers[None])[0]) < _SAME
-        if not is_zero or (kind == NEIMARK_SACKER and abs(point[-1]) > 1 - 1e-12):
+        if kind in PAIRS:
+            point = np.append(point, spectra.unknown(node.multipliers[None]))
+        is_zero = abs(spectra.test(kind, node.multipliers[None])[0]) < _SAME
+        if not is_zero or (kind in PAIRS and spectra.rotation(point[-1]) < 1e-12):
             raise LostCurveError
         # Exponential control can take a multiplier through 1 on a branch that goes straight on.
         index, has_aims = node.cycles.size + self.axis, node.cycles.stepper.job.model.aims
@@ -226,7 +242,7 @@ class Sweep:
         if cycles.held(point)[:, row].max() > _SAME:
             raise LostCurveError
         cycles.held(point)[:, row] = 0
-        if cycles.period == 1:
+        if cycles.is_fixed:
             return Bifurcation(BRANCH, Extinction(cycles, row), point)
         alive = cycles.alive & (np.arange(cycles.alive.size) != row)
         return self._crossing_near(replace(cycles, alive=alive), point)
@@ -250,6 +266,23 @@ class Sweep:
             start = start if distances(ahead).min() >= 0 else start.reversed()
             nodes, reason = follow_on(start)
             return [Path([start, *nodes], (MEETS_BORDER, reason))] if nodes else []
+        return []
+
+    def _crossed(self, crossing: Bifurcation, near: Node) -> list[Path]:
+        """The other branch through a branch point. It is met in the plane that lies a short way
+        along the null vector that is normal to this branch (Keller 1977)."""
+        condition, cycles = crossing.condition, crossing.cycles
+        if not isinstance(condition, Crossing) or not (self.switches_all or crossing.is_edge):
+            return []
+        own = [*range(cycles.size), cycles.size + self.axis]
+        first, second = condition.rights @ near.tangent[own]
+        direction = np.zeros(cycles.size + PLACES)
+        direction[own] = unit_vector(np.array([second, -first]) @ condition.rights)
+        with suppress(LostCurveError):
+            guess = cycles.bare(crossing.point) + _SWITCHED * direction
+            start = self._line(cycles).correct(guess, direction)
+            if start.is_inside and start.gap > SHRUNK and not self._contains(cycles, start.point):
+                return [follow(start)]
         return []
 
     def feigenbaum_ratio(self, flip: Bifurcation) -> float | None:

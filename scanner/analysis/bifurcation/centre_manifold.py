@@ -3,7 +3,8 @@
 At each point k of the cycle, a polynomial H[k](w) lays out the manifold. The map must take H[k](w)
 to H[k+1](w), and the last of them to H[0](G(w)), where G is the normal form. Degree by degree, that
 is one cyclic linear system for each monomial. It is singular for the resonant monomials, and those
-stay in G (Kuznetsov and Meijer 2005, doi:10.1137/030601508).
+stay in G (Kuznetsov and Meijer 2005, doi:10.1137/030601508). For a steady state, the rates at H(w)
+must be the slope of H along G(w), and sums of eigenvalues replace products of multipliers.
 
 No tensor of derivatives is formed. The map's Taylor series is taken along a few curves, and the
 monomials' coefficients are interpolated from those (Griewank, Utke and Walther 2000,
@@ -29,14 +30,19 @@ class Centre(NamedTuple):
 
     pattern: tuple[complex, ...]  # typical values, which decide what is resonant
     multipliers: Values
+    is_steady: bool
 
     @property
     def is_jordan(self) -> bool:
-        return self.pattern in ((1, 1), (-1, -1))
+        return self.pattern in ((1, 1), (-1, -1), (0, 0))
+
+    def of(self, factors: Values) -> Values:
+        """Returns a monomial's own multiplier or eigenvalue, from those of its factors."""
+        return factors.sum(axis=-1) if self.is_steady else factors.prod(axis=-1)
 
     def resonant(self, monomial: Monomial) -> list[int]:
         """The coordinates in whose equations it cannot be removed."""
-        product = np.prod([self.pattern[i] for i in monomial])
+        product = self.of(np.take(self.pattern, monomial))
         return [i for i, value in enumerate(self.pattern) if abs(product - value) < 1e-9]
 
 
@@ -90,8 +96,14 @@ class Reduction:
         return self._form[degree][:, _monomials(self._size, degree).index(monomial), row]
 
     def relative(self, row: int, *monomial: int) -> Values:
-        """The same, over that coordinate's multiplier."""
-        return self.term(row, *monomial) / self._centre.multipliers[:, row]
+        """The same, over that coordinate's multiplier if it has one."""
+        term, centre = self.term(row, *monomial), self._centre
+        return term if centre.is_steady else term / centre.multipliers[:, row]
+
+    @property
+    def frequency(self) -> Values:
+        """Of a steady state's first critical pair."""
+        return self._centre.multipliers[:, 0].imag
 
     @property
     def curvature(self) -> Values:
@@ -121,7 +133,7 @@ class Reduction:
             columns = np.zeros((count, cycles.size, len(kept)), complex)
             rows = np.zeros((count, len(kept), cycles.size + len(kept)), complex)
             columns[:, -width:], rows[..., :width] = -basis.mT, basis.conj()
-            corner = self._centre.multipliers[:, monomial].prod(axis=1)[:, None, None]
+            corner = self._centre.of(self._centre.multipliers[:, monomial])[:, None, None]
             matrix = Bordered(self._jacobians, corner * cycles.identity, columns, rows)
             sides = np.pad(-defects[:, index].reshape(count, -1), [(0, 0), (0, len(kept))])
             solution = matrix.solve_each(sides)
@@ -145,9 +157,11 @@ class Reduction:
 
         wanted = np.roll(curves[..., -1, :], -1, axis=-2)
         moved = np.stack([values[n] @ self._form[n] for n in degrees], axis=-1)
-        wanted[:, :, -1] = sum(
-            _top_terms(moved, n) @ self._manifold[n][:, :, 0] for n in degrees
-        ).real
+        if self._centre.is_steady:
+            terms = [_slopes(values[1], moved[..., degree - n], n) for n in degrees]
+        else:
+            terms = [_top_terms(moved, n) for n in degrees]
+        wanted[:, :, -1] = sum(x @ self._manifold[n][:, :, 0] for n, x in enumerate(terms, 1)).real
         return np.einsum("ms,cski->cmki", np.linalg.pinv(values[degree]), images - wanted)
 
 
@@ -180,3 +194,12 @@ def _top_terms(series: Values, degree: int) -> Values:
         for power in range(1, length):
             product[..., power:] += factors[..., i, power - 1, None] * earlier[..., :-power]
     return product[..., -1]
+
+
+def _slopes(points: Values, directions: Values, degree: int) -> Values:
+    """Each monomial's slope at these points, along these directions."""
+    monomials = np.array(_monomials(points.shape[-1], degree))
+    return sum(
+        directions[..., monomials[:, i]] * points[:, np.delete(monomials, i, axis=1)].prod(axis=-1)
+        for i in range(degree)
+    )

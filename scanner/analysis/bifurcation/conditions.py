@@ -21,22 +21,26 @@ from scanner.analysis.bifurcation.continuation import (
 )
 from scanner.analysis.bifurcation.cycles import DIES, MEETS_BORDER, SHRINKS, Cycles
 from scanner.analysis.bifurcation.cyclic import Bordered
+from scanner.analysis.bifurcation.spectra import (
+    FLIP,
+    FOLD,
+    PAIRS,
+)
 from scanner.analysis.bifurcation.stepper import PLACES, Local
 from scanner.common.arrays import Values
 
-FOLD, FLIP, NEIMARK_SACKER, BRANCH = "fold", "flip", "neimark-sacker", "branch"
-BORDER, TURNING = "border", "turning"
-
 LOSES_STABILITY = "loses its stability"
-TURNS_REAL = "its multipliers become real"
 TOO_THIN = "its tongue is too thin to have two edges"
 WIDENS = "its tongue widens"
 
-NEUTRAL = 1e-6  # from the unit circle: a double multiplier's error is a root of the point's
 # A tongue's edge is told from its middle by a force on the phase. Below this, rounding decides.
 _FAINTEST_FORCE = 1e-7
 _CLEAR_FORCE, _TIP = 1e-5, 3e-3
 _SLIDING = 0.02  # the axis's share of a tangent
+
+
+def turns_real(cycles: Cycles) -> str:
+    return f"its {cycles.spectra.name} become real"
 
 
 @lru_cache(maxsize=64)
@@ -90,18 +94,19 @@ class Line(Condition):
         return self.cycles.spacing(node.point) / 5 if is_sliding else super().reach(node)
 
     def halt(self, node: Node) -> str:
-        if self.while_stable and abs(node.multipliers[0]) > 1 + NEUTRAL:
+        if self.while_stable and self.cycles.spectra.stability(node.multipliers[None])[0] < 0:
             return LOSES_STABILITY
         return super().halt(node)
 
 
 @dataclass(frozen=True)
 class Critical(Condition):
-    """A multiplier is 1, or -1, or a pair lies on the unit circle.
+    """A multiplier is 1, or -1, or a pair lies on the unit circle; or an eigenvalue is 0, or a pair
+    lies on the imaginary axis.
 
-    For the pair, the cosine c of its angle is one more unknown. The multiplier is then kept as a
-    symbol μ with μ² = 2cμ - 1, and each number as its two parts a + bμ. Unlike complex numbers,
-    these stay regular where the pair meets at 1 or -1.
+    A pair has one more unknown, which gives the quadratic equation that it obeys. The multiplier is
+    then kept as a symbol μ, and each number as its two parts a + bμ. Unlike complex numbers, these
+    stay regular where the pair meets on the real axis.
     """
 
     kind: str
@@ -115,7 +120,7 @@ class Critical(Condition):
         return cls(cycles, kind, *generic(2, cycles.size))
 
     def equations(self, point: Values, local: Local) -> Equations:
-        cycles, is_pair = self.cycles, self.kind == NEIMARK_SACKER
+        cycles, is_pair = self.cycles, self.kind in PAIRS
         period, size, parts = cycles.period, cycles.size, 1 + is_pair
         factors = factorise(self._matrix(point, local.jacobians))
         last = np.eye(parts * (size + 1), parts, -parts * size)
@@ -126,34 +131,37 @@ class Critical(Condition):
         directions = np.zeros((parts, period, cycles.stepper.dimension + PLACES))
         directions[..., :-PLACES] = right.T.reshape(parts, period, -1)
         site = cycles.site(point)
-        bends = cycles.stepper.bend(site, directions, is_fixed=period == 1, of_images=False)
+        bends = cycles.stepper.bend(site, directions, is_fixed=cycles.is_fixed, of_images=False)
         slopes = _by_unknowns(cycles, -np.einsum("kiae,akiz->ekz", left, bends))
-        real_part = np.array([1, point[-1]][:parts])
+        companion, its_slope = cycles.spectra.companion(point[-1])
+        real_part = np.array([1, companion[1, 1] / 2][:parts])
         borders = (left[:, :, 0] @ real_part).ravel(), right @ real_part
         new_left, new_right = map(unit_vector, borders)
         renewed = Critical(
-            cycles, self.kind, new_left, new_right, float(slopes[0, :size] @ new_right)
+            cycles,
+            self.kind,
+            new_left,
+            new_right,
+            float(slopes[0, :size] @ new_right) / cycles.spectra.rate,
         )
         if not is_pair:
             return Equations(values, slopes, renewed)
-        by_cosine = 2 * right[: left.shape[1], 1] @ left[-1, :, 1]
-        return Equations(values, np.column_stack([slopes, by_cosine]), renewed, np.zeros((size, 1)))
+        by_pair = np.einsum("iae,ab,ib->e", left[-1], its_slope, right[: left.shape[1]])
+        return Equations(values, np.column_stack([slopes, by_pair]), renewed, np.zeros((size, 1)))
 
     def _matrix(self, point: Values, jacobians: Values) -> Bordered:
-        identity, column, row = self.cycles.identity, self.left[:, None], np.append(self.right, 0)
-        if self.kind != NEIMARK_SACKER:
-            return Bordered(
-                jacobians, -identity if self.kind == FLIP else identity, column, row[None]
-            )
-        times_multiplier = np.array([[0, -1], [1, 2 * point[-1]]])
-        corner = _in_parts(identity, times_multiplier)
+        cycles, column, row = self.cycles, self.left[:, None], np.append(self.right, 0)
+        if self.kind not in PAIRS:
+            corner = -cycles.corner if self.kind == FLIP else cycles.corner
+            return Bordered(jacobians, corner, column, row[None])
+        corner = _in_parts(cycles.identity, cycles.spectra.companion(point[-1])[0])
         return Bordered(_in_parts(jacobians), corner, _in_parts(column), _in_parts(row[None]))
 
     def bounds(self, point: Values, local: Local | None) -> dict[str, Values]:
         found = super().bounds(point, local)
-        return (
-            found | {TURNS_REAL: 1 - np.abs(point[-1:])} if self.kind == NEIMARK_SACKER else found
-        )
+        if self.kind in PAIRS:
+            found[turns_real(self.cycles)] = self.cycles.spectra.rotation(point[-1:])
+        return found
 
     def halt(self, node: Node) -> str:
         is_faint = self.kind == FOLD and self._force(node) < _FAINTEST_FORCE
@@ -168,6 +176,8 @@ class Critical(Condition):
         return self.kind != FOLD or self._force(node) > _CLEAR_FORCE
 
     def _force(self, node: Node) -> float:
+        if self.cycles.is_steady:  # it has no phase
+            return np.inf
         return float(1 / np.linalg.norm(node.response[: self.cycles.size]))
 
 
@@ -230,14 +240,14 @@ class Crossing(Condition):
         cycles, size = self.cycles, self.cycles.size
         columns = np.column_stack([local.slopes[..., self.axis - PLACES].ravel(), self.left])
         rows = np.pad(self.rights, [(0, 0), (0, 1)])
-        factors = factorise(Bordered(local.slopes[..., :-PLACES], cycles.identity, columns, rows))
+        factors = factorise(Bordered(local.slopes[..., :-PLACES], cycles.corner, columns, rows))
         last = np.eye(size + 2, 2, -size)
         rights, left = factors.solve(last).T, factors.solve(last[:, 1], transposed=True)[:size]
         directions = np.zeros((2, cycles.period, cycles.stepper.dimension + PLACES))
         directions[..., :-PLACES] = cycles.held(rights)
         directions[..., self.axis - PLACES] = rights[:, size, None]
         site = cycles.site(point)
-        bends = cycles.stepper.bend(site, directions, is_fixed=cycles.period == 1, of_images=True)
+        bends = cycles.stepper.bend(site, directions, is_fixed=cycles.is_fixed, of_images=True)
         slopes = _by_unknowns(cycles, -np.einsum("ki,akiz->akz", cycles.held(left), bends))
         renewed = replace(self, left=unit_vector(left), rights=np.linalg.qr(rights[:, :-1].T)[0].T)
         return Equations(
@@ -279,7 +289,7 @@ class Turning(Condition):
         """The numerator, by Cramer's rule, of the variable's slope."""
         row, dose = cls._indices(cycles)
         slopes = cycles.evaluate(points).slopes[..., 0, :, :]
-        matrix = slopes[..., :-PLACES] - cycles.identity
+        matrix = slopes[..., :-PLACES] - cycles.corner
         matrix[..., row] = slopes[..., dose]
         sign, logarithm = np.linalg.slogdet(matrix)
         return sign * np.exp(logarithm.clip(-700, 700))
@@ -296,12 +306,12 @@ class Turning(Condition):
     def equations(self, point: Values, local: Local) -> Equations:
         cycles, size, (row, dose) = self.cycles, self.cycles.size, self._indices(self.cycles)
         blocks, column = local.slopes[..., :-PLACES], local.slopes[0, :, dose, None]
-        factors = factorise(Bordered(blocks, cycles.identity, column, self.heading[None]))
+        factors = factorise(Bordered(blocks, cycles.corner, column, self.heading[None]))
         heading = factors.solve(along(size, size + 1))
         left = factors.solve(along(row, size + 1), transposed=True)[:size]
         direction = np.pad(heading[:size], (0, PLACES)) + heading[-1] * along(dose, point.size)
         bend = cycles.stepper.bend(
-            cycles.site(point), direction[None], is_fixed=True, of_images=True
+            cycles.site(point), direction[None], is_fixed=cycles.is_fixed, of_images=True
         )
         return Equations(heading[row, None], -left @ bend, Turning(cycles, unit_vector(heading)))
 

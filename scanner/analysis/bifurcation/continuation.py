@@ -77,7 +77,8 @@ class Condition(ABC):
 
     def halt(self, node: "Node") -> str:
         """A reason to end at this node, or none."""
-        return SHRINKS if node.gap < SHRUNK else ""
+        cycles = self.cycles
+        return SHRINKS if node.gap < SHRUNK else cycles.stepper.why_ended(cycles.site(node.point))
 
     def why_stuck(self, node: "Node") -> str:
         return SHRINKS if node.gap < NEARLY_SHRUNK else STALLS
@@ -96,9 +97,7 @@ class Condition(ABC):
                 residual = residual + added.columns @ point[cycles.size + PLACES :]
                 columns = np.concatenate([columns, added.columns], axis=1)
             rows = np.concatenate([added.slopes, normal[None]])
-            factors = factorise(
-                Bordered(local.slopes[..., :-PLACES], cycles.identity, columns, rows)
-            )
+            factors = factorise(Bordered(local.slopes[..., :-PLACES], cycles.corner, columns, rows))
             sides[: cycles.size, 0], sides[cycles.size : -1, 0] = residual, added.values
             change, response, tangent = factors.solve(sides).T
             length = float(np.abs(change).max())

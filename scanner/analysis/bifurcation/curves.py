@@ -51,6 +51,11 @@ class Curve:
         """The stretches of nodes that bound a region in which a cycle is stable."""
         return stretches(is_edge(self.kind, *stacked(self.path.nodes)))
 
+    @property
+    def middles(self) -> list[Node]:
+        """Lists one node of each of those stretches."""
+        return [self.path.nodes[(part.start + part.stop) // 2] for part in self.edges]
+
 
 class Atlas:
     """The curves by their period. With `marks_edges`, a node is put where each edge ends."""

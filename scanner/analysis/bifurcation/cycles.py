@@ -3,7 +3,8 @@
 Every point of the cycle is an unknown, and each must be the image of the one before. An error then
 grows by one step of the map and no more, however long or unstable the cycle is (Kuznetsov and
 Meijer 2019, doi:10.1017/9781108585804). A *point* of the continuation is one vector: the cycle's
-held states, the places on the axes, and any unknowns that a condition adds.
+held states, the places on the axes, and any unknowns that a condition adds. A flow's steady state
+is taken as a cycle of one point, whose image must be 0.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +14,9 @@ from typing import Self
 import numpy as np
 
 from scanner.analysis.bifurcation import cyclic
+from scanner.analysis.bifurcation.spectra import (
+    Spectra,
+)
 from scanner.analysis.bifurcation.stepper import PLACES, Local, Site, Stepper
 from scanner.common.arrays import Values, short_way
 
@@ -60,6 +64,24 @@ class Cycles:
     def identity(self) -> Values:
         return np.eye(self.stepper.dimension)
 
+    @property
+    def spectra(self) -> Spectra:
+        return self.stepper.spectra
+
+    @property
+    def is_steady(self) -> bool:
+        return not self.stepper.steps
+
+    @property
+    def is_fixed(self) -> bool:
+        """Says whether it has the `Stepper`'s equations for an equilibrium."""
+        return self.period == 1 and self.stepper.has_fixed_form
+
+    @cached_property
+    def corner(self) -> Values:
+        """Of the cyclic matrix of the cycle's own equations."""
+        return self.spectra.at_fold * self.identity
+
     def held(self, points: Values) -> Values:
         return points[..., : self.size].reshape(*points.shape[:-1], self.period, -1)
 
@@ -74,14 +96,19 @@ class Cycles:
         return Site(self.held(points), self.places(points)[..., None, :], self.alive, self.sides)
 
     def evaluate(self, points: Values) -> Local:
-        return self.stepper.linearise(self.site(points), is_fixed=self.period == 1)
+        return self.stepper.linearise(self.site(points), is_fixed=self.is_fixed)
 
     def residual(self, points: Values, local: Local) -> Values:
+        if self.is_steady:
+            return local.images.reshape(*points.shape[:-1], -1)
         offset = local.images - self.held(points)[..., _following(self.period), :]
         return self._short_way(offset).reshape(*points.shape[:-1], -1)
 
     def multipliers(self, points: Values) -> Values:
-        return cyclic.multipliers(self.evaluate(points).jacobians)
+        return self.spectra.of(self.evaluate(points).jacobians)
+
+    def stability(self, points: Values) -> Values:
+        return self.spectra.stability(self.multipliers(points))
 
     def difference(self, points: Values, origins: Values) -> Values:
         offset = self.bare(points) - self.bare(origins)
@@ -151,7 +178,7 @@ class Cycles:
         if self.alive.any():
             living = held[:, self.alive]
             found[DIES] = living[0]
-            if self.period > 1:
+            if not self.is_fixed:
                 found[DIES] = np.append(living.min(axis=0) + SLACK, living.max(axis=0) - LAST_ALIVE)
         if local is not None:
             found[MEETS_BORDER] = distances(local).ravel() + SLACK
@@ -176,7 +203,7 @@ class Cycles:
         site = Site(
             held + nudge[..., :-PLACES], places + nudge[..., -PLACES:], alive, sides * np.nan
         )
-        true = self.stepper.linearise(site, is_fixed=self.period == 1).sides
+        true = self.stepper.linearise(site, is_fixed=self.is_fixed).sides
         return replace(self, sides=np.where(touches.any(axis=-2), true, sides))
 
     def is_joined(self, one: Local, other: Local, *, smoothly: bool) -> Values:
@@ -198,7 +225,7 @@ class Cycles:
             if not going.size:
                 break
             local = self.evaluate(points[going])
-            matrix = cyclic.Bordered(local.slopes[..., :-PLACES], self.identity, *no_border)
+            matrix = cyclic.Bordered(local.slopes[..., :-PLACES], self.corner, *no_border)
             change = matrix.solve_each(self.residual(points[going], local))
             length = np.abs(change).max(axis=1)
             points[going, : self.size] -= change / np.maximum(length / _NEWTON_STEP, 1)[:, None]

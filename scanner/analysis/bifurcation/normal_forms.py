@@ -6,18 +6,34 @@ were chosen for it. Only those that do not are reported, or combinations that do
 """
 
 import cmath
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from scanner.analysis.bifurcation.centre_manifold import Centre, Reduction
-from scanner.analysis.bifurcation.conditions import BRANCH, FLIP, FOLD, NEIMARK_SACKER, NEUTRAL
 from scanner.analysis.bifurcation.cycles import Cycles
+from scanner.analysis.bifurcation.spectra import (
+    BRANCH,
+    FLIP,
+    FOLD,
+    HOPF,
+    NEIMARK_SACKER,
+    NEUTRAL,
+    PAIRS,
+)
 from scanner.common.arrays import Values
 
 CUSP, GENERALIZED_FLIP, CHENCINER = "cusp", "generalized flip", "Chenciner"
 FOLD_FLIP, FOLD_NS, FLIP_NS, NS_NS = "fold-flip", "fold-ns", "flip-ns", "ns-ns"
+
+BOGDANOV_TAKENS, BAUTIN, FOLD_HOPF, HOPF_HOPF = (
+    "Bogdanov-Takens",
+    "Bautin",
+    "fold-Hopf",
+    "Hopf-Hopf",
+)
 
 _CANCELLED = 1e-9  # terms that cancel to this share, 100 times the point's error, sum to 0
 _ANY, _ANOTHER = cmath.exp(1j), cmath.exp(2**0.5 * 1j)  # in no resonance
@@ -27,9 +43,10 @@ Coefficients = dict[str, Values]
 
 def coefficient(kind: str, cycles: Cycles, points: Values, multipliers: Values) -> Values:
     """NaN where a further multiplier is critical, so that this normal form does not apply."""
-    if kind not in (FOLD, BRANCH, FLIP, NEIMARK_SACKER):
+    if kind not in (FOLD, BRANCH, FLIP, *PAIRS):
         return np.full(len(points), np.nan)
-    centre = _centre({FLIP: (-1,), NEIMARK_SACKER: (_ANY,)}.get(kind, (1,)), multipliers)
+    spectra, typical = cycles.spectra, {FLIP: -1, NEIMARK_SACKER: _ANY, HOPF: 1j}
+    centre = _centre((typical.get(kind, spectra.at_fold),), cycles, multipliers)
     if kind in (FOLD, BRANCH):
         values = Reduction(cycles, points, centre, 2).term(0, 0, 0).real
     else:
@@ -37,30 +54,35 @@ def coefficient(kind: str, cycles: Cycles, points: Values, multipliers: Values) 
         cubic = form.term(0, 0, 0, 0) if kind == FLIP else form.relative(0, 0, 0, 1)
         is_cancelled = np.abs(cubic.real) <= _CANCELLED * (np.abs(cubic) + form.curvature**2)
         values = np.where(is_cancelled, 0, cubic.real)
-    on_circle = np.abs(np.abs(multipliers) - 1) < NEUTRAL
-    is_double = np.abs(points[:, -1]) > 1 - _CANCELLED if kind == NEIMARK_SACKER else False
-    return np.where((on_circle.sum(axis=1) > len(centre.pattern)) | is_double, np.nan, values)
+        values /= form.frequency if kind == HOPF else 1
+    critical = (np.abs(spectra.growth(multipliers)) < NEUTRAL).sum(axis=1)
+    is_double = spectra.rotation(points[:, -1]) < _CANCELLED if kind in PAIRS else False
+    return np.where((critical > len(centre.pattern)) | is_double, np.nan, values)
 
 
 def criticality(kind: str, value: float) -> str | None:
-    if kind not in (FLIP, NEIMARK_SACKER):
+    if kind not in (FLIP, *PAIRS):
         return None
     if not abs(value) > 0:
         return "degenerate"
     return "supercritical" if (value > 0) == (kind == FLIP) else "subcritical"
 
 
-def _centre(typical: tuple[complex, ...], multipliers: Values) -> Centre:
-    """A complex value stands for a pair. Of two pairs, the one with the smaller angle is first."""
-    off_circle = np.where(multipliers.imag > 0, np.abs(np.abs(multipliers) - 1), np.inf)
-    nearest = off_circle.argsort(axis=1)[:, : np.count_nonzero(np.imag(typical))]
-    angles = iter(np.sort(np.angle(np.take_along_axis(multipliers, nearest, axis=1))).T)
+def _centre(typical: tuple[complex, ...], cycles: Cycles, multipliers: Values) -> Centre:
+    """A complex value stands for a pair. Of two pairs, the one that turns more slowly is first."""
+    misses = np.where(multipliers.imag > 0, np.abs(cycles.spectra.growth(multipliers)), np.inf)
+    nearest = misses.argsort(axis=1)[:, : np.count_nonzero(np.imag(typical))]
+    pairs = np.take_along_axis(multipliers, nearest, axis=1)
+    if cycles.is_steady:
+        critical = iter(1j * np.sort(pairs.imag).T)
+    else:
+        critical = iter(np.exp(1j * np.sort(np.angle(pairs))).T)
     pattern, columns = [], []
     for value in typical:
-        found = np.exp(1j * next(angles)) if value.imag else np.full(len(multipliers), value + 0j)
+        found = next(critical) if value.imag else np.full(len(multipliers), value + 0j)
         pattern += [value, value.conjugate()] if value.imag else [value]
         columns += [found, found.conj()] if value.imag else [found]
-    return Centre(tuple(pattern), np.column_stack(columns))
+    return Centre(tuple(pattern), np.column_stack(columns), cycles.is_steady)
 
 
 def _chenciner(form: Reduction) -> Coefficients:
@@ -112,7 +134,7 @@ class Form(NamedTuple):
     cases: tuple[str, str] = ("", "")  # where that is negative, and positive
 
     def coefficients(self, cycles: Cycles, point: Values) -> dict[str, float]:
-        centre = _centre(self.centre, cycles.multipliers(point[None]))
+        centre = _centre(self.centre, cycles, cycles.multipliers(point[None]))
         found = self.read(Reduction(cycles, point[None], centre, self.order))
         return {name: float(values[0].real) for name, values in found.items()}
 
@@ -123,7 +145,7 @@ class Form(NamedTuple):
 
 
 _CIRCLE = tuple(f"The invariant circle born nearby {verb}." for verb in ("attracts", "repels"))
-FORMS = {
+_OF_CYCLES = {
     CUSP: Form(
         (1,),
         3,
@@ -209,3 +231,42 @@ FORMS = {
         "Two invariant circles are born together, and can join as a torus.",
     ),
 }
+_OF_STEADY_STATES = {
+    CUSP: _OF_CYCLES[CUSP]._replace(
+        centre=(0,), meaning="Two folds meet, with three steady states between them."
+    ),
+    BOGDANOV_TAKENS: Form(
+        (0, 0),
+        2,
+        _one_to_one,
+        "A Hopf curve ends on a fold, as does a curve of homoclinic orbits.",
+        lambda a, b: a * b,
+        ("The cycle born nearby attracts.", "The cycle born nearby repels."),
+    ),
+    BAUTIN: Form(
+        (1j,),
+        5,
+        lambda form: {"c": form.term(0, 0, 0, 0, 1, 1) / form.frequency},
+        "The Hopf bifurcation turns subcritical, and a fold curve of cycles starts.",
+        lambda c: c,
+        ("The outer of its two cycles attracts.", "The outer of its two cycles repels."),
+    ),
+    FOLD_HOPF: Form(
+        (0, 1j),
+        2,
+        lambda form: {"a": form.term(0, 0, 0), "b": form.term(0, 1, 2), "e": form.term(1, 0, 1)},
+        "A Hopf curve touches a fold.",
+        lambda b, e, **_: b * e,
+        ("The cycle can give way to a torus.", "The cycle is a saddle."),
+    ),
+    HOPF_HOPF: Form(
+        (1j, math.pi * 1j),
+        3,
+        lambda form: _two_modes(form, (0, 1), (2, 3)),
+        "Two cycles are born together, and can join as a torus.",
+    ),
+}
+
+
+def form_of(name: str, cycles: Cycles) -> Form:
+    return (_OF_STEADY_STATES if cycles.is_steady else _OF_CYCLES)[name]

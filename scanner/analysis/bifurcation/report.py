@@ -8,12 +8,16 @@ import numpy as np
 from scanner.analysis.bifurcation import normal_forms as forms
 from scanner.analysis.bifurcation.borders import collisions
 from scanner.analysis.bifurcation.branches import Branch, Sweep, is_edge
-from scanner.analysis.bifurcation.conditions import BORDER, FLIP, NEIMARK_SACKER, NEUTRAL
 from scanner.analysis.bifurcation.continuation import STALLS, TOO_LONG, stacked
 from scanner.analysis.bifurcation.curves import Curve
 from scanner.analysis.bifurcation.cycles import Cycles
 from scanner.analysis.bifurcation.seeds import Seeds
 from scanner.analysis.bifurcation.special import Special
+from scanner.analysis.bifurcation.spectra import (
+    BORDER,
+    FLIP,
+    NEIMARK_SACKER,
+)
 from scanner.analysis.bifurcation.stepper import Stepper
 from scanner.common.arrays import Values, stretches
 from scanner.common.tables import Table
@@ -63,16 +67,17 @@ def describe_curve(curve: Curve, *, is_complete: bool) -> Table:
 
 def _special(kind: str, special: Special) -> Table:
     name, node = special
-    coefficients = forms.FORMS[name].coefficients(node.cycles, node.point)
-    given = np.zeros(1) if name in (*_CHANGES, forms.CUSP) else None
+    form = forms.form_of(name, node.cycles)
+    coefficients = form.coefficients(node.cycles, node.point)
+    given = np.zeros(1) if name in (*_CHANGES, forms.BAUTIN, forms.CUSP) else None
     if name == "1:3":  # the usual formula is singular, and this is its limit
-        given = np.array([forms.FORMS[name].decider(**coefficients)])
+        given = np.array([form.decider(**coefficients)])
     return {
         "label": "criticality" if name in _CHANGES else name,
         **_points(kind, node.cycles, node.point[None], given)[0],
         "name": name,
         "normal_form": {key: _if_finite(value) for key, value in coefficients.items()},
-        "meaning": forms.FORMS[name].explain(coefficients),
+        "meaning": form.explain(coefficients),
     }
 
 
@@ -80,12 +85,12 @@ def _points(kind: str, cycles: Cycles, points: Values, values: Values | None = N
     stepper, multipliers = cycles.stepper, cycles.multipliers(points)
     if values is None:
         values = forms.coefficient(kind, cycles, points, multipliers)
-    multipliers = multipliers[..., : stepper.job.model.directions]
+    multipliers = multipliers[..., : None if cycles.is_steady else stepper.job.model.directions]
     columns = {
         "kind": [kind] * len(points),
         "parameters": _parameters(stepper, cycles.places(points)),
         "state": _states(stepper, stepper.state(cycles.held(points)[:, 0])),
-        "multipliers": np.stack([multipliers.real, multipliers.imag], axis=-1).tolist(),
+        cycles.spectra.name: np.stack([multipliers.real, multipliers.imag], axis=-1).tolist(),
         "coefficient": list(map(_if_finite, values.tolist())),
         "criticality": [forms.criticality(kind, value) for value in values],
         "period": [cycles.period * stepper.steps] * len(points),
@@ -136,7 +141,7 @@ def unstable_branches(seeds: Seeds, sweep: Sweep, periods: Collection[int]) -> I
 def _unstable_stretches(branch: Branch) -> Iterator[Values]:
     """Each reaches to the bifurcations at its ends."""
     cycles, points = stacked(branch.path.nodes)
-    is_unstable = np.abs(cycles.multipliers(points)[:, 0]) > 1 + NEUTRAL
+    is_unstable = cycles.stability(points) < 0
     is_drawn = is_unstable.copy()
     for i, one in reversed(branch.found):
         points = np.insert(points, i + 1, cycles.bare(one.point), axis=0)

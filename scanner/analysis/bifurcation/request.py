@@ -12,6 +12,7 @@ from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
 from scanner.measures import MEASURES
 from scanner.measures.orbit.settings import KEYS
+from scanner.measures.steady import require_steady_states
 from scanner.model.expression import as_number
 from scanner.store.result import Result, is_result, source_of
 from scanner.store.sources import Source
@@ -24,6 +25,7 @@ class Cycling(NamedTuple):
     chart: Charted | None = None  # by default, of a quick scan
     progress: bool = False
     unstable: bool = False  # along one axis, whether to add the unstable branches
+    edges_only: bool = False  # nothing but the edges of stable regions will be used
     # Over two axes it is shown the finished periods' curves before each next one, and may raise.
     watch: Callable[[list[Table]], None] = lambda found: None
 
@@ -34,14 +36,21 @@ def read_request(
     source = None
     if isinstance(given, Result) or (isinstance(given, str | os.PathLike) and is_result(given)):
         source = source_of(given)
+        periods = periods_of(source) if periods is None else periods
         given = stored_job(source, tables, _single_values(source))
     has_cycles = periods is not None or source is not None
-    measures = ["paradox" if turning else "equilibrium", *(["orbit"] if has_cycles else [])]
+    measures = ["paradox" if turning else "equilibrium", "orbit"]
     job = read_job(given, tables | {"measure": measures, "precision": "float64"})
     _check_axes(job, turning=turning)
     if not has_cycles:
         return job, None
     return job, Cycling(read_periods(periods, job), _chart(source, job, tables) if source else None)
+
+
+def periods_of(source: Source) -> list[int] | None:
+    """A scan of steady states alone asks for no cycles."""
+    measures = source.header.job["measure"]
+    return [0] if "steady" in measures and "orbit" not in measures else None
 
 
 def stored_job(source: Source, overrides: Table, held: dict[str, float]) -> Table:
@@ -54,7 +63,11 @@ def stored_job(source: Source, overrides: Table, held: dict[str, float]) -> Tabl
             "curves with the model named, by bifurcations(result, model=...) or by 'scanner "
             "bifurcations RESULT --model FILE.py:NAME -o CURVES.json', and overlay them."
         )
-    job = {k: table for k, table in stored.items() if k not in MEASURES.keys() - {"equilibrium"}}
+    job = {
+        k: table
+        for k, table in stored.items()
+        if k not in MEASURES.keys() - {"equilibrium", "steady"}
+    }
     job["orbit"] = {key: value for key, value in stored.get("orbit", {}).items() if key in KEYS}
     job["axes"] = {name: table for name, table in stored["axes"].items() if name not in held}
     if stored.get("paradox", {}).get("dose") in job["axes"]:
@@ -105,7 +118,7 @@ def _check_axes(job: Job, *, turning: bool) -> None:
 
 def whole_periods(given: Iterable[int]) -> list[int]:
     listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if periods := sorted({as_integer(one, "a period", 1, limits.PERIOD) for one in listed}):
+    if periods := sorted({as_integer(one, "a period", 0, limits.PERIOD) for one in listed}):
         return periods
     raise InputError("periods is empty. Give some, such as [1, 2, 4], or leave it out.")
 
@@ -114,6 +127,8 @@ def read_periods(given: Iterable[int] | None, job: Job) -> list[int] | None:
     if given is None:
         return None
     periods = whole_periods(given)
+    if periods[0] == 0:
+        require_steady_states(job.model, "Its equilibria are period 1.")
     if periods[-1] > (longest := job.settings("orbit")["max_period"]):
         raise InputError(
             f"period {periods[-1]} is above the job's max_period of {longest}. Raise that, as in "

@@ -15,11 +15,16 @@ import numpy as np
 from scanner.analysis.bifurcation import switching
 from scanner.analysis.bifurcation.branches import Bifurcation, Sweep
 from scanner.analysis.bifurcation.charted import Charted
-from scanner.analysis.bifurcation.conditions import BORDER, FLIP, NEIMARK_SACKER
 from scanner.analysis.bifurcation.curves import Atlas, Curve
 from scanner.analysis.bifurcation.cycles import SHRUNK
-from scanner.analysis.bifurcation.multipliers import stability
+from scanner.analysis.bifurcation.flow_seeds import CycleSeeds
 from scanner.analysis.bifurcation.seeds import Seeds, spread
+from scanner.analysis.bifurcation.spectra import (
+    BORDER,
+    FLIP,
+    HOPF,
+    NEIMARK_SACKER,
+)
 from scanner.common.arrays import Values
 
 log = logging.getLogger(__name__)
@@ -46,6 +51,16 @@ class _Search:
     turning: bool
     asked: Collection[int]  # the periods that were asked for by name, which widens the search
     pause: Callable[[], None]  # called before each curve
+    wants_all: bool  # of the equilibria's branches, and not just those that are stable somewhere
+
+    @property
+    def is_thorough(self) -> bool:
+        """Says whether to take in borders, and the curves that others meet."""
+        return self.chart is not None or not self.seeds.stepper.steps
+
+    def _from_hopf(self, sweep: Sweep, hopf: Bifurcation) -> list[Bifurcation]:
+        assert isinstance(self.seeds, CycleSeeds)
+        return [one for guess in self.seeds.round_hopf(hopf) for one in sweep.leave(*guess)]
 
     def _guess(self, sweep: Sweep, period: int) -> list[Bifurcation]:
         """The bifurcations on the sweep's line, once it has the branches of random guesses."""
@@ -61,7 +76,11 @@ class _Search:
 class LineSearch(_Search):
     @cached_property
     def sweep(self) -> Sweep:
-        return Sweep(0, 0.0, _RESOLUTION[1], self.turning)
+        return Sweep(0, 0.0, _RESOLUTION[1], self.turning, switches_all=self.wants_all)
+
+    def add_cycles_born_in(self, steady: "LineSearch") -> None:
+        for hopf in (one for one in steady.sweep.in_order() if one.kind == HOPF):
+            self._from_hopf(self.sweep, hopf)
 
     def add(self, period: int) -> None:
         seeds, sweep = self.seeds, self.sweep
@@ -80,7 +99,16 @@ class LineSearch(_Search):
 class PlaneSearch(_Search):
     @cached_property
     def atlas(self) -> Atlas:
-        return Atlas(marks_edges=self.chart is not None)
+        return Atlas(marks_edges=self.is_thorough)
+
+    def add_cycles_born_in(self, steady: "PlaneSearch") -> None:
+        """Takes a line across each stretch on which a Hopf curve is an edge, and one to each side
+        of each Bautin point."""
+        for curve in (one for one in steady.atlas.curves[1] if one.kind == HOPF):
+            for node in [*curve.middles, *switching.beside_bautin(curve)]:
+                hopf = Bifurcation(HOPF, node.condition, node.point)
+                found = self._from_hopf(switching.across(node), hopf)
+                self._trace(one for one in found if self.wants_all or one.is_edge)
 
     def add(self, period: int) -> None:
         seeds, curves = self.seeds, self.atlas.curves
@@ -104,20 +132,20 @@ class PlaneSearch(_Search):
 
     def _add_equilibria(self) -> None:
         """A large map can have thousands of saddles, which bound no window and lead to none."""
-        wants_all = self.chart is None or 1 in self.asked or self.turning
+        wants_all = self.wants_all
         for number, line in enumerate(self.seeds.lines):
-            sweep = Sweep(*line, _RESOLUTION[2], self.turning)
+            sweep = Sweep(*line, _RESOLUTION[2], self.turning, switches_all=wants_all)
             for cycles, point in self.seeds.equilibria(number):
-                if wants_all or stability(cycles.multipliers(point[None]))[0] > 0:
+                if wants_all or cycles.stability(point[None])[0] > 0:
                     sweep.explore(cycles, point)
             self._trace(one for one in sweep.in_order() if wants_all or one.is_edge)
 
     def _trace(self, found: Iterable[Bifurcation]) -> None:
-        waiting = [one for one in found if self.chart is not None or one.kind != BORDER]
+        waiting = [one for one in found if self.is_thorough or one.kind != BORDER]
         while waiting:
             self.pause()
             curve = self.atlas.trace(waiting.pop(0))
-            if curve and self.chart is not None:
+            if curve and self.is_thorough:
                 waiting += switching.met_by(curve)
 
     def _edges_from(self, period: int, point: Values, axis: int) -> list[Bifurcation]:
@@ -159,7 +187,7 @@ class PlaneSearch(_Search):
         further = points.copy()
         cycles.places(further)[:] = chart.at(cells + _REACH * steps)
         further = cycles.solved(further, 8)
-        goes_on = (stability(cycles.multipliers(further)) > 0) & (cycles.gap(further) > SHRUNK)
+        goes_on = (cycles.stability(further) > 0) & (cycles.gap(further) > SHRUNK)
         is_kept = np.isfinite(points).all(axis=1) & ~goes_on
         return cells[is_kept], steps[is_kept], points[is_kept]
 

@@ -10,8 +10,6 @@ import numpy as np
 from scanner.analysis.bifurcation.charted import Charted
 from scanner.analysis.bifurcation.cycles import LAST_ALIVE, SHRUNK, Cycles
 from scanner.analysis.bifurcation.stepper import PLACES, Stepper
-from scanner.backend.compiler.flow import FlowProgram
-from scanner.backend.compiler.period import over_period
 from scanner.backend.pool import cpu_engine
 from scanner.common.arrays import Values
 from scanner.common.errors import InputError
@@ -53,22 +51,29 @@ class Seeds:
     def __init__(self, job: Job) -> None:
         self._job, self._engine = job, cpu_engine(job.model, "float64")
         self._is_free = np.isin(job.model.variables, job.model.clocks, invert=True)
-        own, steps = _over_period(job) if job.model.clocks else (job, 1)
-        search, axes = job.measure(EquilibriumMeasure).search, len(job.axes)
+        self._own, steps = _over_period(job) if job.model.clocks else (job, 1)
+        self._search, axes = job.measure(EquilibriumMeasure).search, len(job.axes)
         self.lines: list[tuple[int, float]] = (
             [(0, 0.0)] if axes == 1 else [(a, x) for a in (0, 1) for x in spread(_LINES)]
         )
         self._along = spread(_SEEDS[axes])
-        cells = _cells(own, np.concatenate([on_line(*line, self._along) for line in self.lines]))
-        self._roots = every_equilibrium(self._engine.over_period, cells, search)
-        self._populations = (
-            np.isin(range(len(own.model.variables)), own.model.population_rows) & search.positive
+        self._places = np.concatenate([on_line(*line, self._along) for line in self.lines])
+        cells, model = cells_at(self._own, self._places), self._own.model
+        self._populations = np.isin(range(len(model.variables)), model.population_rows)
+        self._populations &= self._search.positive
+        self._roots = self._find_roots(cells)
+        self.stepper = self._stepper(
+            _scale(self._typical_states(), self._search.guess_for(cells)), steps
         )
-        scale = _scale(self._roots, search.guess_for(cells))
-        program = self._engine.program
-        if isinstance(program, FlowProgram):
-            program = over_period(program.exact)
-        self.stepper = Stepper(own, program, steps, scale)
+
+    def _find_roots(self, cells: Cells) -> Values:
+        return every_equilibrium(self._engine.over_period, cells, self._search)
+
+    def _typical_states(self) -> Values:
+        return self._roots
+
+    def _stepper(self, scale: Values, steps: int) -> Stepper:
+        return Stepper(self._own, self._engine.program, steps, scale)
 
     @property
     def has_equilibria(self) -> bool:
@@ -82,7 +87,8 @@ class Seeds:
         for i in np.argsort(np.abs(self._along - 0.5)):
             held = self.stepper.held(roots[..., i])
             points = np.hstack([held, np.tile(places[i], (len(held), 1))])
-            yield from ((cycles, point) for point in _distinct(cycles, points))
+            for point in _distinct(cycles, points):
+                yield (cycles, point) if cycles.is_fixed else self.seed(1, point)
 
     def quick_scan(self) -> Charted:
         axes = len(self._job.axes)
@@ -128,7 +134,7 @@ class Seeds:
 
     def every_step(self, places: Values, states: Values) -> Values:
         """The states within one period of the forcing, with shape (step, place, variable)."""
-        cells = _cells(self._job, places)
+        cells = cells_at(self._job, places)
         cells.start[self._is_free] = states.T
         found = trajectories(self._engine, cells.parameters, cells.start, self.stepper.steps)
         return found[:, self._is_free].mT
@@ -139,7 +145,7 @@ class Seeds:
         return Settings(**given, populations=self._job.model.population_ranges)
 
     def _fates(self, places: Values) -> Fates:
-        cells = _cells(self._job, places)
+        cells = cells_at(self._job, places)
         return classify_orbits(self._engine, cells.parameters, cells.start, self._settings)
 
     def _points(self, fates: Fates, period: int, places: Values) -> Values:
@@ -149,14 +155,14 @@ class Seeds:
         first = np.zeros(count, int)
         if steps > 1:
             clock = np.flatnonzero(~self._is_free)[0]
-            elapsed = states[:steps, clock] - _cells(self._job, places).start[clock]
+            elapsed = states[:steps, clock] - cells_at(self._job, places).start[clock]
             first = np.abs((elapsed + 0.5) % steps - 0.5).argmin(axis=0)
         taken = states[first[:, None] + steps * np.arange(period), :, np.arange(count)[:, None]]
         held = self.stepper.held(taken[..., self._is_free]).reshape(count, -1)
         return np.hstack([held, places, np.zeros((count, PLACES - places.shape[1]))])
 
 
-def _cells(job: Job, places: Values) -> Cells:
+def cells_at(job: Job, places: Values) -> Cells:
     coordinates = {axis.name: axis.at(places[:, i]) for i, axis in enumerate(job.axes)}
     return Cells(job.model, job.definitions, coordinates, "float64")
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scanner.analysis.bifurcation import normal_forms as forms
-from scanner.analysis.bifurcation.conditions import FLIP, FOLD, NEIMARK_SACKER, TURNS_REAL, Critical
+from scanner.analysis.bifurcation.conditions import Critical, turns_real
 from scanner.analysis.bifurcation.continuation import (
     Condition,
     Node,
@@ -20,15 +20,28 @@ from scanner.analysis.bifurcation.continuation import (
     stacked,
     zeros,
 )
-from scanner.analysis.bifurcation.multipliers import NOISE, cosine, crossing_test, others
+from scanner.analysis.bifurcation.cycles import Cycles
+from scanner.analysis.bifurcation.spectra import (
+    FLIP,
+    FOLD,
+    HOPF,
+    NEIMARK_SACKER,
+    NOISE,
+    PAIRS,
+)
 from scanner.common.arrays import Values
 
 # By the kind of the curve, and then by that of the curve which it meets.
-MEETINGS = {
+_OF_CYCLES = {
     FOLD: {FOLD: "1:1", FLIP: forms.FOLD_FLIP, NEIMARK_SACKER: forms.FOLD_NS},
     FLIP: {FOLD: forms.FOLD_FLIP, FLIP: "1:2", NEIMARK_SACKER: forms.FLIP_NS},
     NEIMARK_SACKER: {FOLD: forms.FOLD_NS, FLIP: forms.FLIP_NS, NEIMARK_SACKER: forms.NS_NS},
 }
+_OF_STEADY_STATES = {
+    FOLD: {FOLD: forms.BOGDANOV_TAKENS, HOPF: forms.FOLD_HOPF},
+    HOPF: {FOLD: forms.FOLD_HOPF, HOPF: forms.HOPF_HOPF},
+}
+_CHANGES = {FLIP: forms.GENERALIZED_FLIP, NEIMARK_SACKER: forms.CHENCINER, HOPF: forms.BAUTIN}
 _INNER_RESONANCES = {"1:3": -0.5, "1:4": 0.0}  # the cosine of the multipliers' angle
 _ZERO = 1e-6
 
@@ -38,36 +51,44 @@ class Special(NamedTuple):
     node: Node
 
 
+def meetings(kind: str, cycles: Cycles) -> dict[str, str]:
+    return (_OF_STEADY_STATES if cycles.is_steady else _OF_CYCLES).get(kind, {})
+
+
 def special_points(kind: str, path: Path, coefficients: Values) -> list[Special]:
-    if kind not in MEETINGS:
+    if not meetings(kind, path.cycles):
         return []
-    found = list(_resonances(path)) if kind == NEIMARK_SACKER else []
+    found = list(_resonances(path)) if kind in PAIRS else []
     found += _cusps(path.nodes) if kind == FOLD else _changes(kind, path.nodes, coefficients)
-    for met, name in MEETINGS[kind].items():
+    for met, name in meetings(kind, path.cycles).items():
         found += (Special(name, node) for node in _meetings(kind, met, path.nodes))
     return found
 
 
 def _rest(kind: str, nodes: Sequence[Node]) -> Values:
     cycles, points = stacked(nodes)
-    return others(kind, cycles.multipliers(points), points)
+    return cycles.spectra.others(kind, cycles.multipliers(points), points)
 
 
 def _meetings(kind: str, met: str, nodes: list[Node]) -> Iterator[Node]:
+    spectra = nodes[0].cycles.spectra
+
     def test(some: Sequence[Node]) -> Values:
-        return crossing_test(met, _rest(kind, some))
+        return spectra.test(met, _rest(kind, some))
 
     for _, node in zeros(nodes, test, NOISE):
-        is_saddle = met == NEIMARK_SACKER and abs(cosine(_rest(kind, [node]))[0]) > 1 - _ZERO
+        is_saddle = met in PAIRS and spectra.rotation(spectra.unknown(_rest(kind, [node]))) < _ZERO
         if abs(test([node])[0]) < _ZERO and not is_saddle:
             yield node
 
 
 def _resonances(path: Path) -> Iterator[Special]:
+    is_steady = path.cycles.is_steady
     for end in (0, -1):
-        if path.ends[end] == TURNS_REAL:
-            yield Special("1:1" if path.nodes[end].point[-1] > 0 else "1:2", path.nodes[end])
-    for name, value in _INNER_RESONANCES.items():
+        if path.ends[end] == turns_real(path.cycles):
+            name = "1:1" if path.nodes[end].point[-1] > 0 else "1:2"
+            yield Special(forms.BOGDANOV_TAKENS if is_steady else name, path.nodes[end])
+    for name, value in () if is_steady else _INNER_RESONANCES.items():
         yield from (Special(name, node) for node in at_cosine(path, value))
 
 
@@ -101,21 +122,20 @@ def _cusps(nodes: list[Node]) -> Iterator[Special]:
 def _changes(kind: str, nodes: list[Node], coefficients: Values) -> Iterator[Special]:
     """Of criticality. The coefficient also changes sign through a pole, where a second multiplier
     is critical. So it is multiplied by those multipliers' tests."""
+    spectra = nodes[0].cycles.spectra
 
     def test(some: Sequence[Node]) -> Values:
         values, rest = (
             coefficients if some is nodes else _coefficients(kind, some),
             _rest(kind, some),
         )
-        return (
-            values * crossing_test(FOLD, rest) * (crossing_test(FLIP, rest) if kind == FLIP else 1)
-        )
+        return values * spectra.test(FOLD, rest) * (spectra.test(FLIP, rest) if kind == FLIP else 1)
 
     for i, node in zeros(nodes, test, 0):
         if abs(_coefficients(kind, [node])[0]) <= _ZERO * np.nanmax(
             np.abs(coefficients[i : i + 3])
         ):
-            yield Special(forms.GENERALIZED_FLIP if kind == FLIP else forms.CHENCINER, node)
+            yield Special(_CHANGES[kind], node)
 
 
 def _coefficients(kind: str, nodes: Sequence[Node]) -> Values:

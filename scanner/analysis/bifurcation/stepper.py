@@ -17,6 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from scanner.analysis.bifurcation.spectra import (
+    Multipliers,
+    Spectra,
+)
 from scanner.backend import rowwise
 from scanner.backend.compiler import Program
 from scanner.backend.compiler.pieces import Pieces, Stepped
@@ -55,13 +59,16 @@ class Stepper:
     control, which moves none. And for a population they have f/x - 1, which stays regular where its
     branch meets extinction."""
 
+    spectra: Spectra = Multipliers()
+    has_fixed_form = True  # for a cycle of one point
+
     def __init__(self, job: Job, program: Program, steps: int, scale: Values) -> None:
         self.job, self.steps, self.dimension = job, steps, len(scale)
         self._program, self._pieces = program, Pieces(program)
         lengths = np.array([job.model.circles.get(name, 0) for name in job.model.variables])
         self.is_circle = lengths > 0
         self._scale = np.where(self.is_circle, lengths, scale)
-        self.switches = steps * self._pieces.count
+        self.switches = max(steps, 1) * self._pieces.count
         self._executables: dict[Any, Any] = {}
 
     def held(self, states: Any, xp: ModuleType = np) -> Any:
@@ -96,6 +103,10 @@ class Stepper:
         flat = curve.reshape(*curve.shape[:-2], -1)
         return self._call(self._series, (curve.shape[-2],), site, flat)
 
+    def why_ended(self, site: Site) -> str:
+        """Gives any reason of its own why a branch cannot go on from this cycle."""
+        return ""
+
     def _call(
         self,
         function: Callable[..., Array],
@@ -121,13 +132,16 @@ class Stepper:
         found = self._executables[key](rows)
         return found.reshape(stack + found.shape[1:])
 
-    def _map(self, site: Site, *, controlled: bool) -> Callable[[Array], tuple[Array, Stepped]]:
+    def _parameters(self, site: Site, *, controlled: bool) -> list[Array]:
         """Exponential control aims at the site's own state."""
-        model, program = self.job.model, self._program
+        model = self.job.model
         given = dict(zip(model.aims, self.state(site.held, jnp), strict=False))
         given |= self.coordinates(site.places, jnp) | ({} if controlled else dict(model.neutral))
         values = evaluate_all(self.job.definitions, given, jnp)
-        parameters = [jnp.float64(values[name]) for name in model.parameters]
+        return [jnp.float64(values[name]) for name in model.parameters]
+
+    def _map(self, site: Site, *, controlled: bool) -> Callable[[Array], tuple[Array, Stepped]]:
+        program, parameters = self._program, self._parameters(site, controlled=controlled)
         prepared, clocks = program.prepare(parameters), program.clocks
         free = [row for row in range(len(program.circles)) if row not in clocks.rows]
 
@@ -157,12 +171,16 @@ class Stepper:
         if is_fixed:
             is_tiny = is_alive & (jnp.abs(state) < least * self._scale)
             state += lax.stop_gradient(jnp.where(is_tiny, least * self._scale - state, 0))
-            offset = self._map(site, controlled=False)(state)[0] - state
-            offset /= jnp.where(is_alive, state, self.unit(site.held, jnp))
-            image = site.held + short_way(offset, self.is_circle)
+            image = self._fixed_image(
+                site, state, jnp.where(is_alive, state, self.unit(site.held, jnp))
+            )
         else:
             image = self.held(image, jnp)
         return jnp.concatenate([image, stepped.margins.ravel()]), stepped.sides.ravel()
+
+    def _fixed_image(self, site: Site, state: Array, unit: Array) -> Array:
+        offset = (self._map(site, controlled=False)(state)[0] - state) / unit
+        return site.held + short_way(offset, self.is_circle)
 
     def _fixed_jacobian(self, site: Site, unknowns: Array, direction: Array) -> Array:
         """Of the map with its control, times a direction."""

@@ -8,37 +8,36 @@ import numpy as np
 
 from scanner.analysis.bifurcation.branches import Bifurcation, Sweep
 from scanner.analysis.bifurcation.centre_manifold import eigenvectors
-from scanner.analysis.bifurcation.conditions import (
-    FLIP,
-    FOLD,
-    NEIMARK_SACKER,
-    WIDENS,
-    Critical,
-    Spine,
-    unit_vector,
-)
+from scanner.analysis.bifurcation.conditions import WIDENS, Critical, Spine, unit_vector
 from scanner.analysis.bifurcation.continuation import LostCurveError, Node, follow_on
 from scanner.analysis.bifurcation.curves import Curve
-from scanner.analysis.bifurcation.multipliers import cosine, others
-from scanner.analysis.bifurcation.special import MEETINGS, at_cosine
+from scanner.analysis.bifurcation.normal_forms import BAUTIN, BOGDANOV_TAKENS
+from scanner.analysis.bifurcation.special import at_cosine, meetings
+from scanner.analysis.bifurcation.spectra import (
+    FLIP,
+    FOLD,
+    PAIRS,
+)
 from scanner.analysis.bifurcation.stepper import PLACES
 
 _FIRST_RADIUS = 1e-2  # of the invariant circle on which a tongue's cycle is first solved for
-_ENDS = {"1:1": (FOLD, 1), "1:2": (FLIP, -1)}
+_BESIDE = 5  # nodes
+_ENDS = {"1:1": (FOLD, 1), "1:2": (FLIP, -1), BOGDANOV_TAKENS: (FOLD, 0)}
 
 
 def met_by(curve: Curve) -> Iterator[Bifurcation]:
     """A point of each other curve of the same cycle that this one meets."""
     for name, node in curve.special:
         cycles, point = node.cycles, node.cycles.bare(node.point)
-        met = next((kind for kind, own in MEETINGS[curve.kind].items() if own == name), None)
-        if name in _ENDS and curve.kind == NEIMARK_SACKER:
+        spectra, known = cycles.spectra, meetings(curve.kind, cycles)
+        met = next((kind for kind, own in known.items() if own == name), None)
+        if name in _ENDS and curve.kind in PAIRS:
             met = _ENDS[name][0]
         elif name in _ENDS:
-            met, point = NEIMARK_SACKER, np.append(point, _ENDS[name][1])
-        elif met == NEIMARK_SACKER:
-            rest = others(curve.kind, node.multipliers[None], node.point[None])
-            point = np.append(point, cosine(rest))
+            met, point = spectra.kinds[-1], np.append(point, _ENDS[name][1])
+        elif met in PAIRS:
+            rest = spectra.others(curve.kind, node.multipliers[None], node.point[None])
+            point = np.append(point, spectra.unknown(rest))
         # Under exponential control only a sweep can tell a fold from a branch point.
         if met and not (met == FOLD and cycles.stepper.job.model.aims):
             yield Bifurcation(met, Critical.of(cycles, met), point)
@@ -46,11 +45,18 @@ def met_by(curve: Curve) -> Iterator[Bifurcation]:
 
 def beyond_flip(curve: Curve) -> Iterator[Bifurcation]:
     """The edges of the doubled cycle, on a line across each stretch where the flip is an edge."""
-    for stretch in curve.edges:
-        nodes = curve.path.nodes[stretch]
-        node = nodes[len(nodes) // 2]
-        found = _across(node).double(Bifurcation(FLIP, node.condition, node.point))
+    for node in curve.middles:
+        found = across(node).double(Bifurcation(FLIP, node.condition, node.point))
         yield from (one for one in found if one.is_edge)
+
+
+def beside_bautin(curve: Curve) -> Iterator[Node]:
+    """Yields nodes of a Hopf curve from which a branch of cycles is likely to reach a fold."""
+    nodes, points = curve.path.nodes, curve.path.points
+    for node in (node for name, node in curve.special if name == BAUTIN):
+        gaps = np.linalg.norm(points - node.cycles.bare(node.point), axis=1)
+        beside = np.clip(gaps.argmin() + np.array([-_BESIDE, _BESIDE]), 1, len(nodes) - 2)
+        yield from (nodes[i] for i in beside)
 
 
 def tongue_edges(curve: Curve, laps: int) -> Iterator[Bifurcation]:
@@ -61,7 +67,7 @@ def tongue_edges(curve: Curve, laps: int) -> Iterator[Bifurcation]:
         for tip in at_cosine(curve.path, math.cos(angle)) if math.gcd(turns, laps) == 1 else []:
             with suppress(LostCurveError):
                 inside = _into_tongue(tip, angle, laps)
-                yield from _across(inside).explore(inside.cycles, inside.point)
+                yield from across(inside).explore(inside.cycles, inside.point)
 
 
 def _into_tongue(tip: Node, angle: float, laps: int) -> Node:
@@ -79,7 +85,7 @@ def _into_tongue(tip: Node, angle: float, laps: int) -> Node:
     return nodes[-1]
 
 
-def _across(node: Node) -> Sweep:
+def across(node: Node) -> Sweep:
     """The line through a node that crosses its curve most squarely."""
     axis = int(np.abs(node.cycles.places(node.tangent)).argmin())
     return Sweep(axis, node.cycles.places(node.point)[1 - axis])

@@ -4,6 +4,7 @@ graph_program.py   a map as it was traced, and each part of a flow's equations
 deep.py            the same map, with a state that cannot underflow
 flow               a flow's return map
 period.py          a forced map over one period
+field.py           a flow's rates
 """
 
 from abc import ABC, abstractmethod
@@ -39,6 +40,9 @@ class Program(ABC):
     sites: tuple[range, ...] = ()  # the rows of each variable that is an array
     operations = 0  # roughly, in one step
     can_jump = False  # a step may be discontinuous in the state
+    is_field = False  # its step gives a flow's rates, which are 0 at an equilibrium
+    can_slide = False  # along a flow's switching surface
+    can_turn_implicit = False  # it is a flow's, and its stiff cells are to get another solver
     has_subroutine = False  # its step is long enough to be compiled once, and called
 
     def __init__(

@@ -10,6 +10,7 @@ import numpy as np
 from scanner.backend.engine import Engine
 from scanner.common import limits
 from scanner.common.arrays import Values
+from scanner.measures.base import Pass
 from scanner.measures.basins.attractors import (
     ESCAPE,
     OUTCOMES,
@@ -34,7 +35,7 @@ _FRUITLESS_TRIALS = 8  # in a round
 def label_basins(
     engine: Engine, fates: Fates, cell: Values, settings: Settings
 ) -> tuple[Values, list[Attractor]]:
-    engine = engine.second_pass if fates.second_pass.any() else engine
+    engine = Pass(int(np.bitwise_or.reduce(fates.passes))).of(engine)
     sorter = _Sorter(engine, fates, cell, settings)
     sorter.labels[~fates.is_bounded] = ESCAPE
     has_stopped = engine.program.stepping.has_stopped(fates.point)

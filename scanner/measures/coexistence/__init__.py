@@ -18,7 +18,7 @@ from scanner.measures.base import (
     Fields,
     Known,
     Measure,
-    SecondPass,
+    Passes,
     Summary,
     as_fields,
     class_names,
@@ -78,10 +78,8 @@ class CoexistenceMeasure(Measure):
             for places in np.array_split(np.arange(cells.count), batches):
                 some, others = cells.subset(places), self._starts - 1
                 starts = _scatter_starts(some, own[places], self._box, others, self._seed)
-                found, needs_second_pass = count_attractors(
-                    engine, own[places], starts, self._orbit
-                )
-                known[SecondPass].cells[places] |= needs_second_pass
+                found, passes = count_attractors(engine, own[places], starts, self._orbit)
+                known[Passes].cells[places] |= passes
                 parts.append(found)
         period, regime, share = np.concatenate(parts, axis=-1)
         values = {

@@ -48,7 +48,7 @@ def count_attractors(
     engine: Engine, own: Fates, starts: Values, settings: Settings
 ) -> tuple[Values, Values]:
     """Each attractor's period, regime and share, with shape (3, start, cell); cycles come first.
-    And whether any of a cell's orbits needs a second pass."""
+    And the `Pass` that would serve all of a cell's orbits."""
     cells, count = len(own), starts.shape[1] + 1
     fates = own[np.tile(np.arange(cells), count)]
     others = np.arange(cells, len(fates))
@@ -75,7 +75,7 @@ def count_attractors(
     period, regime = (np.where(share > 0, v[orbits], 0) for v in (fates.period, fates.regime))
     order = np.lexsort((-share, period, regime, share == 0), axis=0)
     found = np.take_along_axis(np.stack([period, regime, share]), order[None], axis=1)
-    return found, fates.second_pass[orbits].any(axis=0)
+    return found, np.bitwise_or.reduce(fates.passes[orbits])
 
 
 def _leaders(engine: Engine, fates: Fates, orbits: Values, passes: int) -> Values:

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 _KEYS = ("guess", "positive", "ogy")
 NO_EQUILIBRIUM = Swatch("#000000", "no equilibrium")
-_SWATCHES = {
+STABILITIES = {
     "none": Swatch("#d9d9d9", "none found"),
     "sink": Swatch("#56b4e9", "sink"),
     "saddle": Swatch("#e69f00", "saddle"),
@@ -53,6 +53,9 @@ class Search:
     guess: dict[str, Expression]
     positive: bool
 
+    def describe(self) -> Table:
+        return {"guess": {n: x.source for n, x in self.guess.items()}, "positive": self.positive}
+
     def guesses(self, cells: Cells) -> list[str | Expression]:
         """For each variable, its guess or else its start."""
         return [
@@ -67,13 +70,19 @@ class Search:
         )
 
 
-def read_search(context: Context) -> Search:
-    table, where = context.table("equilibrium", _KEYS), "[equilibrium] guess"
+def read_search(context: Context, measure: str = "equilibrium") -> Search:
+    """[equilibrium] and [steady] each stand in for the other."""
+    name = next(filter(context.tables.get, (measure, "equilibrium", "steady")), measure)
+    table = context.table(name, _KEYS if name == "equilibrium" else _KEYS[:2])
+    where, positive = (
+        f"[{name}] guess",
+        as_boolean(table.get("positive", True), f"[{name}] positive"),
+    )
     guess = {}
     for name, value in as_named(table.get("guess", {}), where).items():
         guess[context.variable(name, where)] = as_expression(value, f"{where} {name}")
         guess[name].require_names(context.names, "A guess may use axes, parameters and starts.")
-    return Search(guess, as_boolean(table.get("positive", True), "[equilibrium] positive"))
+    return Search(guess, positive)
 
 
 class Equilibria(NamedTuple):
@@ -100,10 +109,7 @@ class EquilibriumMeasure(Measure):
         context.require_repeating("equilibria")
         context.require_few("equilibria")
         self.search = read_search(context)
-        self.settings = {
-            "guess": {name: value.source for name, value in self.search.guess.items()},
-            "positive": self.search.positive,
-        }
+        self.settings = self.search.describe()
         variables, precision = context.model.fielded, context.precision
         # A counter of the model's own has a multiplier's fields, though it has no multiplier.
         model = context.model
@@ -161,14 +167,8 @@ class EquilibriumMeasure(Measure):
     @staticmethod
     def method(job: Table) -> str:
         table = job["equilibrium"]
-        guess = in_words(assignments(table["guess"])) or "the initial state"
         kind = "Fixed points of the return map" if is_flow(job["model"]) else "Equilibria"
-        is_positive = table["positive"] and job["model"].get("populations")
-        text = (
-            f"{kind}{' with positive populations' if is_positive else ''} were found by a damped "
-            f"Newton iteration from several seeds. The one nearest {guess} was kept, and its "
-            "stability was read from its multipliers."
-        )
+        text = describe_search(kind, "multipliers", table, job["model"])
         if "ogy" in table:
             text += (
                 f" Its controllability by {table['ogy']} was tested by the rank condition of OGY "
@@ -181,7 +181,7 @@ class EquilibriumMeasure(Measure):
         ranks = takewhile(lambda rank: f"multiplier{rank}_real" in shown, count(1))
         plain = ["ogy_rank", *(f"multiplier{i}_{part}" for i in ranks for part in ("real", "imag"))]
         return {
-            "stability": chart.Classes("stability", swatches=_SWATCHES),
+            "stability": chart.Classes("stability", swatches=STABILITIES),
             "spectral_radius": chart.Numbers("spectral_radius", gaps=NO_EQUILIBRIUM, split_at=1),
             **{name: chart.Numbers(name, gaps=NO_EQUILIBRIUM) for name in plain if name in shown},
             **{f"equilibrium_{name}": branch_chart(shown, name) for name in shown.variables},
@@ -190,6 +190,16 @@ class EquilibriumMeasure(Measure):
     @staticmethod
     def default_chart(shown: chart.Shown) -> chart.Choice:
         return chart.Choice(chart.Interest.EQUILIBRIUM, "stability")
+
+
+def describe_search(kind: str, spectrum: str, table: Table, model: Table) -> str:
+    guess = in_words(assignments(table["guess"])) or "the initial state"
+    is_positive = table["positive"] and model.get("populations")
+    return (
+        f"{kind}{' with positive populations' if is_positive else ''} were found by a damped "
+        f"Newton iteration from several seeds. The one nearest {guess} was kept, and its "
+        f"stability was read from its {spectrum}."
+    )
 
 
 def aimed(engine: "Engine", cells: Cells, point: "Column | None") -> "Column":

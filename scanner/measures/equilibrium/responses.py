@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from scanner.backend.blocks import BlockMap, first_of, identity_like
+from scanner.backend.blocks import BlockMap, descending, first_of, identity_like
 from scanner.backend.compiler.stepping import OF_FLOWS
 from scanner.backend.device import Column
 from scanner.backend.engine import Engine
@@ -57,6 +57,24 @@ def linearise(step: BlockMap, point: Array) -> Linearisation:
         otherwise=Stability.SADDLE,
     )
     return Linearisation(stability.astype(jnp.int8), moduli[0], real, imaginary)
+
+
+def linearise_field(step: BlockMap, point: Array) -> Linearisation:
+    """Its `radius` is the greatest real part, by which the eigenvalues descend."""
+    real, imaginary, moduli = eigenvalues(jacobian(step, point))
+    is_on_axis = (
+        jnp.abs(real) <= _ON_THE_CIRCLE[point.dtype.name] * moduli + 8 * step.noise * moduli[0]
+    )
+    is_unknown = jnp.isnan(moduli).any(axis=0)
+    real, imaginary = descending([real, imaginary], real, imaginary)
+    stability = first_of(
+        (is_unknown, Stability.NONE),
+        (is_on_axis.any(axis=0), Stability.NONHYPERBOLIC),
+        (real[0] < 0, Stability.SINK),
+        (real[-1] > 0, Stability.SOURCE),
+        otherwise=Stability.SADDLE,
+    )
+    return Linearisation(stability.astype(jnp.int8), real[0], real, imaginary)
 
 
 def return_time(step: BlockMap, point: Array) -> Array:
@@ -111,10 +129,14 @@ def slopes(
 
     push = jax.jvp(image, (values[0],), (jnp.ones_like(values[0]),))[1]
     matrix = jacobian(step, point)
-    shift = solve(identity_like(point) - matrix, push[:, None])[:, 0]
+    shift = solve(-matrix if step.is_field else identity_like(point) - matrix, push[:, None])[:, 0]
     # A parameter that only scales a term which vanishes at the equilibrium leaves rounding error.
     # The Jacobian shows how much larger than the step's result its terms are.
-    terms = jnp.where(point != 0, jnp.abs(point) + jnp.abs(matrix * point).sum(axis=1), 0)
+    terms = jnp.where(
+        point != 0,
+        jnp.abs(step(point) if step.is_field else point) + jnp.abs(matrix * point).sum(axis=1),
+        0,
+    )
     is_noise = jnp.abs(push * values[0]) <= 64 * step.noise * terms
     is_idle = is_noise.all(axis=0) & (values[0] != 0)
     cases = ((jnp.isnan(point[0]), jnp.nan), (is_idle, 0))

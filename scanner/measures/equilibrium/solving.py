@@ -2,7 +2,8 @@
 
 The seeds are the guess, two points from its orbit, and a scatter round it. Only a cell in which
 they all fail tries the far seeds, which span twelve decades. No seed comes from a neighbour, so a
-cell's answer does not depend on the grid.
+cell's answer does not depend on the grid. A flow's steady states are found in the same way, as the
+roots of its rates.
 """
 
 from enum import IntEnum
@@ -17,6 +18,7 @@ from scanner.backend import newton
 from scanner.backend.blocks import (
     BlockMap,
     first_of,
+    identity_like,
     where,
 )
 from scanner.backend.device import Column
@@ -155,8 +157,8 @@ def begin_root_search(
         image = step(jnp.where(rows == row, 0, guess))
         return stays | ((rows == row) & (image == 0))
 
-    def take_step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        state = step(carry[0])
+    def take_step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        state = _relaxed(step, carry[0], size, index) if step.is_field else step(carry[0])
         return state, carry[1] + state
 
     stays = lax.fori_loop(0, len(guess), try_without, jnp.zeros_like(guess, bool))
@@ -172,6 +174,16 @@ def begin_root_search(
         is_apparent=rules.suspected & stays & (guess > 0),
         best=jnp.full_like(guess, jnp.nan),
     )
+
+
+def _relaxed(step: BlockMap, state: Array, size: Array, count: Array) -> Array:
+    """Takes a step of the implicit Euler method. They lengthen from the flow's fastest time until
+    they are Newton's (Kelley and Keyes 1998, doi:10.1137/S0036142996304796)."""
+    rates, matrix = step.with_jacobian(lambda x: step(x) / size, state, size)
+    fastest = jnp.abs(matrix).sum(axis=1).max(axis=0) + jnp.abs(rates).max(axis=0)
+    damping = 2 * fastest * step.noise ** (0.75 * count.astype(state.dtype) / _ORBIT_STEPS)
+    change = solve(damping * identity_like(state) - matrix, rates[:, None])[:, 0]
+    return step.wrap(jnp.where(jnp.isfinite(change).all(axis=0), state + change * size, state))
 
 
 def try_seeds(
@@ -238,6 +250,7 @@ class _LineSearch(NamedTuple):
     merit: Array  # its squared residual
     change: Array  # Newton's step from it
     share: Array  # of that step, to try next
+    weights: Array | None  # of a flow's rates in that residual, which put them on one time scale
 
 
 class _Descent(NamedTuple):
@@ -253,7 +266,7 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) 
     Newton's step points downhill for the squared residual, so it is halved until that falls
     (Deuflhard 2011, doi:10.1007/978-3-642-23899-4). A variable that `is_positive` solves log(f/x) =
     0 in place of f = x. That removes the root at 0, keeps a tiny population as well determined as a
-    large one, and tames exponential growth.
+    large one, and tames exponential growth. In a flow it solves f/x = 0.
 
     The iteration has arrived when a step is below rounding to the power 0.6. Convergence is
     quadratic, so taking that step leaves an error below rounding. The residual must be small too,
@@ -266,6 +279,8 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) 
 
     def residual(x: Array) -> Array:
         image = step(x)
+        if step.is_field:
+            return image / jnp.where(is_positive, x, size)
         offset = step.offset(image, x) / size
         return jnp.where(is_positive, jnp.log(jnp.where(is_positive, image / x, 1)), offset)
 
@@ -276,6 +291,10 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) 
     def improve(_: Array, descent: _Descent) -> _Descent:
         trial, last = descent.trial, descent.search
         value, slopes = step.with_jacobian(residual, trial, unit(trial))
+        weights, judged = None, value
+        if step.is_field:
+            weights = 1 / (jnp.abs(slopes).sum(axis=1) + jnp.finfo(value.dtype).tiny ** 0.5)
+            judged, value, slopes = value * last.weights, value * weights, slopes * weights[:, None]
         solution = solve(slopes, jnp.stack([-value, jnp.full_like(value, rounding)], axis=1))
         new_change = solution[:, 0]
         # A population that rounding alone could move by 1% cannot be told from 0.
@@ -284,8 +303,8 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) 
         # Next to extinction or a fold, rounding in the residual leaves the step uncertain.
         at_rounding = (new_merit <= (32 * rounding) ** 2) & (length <= 1e-2)
         arrived = ((length <= rounding**0.6) | at_rounding) & (new_merit <= rounding**0.5)
-        better = (new_merit < last.merit) & (length < jnp.inf)
-        anew = _LineSearch(trial, new_merit, new_change, jnp.ones_like(last.share))
+        better = (jnp.sum(judged * judged, axis=0) < last.merit) & (length < jnp.inf)
+        anew = _LineSearch(trial, new_merit, new_change, jnp.ones_like(last.share), weights)
         search = where(better, anew, last._replace(share=last.share / 2))
         shortened = (search.base, search.share * search.change)
         trial = moved(*where(arrived, (trial, new_change), shortened))
@@ -294,7 +313,13 @@ def damped_newton(step: BlockMap, seed: Array, size: Array, is_positive: Array) 
         return _Descent(~(arrived | has_vanished | has_stalled), arrived & is_clear, trial, search)
 
     ones = jnp.ones_like(seed[0])
-    search = _LineSearch(seed, jnp.inf * ones, jnp.zeros_like(seed), ones)
+    search = _LineSearch(
+        seed,
+        jnp.inf * ones,
+        jnp.zeros_like(seed),
+        ones,
+        jnp.zeros_like(seed) if step.is_field else None,
+    )
     first = _Descent(ones > 0, ones < 0, seed, search)
     _, solved, point, _ = newton.iterate(step, improve, first, ITERATIONS)
     # A variable that cannot leave 0 is put right on it, since the map may be cut off just beyond.

@@ -108,7 +108,7 @@ class OrbitMeasure(Measure):
             given = engine.program.encode(cells.start if given is None else given)
         start = cells.load(engine, model.variables) if given is None else engine.upload(given)
         parameters = aimed(engine, cells, equilibria)
-        fates, second_pass = classify(engine, parameters, start, self._settings)
+        fates, passes = classify(engine, parameters, start, self._settings)
         wanted = {"regime": fates.regime, "period": fates.period}
         values = engine.fetch(wanted | {"lyapunov": fates.exponent, "lyapunov_error": fates.error})
         found = (fates.mean, fates.low, fates.high)
@@ -130,7 +130,7 @@ class OrbitMeasure(Measure):
             words = enumerate(engine.fetch(fates.extinct).astype(self.fields[-1].dtype))
             values["extinct"] = sum(word << EXTINCT_BITS * place for place, word in words)
         known.add(fates)
-        known.add(second_pass)
+        known.add(passes)
         return as_fields(self.fields, values)
 
     def start_tile(self, tile: TileCells) -> Starts | None:

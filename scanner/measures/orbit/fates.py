@@ -23,7 +23,7 @@ class Fates:
     exponent: Held
     error: Held
     extinct: Held  # a bit for each population, in rows of EXTINCT_BITS
-    second_pass: Held  # 1 if the cell needs `Engine.second_pass`, or was computed by it
+    passes: Held  # the `Pass` that the cell needs, or was computed by
     is_slow: Held  # an average over it needs far more than the usual samples
     parameters: Held
     point: Held  # on the cycle, or else the last state; NaN if the orbit diverged

@@ -13,6 +13,7 @@ from scanner.measures.equilibrium import Search, aimed
 from scanner.measures.equilibrium.solving import find_equilibria
 from scanner.measures.iterating import later
 from scanner.measures.orbit.settings import tolerances_of
+from scanner.measures.stiffness import is_stiff
 
 
 def followed_starts(
@@ -34,12 +35,17 @@ def followed_starts(
             rows.reshape(len(rows), *piece.shape).swapaxes(0, 1)
             for rows in (engine.fetch(aimed(engine, cells, equilibria)), cells.start)
         )
-        for numbers, values, own in zip(piece, parameters, own_starts, strict=True):
+        stiff = is_stiff(engine, cells).reshape(piece.shape)
+        for numbers, values, own, flags in zip(piece, parameters, own_starts, stiff, strict=True):
             state = own if state is None else state
             with np.errstate(all="ignore"):
                 # Unmoved, the orbit would stay on a cycle or an axis that has just become unstable.
                 moved = state + nudge * (own - state) * is_free
                 is_bounded = np.abs(state * is_free).max(axis=0) <= settings["escape"]
             starts[:, numbers] = engine.program.stepping.resumed(np.where(is_bounded, moved, own))
-            state = later(engine, values, starts[:, numbers], settings["transient"] or 1, Load.FEW)
+            state = starts[:, numbers]
+            for flag in np.unique(flags):
+                some, solver = flags == flag, engine.implicit if flag else engine
+                given = (values[:, some], state[:, some], settings["transient"] or 1, Load.FEW)
+                state[:, some] = later(solver, *given)
     return starts

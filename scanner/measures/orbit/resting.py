@@ -18,7 +18,7 @@ from scanner.backend import newton
 from scanner.backend.blocks import BlockMap, first_of, where
 from scanner.backend.compiler.elementary import exp
 from scanner.backend.compiler.flow import FlowProgram, Survey
-from scanner.backend.compiler.flow.control import TANGENT_SLACK
+from scanner.backend.compiler.flow.control import TANGENT_SLACK, deepest_contraction
 from scanner.backend.compiler.flow.modes import Mode
 from scanner.backend.compiler.stepping import OF_FLOWS, Outcome
 from scanner.measures.orbit.fates import Fates, Populations, as_bits, in_populations
@@ -195,13 +195,28 @@ def _resolved(step: BlockMap, fates: Fates) -> tuple[Array, Array]:
     assert step.flow
     if not step.directions:
         return jnp.where(fates.is_bounded, -jnp.inf, fates.exponent), 0 * fates.error
+    flow, least = step.flow, TANGENT_SLACK * step.noise
+    if flow.has_section and flow.is_implicit and not step.can_slide:  # its tangent is transverse
+        deepest = math.log(deepest_contraction(step.dtype, len(fates.point) - 1))
+        error = fates.error + least * (1 + jnp.abs(fates.exponent))
+        return fates.exponent, jnp.where(fates.exponent < deepest, jnp.inf, error)
+    if not (flow.has_section or flow.has_pulse or flow.events or step.can_slide):
+        # Nothing here could make a tangent vanish, so it has underflowed.
+        has_underflowed = fates.exponent == -jnp.inf
+        bound = math.log(jnp.finfo(step.dtype).tiny)
+        fates = replace(
+            fates,
+            exponent=jnp.where(has_underflowed, bound, fates.exponent),
+            error=jnp.where(has_underflowed, jnp.inf, fates.error),
+        )
+        least *= 1 + jnp.abs(fates.exponent)
     can_hide = step.flow.has_section or step.can_slide
     hidden = jnp.maximum(exp(-fates.exponent), 1) if can_hide else 1
     # All of a cycle's contraction may come from one of its returns, by cancellation.
     lap = jnp.minimum(
         exp(-fates.exponent * fates.period.astype(fates.error.dtype)), _MOST_CANCELLED
     )
-    doubt = TANGENT_SLACK * step.noise * jnp.where((fates.period > 1) & (lap > hidden), lap, hidden)
+    doubt = least * jnp.where((fates.period > 1) & (lap > hidden), lap, hidden)
     return fates.exponent, jnp.where(doubt >= 1, jnp.inf, fates.error + doubt)
 
 
@@ -218,6 +233,7 @@ def _cause(
     assert step.flow
     outcome, mean_step = OF_FLOWS.outcome(state), ahead.time / ahead.trials
     is_stiff = (mean_step * linear.fastest > _STIFF) & (mean_step * linear.fastest < _UNSTABLE)
+    is_stiff &= not step.flow.is_implicit
     has_had_time = mean_step * step.flow.max_steps * linear.slowest > _SLOW_TIMES
     has_run_away = _norm(state[:-1]) > cell.far * jnp.where(is_stiff, RUNAWAY, RUNAWAY**0.5)
     has_run_away &= speed > cell.far * RUNAWAY  # an angle that is not wrapped keeps its pace

@@ -21,7 +21,7 @@ from scanner.backend.engine import Engine, StagedBatch, joined
 from scanner.backend.kernels import Load, unset
 from scanner.common.arrays import Values
 from scanner.measures import averaging
-from scanner.measures.base import SecondPass
+from scanner.measures.base import Pass, Passes
 from scanner.measures.orbit import (
     cycles,
     over_time,
@@ -64,7 +64,7 @@ jax.tree_util.register_dataclass(Fates)
 
 def classify(
     engine: Engine, parameters: Column, start: Column, settings: Settings
-) -> tuple[Fates, SecondPass]:
+) -> tuple[Fates, Passes]:
     """Each cell's fate, which stays on the device."""
     program, needs = engine.program, np.ones(start.count, bool)
     if not isinstance(program, FlowProgram):
@@ -76,8 +76,20 @@ def classify(
     else:
         fates = _classify_flow(engine, program, parameters, start, settings)
         needs = engine.fetch(fates.cause) == Cause.STOPPED_CROSSING
-    marks = engine.device.upload(needs.astype(np.int8))
-    return replace(fates, second_pass=marks), SecondPass(needs)
+    passes = needs * np.int8(Pass.SECOND)
+    if program.flow:
+        passes |= _needs_implicit(engine, fates) * np.int8(Pass.IMPLICIT)
+    return replace(fates, passes=engine.device.upload(passes)), Passes(passes)
+
+
+def _needs_implicit(engine: Engine, fates: Fates) -> Values:
+    """That solver also follows a contraction that is too strong for the explicit one to show."""
+    assert engine.program.flow
+    if not engine.program.can_turn_implicit:
+        return np.full(fates.cause.count, engine.program.flow.is_implicit)
+    cause, period, error = engine.fetch((fates.cause, fates.period, fates.error))
+    is_hidden = (period > 0) & (error == np.inf) & (engine.program.flow.has_section)
+    return (cause == Cause.TOO_STIFF) | (is_hidden & (not engine.program.can_slide))
 
 
 def _classified(
@@ -277,7 +289,7 @@ def finish(
         exponent=exponent,
         error=error,
         extinct=as_bits(has_died & is_bounded, populations),
-        second_pass=underflow.suspicion(step, cell, has_cycle, if_divergent=if_divergent),
+        passes=underflow.suspicion(step, cell, has_cycle, if_divergent=if_divergent),
         is_slow=(cell.verdict.is_prolonged | is_creeping) & ~has_cycle,
         parameters=None,
         point=point,

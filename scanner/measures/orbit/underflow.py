@@ -1,6 +1,6 @@
 """Telling a population that died out from one that only fell below the least float.
 
-SecondPass leaves a variable at exactly 0 for good. That does no harm if it would have gone on
+Underflow leaves a variable at exactly 0 for good. That does no harm if it would have gone on
 falling. So its invasion exponent is measured: the growth of a tangent that is kept to the variables
 at 0, along the orbit of the others (Metz, Nisbet and Geritz 1992,
 doi:10.1016/0169-5347(92)90073-K). If that is positive the population would have come back, and the
@@ -80,8 +80,8 @@ def suspicion(step: BlockMap, cell: Cell, has_cycle: Array, *, if_divergent: boo
 
 
 def underflowed(engine: Engine, fates: Fates, start: Column) -> Values:
-    """Flags the cells whose `Suspicion`, which `fates.second_pass` holds so far, is borne out."""
-    suspicions = engine.fetch(fates.second_pass)
+    """Flags the cells whose `Suspicion`, which `fates.passes` holds so far, is borne out."""
+    suspicions = engine.fetch(fates.passes)
     found = suspicions == Suspicion.COLLAPSED
     if (suspicions == Suspicion.AT_ZERO).any():
         batch = engine.start(start_invasion, fates.parameters, (fates,))
@@ -90,7 +90,7 @@ def underflowed(engine: Engine, fates: Fates, start: Column) -> Values:
         found |= exponent + 3 * error > 0
     program = engine.program
     if isinstance(program, GraphProgram) and (suspicions == Suspicion.UNDEFINED).any():
-        given, is_fragile = (start, fates.second_pass), program.is_fragile
+        given, is_fragile = (start, fates.passes), program.is_fragile
         options: Table = {"steps": _MOST_RETRACED, "load": Load.UNEVEN, "is_fragile": is_fragile}
         found |= engine.fetch(engine.compute(retrace, fates.parameters, given, **options))
     if found.any() and not isinstance(program, GraphProgram):
@@ -131,7 +131,7 @@ class _Invasion:
 
 def start_invasion(step: BlockMap, fates: Fates) -> Walk:
     tangent = jnp.where(fates.point == 0, generic_direction(fates.point), 0)
-    return walk_from(fates, tangent, fates.second_pass == Suspicion.AT_ZERO, 1)
+    return walk_from(fates, tangent, fates.passes == Suspicion.AT_ZERO, 1)
 
 
 class _Retracing(NamedTuple):

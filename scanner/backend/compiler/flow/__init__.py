@@ -1,7 +1,8 @@
 """A flow's return map, as a `Program` like any other.
 
     integration.py  from a sample to the next, in one segment or in many
-    segment.py      the loop of steps, with runge_kutta.py, control.py and augmented.py
+    segment.py      the loop of steps, with control.py and augmented.py
+    solver.py       one step, by runge_kutta.py or, for a stiff flow, by radau.py
     section.py      meeting a smooth flow's section, with levels.py
     switches.py     where the equations are not smooth, as analysis.py finds
     modes.py        the rates between two switchings, and sliding
@@ -21,7 +22,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from scanner.backend.compiler.flow import runge_kutta
+from scanner.backend.compiler.flow import radau, runge_kutta
 from scanner.backend.compiler.flow.augmented import Augmentation
 from scanner.backend.compiler.flow.control import TANGENT_SLACK
 from scanner.backend.compiler.flow.equations import Equations, Parts, Terms
@@ -30,13 +31,16 @@ from scanner.backend.compiler.flow.integration import Ending, Method, Task, inte
 from scanner.backend.compiler.flow.modes import HeldEquations, Mode
 from scanner.backend.compiler.flow.segment import where
 from scanner.backend.compiler.flow.transition import Transition, first_mode
+from scanner.backend.compiler.graph_program import GraphProgram
 from scanner.backend.compiler.program import Clocks, Program
 from scanner.backend.compiler.stepping import OF_FLOWS, FlowStepping, Outcome
+from scanner.common import limits
 from scanner.model.kinds import FLOW
 from scanner.model.map import Flowing
 
 _TYPICAL_STEPS = 24  # between samples, for a device that sizes its launches by a step's operations
-_EXACT_TOLERANCE = 1e-13  # the continuation solves to about a hundred times this
+# Of the explicit solver and the implicit one. The continuation solves to 1e-11.
+_EXACT_TOLERANCES = (1e-13, 1e-12)
 
 
 class Survey(NamedTuple):
@@ -45,6 +49,7 @@ class Survey(NamedTuple):
     image: Array
     time: Array
     trials: Array
+    stiff_trials: Array  # of those, the ones that stability kept short
     integral: Array  # of each variable over the time
     low: Array
     high: Array
@@ -81,13 +86,19 @@ class FlowProgram(Program):
         self.flow = flow._replace(is_switched=bool(has_stops))
         self._parts, self._places, self._is_exact = parts, places, is_exact
         self.sites = parts.variables.sites
+        self.can_turn_implicit = flow.method == "auto" and size <= limits.AUTO_IMPLICIT
         self.can_slide = self.flow.is_switched and bool(parts.switches.can_slide.any())
         self.operations = _TYPICAL_STEPS * runge_kutta.STAGES * (parts.work + 12 * size)
-        self._method = Method(runge_kutta.DOP853, is_exact)
+        self._method = Method(radau.RADAU if flow.is_implicit else runge_kutta.DOP853, is_exact)
 
     @property
     def noise(self) -> float:
         return self.flow.tolerance
+
+    @property
+    def rates_program(self) -> GraphProgram:
+        """It takes a point and then the time."""
+        return self._parts.programs.rates
 
     @property
     def opaque_operations(self) -> list[str]:
@@ -106,7 +117,9 @@ class FlowProgram(Program):
     @cached_property
     def exact(self) -> "FlowProgram":
         """For continuation, which needs smooth values and derivatives of high order."""
-        gain = self.flow.tolerance / min(self.flow.tolerance, _EXACT_TOLERANCE)
+        gain = self.flow.tolerance / min(
+            self.flow.tolerance, _EXACT_TOLERANCES[self.flow.is_implicit]
+        )
         steps = int(self.flow.max_steps * gain ** (1 / self._method.solver.order))
         flow = self.flow._replace(tolerance=self.flow.tolerance / gain, max_steps=steps)
         return self._variant("exact", flow, True)
@@ -117,7 +130,13 @@ class FlowProgram(Program):
         return self._variant("choosing", self.flow._replace(chooses_section=True), False)
 
     @cached_property
+    def implicit(self) -> "FlowProgram":
+        return self._variant("implicit", self.flow._replace(method="implicit"), self._is_exact)
+
+    @cached_property
     def for_xla(self) -> "FlowProgram":
+        if self.flow.is_implicit:
+            return self
         other = self._variant("xla", self.flow, self._is_exact)
         other._method = self._method._replace(solver=runge_kutta.DOP853_FOR_XLA)  # noqa: SLF001
         return other
@@ -159,13 +178,16 @@ class FlowProgram(Program):
         """Returns the image and a tangent's. This is cheaper than the slope of `step`, since the
         tangent itself can steer the steps."""
         # One that is about to overflow would stop the steps, and so end the orbit.
-        limits = jnp.finfo(self.dtype)
+        floats = jnp.finfo(self.dtype)
         length = jnp.abs(tangent[:-1]).max()
-        is_sound = length < limits.max**0.75
+        is_sound = length < floats.max**0.75
         # A part near underflow, as for an extinct population, could not steer. So all are raised.
-        factor = jnp.where(length < limits.max**0.25, 2.0 ** (limits.maxexp // 6), 1)
+        factor = jnp.where(length < floats.max**0.25, 2.0 ** (floats.maxexp // 6), 1)
         raised = jnp.where(is_sound, tangent[:-1] * factor, 0)
-        ending = self._integrate(equations, state, Augmentation(raised))
+        is_transverse = self.flow.is_implicit and self.flow.has_section
+        ending = self._integrate(
+            equations, state, Augmentation(raised, is_transverse=is_transverse)
+        )
         pushed = jnp.append(self._without_idle(ending.found.tangent), ending.time_tangent)
         return self._image(state, ending), jnp.where(is_sound, pushed / factor, jnp.inf)
 
@@ -188,7 +210,8 @@ class FlowProgram(Program):
         counts = ending.counts if self.flow.events else None
         is_still = high - low <= self.noise * jnp.maximum(jnp.abs(high), equations.terms.reach)
         is_stuck = ending.has_slid & is_still[: len(high) - self.flow.has_phase].all()
-        found = (ending.time, ending.trials, ending.found.integral, low, high, counts)
+        trials = (ending.trials, ending.stiff_trials)
+        found = (ending.time, *trials, ending.found.integral, low, high, counts)
         return Survey(self._image(state, ending), *found, is_stuck)
 
     def volume(self, equations: Equations, state: Array) -> tuple[Array, Array]:

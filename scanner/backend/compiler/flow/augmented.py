@@ -15,6 +15,7 @@ class Augmentation(NamedTuple):
     surveys: bool = False  # each variable's integral and range
     has_volume: bool = False  # the integral of the divergence
     is_differentiated: bool = False  # the tangent only steers steps that JAX will differentiate
+    is_transverse: bool = False  # the tangent is kept across the orbit
 
 
 class Integrands(NamedTuple):

@@ -9,10 +9,12 @@ neighbours. So where a derivative is wanted, a tangent rides along and has its e
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import DTypeLike
 
 from scanner.backend.compiler.elementary import bits_of
 from scanner.backend.compiler.flow.augmented import Layout
 from scanner.backend.compiler.flow.equations import Equations
+from scanner.backend.compiler.flow.solver import Solver
 
 _SMALL_SLACK = TANGENT_SLACK = 100  # times the tolerance
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.72, 0.2, 5.0
@@ -20,7 +22,8 @@ _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.72, 0.2, 5.0
 # tolerance. So after many steps, or a very short one, its size counts as at least a share of its
 # start. Declared populations never get this.
 _PATIENCE, _VERY_SHORT, LEAST_SIZE = 512, 1e-6, 1e-4
-_LONGEST = 1e12  # times the first step; at an equilibrium the steps would overflow
+# At an equilibrium the steps would overflow. A stiff flow's may grow by the square of this.
+_LONGEST = 1e12  # times the first step
 
 
 def lesser(a: Array, b: Array | float) -> Array:
@@ -45,6 +48,12 @@ def growth(squared_error: Array, order: int) -> Array:
     return greater(lesser(factor, _MOST_FACTOR), _LEAST_FACTOR)
 
 
+def deepest_contraction(dtype: DTypeLike, variables: int) -> float:
+    """Returns how far a transverse tangent is followed in one return, since that takes short steps.
+    In the plane, Liouville's formula gives the rest."""
+    return float(jnp.finfo(dtype).tiny) ** (0.7 if variables > 2 else 0.07)
+
+
 class StepControl:
     """It serves one integration, whose start gives the scales of the state and of time."""
 
@@ -52,12 +61,13 @@ class StepControl:
         self,
         equations: Equations,
         layout: Layout,
-        order: int,
+        solver: Solver,
         motion: tuple[Array, Array, Array],
     ) -> None:
         """`motion` holds the state, its rates and its accelerations, at the start."""
         self._flow, self._circles, self._layout = equations.flow, equations.circles, layout
-        self._populations, self._order = equations.parts.populations, order
+        self._populations, self._order = equations.parts.populations, solver.order
+        self._longest = _LONGEST ** (1 + solver.is_implicit)
         terms, (start, rates, accelerations) = equations.frozen.terms, motion
         self._reach, self._limits = terms.reach, jnp.finfo(start.dtype)
         self._per_size = 1 / greater(jnp.abs(start), self._reach)
@@ -65,7 +75,7 @@ class StepControl:
         speed, bend = (jnp.abs(x * self._per_size).max() for x in (rates, accelerations))
         span = speed / greater(bend, speed * speed)
         span = jnp.where((span > 0) & (span < jnp.inf), span, 1)
-        step = span * (5 * self._flow.tolerance ** (1 / order))
+        step = span * (5 * self._flow.tolerance ** (1 / solver.order))
         if self._flow.is_forced or self._flow.prelude:  # a stimulus may be about to end a rest
             step = greater(
                 step, _VERY_SHORT * jnp.where(terms.period > 0, terms.period, self._flow.prelude)
@@ -82,7 +92,7 @@ class StepControl:
         return lesser(step, self._flow.longest_step) if self._flow.longest_step else step
 
     def following(self, length: Array, squared_error: Array) -> Array:
-        return lesser(length * growth(squared_error, self._order), _LONGEST * self.first_step)
+        return lesser(length * growth(squared_error, self._order), self._longest * self.first_step)
 
     def is_stuck(self, step: Array, time: Array) -> Array:
         return step < self._limits.eps * (jnp.abs(time) + self.first_step)
@@ -108,4 +118,9 @@ class StepControl:
         # Where a variable is 0 for good, its tangent stands in for it, and may fall as far.
         stands_in = (old == 0) & (new == 0)
         units = jnp.where(stands_in, own + least_size * length, TANGENT_SLACK * length)
+        if self._layout.augmentation.is_transverse:
+            first = self._layout.augmentation.tangent
+            units += (
+                deepest_contraction(old.dtype, len(old)) * (jnp.abs(first) * self._per_size).sum()
+            )
         return jnp.concatenate([per_unit, self._per_size / (tolerance * units + tiny * 2.0**20)])

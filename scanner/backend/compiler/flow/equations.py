@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import jax
@@ -57,7 +57,7 @@ class Parts:
         lengths = [1 if node.operation in _CHEAP else 20 for node in moving]
         self.work = sum(math.prod(x.shape) * n for x, n in zip(moving, lengths, strict=True))
         is_long = sum(lengths) > _MOST_IN_PLACE * (3 if self.variables.sites else 1)
-        self._is_long, self._rates = is_long, traced_once(self._long_rates, True, static_argnums=0)
+        self.is_long, self._rates = is_long, traced_once(self._long_rates, True, static_argnums=0)
         self.evaluate = traced_once(self._evaluate, False, static_argnums=(0, 1))
         self.held_outputs = traced_once(self.switches.outputs, is_long, static_argnums=(0, 1))
         self.held_margins = traced_once(self.switches.evaluate, is_long, static_argnums=0)
@@ -73,7 +73,7 @@ class Parts:
 
     def rates(self, polynomials: bool, prepared: Prepared, state: Array, time: Array) -> Array:
         """A subroutine takes the state and the time as one, so that it has one derivative."""
-        if self._is_long:
+        if self.is_long:
             return self._rates(polynomials, prepared, jnp.append(state, time))
         return self.evaluate(self.programs.rates, polynomials, prepared, state, time)
 
@@ -124,6 +124,11 @@ class Equations:
     def pushed(self, state: Array, time: Array, tangent: Array) -> Array:
         """Returns the Jacobian times a tangent."""
         return jax.jvp(lambda x: self.rates(x, time), (state,), (tangent,))[1]
+
+    def jacobian(self, state: Array, time: Array) -> Array:
+        axes, push = jnp.eye(len(state), dtype=state.dtype), partial(self.pushed, state, time)
+        is_short = len(state) <= 4 and not self.parts.is_long
+        return (jnp.stack(list(map(push, axes))) if is_short else lax.map(push, axes)).T
 
     def accelerations(self, state: Array, time: Array, rates: Array) -> Array:
         return jax.jvp(self.rates, (state, time), (rates, jnp.ones_like(time)))[1]

@@ -18,7 +18,6 @@ from scanner.backend.compiler.flow.control import LEAST_SIZE, StepControl, great
 from scanner.backend.compiler.flow.equations import Equations
 from scanner.backend.compiler.flow.guards import GuardWatch
 from scanner.backend.compiler.flow.modes import HeldEquations, Mode
-from scanner.backend.compiler.flow.runge_kutta import Solver
 from scanner.backend.compiler.flow.segment import (
     Limits,
     NoWatch,
@@ -29,6 +28,7 @@ from scanner.backend.compiler.flow.segment import (
     Status,
     where,
 )
+from scanner.backend.compiler.flow.solver import Solver
 from scanner.backend.compiler.flow.transition import Passed, Transition, first_mode
 from scanner.backend.compiler.stepping import Outcome
 from scanner.model.flow import prelude_length
@@ -63,6 +63,7 @@ class Ending(NamedTuple):
     high: Any
     counts: Any  # of each event
     trials: Array
+    stiff_trials: Array
     has_slid: Array
 
 
@@ -92,11 +93,11 @@ class _Integration:
         frozen, (state, time) = equations.frozen, lax.stop_gradient((self._task.start, time))
         rates = frozen.rates(state, time)
         motion = (state, rates, frozen.accelerations(state, time, rates))
-        return StepControl(equations, self._layout, self._method.solver.order, motion)
+        return StepControl(equations, self._layout, self._method.solver, motion)
 
     def _first_place(self, time: Array) -> Place:
         bound = self._task.start if self._task.augmentation.surveys else None
-        return Place(self._layout.first(self._task.start), time, bound, bound)
+        return Place(self._layout.first(self._task.start), time, bound, bound, self._zero)
 
     def _outcome(self, status: Array, has_arrived: Array) -> Array:
         ended = jnp.where(status == Status.UNDEFINED.value, Outcome.UNDEFINED, Outcome.OUT_OF_STEPS)
@@ -118,7 +119,7 @@ class _Smooth(_Integration):
         segment = Segment(
             equations, self._layout, self._method.solver, control, watch, self._limits
         )
-        pace = Pace(control.first_step, zero, zero)
+        pace = Pace(control.first_step, zero, zero, zero)
         last = segment.run(self._first_place(zero), pace, task.is_wanted)
         place, found = last.place, self._layout.split(last.place.values)
         has_arrived = last.status == (Status.DUE if flow.has_section else Status.AT_END).value
@@ -134,7 +135,7 @@ class _Smooth(_Integration):
         if len(found.tangent):
             state, tangent, now = lax.stop_gradient((found.state, found.tangent, place.time))
             pushed = jax.jvp(lambda x: sample(equations.frozen, x, now), (state,), (tangent,))[1]
-            new, time_tangent = new._replace(tangent=pushed[1]), pushed[2]
+            new, time_tangent = new._replace(tangent=pushed[1]), pushed[2] - place.shift
         low, high = place.low, place.high
         if task.augmentation.surveys:
             ends = (equations.parts.wrapped(x) for x in (arrival, found.state))
@@ -151,7 +152,8 @@ class _Smooth(_Integration):
             )
             outcome = jnp.where(has_arrived & has_piled_up, Outcome.CHATTER.value, outcome)
         new, time = where(outcome == Outcome.GOING.value, (new, time), (found, place.time))
-        return Ending(outcome, new, time, time_tangent, low, high, None, last.pace.trials, zero > 0)
+        surveyed = (low, high, None, last.pace.trials, last.pace.stiff_trials, zero > 0)
+        return Ending(outcome, new, time, time_tangent, *surveyed)
 
     def _pulse_volume(self, arrival: Array, time: Array) -> Array | float:
         """Returns the growth of volumes between orbits that are compared at one time."""
@@ -201,7 +203,7 @@ class _Switched(_Integration):
         first = _Switching(
             jnp.where(task.is_wanted, zero, Status.OUT_OF_STEPS.value),
             self._first_place(time),
-            Pace(step, zero, zero),
+            Pace(step, zero, zero, zero),
             jax.tree.map(lambda x: x + zero, first_mode(equations, state, began, step)),
             counts,
             counts - jnp.inf,
@@ -217,8 +219,9 @@ class _Switched(_Integration):
             outcome = jnp.where(is_early, Outcome.OUT_OF_STEPS_EARLY.value, outcome)
         outcome = jnp.where(last.is_chatter > 0, Outcome.CHATTER.value, outcome)
         found, counts = self._layout.split(place.values), last.counts[:-1]
-        surveyed = (place.low, place.high, counts, last.pace.trials, last.has_slid > 0)
-        time_tangent = last.time_tangent if flow.has_section else zero
+        trials = (last.pace.trials, last.pace.stiff_trials)
+        surveyed = (place.low, place.high, counts, *trials, last.has_slid > 0)
+        time_tangent = last.time_tangent - place.shift if flow.has_section else zero
         return Ending(outcome, found, place.time, time_tangent, *surveyed)
 
     def _take_mode(self, old: _Switching) -> _Switching:

@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from scanner.backend.compiler.flow.solver import Problem, Rates, Solver, Step
 from scanner.backend.compiler.flow.tableau import TIMES, WEIGHTS
 
-Rates = Callable[[Array, Array], Array]  # of the values and the time
-
 STAGES = 12
+# The first estimate of the error over the second is 0.001 for a mode that decays by e^-0.5 in a
+# step, as accuracy asks. It reaches this at e^-2.2, and stability ends at e^-6.4.
+_STIFF_RATIO = 0.04
 
 
 class Trial(NamedTuple):
@@ -102,18 +104,17 @@ def take_step_with_sums(
     return Trial(point, found, sums[0], sums[1])
 
 
-def squared_error(trial: Trial, step: Array, per_unit: Array) -> Array:
-    """In the given units of the first values. Together, the two estimates behave as one of order
-    8."""
-    fifth, third = (((e[: len(per_unit)] * per_unit * step) ** 2).sum() for e in trial[2:])
-    return fifth * (fifth / (fifth + 0.01 * third + jnp.finfo(step.dtype).tiny))
+def _judged(
+    take: Callable[..., Trial], problem: Problem, values: Array, first: Array, *span: Array
+) -> Step:
+    """Together, the two estimates of the error behave as one of order 8."""
+    trial = take(problem.rates, values, first, *span)
+    held, step = lax.stop_gradient((trial, span[1]))
+    per_unit = problem.per_unit(held.values)
+    fifth, third = (((e[: len(per_unit)] * per_unit * step) ** 2).sum() for e in held[2:])
+    error = fifth * (fifth / (fifth + 0.01 * third + jnp.finfo(step.dtype).tiny))
+    return Step(trial.values, trial.rates, error, fifth > _STIFF_RATIO**2 * third)
 
 
-class Solver(NamedTuple):
-    step: Callable[[Rates, Array, Array, Array, Array], Trial]
-    squared_error: Callable[[Trial, Array, Array], Array]
-    order: int  # of that error
-
-
-DOP853 = Solver(take_step, squared_error, 8)
-DOP853_FOR_XLA = DOP853._replace(step=take_step_with_sums)
+DOP853 = Solver(partial(_judged, take_step), 8)
+DOP853_FOR_XLA = Solver(partial(_judged, take_step_with_sums), 8)

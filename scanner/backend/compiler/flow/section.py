@@ -18,6 +18,8 @@ from scanner.backend.compiler.flow.equations import Equations
 from scanner.backend.compiler.flow.levels import Level
 from scanner.backend.compiler.flow.segment import Attempt, Judgement
 
+_STIFF_LANDING, _SHORTEST_LANDING = 30, 1e-9  # times the tolerance; and as a share of a step
+
 
 class _Memory(NamedTuple):
     level: Level
@@ -41,11 +43,14 @@ class SectionWatch:
     def judge(self, memory: _Memory, attempt: Attempt) -> Judgement:
         (first, is_armed), length, flow = memory, attempt.length, self._flow
         last = Level(*self._equations.level_and_slope(attempt.state, attempt.rates))
+        share = flow.tolerance ** (1 / 3)
+        if attempt.motions:  # the landing is explicit, and must be short beside the fastest time
+            share = max(_STIFF_LANDING * flow.tolerance, _SHORTEST_LANDING)
         if self._equations.circles.any():
             rise = self._equations.on_level_circle(last.value - first.value)
             first = first._replace(value=last.value - rise)
         span, was_below = lesser(attempt.allowed, attempt.time), first.value < 0
-        is_near = was_below & _is_within_reach(first, last, length, span, flow.tolerance ** (1 / 3))
+        is_near = was_below & _is_within_reach(first, last, length, span, share)
         crosses = was_below & ~(last.value < 0) & ~is_near
         side = jnp.where(was_below, -1, jnp.ones_like(length))
         ends = (

@@ -7,17 +7,19 @@ doi:10.1007/978-3-540-78862-1, II.6).
 """
 
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from scanner.backend.compiler.flow import ranges
 from scanner.backend.compiler.flow.augmented import Layout
 from scanner.backend.compiler.flow.control import LEAST_SIZE, StepControl, greater, lesser
 from scanner.backend.compiler.flow.equations import Equations
-from scanner.backend.compiler.flow.runge_kutta import Solver
+from scanner.backend.compiler.flow.solver import Problem, Solver, Step
 
 _EARLY_COST = 1 / 64  # of a step before time 0, when a stimulus that does not repeat is passed
 
@@ -38,6 +40,7 @@ class Attempt(NamedTuple):
     time: Array
     length: Array
     allowed: Array  # the length that accuracy alone would allow
+    motions: tuple[ranges.Motion, ranges.Motion] | None  # see `Step`
 
 
 class Judgement(NamedTuple):
@@ -68,12 +71,14 @@ class Place(NamedTuple):
     time: Array
     low: Any  # of each variable so far, in a survey
     high: Any
+    shift: Array  # in time, that has been taken out of the tangent
 
 
 class Pace(NamedTuple):
     step: Array  # as long as the error allows
     trials: Array
     least_size: Array  # as a share of the start
+    stiff_trials: Array
 
 
 class Progress(NamedTuple):
@@ -126,6 +131,20 @@ class Segment(NamedTuple):
     def _rates(self, values: Array, time: Array) -> Array:
         return self.layout.rates(self.equations, values, time)
 
+    def _problem(self, old: Progress) -> Problem:
+        def jacobian(values: Array, time: Array) -> Array:
+            return self.equations.frozen.jacobian(self._state_in(values), time)
+
+        before = lax.stop_gradient(old.place.values)
+        per_unit = partial(self.control.per_unit, before, least_size=old.pace.least_size)
+        flow, size = self.equations.flow, len(self.equations.circles)
+        peaking = slice(flow.peaking, flow.peaking + flow.is_at_maxima)
+        rows = slice(0, size) if flow.chooses_section else peaking
+        return Problem(self._rates, jacobian, per_unit, flow.tolerance, rows)
+
+    def _motions(self, trial: Step) -> Any:
+        return jax.tree.map(self._state_in, trial.motions)
+
     def _try_step(self, old: Progress) -> Progress:
         place, pace, control, end = old.place, old.pace, self.control, self.limits.end
         allowed = control.allowed(pace.step, old.rates)
@@ -133,17 +152,18 @@ class Segment(NamedTuple):
         if end is not None:
             is_last = end - place.time <= step
             step = jnp.where(is_last, end - place.time, step)
-        trial = self.solver.step(self._rates, place.values, old.rates, place.time, step)
+        trial = self.solver.step(self._problem(old), place.values, old.rates, place.time, step)
         time = place.time + step if end is None else jnp.where(is_last, end, place.time + step)
         new = old._replace(place=place._replace(values=trial.values, time=time), rates=trial.rates)
         if self.layout.augmentation.surveys:
-            new = self._surveyed(old, new, step)
+            new = self._surveyed(old, new, step, self._motions(trial))
+        if self.layout.augmentation.is_transverse:
+            new = self._transverse(new)
 
-        trial, length, before, time = lax.stop_gradient((trial, step, place.values, time))
-        per_unit = control.per_unit(before, trial.values, pace.least_size)
-        error = self.solver.squared_error(trial, length, per_unit)
+        trial, length, time = lax.stop_gradient((trial, step, time))
         state, rates = self._state_in(trial.values), self._state_in(trial.rates)
-        attempt = Attempt(state, rates, time, length, allowed)
+        attempt = Attempt(state, rates, time, length, allowed, self._motions(trial))
+        error = trial.squared_error
         seen = self.watch.judge(old.memory, attempt)
         following = control.following(length, error)
         following = jnp.where(seen.is_resolved, following, lesser(following, length / 2))
@@ -159,7 +179,7 @@ class Segment(NamedTuple):
         least_size = jnp.where(control.is_lenient(following, trials), LEAST_SIZE, pace.least_size)
         return where(is_taken, new._replace(memory=seen.memory), old)._replace(
             status=jnp.where(is_taken & seen.is_due, Status.DUE.value, status),
-            pace=Pace(following, trials, least_size),
+            pace=Pace(following, trials, least_size, pace.stiff_trials + trial.is_stiff),
             aim=jnp.where(is_accurate, seen.aim, jnp.full_like(length, jnp.inf)),
         )
 
@@ -167,13 +187,35 @@ class Segment(NamedTuple):
     def _is_early(self) -> bool:
         return self.equations.flow.prelude > 0
 
-    def _surveyed(self, old: Progress, new: Progress, step: Array) -> Progress:
+    def _transverse(self, new: Progress) -> Progress:
+        """Takes out the tangent's part along the orbit, which is only a shift in time. It never
+        shrinks, so its error would hide the rest."""
+        place, equations = new.place, self.equations
+        parts, rates = self.layout.split(place.values), self.layout.split(new.rates)
+        is_idle = np.isin(range(len(parts.state)), equations.flow.idle_rows)
+        along = jnp.where(is_idle, 0, rates.state)
+        per_size = 1 / greater(
+            jnp.abs(parts.state) * (equations.circles == 0), equations.terms.reach
+        )
+        normal = along * per_size * per_size
+        square = (normal * along).sum()
+        shift = (normal * parts.tangent).sum() * jnp.where(square > 0, 1 / square, 0)
+        tangent = parts.tangent - shift * along
+        rates = rates._replace(tangent=equations.pushed(parts.state, place.time, tangent))
+        place = place._replace(
+            values=parts._replace(tangent=tangent).joined(), shift=place.shift + shift
+        )
+        return new._replace(place=place, rates=rates.joined())
+
+    def _surveyed(self, old: Progress, new: Progress, step: Array, motions: Any) -> Progress:
         circles, place = self.equations.circles, new.place
         state, rates = self._state_in(place.values), self._state_in(new.rates)
-        first = ranges.Motion(
-            self._state_in(old.place.values), self._state_in(old.rates), old.accelerations
+        first, last = motions or (
+            ranges.Motion(
+                self._state_in(old.place.values), self._state_in(old.rates), old.accelerations
+            ),
+            ranges.Motion(state, rates, self.equations.accelerations(state, place.time, rates)),
         )
-        last = ranges.Motion(state, rates, self.equations.accelerations(state, place.time, rates))
         # The step's last end is left to the next one, since it may lie just past the section.
         turn, parts = ranges.turning_point(first, last, step), self.layout.split(place.values)
         if circles.any():
@@ -182,5 +224,5 @@ class Segment(NamedTuple):
         low, high = (
             f(f(turn, first.state), x) for f, x in ((lesser, place.low), (greater, place.high))
         )
-        place = Place(parts.joined(), place.time, low, high)
+        place = place._replace(values=parts.joined(), low=low, high=high)
         return new._replace(place=place, accelerations=last.accelerations)

@@ -1,0 +1,101 @@
+"""A flow's seeds: its steady states, and cycles from its attractors and its Hopf points."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from scanner.analysis.bifurcation.branches import Bifurcation
+from scanner.analysis.bifurcation.centre_manifold import eigenvectors
+from scanner.analysis.bifurcation.cycles import Cycles
+from scanner.analysis.bifurcation.flow_steppers import ReturnStepper, SteadyStepper
+from scanner.analysis.bifurcation.seeds import Seeds, cells_at
+from scanner.analysis.bifurcation.spectra import Eigenvalues
+from scanner.analysis.bifurcation.stepper import Stepper
+from scanner.backend.compiler.flow import FlowProgram
+from scanner.common.arrays import Values
+from scanner.job.job import Job
+from scanner.measures.cells import Cells
+from scanner.measures.equilibrium.solving import every_equilibrium
+from scanner.measures.iterating import later
+from scanner.measures.stiffness import is_stiff
+
+_SPARSE = 8  # Newton's method seeks unstable cycles at one in so many places, since it is slow
+_STIFF_SHARE = 0.05  # of the places, from which all cycles are followed by the implicit solver
+_RADII = (0.02, 0.1, 0.3)  # of a first cycle, in held units; a small one may miss the section
+_SAMPLED = 256  # steady states that give the typical rate
+
+
+class SteadySeeds(Seeds):
+    stepper: SteadyStepper
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        cycles, states = self.cycles(1), self._roots.mT
+        places = np.broadcast_to(self._places, (*states.shape[:2], self._places.shape[1]))
+        points = np.concatenate([self.stepper.held(states), places], axis=-1)
+        points = points[np.isfinite(points).all(axis=-1)]
+        if len(points):
+            # A Hopf point needs two eigenvalues, and the slowest are the likely ones.
+            moduli = np.sort(np.abs(cycles.multipliers(points[:: -(-len(points) // _SAMPLED)])))
+            rates = moduli[:, :2].max(axis=1)
+            self.stepper.spectra = Eigenvalues(
+                np.median(rates[rates > 0]) if (rates > 0).any() else 1
+            )
+
+    def _find_roots(self, cells: Cells) -> Values:
+        return every_equilibrium(self._engine.field, cells, self._search)
+
+    def _stepper(self, scale: Values, steps: int) -> Stepper:
+        assert isinstance(self._engine.program, FlowProgram)
+        return SteadyStepper(self._own, self._engine.program, scale)
+
+    def every_step(self, places: Values, states: Values) -> Values:
+        return states[None]
+
+
+class CycleSeeds(Seeds):
+    """With `wants_unstable`, it also seeks cycles that no orbit tends to."""
+
+    def __init__(self, job: Job, steady: SteadyStepper | None, *, wants_unstable: bool) -> None:
+        self._steady, self._wants_unstable = steady, wants_unstable
+        super().__init__(job)
+
+    def _find_roots(self, cells: Cells) -> Values:
+        if is_stiff(self._engine, cells_at(self._job, self._places)).mean() > _STIFF_SHARE:
+            self._engine = self._engine.implicit
+        some = np.arange(_SPARSE // 2, cells.count, _SPARSE)
+        fates = self._fates(self._places[some])
+        self._samples = np.where(fates.is_aperiodic | (fates.period > 0), fates.point[:-1], np.nan)
+        found = np.where(fates.period == 1, self._samples, np.nan)[None]
+        if self._wants_unstable:
+            engine = self._engine.over_period
+            found = np.vstack([found, every_equilibrium(engine, cells.subset(some), self._search)])
+        roots = np.full((*found.shape[:2], cells.count), np.nan)
+        roots[..., some] = found
+        return roots
+
+    def _typical_states(self) -> Values:
+        """Other attractors give the scale where there are no cycles of period 1."""
+        return self._roots if self.has_equilibria else self._samples[None]
+
+    def _stepper(self, scale: Values, steps: int) -> Stepper:
+        assert isinstance(self._engine.program, FlowProgram)
+        return ReturnStepper(self._own, self._engine.program, scale, self._steady)
+
+    def round_hopf(self, hopf: Bifurcation) -> Iterator[tuple[Cycles, Values, Values]]:
+        """Yields guesses of the cycle that is born there, each with the steady state's held value.
+        A point on the linear flow's ellipse is taken to the section."""
+        steady, points, stepper = hopf.cycles, hopf.point[None], self.stepper
+        places, held = steady.places(points), steady.held(points)[0]
+        jacobians, value = steady.evaluate(points).jacobians, steady.spectra.pair(points[:, -1])
+        centre = steady.stepper.state(held)
+        vector = eigenvectors(steady, points, jacobians, value)[0] * steady.stepper.unit(held)
+        vector /= np.abs(vector / stepper.unit(stepper.held(centre))).max()
+        parameters = cells_at(self._job, places).parameters
+        for radius in _RADII:
+            start = np.append(centre + radius * vector.real, 0)[:, None]
+            sample = later(self._engine, parameters, start, 1)
+            if self._engine.program.stepping.is_sample(sample)[0]:
+                point = np.append(stepper.held(sample[:-1, 0]), places)
+                yield *self.seed(1, point), stepper.held(centre[0])
+                return

@@ -1,0 +1,108 @@
+"""The steady measure: where a flow stands still, stable or not, with its eigenvalues and class.
+
+It is to a flow what the equilibrium measure is to a map, and shares its search and most of its
+fields. So the paradox measure can build on either.
+"""
+
+from itertools import count, takewhile
+from typing import TYPE_CHECKING
+
+from scanner.common.errors import InputError
+from scanner.common.tables import Table
+from scanner.measures import chart
+from scanner.measures.base import (
+    Context,
+    Field,
+    Fields,
+    Known,
+    Measure,
+    Summary,
+    as_fields,
+    class_names,
+)
+from scanner.measures.cells import Cells
+from scanner.measures.equilibrium import (
+    NO_EQUILIBRIUM,
+    STABILITIES,
+    Equilibria,
+    Stability,
+    branch_chart,
+    describe_search,
+    read_search,
+)
+from scanner.model.map import Map
+
+if TYPE_CHECKING:
+    from scanner.backend.engine import Engine
+
+_PARTS = {"real": "real", "imag": "imaginary"}
+
+
+def require_steady_states(model: Map, instead: str) -> None:
+    if not (model.flow and model.flow.can_rest):
+        what = "this one depends on the time" if model.flow else "this model is a map"
+        raise InputError(f"only an unforced flow has steady states, and {what}. {instead}")
+
+
+class SteadyMeasure(Measure):
+    name = "steady"
+    replaces = ("equilibrium",)
+    summaries = (Summary("stability", "stability"),)
+    integrates = False
+    steps = 8
+
+    def __init__(self, context: Context) -> None:
+        model, precision = context.model, context.precision
+        require_steady_states(model, 'Use measure = "equilibrium".')
+        context.require_few("steady states")
+        self.search = read_search(context, self.name)
+        self.settings = self.search.describe()
+        self.fields = (
+            Field("stability", "int8", "stability", class_names(Stability)),
+            *(Field(f"equilibrium_{v}", precision, f"steady state of {v}") for v in model.fielded),
+            Field("spectral_abscissa", precision, "greatest real part of an eigenvalue"),
+            *(
+                Field(f"eigenvalue{i}_{part}", precision, f"eigenvalue {i}, {words} part")
+                for i in range(1, len(model.shown) + 1)
+                for part, words in _PARTS.items()
+            ),
+        )
+
+    def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
+        from scanner.measures.equilibrium import responses, solving
+
+        engine, cells = engine.field, cells.over_period()
+        point = solving.find_equilibria(engine, cells, self.search)
+        parameters = cells.load(engine, cells.model.parameters)
+        linear = engine.compute(responses.linearise_field, parameters, (point,))
+        state, (stability, abscissa, *parts) = engine.fetch((point, linear))
+        values = {"stability": stability, "spectral_abscissa": abscissa}
+        values |= {f"equilibrium_{n}": state[r].mean(axis=0) for n, r in cells.model.rows.items()}
+        for part, rows in zip(_PARTS, parts, strict=True):
+            values |= {f"eigenvalue{i}_{part}": row for i, row in enumerate(rows, 1)}
+        known.add(Equilibria(point, linear.stability))
+        return as_fields(self.fields, values)
+
+    @staticmethod
+    def method(job: Table) -> str:
+        return describe_search("Steady states", "eigenvalues", job["steady"], job["model"])
+
+    @staticmethod
+    def charts(shown: chart.Shown) -> chart.Charts:
+        ranks = takewhile(lambda rank: f"eigenvalue{rank}_real" in shown, count(1))
+        plain = (f"eigenvalue{rank}_{part}" for rank in ranks for part in _PARTS)
+        return {
+            "stability": chart.Classes("stability", swatches=STABILITIES),
+            "spectral_abscissa": chart.Numbers(
+                "spectral_abscissa", gaps=NO_EQUILIBRIUM, split_at=0
+            ),
+            **{name: chart.Numbers(name, gaps=NO_EQUILIBRIUM) for name in plain},
+            **{f"equilibrium_{name}": branch_chart(shown, name) for name in shown.variables},
+        }
+
+    @staticmethod
+    def default_chart(shown: chart.Shown) -> chart.Choice:
+        return chart.Choice(chart.Interest.EQUILIBRIUM, "stability")
+
+
+MEASURE = SteadyMeasure
