@@ -9,15 +9,31 @@ Built = TypeVar("Built")
 
 _active: dict[int, str] = {}  # by thread
 _abandoned: WeakSet[threading.Thread] = WeakSet()
+_is_fork = threading.Event()
 
 
 class Abandoned(BaseException):
     """It is no `Exception`, so that it is never taken for a fault of the translator."""
 
 
+class NeedsJaxError(BaseException):
+    """JAX's threads are not copied by a fork, so the copy could wait for them for ever."""
+
+
+def mark_as_fork() -> None:
+    """From now on this process may run only the native kernels that it has."""
+    _is_fork.set()
+
+
+def refuse_in_fork() -> None:
+    if _is_fork.is_set():
+        raise NeedsJaxError
+
+
 def watched(kernel: str, build: Callable[[], Built]) -> Built:
     thread = threading.get_ident()
     stop_if_cancelled()
+    refuse_in_fork()
     _active[thread] = kernel
     try:
         return build()

@@ -92,6 +92,8 @@ def _as_failure(error: Exception) -> click.ClickException:
 def _interruption(ctx: click.Context) -> str:
     if ctx.invoked_subcommand in _RESUMING:
         return "interrupted. Finished tiles are kept; run the same command to resume."
+    if ctx.invoked_subcommand == bifurcations.name:
+        return "interrupted. Finished curves are kept; run the same command to go on."
     return "interrupted."
 
 

@@ -99,7 +99,7 @@ class Job:
         if period := model.given.describe()["model"].get("forcing_period"):
             identity["forcing period"] = as_expression(period, "").canonical
         if model.flow:
-            identity["flow"] = {k: x for k, x in identity["flow"].items() if x != "auto"}
+            identity["flow"] = {k: x for k, x in model.tables["flow"].items() if x != "auto"}
             sampling = model.given._sampling  # noqa: SLF001 - the one way in
             identity["sampling"] = sampling and sampling.describe(lambda x: x.canonical)
         return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()

@@ -12,7 +12,7 @@ from scanner.job.tiles import Tiling
 from scanner.store.tiles import PackedTile, Tile
 
 _SHARE_A_LINE = 0.1
-_SECONDS_A_LINE = 60
+_SECONDS_A_LINE, _SECONDS_A_NOTE = 60, 10
 _BRIEF_COMPILE = 3  # seconds, of which a log is not told
 Save = Callable[[int, Tile | PackedTile], None]
 
@@ -26,7 +26,7 @@ class Progress:
         self._lock = threading.Lock()
         self._bar = None
         self._compiling = self._compiling_told = 0.0  # seconds
-        self._polled = time.monotonic()
+        self._polled = self._noted = time.monotonic()
         if enabled and sys.stderr.isatty():
             from tqdm import tqdm  # slow to load, and a batch job has no use for it
 
@@ -62,6 +62,16 @@ class Progress:
             self._compiling_told = self._compiling
             print(
                 f"{text.capitalize()}. This is done once for a model.", file=sys.stderr, flush=True
+            )
+
+    def show_note(self, text: str) -> None:
+        """For work whose units take long. It may be called often."""
+        if self._bar is not None:
+            self._bar.set_postfix_str(text, refresh=text != self._bar.postfix)
+        elif self._enabled and time.monotonic() > self._noted + _SECONDS_A_NOTE:
+            self._noted = time.monotonic()
+            print(
+                f"{self._done} of {self._total} {self._unit}; {text}", file=sys.stderr, flush=True
             )
 
     def _write_line_if_due(self) -> None:

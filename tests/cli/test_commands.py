@@ -111,4 +111,6 @@ def test_an_interrupted_command_without_tiles_promises_none(monkeypatch):
 
     monkeypatch.setattr(scanner, "bifurcations", interrupted)
     done = run("bifurcations", *HENON_OPTIONS)
-    assert done.exit_code == 1 and done.stderr == "Error: interrupted.\n"
+    assert done.exit_code == 1 and done.stderr == (
+        "Error: interrupted. Finished curves are kept; run the same command to go on.\n"
+    )

@@ -7,8 +7,9 @@ From the bottom up:
 - `branches` finds points along a line, by tests of the `spectra` and at `borders`.
 - `curves` traces those over a plane, `special` finds their codimension-2 points, and `switching`
   the curves that start from them. `normal_forms` reads coefficients off the `centre_manifold`.
-- `search` feeds all this with `seeds` or `flow_seeds`, guided by what is `charted`. `skeleton` runs
-  it on the `request`, and `report` writes the answer.
+- `search` and `plane_search` feed all this with `seeds` or `flow_seeds`, guided by what is
+  `charted`, within a `budget`. `sharing` gives them the cores, and `keeping` the cache.
+- `skeleton` runs it on the `request`, and `report` writes the answer.
 """
 
 import logging
@@ -62,7 +63,7 @@ def bifurcations(
         A special point also has `label`, `name`, `normal_form` and `meaning`.
     """
     resolved, cycling = read_request(job, tables, periods, turning=turning)
-    found = _search(resolved, cycling and cycling._replace(progress=progress), turning=turning)
+    found = _search(resolved, cycling, turning=turning, progress=progress)
     if not found and cycling:
         log.warning("no bifurcation of these periods was found. Try wider axes, or other periods.")
     elif not found:
@@ -76,7 +77,7 @@ def edges_of(
     """For a chart, which draws only the curves that bound a stable region."""
     job, cycling = read_request(result, {"parameters": held}, periods, turning=False)
     assert cycling
-    found = _search(job, cycling._replace(progress=progress, edges_only=True))
+    found = _search(job, cycling._replace(edges_only=True), progress=progress)
     if not found:
         log.warning("no bifurcation of these periods was found. Try wider axes, or other periods.")
     return found
@@ -94,10 +95,10 @@ def along_ranges(job: JobSource, tables: Table, cycling: Cycling | None = None) 
     return _search(replace(resolved, axes=ranges, definitions=held | resolved.definitions), cycling)
 
 
-def _search(job: Job, cycling: Cycling | None, *, turning: bool = False) -> list[Table]:
+def _search(job: Job, cycling: Cycling | None, **options: bool) -> list[Table]:
     from scanner.analysis.bifurcation.skeleton import find_skeleton
 
-    return find_skeleton(job, cycling, turning=turning)
+    return find_skeleton(job, cycling, **options)
 
 
 def if_any(search: Callable[[], list[Table]]) -> list[Table]:

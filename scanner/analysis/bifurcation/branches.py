@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scanner.analysis.bifurcation.borders import collisions
+from scanner.analysis.bifurcation.budget import Budget
 from scanner.analysis.bifurcation.centre_manifold import eigenvectors
 from scanner.analysis.bifurcation.conditions import (
     Critical,
@@ -55,6 +56,7 @@ from scanner.analysis.bifurcation.spectra import (
     NOISE,
     PAIRS,
     TURNING,
+    Spectra,
 )
 from scanner.analysis.bifurcation.stepper import PLACES
 from scanner.common.arrays import Values
@@ -62,7 +64,6 @@ from scanner.common.arrays import Values
 _SAME = 1e-6
 _DOUBLED = 3 * SHRUNK  # the amplitude at which a doubled cycle is first solved for
 _SWITCHED = 1e-3  # and that of a branch which crosses another
-_MOST_PIECES = 200  # through which one branch is followed
 
 
 class Bifurcation(NamedTuple):
@@ -102,6 +103,11 @@ def is_edge(kind: str, cycles: Cycles, points: Values) -> Values:
     return edge_test(kind, cycles, points) > -NOISE
 
 
+def _stays_real(spectra: Spectra, ends: Values) -> bool:
+    """Says whether the pair is far from complex at both ends of a step, as at a neutral saddle."""
+    return bool((ends.imag == 0).all() and (spectra.rotation(spectra.unknown(ends)) < -0.5).all())
+
+
 class Branch(NamedTuple):
     path: Path
     found: list[tuple[int, Bifurcation]]  # in order along it, each after the node of this index
@@ -119,10 +125,11 @@ class Sweep:
     switches_all: bool = False  # or else it switches branches only where stability is handed on
     branches: dict[int, list[Branch]] = field(default_factory=lambda: defaultdict(list))
     found: list[Bifurcation] = field(default_factory=list)
+    budget: Budget = field(default_factory=Budget)
 
     def explore(self, cycles: Cycles, point: Values) -> list[Bifurcation]:
         """The new bifurcations on the branch through a cycle."""
-        if self._contains(cycles, point):
+        if self.budget.is_spent(cycles.period) or self._contains(cycles, point):
             return []
         with suppress(LostCurveError):
             start = self._line(cycles.on_pieces_of(point)).start(point)
@@ -167,18 +174,18 @@ class Sweep:
     def _add(self, first: Path) -> list[Bifurcation]:
         """A branch, what it becomes beyond each border that it meets, and those that cross it."""
         known, waiting = len(self.found), [first]
-        for _ in range(_MOST_PIECES):
-            if not waiting:
-                break
+        while waiting:
             path = waiting.pop()
+            self.budget.spend(path)
             found = sorted([*self._on_path(path), *self._at_ends(path)], key=lambda pair: pair[0])
             found = [(i, new) for i, new in found if new.cycles.gap(new.point) > 3 * _DOUBLED]
             self.branches[path.cycles.period].append(Branch(path, found))
             for i, new in found:
                 if not any(map(new.is_same, self.found)):
                     self.found.append(new)
-                    waiting += self._beyond(new) if new.kind == BORDER else []
-                    waiting += self._crossed(new, path.nodes[i])
+                    if not self.budget.is_spent(path.cycles.period):
+                        waiting += self._beyond(new) if new.kind == BORDER else []
+                        waiting += self._crossed(new, path.nodes[i])
         return self.found[known:]
 
     def _on_path(self, path: Path) -> Iterator[tuple[int, Bifurcation]]:
@@ -195,6 +202,8 @@ class Sweep:
         noise[[end for end in (0, -1) if path.ends[end] == LEAVES]] = SLACK / 100
         for kind in cycles.spectra.kinds:
             for i, j in sign_changes(cycles.spectra.test(kind, multipliers), noise):
+                if kind in PAIRS and _stays_real(cycles.spectra, multipliers[[i, j]]):
+                    continue
                 if kind != FOLD or crossed.isdisjoint(range(i, j)):
                     with suppress(LostCurveError):
                         yield i, self._locate(kind, nodes[i], nodes[j])

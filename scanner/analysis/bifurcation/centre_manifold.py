@@ -199,7 +199,8 @@ def _top_terms(series: Values, degree: int) -> Values:
 def _slopes(points: Values, directions: Values, degree: int) -> Values:
     """Each monomial's slope at these points, along these directions."""
     monomials = np.array(_monomials(points.shape[-1], degree))
-    return sum(
+    terms = [
         directions[..., monomials[:, i]] * points[:, np.delete(monomials, i, axis=1)].prod(axis=-1)
         for i in range(degree)
-    )
+    ]
+    return np.sum(terms, axis=0)

@@ -18,6 +18,7 @@ _LARGE = 0.01  # the share of a chart from which a longer period is outlined too
 class Charted(NamedTuple):
     places: list[Values]  # ascending along each axis
     periods: Values  # 0 where no cycle attracts
+    coexisting: Values | None = None  # the periods of all attractors, on a last axis
 
     @classmethod
     def stored(cls, source: Source, job: Job, held: dict[str, float]) -> Self:
@@ -31,7 +32,18 @@ class Charted(NamedTuple):
                 places.append(axis.place_of(axis.values[picks[-1]]))
         period, regime = (source.select(name, picks).filled(0) for name in ("period", "regime"))
         periods = np.where(regime == Regime.PERIODIC, period, 0).reshape([x.size for x in places])
-        return cls([np.sort(x) for x in places], periods[np.ix_(*map(np.argsort, places))])
+        order, coexisting = np.ix_(*map(np.argsort, places)), None
+        if any(field.name == "coexisting_period" for field in source.header.fields):
+            coexisting = source.select("coexisting_period", picks).filled(0)
+            coexisting = coexisting.reshape(*periods.shape, -1)[order]
+        return cls([np.sort(x) for x in places], periods[order], coexisting)
+
+    def has(self, period: int) -> Values:
+        """Says for each cell whether a cycle of this period attracts there."""
+        is_own = self.periods == period
+        return (
+            is_own if self.coexisting is None else is_own | (self.coexisting == period).any(axis=-1)
+        )
 
     def usual_periods(self, steps: int) -> list[int]:
         """In a forced map, periods are multiples of the forcing's `steps`."""
@@ -47,12 +59,12 @@ class Charted(NamedTuple):
         """Each cell's number of its connected region, or 0; and each region's count of cells."""
         from scipy import ndimage
 
-        numbers, _ = ndimage.label(self.periods == period, np.ones((3,) * self.periods.ndim))
+        numbers, _ = ndimage.label(self.has(period), np.ones((3,) * self.periods.ndim))
         return numbers, np.bincount(numbers.ravel())
 
     def boundary(self, period: int) -> tuple[Values, Values]:
         """The cells of this period that adjoin another, each with the step to that neighbour."""
-        is_own, cells, steps = self.periods == period, [], []
+        is_own, cells, steps = self.has(period), [], []
         for axis, step in enumerate(np.eye(is_own.ndim, dtype=int)):
             changes = np.diff(is_own.astype(np.int8), axis=axis)
             cells += [np.argwhere(changes < 0), np.argwhere(changes > 0) + step]

@@ -36,6 +36,7 @@ WIDENS = "its tongue widens"
 # A tongue's edge is told from its middle by a force on the phase. Below this, rounding decides.
 _FAINTEST_FORCE = 1e-7
 _CLEAR_FORCE, _TIP = 1e-5, 3e-3
+_HASTE = 3  # of a branch that is followed only to find where it loses its stability
 _SLIDING = 0.02  # the axis's share of a tangent
 
 
@@ -79,7 +80,11 @@ class Line(Condition):
 
     @property
     def resolution(self) -> float:
-        return self.longest_step
+        return self.longest_step * (_HASTE if self.while_stable else 1)
+
+    @property
+    def most_sag(self) -> float:
+        return super().most_sag * (_HASTE**2 if self.while_stable else 1)
 
     def equations(self, point: Values, local: Local) -> Equations:
         index = self.cycles.size + 1 - self.axis

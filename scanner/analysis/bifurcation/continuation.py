@@ -14,7 +14,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple, Self
 
@@ -23,6 +23,7 @@ from scipy.optimize import brentq
 
 from scanner.analysis.bifurcation.cycles import MEETS_BORDER, SHRINKS, SHRUNK, Cycles
 from scanner.analysis.bifurcation.cyclic import Bordered, Factors
+from scanner.analysis.bifurcation.keeping import kept
 from scanner.analysis.bifurcation.stepper import PLACES, Local
 from scanner.common.arrays import Values
 
@@ -31,10 +32,9 @@ STALLS = "Newton's method fails beyond it"
 TOO_LONG = "has used up its steps"
 
 NEARLY_SHRUNK = 1e-2  # a curve that stalls this near to a shorter cycle has run into it
-_FIRST_STEP, _SHORTEST_STEP = 1e-3, 1e-9
+_FIRST_STEP = 1e-3
 _MOST_TRAVERSES = 40  # a curve gets as many steps as would cross the axes so often
 _MOST_TURN = 0.15  # of the tangent in a step, in radians
-_MOST_SAG = 1e-4  # of a step's chord from its arc, as a share of an axis
 _SOLVED, _NOISY = 1e-11, 1e-8
 _NOISE = 1e-12  # a test function this small has no sign
 
@@ -66,6 +66,11 @@ class Condition(ABC):
     def resolution(self) -> float:
         """The longest step, as a share of an axis."""
         return 0.01
+
+    @property
+    def most_sag(self) -> float:
+        """Of a step's chord from its arc, as a share of an axis."""
+        return 1e-4
 
     def reach(self, node: "Node") -> float:
         """Any limit of its own on a step of the state."""
@@ -238,19 +243,28 @@ def _lies_between(point: Values, before: Node, after: Node) -> bool:
 
 def follow(start: Node) -> Path:
     """The curve through a solution, both ways, until it closes, ends or meets a bound."""
-    forward, last = follow_on(start)
-    backward, first = ([], CLOSES) if last == CLOSES else follow_on(start.reversed())
+    cores = start.cycles.stepper.cores
+    if cores.overlaps:
+        (forward, last), (backward, first) = cores.overlap(follow_on, [start, start.reversed()])
+    else:
+        forward, last = follow_on(start)
+        backward, first = ([], CLOSES) if last == CLOSES else follow_on(start.reversed())
+    backward, first = ([], CLOSES) if last == CLOSES else (backward, first)
     return Path([*(node.reversed() for node in backward[::-1]), start, *forward], (first, last))
 
 
 def follow_on(start: Node) -> tuple[list[Node], str]:
     """The nodes after this one, and why they end."""
+    return kept("nodes", start, partial(_steps_from, start))
+
+
+def _steps_from(start: Node) -> tuple[list[Node], str]:
     nodes: list[Node] = []
     node, step, bend, cycles = start, _FIRST_STEP, 0 * start.tangent, start.cycles
     limit = start.step_limit()
     for _ in range(round(_MOST_TRAVERSES / start.condition.resolution)):
         step = min(step, limit)
-        if not step > _SHORTEST_STEP:
+        if not step > cycles.stepper.shortest_step:
             return nodes, node.condition.why_stuck(node)
         try:
             guess = node.point + step * node.tangent + step**2 / 2 * bend
@@ -259,7 +273,7 @@ def follow_on(start: Node) -> tuple[list[Node], str]:
             swerve = new.point - node.point - step * node.tangent
             strain = max(
                 math.sqrt(max(turn @ turn, swerve @ swerve / step**2)) / _MOST_TURN,
-                math.sqrt(step * np.abs(cycles.places(turn)).max() / 8 / _MOST_SAG),
+                math.sqrt(step * np.abs(cycles.places(turn)).max() / 8 / node.condition.most_sag),
             )
             if not strain <= 1:
                 raise LostCurveError

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from scanner.analysis.bifurcation.continuation import (
     stacked,
     zeros,
 )
+from scanner.analysis.bifurcation.keeping import kept
 from scanner.analysis.bifurcation.normal_forms import coefficient
 from scanner.analysis.bifurcation.special import Special, special_points
 from scanner.common.arrays import Values, stretches
@@ -30,26 +31,23 @@ _ASIDE = 1e-4  # a step off a point at which a curve ends
 class Curve:
     kind: str
     path: Path
+    coefficients: Values  # the middle of a thin tongue has none
+    special: list[Special]
+    edges: list[slice]  # the stretches of nodes that bound a region in which a cycle is stable
+
+    @classmethod
+    def along(cls, kind: str, path: Path) -> "Curve":
+        cycles, points = stacked(path.nodes)
+        values = coefficient(kind, cycles, points, cycles.multipliers(points))
+        values = np.where(
+            [isinstance(node.condition, Spine) for node in path.nodes], np.nan, values
+        )
+        edges = stretches(is_edge(kind, cycles, points))
+        return cls(kind, path, values, special_points(kind, path, values), edges)
 
     @property
     def period(self) -> int:
         return self.path.cycles.period
-
-    @cached_property
-    def coefficients(self) -> Values:
-        """The middle of a thin tongue has none."""
-        cycles, points = stacked(self.path.nodes)
-        values = coefficient(self.kind, cycles, points, cycles.multipliers(points))
-        return np.where([isinstance(n.condition, Spine) for n in self.path.nodes], np.nan, values)
-
-    @cached_property
-    def special(self) -> list[Special]:
-        return special_points(self.kind, self.path, self.coefficients)
-
-    @cached_property
-    def edges(self) -> list[slice]:
-        """The stretches of nodes that bound a region in which a cycle is stable."""
-        return stretches(is_edge(self.kind, *stacked(self.path.nodes)))
 
     @property
     def middles(self) -> list[Node]:
@@ -65,20 +63,21 @@ class Atlas:
         self._marks_edges = marks_edges
 
     def trace(self, seed: Bifurcation) -> Curve | None:
-        """The curve through a point, if it is new."""
+        """Returns the curve through a point, if it is not yet in the atlas."""
         try:
             if self._contains(seed.kind, seed) or self._contains(seed.kind, start := _start(seed)):
                 return None
         except LostCurveError:
             return None
+        return kept(
+            f"{seed.kind} {self._marks_edges}", start, partial(self._from, seed.kind, start)
+        )
+
+    def _from(self, kind: str, start: Node) -> Curve | None:
         path = _to_tips(follow(start))
         if len(path.nodes) < 2:
             return None
-        curve = Curve(
-            seed.kind, _with_ends_of_edges(seed.kind, path) if self._marks_edges else path
-        )
-        self.curves[curve.period].append(curve)
-        return curve
+        return Curve.along(kind, _with_ends_of_edges(kind, path) if self._marks_edges else path)
 
     def _contains(self, kind: str, at: Bifurcation | Node) -> bool:
         signature, known = at.cycles.signature(at.point), self.curves[at.cycles.period]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from jax import Array
 
 from scanner.analysis.bifurcation.branches import Bifurcation
 from scanner.analysis.bifurcation.centre_manifold import eigenvectors
@@ -11,7 +12,9 @@ from scanner.analysis.bifurcation.flow_steppers import ReturnStepper, SteadyStep
 from scanner.analysis.bifurcation.seeds import Seeds, cells_at
 from scanner.analysis.bifurcation.spectra import Eigenvalues
 from scanner.analysis.bifurcation.stepper import Stepper
+from scanner.backend.blocks import BlockMap
 from scanner.backend.compiler.flow import FlowProgram
+from scanner.backend.compiler.stepping import OF_FLOWS
 from scanner.common.arrays import Values
 from scanner.job.job import Job
 from scanner.measures.cells import Cells
@@ -22,7 +25,13 @@ from scanner.measures.stiffness import is_stiff
 _SPARSE = 8  # Newton's method seeks unstable cycles at one in so many places, since it is slow
 _STIFF_SHARE = 0.05  # of the places, from which all cycles are followed by the implicit solver
 _RADII = (0.02, 0.1, 0.3)  # of a first cycle, in held units; a small one may miss the section
+_SWING_SHARE = 0.1
 _SAMPLED = 256  # steady states that give the typical rate
+
+
+def _swings(step: BlockMap, state: Array) -> Array:
+    ahead = step.survey(state)
+    return ahead.high - ahead.low
 
 
 class SteadySeeds(Seeds):
@@ -65,8 +74,11 @@ class CycleSeeds(Seeds):
             self._engine = self._engine.implicit
         some = np.arange(_SPARSE // 2, cells.count, _SPARSE)
         fates = self._fates(self._places[some])
-        self._samples = np.where(fates.is_aperiodic | (fates.period > 0), fates.point[:-1], np.nan)
-        found = np.where(fates.period == 1, self._samples, np.nan)[None]
+        self._samples = np.full((1, *cells.start.shape), np.nan)
+        self._samples[..., some] = np.where(
+            OF_FLOWS.is_sample(fates.point), fates.point[:-1], np.nan
+        )
+        found = np.where(fates.period == 1, self._samples[..., some], np.nan)
         if self._wants_unstable:
             engine = self._engine.over_period
             found = np.vstack([found, every_equilibrium(engine, cells.subset(some), self._search)])
@@ -75,8 +87,12 @@ class CycleSeeds(Seeds):
         return roots
 
     def _typical_states(self) -> Values:
-        """Other attractors give the scale where there are no cycles of period 1."""
-        return self._roots if self.has_equilibria else self._samples[None]
+        """A variable may be 0 at every sample, so its size between them counts too."""
+        roots = self._roots if self.has_equilibria else self._samples
+        parameters = np.tile(cells_at(self._job, self._places).parameters, len(roots))
+        points = np.hstack(list(roots))
+        swings = self._engine.run(_swings, parameters, (OF_FLOWS.sampled(points, 1),))
+        return np.maximum(np.abs(points), _SWING_SHARE * swings)[None]
 
     def _stepper(self, scale: Values, steps: int) -> Stepper:
         assert isinstance(self._engine.program, FlowProgram)

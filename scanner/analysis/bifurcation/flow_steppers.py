@@ -13,11 +13,14 @@ from scanner.analysis.bifurcation.stepper import PLACES, Local, Site, Stepper
 from scanner.backend.compiler.flow import FlowProgram
 from scanner.backend.compiler.period import over_period
 from scanner.backend.compiler.pieces import Stepped
+from scanner.backend.rowwise import Rowwise
 from scanner.common.arrays import Values
 from scanner.job.job import Job
 
 SHRINKS_TO_REST = "shrinks onto a steady state"
 _SMALLEST_CYCLE = 2e-3  # in held units; ten times what `over_period` takes for rest
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-8
+_ROWS_A_CALL, _MOST_KNOWN = 32, 2**16
 
 
 class SteadyStepper(Stepper):
@@ -40,18 +43,53 @@ class SteadyStepper(Stepper):
         return self._map(site, controlled=False)(state)[0] / unit
 
 
-class ReturnStepper(Stepper):
+class _Integrating(Stepper):
     """For the return map. An integration is long, and only a few are wanted at a time. So each
     direction of a derivative is a row of its own, and they share a vector of the processor."""
 
+    def __init__(self, job: Job, program: FlowProgram, scale: Values, tolerance: float) -> None:
+        super().__init__(job, over_period(program.exact(tolerance)), 1, scale)
+        self._axes = np.eye(self.dimension + PLACES)
+
+    def bend(self, site: Site, direction: Values, *, is_fixed: bool, of_images: bool) -> Values:
+        pair = np.broadcast_arrays(direction[..., None, :], self._axes)
+        return self._call(self._second_slope, (), _for_each_axis(site), *pair).mT
+
+    def _run(self, kernel: Rowwise, rows: Values) -> Values:
+        def run(first: int) -> Values:
+            with self.cores.one():
+                return kernel(rows[first : first + _ROWS_A_CALL])
+
+        return np.concatenate(self.cores.overlap(run, range(0, max(len(rows), 1), _ROWS_A_CALL)))
+
+    def _slope(self, site: Site, direction: Array) -> Array:
+        images, unknowns = partial(self._images, False, site), jnp.concatenate(site[:2])
+        values, slopes, sides = jax.jvp(images, (unknowns,), (direction,), has_aux=True)
+        return jnp.stack([values, slopes, jnp.concatenate([site.held, sides])])
+
+    def _second_slope(self, site: Site, first: Array, second: Array) -> Array:
+        def slope(unknowns: Array) -> Array:
+            moved = site._replace(held=unknowns[:-PLACES], places=unknowns[-PLACES:])
+            return self._slope(moved, first)[1, : self.dimension]
+
+        return jax.jvp(slope, (jnp.concatenate(site[:2]),), (second,))[1]
+
+
+class ReturnStepper(_Integrating):
+    """Second derivatives only steer Newton's method and give coefficients, so they come from an
+    integrator that takes a third as many steps."""
+
     has_fixed_form = False
+    shortest_step = 1e-6  # a branch that loses its section would creep up to that for long
 
     def __init__(
         self, job: Job, program: FlowProgram, scale: Values, steady: SteadyStepper | None
     ) -> None:
-        super().__init__(job, over_period(program.exact), 1, scale)
-        self._axes = np.eye(self.dimension + PLACES)
+        super().__init__(job, program, scale, _TOLERANCE)
+        self._rough = _Integrating(job, program, scale, _ROUGH_TOLERANCE)
+        self._rough.cores = self.cores
         self._steady = None if program.flow.has_pulse or program.flow.events else steady
+        self._known: dict[bytes, Values] = {}
 
     def linearise(self, site: Site, *, is_fixed: bool) -> Local:
         size, stack = self.dimension, site.held.shape[:-1]
@@ -62,8 +100,19 @@ class ReturnStepper(Stepper):
         return Local(*own, values[..., size:], slopes[..., size:, :], sides)
 
     def bend(self, site: Site, direction: Values, *, is_fixed: bool, of_images: bool) -> Values:
-        pair = np.broadcast_arrays(direction[..., None, :], self._axes)
-        return self._call(self._second_slope, (), _for_each_axis(site), *pair).mT
+        return self._rough.bend(site, direction, is_fixed=is_fixed, of_images=of_images)
+
+    def series(self, site: Site, curve: Values) -> Values:
+        return self._rough.series(site, curve)
+
+    def _run(self, kernel: Rowwise, rows: Values) -> Values:
+        """A node's multipliers are asked for by one test after another, so recent rows are kept."""
+        if len(self._known) > _MOST_KNOWN:
+            self._known = {}
+        known, keys = self._known, [row.tobytes() for row in rows]
+        if new := [i for i, key in enumerate(keys) if key not in known]:
+            known.update(zip((keys[i] for i in new), super()._run(kernel, rows[new]), strict=True))
+        return np.array([known[key] for key in keys]) if keys else super()._run(kernel, rows)
 
     def why_ended(self, site: Site) -> str:
         """Newton's step towards a steady state gives the size of a cycle round it."""
@@ -77,18 +126,6 @@ class ReturnStepper(Stepper):
         change = np.linalg.lstsq(local.jacobians[0], local.images[0])[0]
         size = np.abs(change * steady.unit(held) / self.unit(site.held)).max()
         return SHRINKS_TO_REST if size < _SMALLEST_CYCLE else ""
-
-    def _slope(self, site: Site, direction: Array) -> Array:
-        images, unknowns = partial(self._images, False, site), jnp.concatenate(site[:2])
-        values, slopes, sides = jax.jvp(images, (unknowns,), (direction,), has_aux=True)
-        return jnp.stack([values, slopes, jnp.concatenate([site.held, sides])])
-
-    def _second_slope(self, site: Site, first: Array, second: Array) -> Array:
-        def slope(unknowns: Array) -> Array:
-            moved = site._replace(held=unknowns[:-PLACES], places=unknowns[-PLACES:])
-            return self._slope(moved, first)[1, : self.dimension]
-
-        return jax.jvp(slope, (jnp.concatenate(site[:2]),), (second,))[1]
 
 
 def _for_each_axis(site: Site) -> Site:

@@ -50,30 +50,39 @@ def _warn_of_stalls(branches: list[Branch]) -> None:
         )
 
 
-def describe_curve(curve: Curve, *, is_complete: bool) -> Table:
-    """Unless `is_complete`, a resonance is listed on its Neimark-Sacker curve alone."""
+def describe_curve(curve: Curve, *, is_complete: bool, with_forms: bool) -> Table:
+    """Unless `is_complete`, a resonance is listed on its Neimark-Sacker curve alone. A chart needs
+    no normal forms, some of which take long to compile."""
     kind, has_resonances = curve.kind, is_complete or curve.kind == NEIMARK_SACKER
     points = _points(kind, *stacked(curve.path.nodes), curve.coefficients)
     return {
         "kind": kind,
         "points": points,
         "special": [
-            _special(kind, x) for x in curve.special if has_resonances or ":" not in x.name
+            _special(kind, x, with_forms)
+            for x in curve.special
+            if has_resonances or ":" not in x.name
         ],
         "period": points[0]["period"],
         "ends": list(curve.path.ends),
     }
 
 
-def _special(kind: str, special: Special) -> Table:
+def _special(kind: str, special: Special, with_form: bool) -> Table:
     name, node = special
+    label = "criticality" if name in _CHANGES else name
+    if not with_form:
+        return {
+            "label": label,
+            **_points(kind, node.cycles, node.point[None], np.full(1, np.nan))[0],
+        }
     form = forms.form_of(name, node.cycles)
     coefficients = form.coefficients(node.cycles, node.point)
     given = np.zeros(1) if name in (*_CHANGES, forms.BAUTIN, forms.CUSP) else None
     if name == "1:3":  # the usual formula is singular, and this is its limit
         given = np.array([form.decider(**coefficients)])
     return {
-        "label": "criticality" if name in _CHANGES else name,
+        "label": label,
         **_points(kind, node.cycles, node.point[None], given)[0],
         "name": name,
         "normal_form": {key: _if_finite(value) for key, value in coefficients.items()},

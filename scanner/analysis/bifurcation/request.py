@@ -17,13 +17,14 @@ from scanner.model.expression import as_number
 from scanner.store.result import Result, is_result, source_of
 from scanner.store.sources import Source
 
+_READ = {"equilibrium", "steady", "coexistence"}  # of the measures' tables
+
 
 class Cycling(NamedTuple):
     """What a search for cycles has, beyond one for equilibria."""
 
     periods: Iterable[int] | None  # in the map's own steps; by default, those that suit the chart
     chart: Charted | None = None  # by default, of a quick scan
-    progress: bool = False
     unstable: bool = False  # along one axis, whether to add the unstable branches
     edges_only: bool = False  # nothing but the edges of stable regions will be used
     # Over two axes it is shown the finished periods' curves before each next one, and may raise.
@@ -40,6 +41,7 @@ def read_request(
         given = stored_job(source, tables, _single_values(source))
     has_cycles = periods is not None or source is not None
     measures = ["paradox" if turning else "equilibrium", "orbit"]
+    measures += ["coexistence"] if source and "coexistence" in source.header.job["measure"] else []
     job = read_job(given, tables | {"measure": measures, "precision": "float64"})
     _check_axes(job, turning=turning)
     if not has_cycles:
@@ -63,13 +65,11 @@ def stored_job(source: Source, overrides: Table, held: dict[str, float]) -> Tabl
             "curves with the model named, by bifurcations(result, model=...) or by 'scanner "
             "bifurcations RESULT --model FILE.py:NAME -o CURVES.json', and overlay them."
         )
-    job = {
-        k: table
-        for k, table in stored.items()
-        if k not in MEASURES.keys() - {"equilibrium", "steady"}
-    }
+    job = {k: table for k, table in stored.items() if k not in MEASURES.keys() - _READ}
     job["orbit"] = {key: value for key, value in stored.get("orbit", {}).items() if key in KEYS}
     job["axes"] = {name: table for name, table in stored["axes"].items() if name not in held}
+    if stored.get("orbit", {}).get("follow") in job["axes"]:
+        job["orbit"] |= {key: stored["orbit"][key] for key in ("follow", "direction")}
     if stored.get("paradox", {}).get("dose") in job["axes"]:
         job["paradox"] = stored["paradox"]
     for name, value in held.items():

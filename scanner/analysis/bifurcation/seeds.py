@@ -1,9 +1,9 @@
 """Cycles to start from: equilibria, the attractors that orbits reach, and random guesses."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,10 +16,12 @@ from scanner.common.errors import InputError
 from scanner.job import timing
 from scanner.job.job import Job
 from scanner.measures.cells import Cells
+from scanner.measures.coexistence import CoexistenceMeasure
 from scanner.measures.equilibrium import EquilibriumMeasure
 from scanner.measures.equilibrium.solving import every_equilibrium
 from scanner.measures.iterating import trajectories
 from scanner.measures.orbit.fates import Fates
+from scanner.measures.orbit.following import starts_along
 from scanner.measures.orbit.schedule import classify_orbits
 from scanner.measures.orbit.settings import KEYS, Regime, Settings
 from scanner.model.expression import as_expression
@@ -32,6 +34,7 @@ Seed = tuple[Cycles, Values]
 # By the number of axes: the places seeded along a line, and a quick scan's points along an axis.
 _SEEDS = {1: 128, 2: 32}
 _LINES = 8  # across each axis of a plane
+_FOLLOWED_PLACES = 64
 _GUESSES, _GUESSED_PLACES, _ITERATIONS = 24, 14, 40
 
 
@@ -99,10 +102,39 @@ class Seeds:
         return Charted([line] * axes, periods.reshape(grid.shape[:-1]))
 
     def attractors(self, period: int, places: Values) -> Values:
-        """The cycle that the job's start leads to at each place; NaN unless it has this period."""
-        fates = self._fates(places)
+        """Returns a cycle of this period at each place, or NaN. It is sought as a scan of the job
+        would find it: from the job's start, from the followed orbit, and from coexistence's."""
+        job, wanted, fates = self._job, period * self.stepper.steps, self._fates(places)
+        fates = fates[np.arange(len(fates))]  # a copy, which can be changed
+
+        def try_again(starts: Callable[[Values], Values]) -> None:
+            if (missed := np.flatnonzero(fates.period != wanted)).size:
+                other = self._fates(places[missed], starts(missed))
+                fates[missed[other.period == wanted]] = other[other.period == wanted]
+
+        if job.has("coexistence"):
+            scattered = job.measure(CoexistenceMeasure).other_starts(cells_at(job, places), fates)
+            for start in np.swapaxes(scattered, 0, 1):
+                try_again(partial(np.take, start, axis=1))
+        if "follow" in job.settings("orbit"):
+            try_again(lambda missed: self._followed(places[missed]))
         points = self._points(fates, period, places)
-        return np.where((fates.period == period * self.stepper.steps)[:, None], points, np.nan)
+        return np.where((fates.period == wanted)[:, None], points, np.nan)
+
+    def _followed(self, places: Values) -> Values:
+        """Carries each orbit from the end of the followed axis to its place."""
+        job, settings = self._job, self._job.settings("orbit")
+        axis = [axis.name for axis in job.axes].index(settings["follow"])
+        first = float(settings["direction"] == "backwards")
+        ways = np.tile(places, (_FOLLOWED_PLACES, 1, 1))
+        ways[..., axis] = np.linspace(first, places[:, axis], _FOLLOWED_PLACES)
+        lines = np.arange(ways[..., 0].size).reshape(ways.shape[:2])
+
+        def cells(numbers: Values) -> Cells:
+            return cells_at(job, ways.reshape(lines.size, -1)[numbers])
+
+        search = self._search if job.model.aims else None
+        return starts_along(self._engine, lines, cells, settings, search)[:, lines[-1]]
 
     def guessed(self, period: int, axis: int, other: float) -> Iterator[Seed]:
         """Cycles that need not attract, on a line. A guess is a stretch of an orbit, with noise of
@@ -144,9 +176,10 @@ class Seeds:
         given = {key: self._job.settings("orbit")[key] for key in KEYS} | {"statistics": False}
         return Settings(**given, populations=self._job.model.population_ranges)
 
-    def _fates(self, places: Values) -> Fates:
+    def _fates(self, places: Values, start: Values | None = None) -> Fates:
         cells = cells_at(self._job, places)
-        return classify_orbits(self._engine, cells.parameters, cells.start, self._settings)
+        start = cells.start if start is None else start
+        return classify_orbits(self._engine, cells.parameters, start, self._settings)
 
     def _points(self, fates: Fates, period: int, places: Values) -> Values:
         """Successive states of each orbit. Those of a forced one are at the phase of its start."""

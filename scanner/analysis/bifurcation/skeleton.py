@@ -2,16 +2,17 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from scanner.analysis.bifurcation import dummy_forcing, report
+from scanner.analysis.bifurcation.budget import Budget
 from scanner.analysis.bifurcation.charted import Charted
 from scanner.analysis.bifurcation.flow_seeds import CycleSeeds, SteadySeeds
+from scanner.analysis.bifurcation.plane_search import PlaneSearch
 from scanner.analysis.bifurcation.request import Cycling
-from scanner.analysis.bifurcation.search import LineSearch, PlaneSearch, with_ancestors
+from scanner.analysis.bifurcation.search import LineSearch, with_ancestors
 from scanner.analysis.bifurcation.seeds import Seeds
-from scanner.backend.xla import runtime
+from scanner.analysis.bifurcation.sharing import arithmetic
 from scanner.common.errors import InputError
 from scanner.common.tables import Table
 from scanner.job.job import Job
@@ -20,33 +21,38 @@ from scanner.run.runner import Progress
 _BLANK = Charted([np.zeros(1)], np.zeros(1, int))
 
 
-def find_skeleton(job: Job, cycling: Cycling | None, *, turning: bool = False) -> list[Table]:
-    with np.errstate(all="ignore"), jax.enable_x64(True), jax.default_device(runtime.cpu()):
-        return _Run(job, cycling, turning).run()
+def find_skeleton(
+    job: Job, cycling: Cycling | None, *, turning: bool = False, progress: bool = False
+) -> list[Table]:
+    with arithmetic():
+        return _Run(job, cycling, turning, progress).run()
 
 
 class _Run:
     """A flow's steady states come first, since cycles are born from them."""
 
-    def __init__(self, job: Job, cycling: Cycling | None, turning: bool) -> None:
-        self._job, self._cycling, self._turning = job, cycling, turning
+    def __init__(self, job: Job, cycling: Cycling | None, turning: bool, progress: bool) -> None:
+        self._job, self._cycling, self._turning, self._is_shown = job, cycling, turning, progress
         self._asked = list(cycling.periods or ()) if cycling else []
         self._found: list[Table] = []
 
     def run(self) -> list[Table]:
         job, flow, steady = self._job, self._job.model.flow, None
         if flow and flow.can_rest:
-            steady = self._new_search(SteadySeeds(job), None, [], wants_all=True)
-            steady.add(1)
-            if dummy_forcing.is_dummy(flow):
-                return dummy_forcing.listing(job, self._describe(steady, [1]), self._asked)
-            if 0 in self._asked or not self._asked:
-                self._found += self._describe(steady, [1])
+            is_dummy = dummy_forcing.is_dummy(flow)
+            is_listed = is_dummy or 0 in self._asked or not self._asked
+            steady = self._search(
+                SteadySeeds(job), None, [1] if is_listed else [], None, wants_all=True
+            )
+            if is_dummy:
+                return dummy_forcing.listing(job, self._found, self._asked)
         if self._asked != [0]:
             self._add_cycles(steady)
         elif steady and not steady.seeds.has_equilibria:
             raise self._nothing_found("steady state")
-        if len(job.axes) == 1 and steady:
+        if len(job.axes) == 2:
+            self._found.sort(key=lambda curve: curve["period"])
+        elif steady:
             (axis,) = job.axes
             self._found.sort(key=lambda x: x.get("parameters", {}).get(axis.name, np.inf))
         return self._found
@@ -65,35 +71,62 @@ class _Run:
             wants_all |= 1 in wanted and bool(self._asked) and not is_bare
         elif not (seeds.has_equilibria or (steady and steady.seeds.has_equilibria)):
             raise self._nothing_found("equilibrium")
-        asked = wanted if self._asked and not is_bare else []
-        search = self._new_search(seeds, chart, asked, wants_all=wants_all)
-        followed, is_shown = with_ancestors(wanted), bool(cycling and cycling.progress)
-        with Progress(len(followed), 0, enabled=is_shown, unit="periods") as progress:
-            for period in followed:
-                search.add(period)
-                if steady and period == 1:
-                    search.add_cycles_born_in(steady)
-                if isinstance(search, PlaneSearch) and period in wanted:
-                    self._found += self._describe(search, [period])
-                progress.add(1)
-        if isinstance(search, LineSearch):
-            self._found += self._describe(search, wanted)
+        self._search(
+            seeds,
+            chart,
+            wanted,
+            steady,
+            wants_all=wants_all,
+            guesses=bool(self._asked) and not is_bare,
+        )
 
-    def _new_search(
-        self, seeds: Seeds, chart: Charted | None, asked: list[int], *, wants_all: bool
+    def _search(
+        self,
+        seeds: Seeds,
+        chart: Charted | None,
+        wanted: list[int],
+        steady: Any,
+        *,
+        wants_all: bool,
+        guesses: bool = False,
     ) -> LineSearch | PlaneSearch:
-        kind = LineSearch if len(self._job.axes) == 1 else PlaneSearch
-        return kind(seeds, chart, self._turning, asked, self._pause, wants_all)
+        followed, stepper = with_ancestors(wanted), seeds.stepper
+        is_line, budget = len(self._job.axes) == 1, Budget(len(followed))
 
-    def _pause(self) -> None:
-        if self._cycling:
-            self._cycling.watch(self._found)
+        def pause() -> None:
+            if not stepper.cores.is_copy:
+                count = 0 if is_line else sum(map(len, list(search.atlas.curves.values())))
+                progress.show_note(f"{count} curves so far" if count else "following branches")
+                if self._cycling:
+                    self._cycling.watch(self._found)
+
+        def finished(period: int) -> None:
+            if not is_line and period in wanted:
+                self._found += self._describe(search, [period])
+            progress.add(1)
+
+        given = (self._turning, wanted if guesses else [], pause, wants_all, budget, finished)
+        search: Any = (LineSearch if is_line else PlaneSearch)(seeds, chart, *given)
+        stepper.cores.look = pause
+        is_shown = (
+            self._is_shown and stepper.steps > 0 and bool(self._cycling or stepper.job.model.flow)
+        )
+        with Progress(len(followed), 0, enabled=is_shown, unit="periods") as progress:
+            search.add(followed, steady)
+        if is_line:
+            self._found += self._describe(search, wanted)
+        budget.warn(stepper.steps)
+        return search
 
     def _describe(self, search: LineSearch | PlaneSearch, periods: list[int]) -> list[Table]:
         cycling, is_complete = self._cycling, search.is_thorough
         if isinstance(search, PlaneSearch):
             curves = (curve for period in periods for curve in search.atlas.curves[period])
-            return [report.describe_curve(curve, is_complete=is_complete) for curve in curves]
+            with_forms = not (cycling and cycling.edges_only)
+            return [
+                report.describe_curve(x, is_complete=is_complete, with_forms=with_forms)
+                for x in curves
+            ]
         found = report.describe_points(search.sweep, periods, borders=is_complete)
         if cycling and cycling.unstable:
             found += report.unstable_branches(search.seeds, search.sweep, periods)

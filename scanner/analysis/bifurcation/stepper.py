@@ -17,13 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from scanner.analysis.bifurcation.keeping import identity_of
+from scanner.analysis.bifurcation.sharing import Cores
 from scanner.analysis.bifurcation.spectra import (
     Multipliers,
     Spectra,
 )
-from scanner.backend import rowwise
 from scanner.backend.compiler import Program
 from scanner.backend.compiler.pieces import Pieces, Stepped
+from scanner.backend.rowwise import Rowwise
 from scanner.common.arrays import Values, short_way
 from scanner.common.tables import Table
 from scanner.job.job import Job
@@ -60,6 +62,7 @@ class Stepper:
     branch meets extinction."""
 
     spectra: Spectra = Multipliers()
+    shortest_step = 1e-9  # of the continuation
     has_fixed_form = True  # for a cycle of one point
 
     def __init__(self, job: Job, program: Program, steps: int, scale: Values) -> None:
@@ -69,7 +72,9 @@ class Stepper:
         self.is_circle = lengths > 0
         self._scale = np.where(self.is_circle, lengths, scale)
         self.switches = max(steps, 1) * self._pieces.count
-        self._executables: dict[Any, Any] = {}
+        self.identity = identity_of(job, program, type(self).__name__, steps, self._scale)
+        self.cores = Cores(self, in_threads=bool(program.flow))
+        self._kernels: dict[Any, Rowwise] = {}
 
     def held(self, states: Any, xp: ModuleType = np) -> Any:
         ratio = states / self._scale
@@ -122,15 +127,19 @@ class Stepper:
         for part, end in zip(parts, ends, strict=True):
             rows[..., end - part.shape[-1] : end] = part
         rows = rows.reshape(-1, ends[-1])
-        if (key := (function.__name__, static)) not in self._executables:
+        if (key := (function.__name__, static)) not in self._kernels:
 
             def of_row(row: Array) -> Array:
                 given = jnp.split(row, ends[:-1])
                 return function(*static, Site(*given[: len(site)]), *given[len(site) :])
 
-            self._executables[key] = rowwise.compiled(of_row, self.dimension)
-        found = self._executables[key](rows)
+            identity = self.identity and f"{self.identity} {key}"
+            self._kernels.setdefault(key, Rowwise(of_row, self.dimension, identity))
+        found = self._run(self._kernels[key], rows)
         return found.reshape(stack + found.shape[1:])
+
+    def _run(self, kernel: Rowwise, rows: Values) -> Values:
+        return kernel(rows)
 
     def _parameters(self, site: Site, *, controlled: bool) -> list[Array]:
         """Exponential control aims at the site's own state."""

@@ -155,7 +155,7 @@ def find_curves(
     job, _ = read_request(tables, {}, [1], turning=False)
     chart = None
     if any(field.name == "period" for field in frame.header.fields):
-        places, periods = Charted.stored(frame, job, {})
+        places, periods, _ = Charted.stored(frame, job, {})
         across, up = (slice(None, None, -(-line.size // _CURVE_CELLS)) for line in places)
         chart = Charted([places[0][across], places[1][up]], periods[across, up])
     windows, shown = cache(partial(near_windows, View(frame, {}))), 0

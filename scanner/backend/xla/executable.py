@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend import meter
+from scanner.backend import compiling, meter
 from scanner.backend.blocks import Style, repeat
 from scanner.backend.cache import cached_executable, cached_for, compile_cached
 from scanner.backend.compiler import Program
@@ -201,6 +201,7 @@ class OnHost:
         self.results, self._dtype = self._blocks.results, program.dtype
 
     def __call__(self, launch: Launch) -> None:
+        compiling.refuse_in_fork()
         blocks, (count, places) = self._blocks, launch.cells
         block, capacity = blocks.plan.block, blocks.plan.block * blocks.plan.blocks
         read = [launch.inputs[place] for place in blocks.reads]

@@ -76,8 +76,7 @@ class CoexistenceMeasure(Measure):
         batches = min(cells.count, -(-cells.count * self._starts // engine.batch))
         with np.errstate(all="ignore"):
             for places in np.array_split(np.arange(cells.count), batches):
-                some, others = cells.subset(places), self._starts - 1
-                starts = _scatter_starts(some, own[places], self._box, others, self._seed)
+                starts = self.other_starts(cells.subset(places), own[places])
                 found, passes = count_attractors(engine, own[places], starts, self._orbit)
                 known[Passes].cells[places] |= passes
                 parts.append(found)
@@ -89,6 +88,10 @@ class CoexistenceMeasure(Measure):
             "coexisting_share": share[: self._listed],
         }
         return as_fields(self.fields, values)
+
+    def other_starts(self, cells: Cells, own: Fates) -> Values:
+        """Takes the fates of the job's own start. The shape is (variable, start, cell)."""
+        return _scatter_starts(cells, own, self._box, self._starts - 1, self._seed)
 
     @staticmethod
     def method(job: Table) -> str:

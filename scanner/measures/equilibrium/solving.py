@@ -250,7 +250,7 @@ class _LineSearch(NamedTuple):
     merit: Array  # its squared residual
     change: Array  # Newton's step from it
     share: Array  # of that step, to try next
-    weights: Array | None  # of a flow's rates in that residual, which put them on one time scale
+    weights: Any  # of a flow's rates in that residual, which put them on one time scale
 
 
 class _Descent(NamedTuple):

@@ -1,6 +1,7 @@
 """Carrying an attractor along an axis, so that hysteresis shows."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from scanner.backend.kernels import Load
 from scanner.common.arrays import Values
 from scanner.common.tables import Table
 from scanner.measures.base import TileCells
+from scanner.measures.cells import Cells
 from scanner.measures.equilibrium import Search, aimed
 from scanner.measures.equilibrium.solving import find_equilibria
 from scanner.measures.iterating import later
@@ -23,13 +25,25 @@ def followed_starts(
 
     The tile's lines along that axis advance side by side. `search` is for a model that has aims.
     """
-    axis, nudge = tile.axes.index(settings["follow"]), tolerances_of(engine.program).near
+    axis = tile.axes.index(settings["follow"])
     lines = np.moveaxis(np.arange(math.prod(tile.shape)).reshape(tile.shape), axis, 0)
     lines = lines.reshape(len(lines), -1)[:: 1 if settings["direction"] == "forwards" else -1]
+    return starts_along(engine, lines, tile.cells, settings, search)
+
+
+def starts_along(
+    engine: Engine,
+    lines: Values,
+    cells_of: Callable[[Values], Cells],
+    settings: Table,
+    search: Search | None,
+) -> Values:
+    """`lines` numbers the cells, with a column for each orbit to follow."""
+    nudge = tolerances_of(engine.program).near
     starts, state = np.empty((len(engine.program.circles), lines.size), engine.dtype), None
     is_free = np.isin(range(len(starts)), engine.program.clocks.rows, invert=True)[:, None]
     for piece in np.array_split(lines, min(len(lines), -(-lines.size // engine.batch))):
-        cells = tile.cells(piece.ravel())
+        cells = cells_of(piece.ravel())
         equilibria = find_equilibria(engine, cells, search) if search else None
         parameters, own_starts = (
             rows.reshape(len(rows), *piece.shape).swapaxes(0, 1)

@@ -195,7 +195,7 @@ def _resolved(step: BlockMap, fates: Fates) -> tuple[Array, Array]:
     assert step.flow
     if not step.directions:
         return jnp.where(fates.is_bounded, -jnp.inf, fates.exponent), 0 * fates.error
-    flow, least = step.flow, TANGENT_SLACK * step.noise
+    flow, least = step.flow, jnp.full_like(fates.error, TANGENT_SLACK * step.noise)
     if flow.has_section and flow.is_implicit and not step.can_slide:  # its tangent is transverse
         deepest = math.log(deepest_contraction(step.dtype, len(fates.point) - 1))
         error = fates.error + least * (1 + jnp.abs(fates.exponent))

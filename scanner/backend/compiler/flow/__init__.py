@@ -39,8 +39,6 @@ from scanner.model.kinds import FLOW
 from scanner.model.map import Flowing
 
 _TYPICAL_STEPS = 24  # between samples, for a device that sizes its launches by a step's operations
-# Of the explicit solver and the implicit one. The continuation solves to 1e-11.
-_EXACT_TOLERANCES = (1e-13, 1e-12)
 
 
 class Survey(NamedTuple):
@@ -114,15 +112,12 @@ class FlowProgram(Program):
         constant = (row for row, rate in rates if not rate.moves and rate.number != 0)
         return [] if is_reset else [row for row in constant if not self.circles[row]]
 
-    @cached_property
-    def exact(self) -> "FlowProgram":
+    def exact(self, tolerance: float) -> "FlowProgram":
         """For continuation, which needs smooth values and derivatives of high order."""
-        gain = self.flow.tolerance / min(
-            self.flow.tolerance, _EXACT_TOLERANCES[self.flow.is_implicit]
-        )
+        gain = self.flow.tolerance / min(self.flow.tolerance, tolerance)
         steps = int(self.flow.max_steps * gain ** (1 / self._method.solver.order))
         flow = self.flow._replace(tolerance=self.flow.tolerance / gain, max_steps=steps)
-        return self._variant("exact", flow, True)
+        return self._variant(f"exact {tolerance}", flow, True)
 
     @cached_property
     def choosing(self) -> "FlowProgram":
@@ -210,8 +205,8 @@ class FlowProgram(Program):
         counts = ending.counts if self.flow.events else None
         is_still = high - low <= self.noise * jnp.maximum(jnp.abs(high), equations.terms.reach)
         is_stuck = ending.has_slid & is_still[: len(high) - self.flow.has_phase].all()
-        trials = (ending.trials, ending.stiff_trials)
-        found = (ending.time, *trials, ending.found.integral, low, high, counts)
+        effort = (ending.time, ending.trials, ending.stiff_trials)
+        found = (*effort, ending.found.integral, low, high, counts)
         return Survey(self._image(state, ending), *found, is_stuck)
 
     def volume(self, equations: Equations, state: Array) -> tuple[Array, Array]:

@@ -119,7 +119,7 @@ class StepControl:
         stands_in = (old == 0) & (new == 0)
         units = jnp.where(stands_in, own + least_size * length, TANGENT_SLACK * length)
         if self._layout.augmentation.is_transverse:
-            first = self._layout.augmentation.tangent
+            first = self._layout.split(self._layout.first(old)).tangent
             units += (
                 deepest_contraction(old.dtype, len(old)) * (jnp.abs(first) * self._per_size).sum()
             )

@@ -107,7 +107,7 @@ class _Iterate(NamedTuple):
     """Flags are floats, and lengths are squared."""
 
     going: Array
-    count: Array
+    taken: Array
     offsets: Array  # of each stage from the step's start
     length: Array  # of the last change
     left: Array  # the error that remains
@@ -143,14 +143,14 @@ def take_step(problem: Problem, values: Array, first: Array, time: Array, step: 
             offsets = jnp.concatenate([offsets, integrals], axis=1)
         size = ((lax.stop_gradient(change) * per_unit) ** 2).sum() / STAGES
         ratio = size / old.length
-        left = size * jnp.where(old.count < 2, 1, jnp.minimum(4 * ratio, 1))
+        left = size * jnp.where(old.taken < 2, 1, jnp.minimum(4 * ratio, 1))
         if problem.peaking.stop > problem.peaking.start:
             is_rough = _misses(*lax.stop_gradient((rises, slopes)), problem.peaking)
             left = jnp.where(is_rough & (size > rounding), greater(left, 2), left)
-        going = (left > _SOLVED**2) & (old.count + 1 < _MOST_ITERATIONS)
-        going &= (ratio < 0.5) | ((old.count < 3) & (ratio < 100))
+        going = (left > _SOLVED**2) & (old.taken + 1 < _MOST_ITERATIONS)
+        going &= (ratio < 0.5) | ((old.taken < 3) & (ratio < 100))
         return _Iterate(
-            jnp.where(going | (old.count < 1), one, 0), old.count + 1, offsets, size, left
+            jnp.where(going | (old.taken < 1), one, 0), old.taken + 1, offsets, size, left
         )
 
     guess = _Iterate(one, 0 * one, times[:, None] * (step * first), jnp.inf * one, one)
@@ -165,7 +165,7 @@ def take_step(problem: Problem, values: Array, first: Array, time: Array, step: 
     miss = inverses.of_first(length * (speeds - lax.stop_gradient(early))[:held])
     slack = problem.tolerance**-0.25
     error = ((miss * problem.per_unit(lax.stop_gradient(end)) * (1 / slack)) ** 2).sum()
-    error = jnp.where(last.left <= 1, error, greater(_HALVES, error) + 0 * last.left)
+    error = jnp.where(last.left <= 1, error, jnp.maximum(error, _HALVES) + 0 * last.left)
     motions = Motion(values, early, bent), Motion(end, late, bent_late)
     return Step(end, late, error, motions=motions)
 
