@@ -21,7 +21,7 @@ class NeedsJaxError(BaseException):
 
 
 def mark_as_fork() -> None:
-    """From now on this process may run only the native kernels that it has."""
+    """From now on this process may run only native kernels that have been compiled before."""
     _is_fork.set()
 
 
@@ -33,7 +33,6 @@ def refuse_in_fork() -> None:
 def watched(kernel: str, build: Callable[[], Built]) -> Built:
     thread = threading.get_ident()
     stop_if_cancelled()
-    refuse_in_fork()
     _active[thread] = kernel
     try:
         return build()

@@ -19,6 +19,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 from numpy.typing import DTypeLike
 
+from scanner.backend import compiling
 from scanner.backend.blocks import BlockMap, Style
 from scanner.backend.compiler import Program
 from scanner.common.jax_internals import ClosedJaxpr
@@ -91,6 +92,7 @@ def trace_kernel(
     program: Program, call: Call, style: Style, cells: int
 ) -> tuple[ClosedJaxpr, Results]:
     """A function from the call's arrays, in order, to the results that it writes."""
+    compiling.refuse_in_fork()
     described: list[Results] = []
 
     def flat(*arrays: Array) -> list[Array]:

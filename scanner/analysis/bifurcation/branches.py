@@ -53,6 +53,7 @@ from scanner.analysis.bifurcation.spectra import (
     BRANCH,
     FLIP,
     FOLD,
+    NEUTRAL,
     NOISE,
     PAIRS,
     TURNING,
@@ -63,6 +64,7 @@ from scanner.common.arrays import Values
 
 _SAME = 1e-6
 _DOUBLED = 3 * SHRUNK  # the amplitude at which a doubled cycle is first solved for
+_MOST_UNSTABLE = 2  # multipliers, at the ends of a step within which a cycle may be stable
 _SWITCHED = 1e-3  # and that of a branch which crosses another
 
 
@@ -122,7 +124,8 @@ class Sweep:
     resolution: float = 0.01  # the longest step along a branch of equilibria
     turning: bool = False
     while_stable: bool = False
-    switches_all: bool = False  # or else it switches branches only where stability is handed on
+    # Or else it seeks bifurcations, and switches branches, only where a cycle may be stable.
+    wants_all: bool = False
     branches: dict[int, list[Branch]] = field(default_factory=lambda: defaultdict(list))
     found: list[Bifurcation] = field(default_factory=list)
     budget: Budget = field(default_factory=Budget)
@@ -176,9 +179,9 @@ class Sweep:
         known, waiting = len(self.found), [first]
         while waiting:
             path = waiting.pop()
-            self.budget.spend(path)
             found = sorted([*self._on_path(path), *self._at_ends(path)], key=lambda pair: pair[0])
             found = [(i, new) for i, new in found if new.cycles.gap(new.point) > 3 * _DOUBLED]
+            self.budget.spend(path, len(found))
             self.branches[path.cycles.period].append(Branch(path, found))
             for i, new in found:
                 if not any(map(new.is_same, self.found)):
@@ -197,12 +200,15 @@ class Sweep:
                     crossed.add(i)
         cycles, points = stacked(nodes)
         multipliers = cycles.multipliers(points)
+        unstable = (cycles.spectra.growth(multipliers) > NEUTRAL).sum(axis=1)
         noise = np.full(len(nodes), NOISE)
         # A branch goes only just beyond a bifurcation that lies at the very end of an axis.
         noise[[end for end in (0, -1) if path.ends[end] == LEAVES]] = SLACK / 100
         for kind in cycles.spectra.kinds:
             for i, j in sign_changes(cycles.spectra.test(kind, multipliers), noise):
                 if kind in PAIRS and _stays_real(cycles.spectra, multipliers[[i, j]]):
+                    continue
+                if not self.wants_all and min(unstable[i], unstable[j]) > _MOST_UNSTABLE:
                     continue
                 if kind != FOLD or crossed.isdisjoint(range(i, j)):
                     with suppress(LostCurveError):
@@ -281,7 +287,7 @@ class Sweep:
         """The other branch through a branch point. It is met in the plane that lies a short way
         along the null vector that is normal to this branch (Keller 1977)."""
         condition, cycles = crossing.condition, crossing.cycles
-        if not isinstance(condition, Crossing) or not (self.switches_all or crossing.is_edge):
+        if not isinstance(condition, Crossing) or not (self.wants_all or crossing.is_edge):
             return []
         own = [*range(cycles.size), cycles.size + self.axis]
         first, second = condition.rights @ near.tangent[own]

@@ -5,6 +5,7 @@ cores, as are the lines.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from functools import cached_property, partial
 
 import numpy as np
@@ -35,13 +36,6 @@ _REACH, _BLOCK, _LARGE_REGION = 2.0, 4, 16  # in cells
 Swept = tuple[list[Bifurcation], Budget]  # the points of a line, and what they cost
 
 
-def _waves(periods: list[int]) -> Iterator[list[int]]:
-    """Yields groups, each of which has its divisors in the groups before."""
-    while periods:
-        yield (wave := [p for p in periods if not any(p % q == 0 for q in periods if q < p)])
-        periods = [p for p in periods if p not in wave]
-
-
 class PlaneSearch(Search):
     @cached_property
     def atlas(self) -> Atlas:
@@ -50,13 +44,16 @@ class PlaneSearch(Search):
     def add(self, periods: list[int], steady: "PlaneSearch | None") -> None:
         def search(period: int) -> tuple[list[Curve], bool]:
             self._add(period, steady)
-            return self.atlas.curves[period], period in self.budget.exhausted
+            return self.atlas.curves[period], period in self.budget.cut_short
 
-        for wave in _waves(periods):
-            found = self.seeds.stepper.cores.share(search, wave)
-            for period, (curves, is_cut_short) in zip(wave, found, strict=True):
+        needs = {p: [q for q in periods if q < p and p % q == 0] for p in periods}
+        needed = sorted({q for own in needs.values() for q in own})
+        # Long periods take longest, and so must not come last.
+        order = {p: needs[p] for p in [*needed, *reversed(periods)]}
+        with closing(self.seeds.stepper.cores.as_finished(search, order)) as each:
+            for period, (curves, is_cut_short) in each:
                 self.atlas.curves[period] = curves
-                self.budget.exhausted |= {period} if is_cut_short else set()
+                self.budget.cut_short |= {period} if is_cut_short else set()
                 self.finished(period)
 
     def _add(self, period: int, steady: "PlaneSearch | None") -> None:
@@ -97,7 +94,7 @@ class PlaneSearch(Search):
     def _of_equilibria(self, line: int) -> Swept:
         """A large map can have thousands of saddles, which bound no window and lead to none."""
         wants_all = self.wants_all
-        sweep = Sweep(*self.seeds.lines[line], RESOLUTION[2], self.turning, switches_all=wants_all)
+        sweep = Sweep(*self.seeds.lines[line], RESOLUTION[2], self.turning, wants_all=wants_all)
         for cycles, point in self.seeds.equilibria(line):
             if wants_all or cycles.stability(point[None])[0] > 0:
                 self.pause()
@@ -116,7 +113,7 @@ class PlaneSearch(Search):
         return [one for one in sweep.explore(cycles, point) if one.is_edge], sweep.budget
 
     def _guessed(self, period: int, axis: int, other: float) -> Swept:
-        sweep = Sweep(axis, other)
+        sweep = Sweep(axis, other, wants_all=True)
         return self._guess(sweep, period), sweep.budget
 
     def _trace(self, found: Iterable[Bifurcation]) -> None:
@@ -128,9 +125,10 @@ class PlaneSearch(Search):
             waiting = [one for one in waiting if all(one is not first for first in firsts)]
             for curve in filter(None, self.seeds.stepper.cores.overlap(self.atlas.trace, firsts)):
                 self.atlas.curves[curve.period].append(curve)
-                self.budget.spend(curve.path)
+                self.budget.spend(curve.path, len(curve.special))
                 if self.is_thorough:
-                    waiting += switching.met_by(curve)
+                    met = switching.met_by(curve)
+                    waiting += (x for x in met if not self.edges_only or x.is_edge)
 
     def _outline(self, chart: Charted, period: int) -> None:
         """Start from each cell of the regions' boundaries that no curve explains yet."""

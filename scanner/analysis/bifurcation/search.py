@@ -47,6 +47,7 @@ class Search(ABC):
     asked: Collection[int]  # the periods that were asked for by name, which widens the search
     pause: Callable[[], None]  # called before each curve
     wants_all: bool  # of the equilibria's branches, and not just those that are stable somewhere
+    edges_only: bool  # nothing else will be drawn
     budget: Budget
     finished: Callable[[int], None]  # called after each period
 
@@ -78,7 +79,12 @@ class LineSearch(Search):
     @cached_property
     def sweep(self) -> Sweep:
         return Sweep(
-            0, 0.0, RESOLUTION[1], self.turning, switches_all=self.wants_all, budget=self.budget
+            0,
+            0.0,
+            RESOLUTION[1],
+            self.turning,
+            wants_all=True,
+            budget=self.budget,
         )
 
     def add(self, periods: list[int], steady: "LineSearch | None") -> None:

@@ -12,8 +12,7 @@ import pickle
 import sys
 import threading
 import warnings
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from logging.handlers import QueueHandler
@@ -98,34 +97,43 @@ class Cores:
         """Whatever else the work changes may be lost."""
         if len(items := list(items)) < 2 or not self._can_fork:
             return self.overlap(work, items)
-        found: dict[int, Found] = {}
+        found = dict(
+            self.as_finished(lambda i: work(items[i]), dict.fromkeys(range(len(items)), ()))
+        )
+        return [found[place] for place in range(len(items))]
+
+    def as_finished(
+        self, work: Callable[[int], Found], needs: Mapping[int, Collection[int]]
+    ) -> Generator[tuple[int, Found], None, None]:
+        """Works on each key, in their order but after those that it needs have been yielded."""
+        waiting, done = list(needs), set[int]()
         running: dict[Any, tuple[int, Any]] = {}  # by pipe
-        waiting, failed = deque(range(len(items))), deque[int]()
         try:
-            while waiting or failed or running:
-                while len(running) < self.count and waiting and not failed:
-                    place = waiting.popleft()
-                    process, pipe = self._fork(work, items[place])
-                    running[pipe] = place, process
-                if failed:  # most likely it lacked a kernel, which later copies will then have
-                    place = failed.popleft()
-                    found[place] = work(items[place])
-                    waiting.extendleft(reversed(failed))
-                    failed.clear()
+            while waiting or running:
+                ready = [key for key in waiting if done.issuperset(needs[key])]
+                if not (running or (ready[1:] and self._can_fork)):
+                    waiting.remove(key := ready[0])
+                    yield key, work(key)
+                    done.add(key)
                     continue
+                for key in ready[: self.count - len(running)]:
+                    waiting.remove(key)
+                    process, pipe = self._fork(work, key)
+                    running[pipe] = key, process
                 for pipe in wait(list(running), _SECONDS_A_LOOK):
-                    place, process = running.pop(pipe)
+                    key, process = running.pop(pipe)
                     try:
-                        found[place] = self._receive(pipe)
-                    except EOFError:
-                        failed.append(place)
+                        found = self._receive(pipe)
+                    except EOFError:  # most likely it lacked a kernel, which later copies will have
+                        found = work(key)
                     process.join()
+                    yield key, found
+                    done.add(key)
                 self.look()
         finally:
             for _, process in running.values():
                 process.kill()
                 process.join()
-        return [found[place] for place in range(len(items))]
 
     @property
     def _can_fork(self) -> bool:

@@ -34,6 +34,7 @@ class _Run:
     def __init__(self, job: Job, cycling: Cycling | None, turning: bool, progress: bool) -> None:
         self._job, self._cycling, self._turning, self._is_shown = job, cycling, turning, progress
         self._asked = list(cycling.periods or ()) if cycling else []
+        self._is_bare = bool(cycling and cycling.edges_only)
         self._found: list[Table] = []
 
     def run(self) -> list[Table]:
@@ -59,8 +60,9 @@ class _Run:
 
     def _add_cycles(self, steady: Any) -> None:
         job, cycling, chart, wanted = self._job, self._cycling, None, [1]
-        is_bare = bool(cycling and cycling.edges_only and job.model.flow)
-        wants_all = self._turning or not cycling or (1 in self._asked and not is_bare)
+        wants_all = self._turning or not cycling or (1 in self._asked and not self._is_bare)
+        # Cycles that the chart does not show are guessed at, unless each guess is an integration.
+        guesses = bool(self._asked) and not (self._is_bare and job.model.flow)
         stepper = steady and steady.seeds.stepper
         seeds = CycleSeeds(job, stepper, wants_unstable=wants_all) if job.model.flow else Seeds(job)
         if cycling:
@@ -68,7 +70,7 @@ class _Run:
             is_plain = cycling.unstable and not cycling.periods
             chart = cycling.chart or (_BLANK if is_plain else seeds.quick_scan())
             wanted = _laps(job, cycling, chart, seeds.stepper.steps)
-            wants_all |= 1 in wanted and bool(self._asked) and not is_bare
+            wants_all |= 1 in wanted and bool(self._asked) and not self._is_bare
         elif not (seeds.has_equilibria or (steady and steady.seeds.has_equilibria)):
             raise self._nothing_found("equilibrium")
         self._search(
@@ -77,7 +79,7 @@ class _Run:
             wanted,
             steady,
             wants_all=wants_all,
-            guesses=bool(self._asked) and not is_bare,
+            guesses=guesses,
         )
 
     def _search(
@@ -91,7 +93,7 @@ class _Run:
         guesses: bool = False,
     ) -> LineSearch | PlaneSearch:
         followed, stepper = with_ancestors(wanted), seeds.stepper
-        is_line, budget = len(self._job.axes) == 1, Budget(len(followed))
+        is_line, budget = len(self._job.axes) == 1, Budget.among(len(followed))
 
         def pause() -> None:
             if not stepper.cores.is_copy:
@@ -105,8 +107,10 @@ class _Run:
                 self._found += self._describe(search, [period])
             progress.add(1)
 
-        given = (self._turning, wanted if guesses else [], pause, wants_all, budget, finished)
-        search: Any = (LineSearch if is_line else PlaneSearch)(seeds, chart, *given)
+        given = (self._turning, wanted if guesses else [], pause, wants_all, self._is_bare)
+        search: Any = (LineSearch if is_line else PlaneSearch)(
+            seeds, chart, *given, budget, finished
+        )
         stepper.cores.look = pause
         is_shown = (
             self._is_shown and stepper.steps > 0 and bool(self._cycling or stepper.job.model.flow)
@@ -122,7 +126,7 @@ class _Run:
         cycling, is_complete = self._cycling, search.is_thorough
         if isinstance(search, PlaneSearch):
             curves = (curve for period in periods for curve in search.atlas.curves[period])
-            with_forms = not (cycling and cycling.edges_only)
+            with_forms = not self._is_bare
             return [
                 report.describe_curve(x, is_complete=is_complete, with_forms=with_forms)
                 for x in curves

@@ -196,6 +196,7 @@ def _plan(program: Program, load: Load) -> Plan:
 
 class OnHost:
     def __init__(self, program: Program, call: Call, reason: str = "") -> None:
+        compiling.refuse_in_fork()
         self.reason = reason  # why it is not native code
         self._blocks = Blocks(program, call, runtime.cpu(), _plan(program, call.load))
         self.results, self._dtype = self._blocks.results, program.dtype
