@@ -2,8 +2,8 @@
 
     python benchmarks/stiff.py [periods] [plane] [speed]
 
-The plane is the Oregonator's, at default settings. A cycle is false unless Radau, started beside it,
-comes back to it after its period and no sooner. A steady state is false unless it is a stable root.
+The plane is the Oregonator's, at default settings. A cycle is false unless Radau, started beside
+it, comes back after its period and no sooner. A steady state is false unless it is a stable root.
 
 For speed, each solver takes the plane's cycles through ten returns on one core. The others only run
 for the same time, which spares them the search for crossings. Each gets the loosest tolerance at

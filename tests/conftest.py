@@ -40,12 +40,12 @@ def bifurcations_are_found_once(tmp_path_factory):
     search, own = bifurcation._search, tmp_path_factory.getbasetemp()
     folder = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
 
-    def remembering(job, cycling, turning=False):
+    def remembering(job, cycling, turning=False, progress=False):
         ends = [(a.name, a.at(0), a.at(1), a.table["scale"]) for a in job.axes]
         question = repr((job.describe() | {"axes": ends}, turning))
         path = folder / f"{hashlib.sha256(question.encode()).hexdigest()}.pickle"
         if cycling or job.model.equations is None:  # or else the question does not show it all
-            return search(job, cycling, turning=turning)
+            return search(job, cycling, turning=turning, progress=progress)
         if not path.exists():
             with replacing(path) as temporary:
                 temporary.write_bytes(pickle.dumps(search(job, None, turning=turning)))

@@ -156,9 +156,10 @@ def fields(measure: str) -> str:
         model = {"equations": equations, "populations": ["x"]}
         if measure == "synchrony":
             model = {"equations": "x[i][n+1] = dose y; y = mean(x)", "indices": {"i": 2}}
-        found = read_job(
-            _SAMPLE | {"model": model, "measure": [measure, "equilibrium", "paradox"]}, {}
-        )
+        measures = [measure, "equilibrium", "paradox"]
+        if measure == "steady":
+            model, measures = {"equations": _KINDS["Flows only: "]}, [measure]
+        found = read_job(_SAMPLE | {"model": model, "measure": measures}, {})
         for field in next(m for m in found.measures if m.name == measure).fields:
             if not re.search(r"_y$|2_", field.name):
                 rows.setdefault(

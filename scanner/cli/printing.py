@@ -142,7 +142,7 @@ def share_lines(info: Table) -> list[str]:
     from scanner.measures import MEASURES
 
     lines = []
-    for key in (summary.key for measure in MEASURES.values() for summary in measure.summaries):
+    for key in {summary.key: None for each in MEASURES.values() for summary in each.summaries}:
         shares = [(name, share) for name, share in info.get(key, {}).items() if share]
         if key == "causes":
             shares = [(name, share) for name, share in shares if name != "none"]

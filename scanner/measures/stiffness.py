@@ -39,7 +39,8 @@ def _price(variables: int) -> float:
 
 
 def probe(step: BlockMap, start: Array) -> Array:
-    price = _price(len(start) - 1)
+    assert step.flow
+    flow, price = step.flow, _price(len(start) - 1)
 
     def take_stretch(so_far: tuple[Array, _Probe]) -> tuple[Array, _Probe]:
         count, old = so_far
@@ -49,7 +50,10 @@ def probe(step: BlockMap, start: Array) -> Array:
         is_still = (ahead.high - ahead.low <= TANGENT_SLACK * step.noise * size).all(axis=0)
         is_still &= ~has_returned
         stiff = old.stiff + ahead.stiff_trials
-        others = old.others + ahead.trials - ahead.stiff_trials + _LEAST_STEPS * has_returned
+        others = old.others + ahead.trials - ahead.stiff_trials
+        # At the limit of its stability, the solver makes false maxima in every few steps.
+        is_false = (ahead.trials < _LEAST_STEPS) & (ahead.stiff_trials > 0) & flow.is_at_maxima
+        others += _LEAST_STEPS * (has_returned & ~is_false)
         going = ((count + 1 < _FEWEST_STRETCHES) | (stiff > others)) & ~is_still
         going &= count + 1 < _MOST_STRETCHES
         new = _Probe(going, step.wrap(OF_FLOWS.resumed(ahead.image)), stiff, others, is_still)

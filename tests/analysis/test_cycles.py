@@ -275,7 +275,7 @@ def test_a_diagram_adds_the_unstable_branches():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (["--period", "0"], "whole number from 1"),
+        (["--period", "0"], "only an unforced flow"),
         (["--period", "8-2"], "a range as 1-8"),
         (["--period", "two"], "a range as 1-8"),
         (["--period", "65"], "orbit.max_period=65"),

@@ -10,10 +10,12 @@ from helpers import regimes
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.interpolate import pade
 
 import scanner
 from scanner.backend.compiler import trace
-from scanner.backend.compiler.flow import control, levels, ranges, runge_kutta
+from scanner.backend.compiler.flow import control, levels, radau, ranges, runge_kutta
+from scanner.backend.compiler.flow.solver import Problem
 from scanner.backend.engine import Engine
 from scanner.backend.host import Host
 from scanner.backend.opencl.device import opened
@@ -39,6 +41,31 @@ def test_a_step_has_order_eight(take):
         return abs(found.values[0] - 1 / (1 + (1 + step) ** 2))
 
     assert 8.3 < math.log2(error(0.2) / error(0.1)) < 9.7
+
+
+def implicit_step(rates, start, time, step):
+    start, time = jnp.array(start, float), jnp.float64(time)
+    per_unit = lambda _: jnp.full_like(start, 1e14)  # noqa: E731
+    problem = Problem(rates, jax.jacfwd(rates), per_unit, 1e-14, slice(0, 0))
+    return radau.take_step(problem, start, rates(start, time), time, jnp.float64(step)).values
+
+
+def test_an_implicit_step_has_order_nine():
+    """The same problem. The error is divided by about 2^10."""
+    one, half = (
+        implicit_step(lambda x, t: -2 * t * x * x, [0.5], 1, step)[0] - 1 / (1 + (1 + step) ** 2)
+        for step in (0.6, 0.3)
+    )
+    assert 9 < math.log2(abs(one / half)) < 11.5
+
+
+@pytest.mark.parametrize("rate", [-1e9, -30 + 40j, 0.5 + 2j])
+def test_an_implicit_step_of_a_linear_flow_is_pades_approximant(rate):
+    """Radau IIA's is that of exp with degrees 4 and 5. Newton's method ends at rounding."""
+    above, below = pade([1 / math.factorial(k) for k in range(10)], 5)
+    matrix = jnp.array([[rate.real, -rate.imag], [rate.imag, rate.real]])
+    found = implicit_step(lambda x, t: matrix @ x, [1, 0], 0, 1)
+    assert_allclose(complex(*found), above(rate) / below(rate), rtol=1e-6, atol=1e-14)
 
 
 @given(st.floats(1e-9, 1e7))
@@ -112,13 +139,22 @@ def test_a_return_and_its_slope_in_closed_form(backend, jump, request):
 def test_a_whole_scan(backend, pocl):
     """The first spiral sinks through the subnormal numbers, which only OpenCL keeps."""
     model = {"equations": "dx/dt = y \n dy/dt = m (1 - x^2) y - x"}
-    job = {"model": model, "axes": {"m": [-1.99, 1, 1e4]}, "start": {"x": 0.5, "y": 0}}
+    job = {"model": model, "axes": {"m": [-1.99, 1, 1000]}, "start": {"x": 0.5, "y": 0}}
     result = scanner.scan(job, device="cpu", backend=backend)
-    assert regimes(result)[:2] == ["steady", "periodic"] and result["cause"].tolist() == [0, 0, 4]
+    assert regimes(result) == ["steady", "periodic", "periodic"] and not result["cause"].any()
     assert result.info()["backend"] == backend
     # The published period and amplitude of van der Pol's cycle.
     found = (result["return_time"][1], result["max_x"][1], result["lyapunov"][0])
     assert_allclose(found, (6.6632868593, 2.0086198609, -0.995), rtol=1e-6)
+    assert result["return_time"][2] == pytest.approx(1614.40112, rel=1e-6)  # it is stiff
+
+
+@pytest.mark.parametrize("backend", ["opencl", "xla"])
+def test_steady_states(backend, pocl):
+    job = {"model": "lorenz", "axes": {"r": [2, 20, 28]}, "measure": "steady"}
+    result = scanner.scan(job, device="cpu", backend=backend, steady={"guess": {"z": "r"}})
+    assert_allclose(result["equilibrium_z"], result["r"] - 1, rtol=1e-9)
+    assert result["stability"].tolist() == [1, 1, 2] and result.info()["backend"] == backend
 
 
 def test_a_flow_of_six_variables_in_float32():

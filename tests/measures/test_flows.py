@@ -227,12 +227,14 @@ def test_each_failure_is_counted_under_its_cause_and_spares_its_neighbours():
     """Van der Pol's oscillator: sound, stiff, inside the section, and running backwards."""
     equations = "dx/dt = y \n dy/dt = m (1 - x^2) y - x"
     axes, start = {"m": [1, 1e4, -1], "level": [0, 5]}, {"x": 2.5, "y": 0}
-    result = scan(equations, axes, start, reset("x - level"))
+    result = scan(equations, axes, start, reset("x - level"), flow={"method": "explicit"})
     assert causes(result) == [["none", "stopped_crossing"], ["too_stiff"] * 2, ["blew_up"] * 2]
     assert regimes(result) == [["periodic"] * 2, ["undecided"] * 2, ["divergent"] * 2]
     assert np.isnan(result["lyapunov"]).sum() == np.isnan(result["mean_x"]).sum() == 4
     assert_allclose(result["return_time"][0], 6.6632868593, **STATE)  # Urabe's period
-    alone = scan(equations, {"m": [1], "level": [0]}, start, reset("x - level"))
+    alone = scan(
+        equations, {"m": [1], "level": [0]}, start, reset("x - level"), flow={"method": "explicit"}
+    )
     assert all(alone[field] == result[field][0, 0] for field in result)
     text = "\n".join(share_lines(result.info()) + advice(result.info()))
     assert "too_stiff           33.33%" in text and "did not meet the section" in text

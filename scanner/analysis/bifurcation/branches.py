@@ -110,6 +110,13 @@ def _stays_real(spectra: Spectra, ends: Values) -> bool:
     return bool((ends.imag == 0).all() and (spectra.rotation(spectra.unknown(ends)) < -0.5).all())
 
 
+def _unexplained(path: Path, explained: list[int]) -> list[Values]:
+    """Lists where the stability changes with no bifurcation after a node close by."""
+    cycles, points = stacked(path.nodes)
+    changes = np.flatnonzero(np.diff(cycles.stability(points) > 0))
+    return [cycles.places(points[i]) for i in changes if all(abs(i - j) > 2 for j in explained)]
+
+
 class Branch(NamedTuple):
     path: Path
     found: list[tuple[int, Bifurcation]]  # in order along it, each after the node of this index
@@ -129,6 +136,7 @@ class Sweep:
     branches: dict[int, list[Branch]] = field(default_factory=lambda: defaultdict(list))
     found: list[Bifurcation] = field(default_factory=list)
     budget: Budget = field(default_factory=Budget)
+    unexplained: list[Values] = field(default_factory=list)  # places where stability is lost
 
     def explore(self, cycles: Cycles, point: Values) -> list[Bifurcation]:
         """The new bifurcations on the branch through a cycle."""
@@ -182,6 +190,9 @@ class Sweep:
             found = sorted([*self._on_path(path), *self._at_ends(path)], key=lambda pair: pair[0])
             found = [(i, new) for i, new in found if new.cycles.gap(new.point) > 3 * _DOUBLED]
             self.budget.spend(path, len(found))
+            self.unexplained += (
+                _unexplained(path, [i for i, _ in found]) if path.cycles.is_steady else []
+            )
             self.branches[path.cycles.period].append(Branch(path, found))
             for i, new in found:
                 if not any(map(new.is_same, self.found)):

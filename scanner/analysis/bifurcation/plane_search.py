@@ -7,6 +7,7 @@ cores, as are the lines.
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,7 +34,20 @@ _LINES_AT_ONCE = 32
 _MOST_CELLS = 4096  # of one period's boundary, whose orbits are run again
 _REACH, _BLOCK, _LARGE_REGION = 2.0, 4, 16  # in cells
 
-Swept = tuple[list[Bifurcation], Budget]  # the points of a line, and what they cost
+
+class Swept(NamedTuple):
+    """What is kept of a line."""
+
+    edges: list[Bifurcation]
+    others: list[Bifurcation]
+    budget: Budget
+    unexplained: list[Values]
+
+    @classmethod
+    def of(cls, sweep: Sweep, found: list[Bifurcation], *, keeps_all: bool) -> "Swept":
+        edges = [x for x in found if x.is_edge]
+        others = [x for x in found if keeps_all and all(x is not edge for edge in edges)]
+        return cls(edges, others, sweep.budget, sweep.unexplained)
 
 
 class PlaneSearch(Search):
@@ -87,34 +101,41 @@ class PlaneSearch(Search):
             if self.budget.is_spent(period):
                 return
             swept = cores.share(lambda line: line(), lines[first : first + _LINES_AT_ONCE])
-            self._trace(one for found, _ in swept for one in found)
-            for _, spent in swept:
-                self.budget.add(spent)
+            self._trace(one for line in swept for one in line.edges)
+            self._trace(one for line in swept for one in line.others)
+            for line in swept:
+                self.budget.add(line.budget)
+                self.unexplained += line.unexplained
 
     def _of_equilibria(self, line: int) -> Swept:
         """A large map can have thousands of saddles, which bound no window and lead to none."""
         wants_all = self.wants_all
         sweep = Sweep(*self.seeds.lines[line], RESOLUTION[2], self.turning, wants_all=wants_all)
+        saddles = []
         for cycles, point in self.seeds.equilibria(line):
-            if wants_all or cycles.stability(point[None])[0] > 0:
+            if cycles.stability(point[None])[0] > 0:
                 self.pause()
                 sweep.explore(cycles, point)
-        return [one for one in sweep.in_order() if wants_all or one.is_edge], sweep.budget
+            elif wants_all:
+                saddles.append((cycles, point))
+        for seed in saddles:  # last, in case the budget runs out
+            sweep.explore(*seed)
+        return Swept.of(sweep, sweep.in_order(), keeps_all=wants_all)
 
     def _across_hopf(self, node: Node) -> Swept:
         sweep = switching.across(node)
         found = self._from_hopf(sweep, Bifurcation(HOPF, node.condition, node.point))
-        return [one for one in found if self.wants_all or one.is_edge], sweep.budget
+        return Swept.of(sweep, found, keeps_all=self.wants_all)
 
     def _edges_from(self, period: int, point: Values, axis: int) -> Swept:
         """Where a stable cycle ends, both ways along an axis."""
         cycles, point = self.seeds.seed(period, point)
         sweep = Sweep(axis, cycles.places(point)[1 - axis], while_stable=True)
-        return [one for one in sweep.explore(cycles, point) if one.is_edge], sweep.budget
+        return Swept.of(sweep, sweep.explore(cycles, point), keeps_all=False)
 
     def _guessed(self, period: int, axis: int, other: float) -> Swept:
         sweep = Sweep(axis, other, wants_all=True)
-        return self._guess(sweep, period), sweep.budget
+        return Swept.of(sweep, self._guess(sweep, period), keeps_all=True)
 
     def _trace(self, found: Iterable[Bifurcation]) -> None:
         """Points of different kinds lie on different curves, which can be traced side by side."""

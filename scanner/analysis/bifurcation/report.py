@@ -38,6 +38,17 @@ def describe_points(sweep: Sweep, periods: Collection[int], *, borders: bool) ->
     return found
 
 
+def warn_of_unexplained(stepper: Stepper, places: list[Values]) -> None:
+    if places:
+        at = ", ".join(f"{name} = {x:.4g}" for name, x in stepper.coordinates(places[0]).items())
+        log.warning(
+            "stability is lost near %s, where no bifurcation is listed. The cause is most likely a "
+            "symmetry, by which %s cross several at once. A slight asymmetry would part them.",
+            at,
+            stepper.spectra.name,
+        )
+
+
 def _warn_of_stalls(branches: list[Branch]) -> None:
     ends = [(path, end) for path, _ in branches for end in (0, -1)]
     if stalled := [(path, end) for path, end in ends if path.ends[end] in (STALLS, TOO_LONG)]:

@@ -8,7 +8,7 @@ Here a period counts the stepper's steps.
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -50,6 +50,7 @@ class Search(ABC):
     edges_only: bool  # nothing else will be drawn
     budget: Budget
     finished: Callable[[int], None]  # called after each period
+    unexplained: list[Values] = field(default_factory=list)  # see `Sweep`
 
     @abstractmethod
     def add(self, periods: list[int], steady: Any) -> None:
@@ -85,6 +86,7 @@ class LineSearch(Search):
             self.turning,
             wants_all=True,
             budget=self.budget,
+            unexplained=self.unexplained,
         )
 
     def add(self, periods: list[int], steady: "LineSearch | None") -> None:

@@ -120,6 +120,7 @@ class _Run:
         if is_line:
             self._found += self._describe(search, wanted)
         budget.warn(stepper.steps)
+        report.warn_of_unexplained(stepper, search.unexplained)
         return search
 
     def _describe(self, search: LineSearch | PlaneSearch, periods: list[int]) -> list[Table]:

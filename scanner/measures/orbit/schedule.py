@@ -23,6 +23,7 @@ from scanner.common.arrays import Values
 from scanner.measures import averaging
 from scanner.measures.base import Pass, Passes
 from scanner.measures.orbit import (
+    contraction,
     cycles,
     over_time,
     resampling,
@@ -83,13 +84,10 @@ def classify(
 
 
 def _needs_implicit(engine: Engine, fates: Fates) -> Values:
-    """That solver also follows a contraction that is too strong for the explicit one to show."""
     assert engine.program.flow
     if not engine.program.can_turn_implicit:
         return np.full(fates.cause.count, engine.program.flow.is_implicit)
-    cause, period, error = engine.fetch((fates.cause, fates.period, fates.error))
-    is_hidden = (period > 0) & (error == np.inf) & (engine.program.flow.has_section)
-    return (cause == Cause.TOO_STIFF) | (is_hidden & (not engine.program.can_slide))
+    return engine.fetch(fates.cause) == Cause.TOO_STIFF
 
 
 def _classified(
@@ -122,6 +120,10 @@ def _classify_flow(
     fates = replace(fates, parameters=parameters)
     if program.directions == 1:
         fates = over_time.with_planar_exponents(engine, fates)
+    elif program.directions and not (
+        program.flow.has_pulse or program.flow.events or program.can_slide
+    ):
+        fates = contraction.with_hidden_exponents(engine, fates)
     underflow.underflowed(engine, fates, start)  # a flow has no wider range, so this only warns
     return fates
 

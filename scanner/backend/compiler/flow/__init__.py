@@ -38,6 +38,7 @@ from scanner.common import limits
 from scanner.model.kinds import FLOW
 from scanner.model.map import Flowing
 
+_PATIENCE = 10  # times max_steps, for a tangent that takes a step for each e-fold of its decay
 _TYPICAL_STEPS = 24  # between samples, for a device that sizes its launches by a step's operations
 
 
@@ -185,6 +186,17 @@ class FlowProgram(Program):
         )
         pushed = jnp.append(self._without_idle(ending.found.tangent), ending.time_tangent)
         return self._image(state, ending), jnp.where(is_sound, pushed / factor, jnp.inf)
+
+    def contraction(self, equations: Equations, state: Array, tangent: Array) -> tuple[Array, ...]:
+        """Returns the image, a tangent's direction, and the logarithm of the factor that it lacks.
+
+        It is rescaled after every step and kept across the orbit, so no contraction is too strong.
+        """
+        given = Augmentation(tangent, is_transverse=self.flow.has_section, is_rescaled=True)
+        ending = self._integrate(
+            equations, state, given, jnp.full_like(state[0], _PATIENCE * self.flow.max_steps)
+        )
+        return self._image(state, ending), self._without_idle(ending.found.tangent), ending.growth
 
     def along_for(
         self, equations: Equations, state: Array, tangent: Array, trials: Array

@@ -16,6 +16,7 @@ class Augmentation(NamedTuple):
     has_volume: bool = False  # the integral of the divergence
     is_differentiated: bool = False  # the tangent only steers steps that JAX will differentiate
     is_transverse: bool = False  # the tangent is kept across the orbit
+    is_rescaled: bool = False  # and at length 1, so that it cannot underflow
 
 
 class Integrands(NamedTuple):

@@ -35,6 +35,7 @@ from scanner.model.flow import prelude_length
 
 _CHATTER = 1e-6  # pulses that come within this share of the state of each other have piled up
 _TOO_SOON = 1e-3  # of the first step: the start's own sampling, seen again
+_FLICKER = 1e-5  # of the state's size
 COLLAPSE = -1e15  # stands for the logarithm of a volume that sliding has made 0, and can be summed
 
 
@@ -65,6 +66,7 @@ class Ending(NamedTuple):
     trials: Array
     stiff_trials: Array
     has_slid: Array
+    growth: Array  # see `Place`
 
 
 def integrate(equations: Equations, method: Method, task: Task) -> Ending:
@@ -97,7 +99,9 @@ class _Integration:
 
     def _first_place(self, time: Array) -> Place:
         bound = self._task.start if self._task.augmentation.surveys else None
-        return Place(self._layout.first(self._task.start), time, bound, bound, self._zero)
+        return Place(
+            self._layout.first(self._task.start), time, bound, bound, self._zero, self._zero
+        )
 
     def _outcome(self, status: Array, has_arrived: Array) -> Array:
         ended = jnp.where(status == Status.UNDEFINED.value, Outcome.UNDEFINED, Outcome.OUT_OF_STEPS)
@@ -153,7 +157,7 @@ class _Smooth(_Integration):
             outcome = jnp.where(has_arrived & has_piled_up, Outcome.CHATTER.value, outcome)
         new, time = where(outcome == Outcome.GOING.value, (new, time), (found, place.time))
         surveyed = (low, high, None, last.pace.trials, last.pace.stiff_trials, zero > 0)
-        return Ending(outcome, new, time, time_tangent, *surveyed)
+        return Ending(outcome, new, time, time_tangent, *surveyed, place.growth)
 
     def _pulse_volume(self, arrival: Array, time: Array) -> Array | float:
         """Returns the growth of volumes between orbits that are compared at one time."""
@@ -222,7 +226,7 @@ class _Switched(_Integration):
         trials = (last.pace.trials, last.pace.stiff_trials)
         surveyed = (place.low, place.high, counts, *trials, last.has_slid > 0)
         time_tangent = last.time_tangent - place.shift if flow.has_section else zero
-        return Ending(outcome, found, place.time, time_tangent, *surveyed)
+        return Ending(outcome, found, place.time, time_tangent, *surveyed, place.growth)
 
     def _take_mode(self, old: _Switching) -> _Switching:
         equations, control = HeldEquations(self._equations, old.mode), self._step_control
@@ -249,6 +253,12 @@ class _Switched(_Integration):
         flow, found, time = self._flow, self._layout.split(last.place.values), last.place.time
         now = lax.stop_gradient(time)
         may_sample = ~self._task.is_sample | (now > _TOO_SOON * self._step_control.first_step)
+        if flow.is_implicit:  # its first step can be as short as the flicker of a fast rate
+            way = now * jnp.abs(self._layout.split(last.rates).state)
+            has_moved = (
+                way > _FLICKER * greater(jnp.abs(found.state), equations.terms.reach)
+            ).any()
+            may_sample &= has_moved | ~self._task.is_sample
 
         def passing(equations: HeldEquations) -> Transition:
             return Transition(equations, last.memory, may_sample, is_exact=self._method.is_exact)

@@ -18,12 +18,14 @@ from scanner.backend.compiler.flow.equations import Equations
 from scanner.backend.compiler.flow.levels import Level
 from scanner.backend.compiler.flow.segment import Attempt, Judgement
 
+_LEFT = 10  # times the tolerance: the least fall after a maximum
 _STIFF_LANDING, _SHORTEST_LANDING = 30, 1e-9  # times the tolerance; and as a share of a step
 
 
 class _Memory(NamedTuple):
     level: Level
     is_armed: Array  # the orbit has left the section that it started on
+    peak: Array  # the value, at the start, of the variable whose maxima are sampled
 
 
 class SectionWatch:
@@ -32,16 +34,24 @@ class SectionWatch:
     def __init__(self, equations: Equations, is_sample: Array) -> None:
         self._equations, self._flow, self._is_sample = equations.frozen, equations.flow, is_sample
 
+    @property
+    def _has_noisy_level(self) -> bool:
+        """A fast variable's rate is a small difference of large terms, and flickers near 0."""
+        return self._flow.is_implicit and self._flow.is_at_maxima
+
     def begin(self, state: Array, rates: Array, time: Array, step: Array) -> tuple[_Memory, bool]:
         level = Level(*self._equations.level_and_slope(state, rates))
         # Newton's method moves a sample off a curved section, and it must not cross at once.
         stays = self._is_sample & (not self._equations.parts.pulse_leaves_section)
         margin = step * jnp.where(stays, 1, TANGENT_SLACK * self._flow.tolerance)
         is_on = (level.value < 0) & (-level.value < margin * level.slope)
-        return _Memory(level, jnp.where(is_on, jnp.zeros_like(step), 1)), False
+        is_on |= stays & self._has_noisy_level
+        return _Memory(
+            level, jnp.where(is_on, jnp.zeros_like(step), 1), state[self._flow.peaking]
+        ), False
 
     def judge(self, memory: _Memory, attempt: Attempt) -> Judgement:
-        (first, is_armed), length, flow = memory, attempt.length, self._flow
+        (first, is_armed, peak), length, flow = memory, attempt.length, self._flow
         last = Level(*self._equations.level_and_slope(attempt.state, attempt.rates))
         share = flow.tolerance ** (1 / 3)
         if attempt.motions:  # the landing is explicit, and must be short beside the fastest time
@@ -63,8 +73,12 @@ class SectionWatch:
         )
         is_too_long = (crosses | hides) & (is_armed > 0)
         has_left = (last.value >= 0) | (last.slope <= 0)
+        if self._has_noisy_level:
+            has_left &= jnp.abs(
+                attempt.state[flow.peaking] - peak
+            ) > _LEFT * flow.tolerance * jnp.abs(peak)
         return Judgement(
-            _Memory(last, jnp.where(has_left, 1, is_armed)),
+            _Memory(last, jnp.where(has_left, 1, is_armed), peak),
             is_resolved=flow.is_at_maxima or levels.is_resolved(first, last, length),
             is_too_long=is_too_long,
             is_due=is_near & (is_armed > 0),

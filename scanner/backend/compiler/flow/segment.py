@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from scanner.backend.compiler.elementary import log
 from scanner.backend.compiler.flow import ranges
 from scanner.backend.compiler.flow.augmented import Layout
 from scanner.backend.compiler.flow.control import LEAST_SIZE, StepControl, greater, lesser
@@ -72,6 +73,7 @@ class Place(NamedTuple):
     low: Any  # of each variable so far, in a survey
     high: Any
     shift: Array  # in time, that has been taken out of the tangent
+    growth: Array  # the logarithm of the factor that has been taken out of it
 
 
 class Pace(NamedTuple):
@@ -159,6 +161,8 @@ class Segment(NamedTuple):
             new = self._surveyed(old, new, step, self._motions(trial))
         if self.layout.augmentation.is_transverse:
             new = self._transverse(new)
+        if self.layout.augmentation.is_rescaled:
+            new = self._rescaled(new)
 
         trial, length, time = lax.stop_gradient((trial, step, time))
         state, rates = self._state_in(trial.values), self._state_in(trial.rates)
@@ -206,6 +210,13 @@ class Segment(NamedTuple):
             values=parts._replace(tangent=tangent).joined(), shift=place.shift + shift
         )
         return new._replace(place=place, rates=rates.joined())
+
+    def _rescaled(self, new: Progress) -> Progress:
+        parts, rates = self.layout.split(new.place.values), self.layout.split(new.rates)
+        length = jnp.abs(parts.tangent / self.equations.terms.reach).max()
+        values, scaled = (x._replace(tangent=x.tangent / length).joined() for x in (parts, rates))
+        place = new.place._replace(values=values, growth=new.place.growth + log(length))
+        return new._replace(place=place, rates=scaled)
 
     def _surveyed(self, old: Progress, new: Progress, step: Array, motions: Any) -> Progress:
         circles, place = self.equations.circles, new.place
