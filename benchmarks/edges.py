@@ -14,6 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import scanner
+from scanner.analysis.bifurcation import keeping
 from scanner.common.wording import aligned
 
 PERIODS, LEAST_EXPLAINED, MOST_SECONDS = range(1, 13), 0.95, 60
@@ -103,6 +104,7 @@ def check(name, points):
 
 
 def main():
+    keeping.keep = lambda *_: None  # or a second run would only read the cache
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--points", type=int, default=512, help="along each axis")
     points = parser.parse_args().points

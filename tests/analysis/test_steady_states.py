@@ -1,6 +1,6 @@
 """Bifurcations of a flow's steady states, and the cycles that are born from them.
 
-Points are solved to 1e-11, and held to 1e-9 of closed forms. Published values have seven digits.
+Points are solved to 1e-11, and held to 1e-9 of closed forms.
 """
 
 import csv
@@ -55,7 +55,7 @@ def first_lyapunov(rates, variables, point):
 
     a, b, c = map(tensor, (1, 2, 3))
     values, vectors = np.linalg.eig(a)
-    place = values.imag.argmax()
+    place = np.where(values.imag > 0, np.abs(values.real), np.inf).argmin()
     w, q, p = values[place].imag, vectors[:, place], np.linalg.inv(vectors)[place]
     mean = np.linalg.solve(a, b @ q @ q.conj())
     double = np.linalg.solve(2j * w * np.eye(len(a)) - a, b @ q @ q)
@@ -90,22 +90,37 @@ def test_a_hopf_point_is_listed_beside_the_doubling_of_its_cycle():
 
 
 def test_the_five_special_points_of_the_extended_lorenz_84_model():
-    """The values are those of Kuznetsov, Meijer and van Veen (2004)."""
+    """Each is held to its definition, by derivatives that SymPy takes."""
+    x, y, z, u = variables = sympy.symbols("X Y Z U")
+    rates = [
+        -(y**2) - z**2 - 0.25 * x - 0.987 * u**2,
+        x * y - x * z - y + 0.25,
+        x * y + x * z - z,
+        -1.04 * u + 0.987 * u * x,
+    ]
     start = {"X": 1, "Y": 0.1, "Z": 0.1, "U": 0.3}
     curves = steady(LORENZ_84, {"F": [1, 3], "T": [-0.06, 0.07]}, start)
     assert sorted(curve["kind"] for curve in curves) == ["fold", "hopf", "hopf", "hopf"]
-    published = {
-        "Bogdanov-Takens": (1.4467167, 0.020940169),
-        "Bautin": (2.3763601, 0.050197432),
-        "fold-Hopf": (1.2834193, 0.000126541),
-        "Hopf-Hopf": (2.5332211, 0.026273943),
-        "cusp": (1.2782833, 0),  # by the symmetry of U
-    }
+    # The eigenvalues that are 0, and those that are imaginary.
+    counts = {"cusp": (1, 0), "Bogdanov-Takens": (2, 0), "Bautin": (0, 2)}
+    counts |= {"fold-Hopf": (1, 2), "Hopf-Hopf": (0, 4)}
     special = [point for curve in curves for point in curve["special"]]
-    assert {point["name"] for point in special} == published.keys()
+    assert {point["name"] for point in special} == counts.keys()
     for point in special:
-        found = np.abs(list(point["parameters"].values()))
-        assert_allclose(found, published[point["name"]], rtol=1e-7, atol=2e-9)
+        state, (f, t) = point["state"], point["parameters"].values()
+        residual = np.array(sympy.Matrix(rates).subs(state), float).ravel()
+        assert_allclose(residual, [-0.25 * f, 0, 0, -t], atol=1e-9)
+        values = np.linalg.eigvals(
+            np.array(sympy.Matrix(rates).jacobian(variables).subs(state), float)
+        )
+        is_zero = np.abs(values) < 1e-5  # a double root has only half the digits
+        assert (is_zero.sum(), (np.abs(values[~is_zero].real) < 1e-9).sum()) == counts[
+            point["name"]
+        ]
+        if point["name"] == "Bautin":
+            assert abs(first_lyapunov(rates, variables, state.values())) < 1e-8
+        if point["name"] == "cusp":  # a pitchfork of U
+            assert_allclose([t, state["U"]], 0, atol=1e-9)
 
 
 @pytest.mark.parametrize("speed", [1e-4, 1e5])

@@ -83,6 +83,10 @@ class Line(Condition):
         return self.longest_step * (_HASTE if self.while_stable else 1)
 
     @property
+    def shortest_step(self) -> float:
+        return super().shortest_step * (_HASTE**4 if self.while_stable else 1)
+
+    @property
     def most_sag(self) -> float:
         return super().most_sag * (_HASTE**2 if self.while_stable else 1)
 

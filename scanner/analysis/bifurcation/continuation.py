@@ -29,6 +29,7 @@ from scanner.common.arrays import Values
 
 CLOSES = "closes on itself"
 STALLS = "Newton's method fails beyond it"
+TOO_UNSTABLE = "grows too unstable to follow"
 TOO_LONG = "has used up its steps"
 
 NEARLY_SHRUNK = 1e-2  # a curve that stalls this near to a shorter cycle has run into it
@@ -68,6 +69,10 @@ class Condition(ABC):
         return 0.01
 
     @property
+    def shortest_step(self) -> float:
+        return self.cycles.stepper.shortest_step
+
+    @property
     def most_sag(self) -> float:
         """Of a step's chord from its arc, as a share of an axis."""
         return 1e-4
@@ -83,6 +88,8 @@ class Condition(ABC):
     def halt(self, node: "Node") -> str:
         """A reason to end at this node, or none."""
         cycles = self.cycles
+        if (most := cycles.stepper.most_multiplier) and abs(node.multipliers[0]) > most:
+            return TOO_UNSTABLE
         return SHRINKS if node.gap < SHRUNK else cycles.stepper.why_ended(cycles.site(node.point))
 
     def why_stuck(self, node: "Node") -> str:
@@ -264,7 +271,7 @@ def _steps_from(start: Node) -> tuple[list[Node], str]:
     limit = start.step_limit()
     for _ in range(round(_MOST_TRAVERSES / start.condition.resolution)):
         step = min(step, limit)
-        if not step > cycles.stepper.shortest_step:
+        if not step > node.condition.shortest_step:
             return nodes, node.condition.why_stuck(node)
         try:
             guess = node.point + step * node.tangent + step**2 / 2 * bend

@@ -26,12 +26,14 @@ _SPARSE = 8  # Newton's method seeks unstable cycles at one in so many places, s
 _STIFF_SHARE = 0.05  # of the places, from which all cycles are followed by the implicit solver
 _RADII = (0.02, 0.1, 0.3)  # of a first cycle, in held units; a small one may miss the section
 _SWING_SHARE = 0.1
+_SPARE_STEPS = 5  # times the most that a return of the attractors took
 _SAMPLED = 256  # steady states that give the typical rate
 
 
-def _swings(step: BlockMap, state: Array) -> Array:
+def _surveyed(step: BlockMap, state: Array) -> tuple[Array, Array]:
+    """Returns each variable's swing in the next return, and the steps of that return."""
     ahead = step.survey(state)
-    return ahead.high - ahead.low
+    return ahead.high - ahead.low, ahead.trials * OF_FLOWS.is_sample(ahead.image)
 
 
 class SteadySeeds(Seeds):
@@ -89,14 +91,22 @@ class CycleSeeds(Seeds):
     def _typical_states(self) -> Values:
         """A variable may be 0 at every sample, so its size between them counts too."""
         roots = self._roots if self.has_equilibria else self._samples
-        parameters = np.tile(cells_at(self._job, self._places).parameters, len(roots))
-        points = np.hstack(list(roots))
-        swings = self._engine.run(_swings, parameters, (OF_FLOWS.sampled(points, 1),))
-        return np.maximum(np.abs(points), _SWING_SHARE * swings)[None]
+        return np.maximum(np.abs(np.hstack(list(roots))), _SWING_SHARE * self._survey(roots)[0])[
+            None
+        ]
+
+    def _survey(self, points: Values) -> tuple[Values, Values]:
+        parameters = np.tile(cells_at(self._job, self._places).parameters, len(points))
+        return self._engine.run(
+            _surveyed, parameters, (OF_FLOWS.sampled(np.hstack(list(points)), 1),)
+        )
 
     def _stepper(self, scale: Values, steps: int) -> Stepper:
-        assert isinstance(self._engine.program, FlowProgram)
-        return ReturnStepper(self._own, self._engine.program, scale, self._steady)
+        """A guess that misses the section takes all the steps that it may, so those are few."""
+        program, usual = self._engine.program, int(self._survey(self._samples)[1].max())
+        assert isinstance(program, FlowProgram)
+        most = min(_SPARE_STEPS * max(usual or program.flow.max_steps, 100), program.flow.max_steps)
+        return ReturnStepper(self._own, program, scale, self._steady, most)
 
     def round_hopf(self, hopf: Bifurcation) -> Iterator[tuple[Cycles, Values, Values]]:
         """Yields guesses of the cycle that is born there, each with the steady state's held value.

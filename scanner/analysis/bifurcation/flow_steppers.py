@@ -47,8 +47,8 @@ class _Integrating(Stepper):
     """For the return map. An integration is long, and only a few are wanted at a time. So each
     direction of a derivative is a row of its own, and they share a vector of the processor."""
 
-    def __init__(self, job: Job, program: FlowProgram, scale: Values, tolerance: float) -> None:
-        super().__init__(job, over_period(program.exact(tolerance)), 1, scale)
+    def __init__(self, job: Job, program: FlowProgram, scale: Values) -> None:
+        super().__init__(job, over_period(program), 1, scale)
         self._axes = np.eye(self.dimension + PLACES)
 
     def bend(self, site: Site, direction: Values, *, is_fixed: bool, of_images: bool) -> Values:
@@ -80,13 +80,19 @@ class ReturnStepper(_Integrating):
     integrator that takes a third as many steps."""
 
     has_fixed_form = False
+    most_multiplier = 1e6  # it magnifies the integrator's error, until Newton's method only creeps
     shortest_step = 1e-6  # a branch that loses its section would creep up to that for long
 
     def __init__(
-        self, job: Job, program: FlowProgram, scale: Values, steady: SteadyStepper | None
+        self,
+        job: Job,
+        program: FlowProgram,
+        scale: Values,
+        steady: SteadyStepper | None,
+        max_steps: int,
     ) -> None:
-        super().__init__(job, program, scale, _TOLERANCE)
-        self._rough = _Integrating(job, program, scale, _ROUGH_TOLERANCE)
+        super().__init__(job, program.exact(_TOLERANCE, max_steps), scale)
+        self._rough = _Integrating(job, program.exact(_ROUGH_TOLERANCE, max_steps), scale)
         self._rough.cores = self.cores
         self._steady = None if program.flow.has_pulse or program.flow.events else steady
         self._known: dict[bytes, Values] = {}

@@ -31,6 +31,7 @@ from scanner.common.arrays import Values
 
 _GUESSED_LINES = 1  # between the two at the ends of each axis
 _LINES_AT_ONCE = 32
+_NEARBY = 0.15  # of an axis
 _MOST_CELLS = 4096  # of one period's boundary, whose orbits are run again
 _REACH, _BLOCK, _LARGE_REGION = 2.0, 4, 16  # in cells
 
@@ -111,6 +112,7 @@ class PlaneSearch(Search):
         """A large map can have thousands of saddles, which bound no window and lead to none."""
         wants_all = self.wants_all
         sweep = Sweep(*self.seeds.lines[line], RESOLUTION[2], self.turning, wants_all=wants_all)
+        sweep.while_stable = bool(self.edges_only and self.seeds.stepper.most_multiplier)
         saddles = []
         for cycles, point in self.seeds.equilibria(line):
             if cycles.stability(point[None])[0] > 0:
@@ -162,6 +164,9 @@ class PlaneSearch(Search):
             self._sweep(period, [partial(self._edges_from, period, points[0], axis)])
             is_done = (cells // _BLOCK == cells[0] // _BLOCK).all(axis=1)
             is_done |= chart.is_near(cells, _edge_lines(known[count:]), _REACH)
+            if len(known) == count and self.seeds.stepper.job.model.flow:
+                # Most likely the cycle loses its section here, which is slow to find out again.
+                is_done |= (np.abs(chart.at(cells) - chart.at(cells[:1])) < _NEARBY).all(axis=1)
             cells, steps, points = cells[~is_done], steps[~is_done], points[~is_done]
         warn_of_many(period * self.seeds.stepper.steps)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scanner.analysis.bifurcation import normal_forms as forms
 from scanner.analysis.bifurcation.borders import collisions
 from scanner.analysis.bifurcation.branches import Branch, Sweep, is_edge
-from scanner.analysis.bifurcation.continuation import STALLS, TOO_LONG, stacked
+from scanner.analysis.bifurcation.continuation import STALLS, TOO_LONG, TOO_UNSTABLE, stacked
 from scanner.analysis.bifurcation.curves import Curve
 from scanner.analysis.bifurcation.cycles import Cycles
 from scanner.analysis.bifurcation.seeds import Seeds
@@ -51,7 +51,9 @@ def warn_of_unexplained(stepper: Stepper, places: list[Values]) -> None:
 
 def _warn_of_stalls(branches: list[Branch]) -> None:
     ends = [(path, end) for path, _ in branches for end in (0, -1)]
-    if stalled := [(path, end) for path, end in ends if path.ends[end] in (STALLS, TOO_LONG)]:
+    if stalled := [
+        (path, end) for path, end in ends if path.ends[end] in (STALLS, TOO_LONG, TOO_UNSTABLE)
+    ]:
         (path, end), stepper = stalled[0], stalled[0][0].cycles.stepper
         ((name, value),) = stepper.coordinates(path.cycles.places(path.points[end])).items()
         log.warning(

@@ -63,6 +63,7 @@ class Stepper:
 
     spectra: Spectra = Multipliers()
     shortest_step = 1e-9  # of the continuation
+    most_multiplier: float | None = None  # of a cycle that is followed
     has_fixed_form = True  # for a cycle of one point
 
     def __init__(self, job: Job, program: Program, steps: int, scale: Values) -> None:

@@ -113,12 +113,13 @@ class FlowProgram(Program):
         constant = (row for row, rate in rates if not rate.moves and rate.number != 0)
         return [] if is_reset else [row for row in constant if not self.circles[row]]
 
-    def exact(self, tolerance: float) -> "FlowProgram":
-        """For continuation, which needs smooth values and derivatives of high order."""
+    def exact(self, tolerance: float, max_steps: int) -> "FlowProgram":
+        """For continuation, which needs smooth values and derivatives of high order. `max_steps` is
+        what would do at this program's own tolerance."""
         gain = self.flow.tolerance / min(self.flow.tolerance, tolerance)
-        steps = int(self.flow.max_steps * gain ** (1 / self._method.solver.order))
+        steps = int(max_steps * gain ** (1 / self._method.solver.order))
         flow = self.flow._replace(tolerance=self.flow.tolerance / gain, max_steps=steps)
-        return self._variant(f"exact {tolerance}", flow, True)
+        return self._variant(f"exact {tolerance} {steps}", flow, True)
 
     @cached_property
     def choosing(self) -> "FlowProgram":
