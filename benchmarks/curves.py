@@ -124,9 +124,7 @@ def accuracy():
         missed = np.sum(KDTree((edges - origin) / widths * (SIDE - 1)).query(cells)[0] > REACH)
         missed += len(forms.keys() - {(x["kind"], x["period"]) for x in curves})
         missed += len(special.keys() - {x["name"] for x in points})
-        print(
-            f"{name}: error {np.max(errors):.0e}, {len(false)} false, {missed} missed of {len(cells)}"
-        )
+        print(f"{name}: error {np.max(errors):.0e}, {len(false)} false, {missed} missed")
         is_met &= np.max(errors) < MOST_ERROR and not (false or missed)
     return is_met
 

@@ -4,9 +4,13 @@ It is to a flow what the equilibrium measure is to a map, and shares its search 
 fields. So the paradox measure can build on either.
 """
 
+import logging
 from itertools import count, takewhile
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from scanner.common.arrays import Values
 from scanner.common.errors import InputError
 from scanner.common.tables import Table
 from scanner.measures import chart
@@ -35,7 +39,22 @@ from scanner.model.map import Map
 if TYPE_CHECKING:
     from scanner.backend.engine import Engine
 
+log = logging.getLogger(__name__)
+
 _PARTS = {"real": "real", "imag": "imaginary"}
+_SLIDES = (
+    "this flow may slide along a threshold, and the steady measure does not find where it rests on "
+    "one. The orbit measure finds those rests that attract."
+)
+NOT_ISOLATED = (
+    "this flow has whole lines of steady states, so none can be singled out. Most likely it "
+    "conserves something, such as S + I + R. Use that to eliminate one variable."
+)
+
+
+def is_on_line(moduli: Values) -> Values:
+    """Takes a row of each steady state's eigenvalues. One of them is then 0, but for rounding."""
+    return moduli.min(axis=-1) <= 64 * np.finfo(moduli.dtype).eps * moduli.max(axis=-1)
 
 
 def require_steady_states(model: Map, instead: str) -> None:
@@ -56,6 +75,7 @@ class SteadyMeasure(Measure):
         require_steady_states(model, 'Use measure = "equilibrium".')
         context.require_few("steady states")
         self.search = read_search(context, self.name)
+        self._warned: set[str] = set()
         self.settings = self.search.describe()
         self.fields = (
             Field("stability", "int8", "stability", class_names(Stability)),
@@ -71,17 +91,26 @@ class SteadyMeasure(Measure):
     def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
         from scanner.measures.equilibrium import responses, solving
 
+        if engine.program.can_slide:
+            self._warn(_SLIDES)
         engine, cells = engine.field, cells.over_period()
         point = solving.find_equilibria(engine, cells, self.search)
         parameters = cells.load(engine, cells.model.parameters)
         linear = engine.compute(responses.linearise_field, parameters, (point,))
         state, (stability, abscissa, *parts) = engine.fetch((point, linear))
+        if np.mean(is_on_line(np.hypot(*parts).T)) > 0.5:
+            self._warn(NOT_ISOLATED)
         values = {"stability": stability, "spectral_abscissa": abscissa}
         values |= {f"equilibrium_{n}": state[r].mean(axis=0) for n, r in cells.model.rows.items()}
         for part, rows in zip(_PARTS, parts, strict=True):
             values |= {f"eigenvalue{i}_{part}": row for i, row in enumerate(rows, 1)}
         known.add(Equilibria(point, linear.stability))
         return as_fields(self.fields, values)
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            log.warning(message)
 
     @staticmethod
     def method(job: Table) -> str:

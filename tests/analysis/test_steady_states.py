@@ -187,6 +187,16 @@ def test_a_symmetric_pair_of_pairs_is_not_passed_in_silence(caplog):
     assert "several at once" in caplog.text
 
 
+def test_a_conserved_quantity_gives_a_warning_and_no_false_points(caplog):
+    equations = "dS/dt = 0.1 R - b S I \n dI/dt = b S I - I \n dR/dt = I - 0.1 R"
+    job = {"model": {"equations": equations}, "axes": {"b": [0.5, 2, 5]}}
+    job["start"] = {"S": 0.9, "I": 0.1, "R": 0}
+    scanner.scan(job, measure="steady")
+    with pytest.raises(InputError, match="no steady state"):
+        scanner.bifurcations(job, periods=[0])
+    assert caplog.text.count("eliminate one variable") == 2
+
+
 @pytest.mark.parametrize("model", ["henon", "duffing"])
 def test_only_an_unforced_flow_has_period_0(model):
     with pytest.raises(InputError, match="only an unforced flow"):

@@ -70,6 +70,13 @@ def test_rates_that_differ_by_ten_decades():
     assert (named(result, "stability") == "sink").all()
 
 
+def test_a_rest_on_a_threshold_is_not_missed_in_silence(caplog):
+    model = {"equations": "dx/dt = a - x - 2 (x > 1)"}
+    result = scanner.scan(model=model, axes={"a": [0.5, 2, 4]}, start={"x": 0.1}, measure="steady")
+    assert_allclose(result["equilibrium_x"], [0.5, np.nan, 2], rtol=1e-9)
+    assert caplog.text.count("may slide") == 1
+
+
 @pytest.mark.parametrize(
     ("job", "message"),
     [

@@ -58,7 +58,7 @@ def bifurcations(
         For one axis, points in ascending order. Each is a dict of `kind` ("fold", "flip",
         "neimark-sacker", "hopf", "branch", "border" or "turning"), `parameters`, `state`,
         `multipliers` (pairs of real and imaginary parts), `coefficient`, `criticality`, `period`
-        and `edge`. A steady state has `eigenvalues` in place of `multipliers`.
+        and `edge`. A steady state has `eigenvalues`, and its `multipliers` are empty.
         For two axes, curves. Each is a dict of `kind`, `points`, `special`, `period` and `ends`.
         A special point also has `label`, `name`, `normal_form` and `meaning`.
     """

@@ -1,5 +1,6 @@
 """A flow's seeds: its steady states, and cycles from its attractors and its Hopf points."""
 
+import logging
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,14 +21,16 @@ from scanner.job.job import Job
 from scanner.measures.cells import Cells
 from scanner.measures.equilibrium.solving import every_equilibrium
 from scanner.measures.iterating import later
+from scanner.measures.steady import NOT_ISOLATED, is_on_line
 from scanner.measures.stiffness import is_stiff
+
+log = logging.getLogger(__name__)
 
 _SPARSE = 8  # Newton's method seeks unstable cycles at one in so many places, since it is slow
 _STIFF_SHARE = 0.05  # of the places, from which all cycles are followed by the implicit solver
 _RADII = (0.02, 0.1, 0.3)  # of a first cycle, in held units; a small one may miss the section
 _SWING_SHARE = 0.1
 _SPARE_STEPS = 5  # times the most that a return of the attractors took
-_SAMPLED = 256  # steady states that give the typical rate
 
 
 def _surveyed(step: BlockMap, state: Array) -> tuple[Array, Array]:
@@ -44,14 +47,20 @@ class SteadySeeds(Seeds):
         cycles, states = self.cycles(1), self._roots.mT
         places = np.broadcast_to(self._places, (*states.shape[:2], self._places.shape[1]))
         points = np.concatenate([self.stepper.held(states), places], axis=-1)
-        points = points[np.isfinite(points).all(axis=-1)]
-        if len(points):
-            # A Hopf point needs two eigenvalues, and the slowest are the likely ones.
-            moduli = np.sort(np.abs(cycles.multipliers(points[:: -(-len(points) // _SAMPLED)])))
-            rates = moduli[:, :2].max(axis=1)
-            self.stepper.spectra = Eigenvalues(
-                np.median(rates[rates > 0]) if (rates > 0).any() else 1
-            )
+        is_found = np.isfinite(points).all(axis=-1)
+        if not is_found.any():
+            return
+        moduli = np.sort(np.abs(cycles.multipliers(points[is_found])))
+        # On a line of steady states, rounding alone would make a branch point of every step.
+        is_isolated = ~is_on_line(moduli)
+        if is_isolated.mean() < 0.5:
+            log.warning(NOT_ISOLATED)
+            is_isolated[:] = False
+        is_found[is_found.copy()] = is_isolated
+        self._roots = np.where(is_found[:, None], self._roots, np.nan)
+        # A Hopf point needs two eigenvalues, and the slowest are the likely ones.
+        if (rates := moduli[is_isolated, :2].max(axis=1)).size:
+            self.stepper.spectra = Eigenvalues(float(np.nanmedian(rates)))
 
     def _find_roots(self, cells: Cells) -> Values:
         return every_equilibrium(self._engine.field, cells, self._search)

@@ -112,6 +112,7 @@ def _points(kind: str, cycles: Cycles, points: Values, values: Values | None = N
         "kind": [kind] * len(points),
         "parameters": _parameters(stepper, cycles.places(points)),
         "state": _states(stepper, stepper.state(cycles.held(points)[:, 0])),
+        "multipliers": [[] for _ in points],  # a steady state has none
         cycles.spectra.name: np.stack([multipliers.real, multipliers.imag], axis=-1).tolist(),
         "coefficient": list(map(_if_finite, values.tolist())),
         "criticality": [forms.criticality(kind, value) for value in values],

@@ -163,7 +163,7 @@ def find_curves(
     def strokes(found: list[Table]) -> Iterator[Stroke]:
         for curve in only_edges(found):
             line = np.array([[p["parameters"][n] for p in curve["points"]] for n in scene.names])
-            is_plain = chart is None or curve["period"] == 1
+            is_plain = chart is None or curve["period"] <= 1
             is_seen = np.ones(line.shape[1], bool) if is_plain else windows(curve["period"])(line)
             yield Stroke(curve, line, is_seen)
 

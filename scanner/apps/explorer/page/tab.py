@@ -45,6 +45,7 @@ class Tab:
         self._field: str | None = None
         self._frame: Frame | None = None  # if the view is finished
         self._curves: list[Table] = []
+        self._traced: tuple[str, Frame | None, list[Stroke]] = ("", None, [])  # the latest curves
         self._asked: tuple[object, Size] | None = None  # what the plane is working on, or shows
         self._timer: Any = None
 
@@ -243,19 +244,27 @@ class Tab:
         self._lanes["curves"].cancel()
         if not scene:
             return
-        self._show_curves([])
-        if not (frame and self._bar.curves.active):
+        # While only the view moves, the curves that were traced stay true.
+        system = repr(scene.job_tables({name: {} for name in scene.names}))
+        traced_system, traced_frame, known = self._traced
+        known = known if self._bar.curves.active and system == traced_system else []
+        self._show_curves(known)
+        if not (frame and self._bar.curves.active) or (known and frame is traced_frame):
             return
 
+        def remember(found: list[Stroke], *warnings: str) -> None:
+            self._traced = system, frame, found
+            self._show_curves(found, *warnings)
+
         def work(task: Task) -> None:
-            going_on = "Following the bifurcation curves…"
-            task.show(self._show_curves, [], going_on)
+            def show(found: list[Stroke]) -> None:
+                task.show(self._show_curves, known or found, "Following the bifurcation curves…")
+
+            show([])
             with collecting_warnings() as warnings:
-                found = probing.find_curves(
-                    scene, frame, task, lambda x: task.show(self._show_curves, x, going_on)
-                )
+                found = probing.find_curves(scene, frame, task, show)
             warnings += ["No bifurcation curve was found in this view."] * (not found)
-            task.show(self._show_curves, found, *warnings)
+            task.show(remember, found, *warnings)
 
         self._lanes["curves"].start(work)
 
