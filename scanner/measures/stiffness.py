@@ -71,7 +71,7 @@ def is_stiff(engine: Engine, cells: Cells) -> Values:
     parameters, start = (
         cells.load(engine, x) for x in (cells.model.parameters, cells.model.variables)
     )
-    return engine.fetch(engine.compute(probe, parameters, (start,)))
+    return engine.fetch(engine.compute(probe, parameters, (start,), steps=_MOST_STRETCHES))
 
 
 def first_passes(engine: Engine, measures: Iterable[Measure], cells: Cells) -> Values | None:

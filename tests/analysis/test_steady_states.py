@@ -158,6 +158,19 @@ def test_a_cycle_that_no_orbit_reaches_is_started_from_its_hopf_point():
     assert fold["parameters"]["p"] == pytest.approx(-0.2, abs=1e-8)
 
 
+def test_the_fold_of_a_stiff_flows_cycle():
+    """Here g follows the squared radius, a million times as fast as that moves."""
+    equations = """
+    dx/dt = (p + q g - 5 g^2) x - 2 y
+    dy/dt = (p + q g - 5 g^2) y + 2 x
+    dg/dt = 1e6 (x^2 + y^2 - g)
+    """
+    job = {"model": {"equations": equations}, "axes": {"p": span(-0.5, -0.01, 16)}}
+    result = scanner.scan(job, parameters={"q": 2}, start={"x": 0.6, "y": 0, "g": 0.3})
+    (fold,) = scanner.bifurcations(result, periods=[1])
+    assert fold["kind"] == "fold" and fold["parameters"]["p"] == pytest.approx(-0.2, abs=1e-8)
+
+
 @pytest.mark.parametrize("time", [1, 2.5])
 def test_a_dummy_forcing_period_invents_no_resonance(time, caplog):
     """The frequency is A, so the angle of the multipliers passes a quarter turn, or a half."""
