@@ -40,7 +40,8 @@ def test_every_job_key_is_listed(monkeypatch):
         return read_table(self, measure, keys)
 
     monkeypatch.setattr(Context, "table", recording)
-    apart = ("basins", "synchrony")
+    apart = ("basins", "synchrony", "steady")
+    read_job({"model": "lorenz", "axes": {"r": [3]}, "measure": "steady"}, {})
     read_job(EVERYTHING | {"measure": [name for name in MEASURES if name not in apart]}, {})
     read_job({"model": "logistic-ring", "axes": {"r": [3]}, "measure": "synchrony"}, {})
     assert {table: set(documented(table)) for table in accepted} == accepted
