@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from scanner.backend.blocks import BlockMap, where
+from scanner.backend.compiler.flow import Survey
 from scanner.backend.compiler.flow.control import TANGENT_SLACK
 from scanner.backend.compiler.stepping import OF_FLOWS
 from scanner.backend.engine import Engine
@@ -22,6 +23,7 @@ from scanner.measures.cells import Cells
 
 _TRIALS = 256  # of a stretch, which also ends at a sample
 _FEWEST_STRETCHES, _MOST_STRETCHES = 4, 16
+_FLICKER = 10_000  # times the tolerance
 _LEAST_STEPS = 30  # that the implicit solver takes for a return
 
 
@@ -38,9 +40,20 @@ def _price(variables: int) -> float:
     return 4 + variables**2 / 8
 
 
-def probe(step: BlockMap, start: Array) -> Array:
+def is_false_return(step: BlockMap, state: Array, ahead: Survey, size: Array) -> Array:
+    """The explicit solver's error makes a very fast variable flicker, with a maximum in every few
+    steps. Between two of those nothing moves far, and the slow variables only drift."""
     assert step.flow
-    flow, price = step.flow, _price(len(start) - 1)
+    width, change = ahead.high - ahead.low, jnp.abs(ahead.image - state)[:-1]
+    drifts = ((change > 0.99 * width) & (width > step.noise * size)).any(axis=0)
+    is_tiny = (width < min(_FLICKER * step.noise, 1e-3) * size).all(axis=0) & (
+        ahead.trials < _LEAST_STEPS
+    )
+    return is_tiny & drifts & OF_FLOWS.is_sample(ahead.image) & step.flow.is_at_maxima
+
+
+def probe(step: BlockMap, start: Array) -> Array:
+    price = _price(len(start) - 1)
 
     def take_stretch(so_far: tuple[Array, _Probe]) -> tuple[Array, _Probe]:
         count, old = so_far
@@ -49,11 +62,9 @@ def probe(step: BlockMap, start: Array) -> Array:
         size = jnp.maximum(jnp.abs(ahead.high), jnp.abs(start[:-1]).max(axis=0) * 1e-3)
         is_still = (ahead.high - ahead.low <= TANGENT_SLACK * step.noise * size).all(axis=0)
         is_still &= ~has_returned
-        stiff = old.stiff + ahead.stiff_trials
-        others = old.others + ahead.trials - ahead.stiff_trials
-        # At the limit of its stability, the solver makes false maxima in every few steps.
-        is_false = (ahead.trials < _LEAST_STEPS) & (ahead.stiff_trials > 0) & flow.is_at_maxima
-        others += _LEAST_STEPS * (has_returned & ~is_false)
+        is_false = is_false_return(step, old.state, ahead, jnp.maximum(size, jnp.abs(start[:-1])))
+        stiff = old.stiff + jnp.where(is_false, _TRIALS, ahead.stiff_trials)
+        others = old.others + ahead.trials - ahead.stiff_trials + _LEAST_STEPS * has_returned
         going = ((count + 1 < _FEWEST_STRETCHES) | (stiff > others)) & ~is_still
         going &= count + 1 < _MOST_STRETCHES
         new = _Probe(going, step.wrap(OF_FLOWS.resumed(ahead.image)), stiff, others, is_still)

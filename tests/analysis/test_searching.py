@@ -56,6 +56,7 @@ def test_what_a_copy_of_the_process_cannot_do_is_done_by_the_first(monkeypatch, 
         return number**2
 
     monkeypatch.setenv("SCANNER_THREADS", "2")
+    monkeypatch.setattr(sharing, "_WORTH_A_FORK", 0)
     assert sharing.Cores(work, in_threads=False).share(work, range(5)) == [0, 1, 4, 9, 16]
     assert sorted(caplog.messages) == [f"number {i}" for i in range(5)]
 

@@ -25,6 +25,7 @@ LOGISTIC = {"model": "logistic", "axes": {"r": span(2.8, 4, 700)}}
 FLOW = {
     "model": {"equations": "dx/dt = -k*x - x^3 + cos(t)", "forcing_period": "2*pi"},
     "axes": {"k": [0.1, 1, 300]},  # the last needs many more steps than is typical
+    "flow": {"method": "explicit"},
     "start": {"x": 0.3},
     "orbit": {"transient": 16, "samples": 32, "max_period": 4, "retries": 0},
 }

@@ -11,6 +11,7 @@ import multiprocessing
 import pickle
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -31,6 +32,7 @@ Item = TypeVar("Item")
 Found = TypeVar("Found")
 
 _SECONDS_A_LOOK = 0.25
+_WORTH_A_FORK = 0.15  # seconds of work
 
 
 @contextmanager
@@ -94,12 +96,16 @@ class Cores:
                 raise
 
     def share(self, work: Callable[[Item], Found], items: Iterable[Item]) -> list[Found]:
-        """Whatever else the work changes may be lost."""
+        """Whatever else the work changes may be lost. Items are done here while they are brief."""
         if len(items := list(items)) < 2 or not self._can_fork:
             return self.overlap(work, items)
-        found = dict(
-            self.as_finished(lambda i: work(items[i]), dict.fromkeys(range(len(items)), ()))
-        )
+        found, began = dict[int, Found](), time.perf_counter()
+        while len(found) < len(items) and time.perf_counter() - began < _WORTH_A_FORK * (
+            len(found) + 1
+        ):
+            found[len(found)] = work(items[len(found)])
+        rest = dict.fromkeys(range(len(found), len(items)), ())
+        found.update(self.as_finished(lambda place: work(items[place]), rest))
         return [found[place] for place in range(len(items))]
 
     def as_finished(

@@ -26,6 +26,7 @@ from scanner.measures.orbit.linear_flow import Linear, LinearFlow
 from scanner.measures.orbit.records import Cell, Stage
 from scanner.measures.orbit.settings import Cause, Regime, tolerances_of
 from scanner.measures.orbit.verdicts import RUNAWAY
+from scanner.measures.stiffness import is_false_return
 
 _ITERATIONS, _MOST_ITERATIONS, _GAIN = 8, 48, 0.9
 _NONLINEAR = 0.1  # the share of the rates that the linear flow may miss
@@ -35,7 +36,6 @@ _SAME_DECAY, _SAME_TIME = 0.25, 0.05
 # 6 the method is unstable. So steps as long as the second are not held back by that rate, and
 # nothing smooth needs steps as short as the third.
 _STIFF, _UNSTABLE, _CHATTERING = 1.5, 100, 1e-3
-_FLICKER = 1000  # times the tolerance
 _MOST_CANCELLED = 1000  # in a cycle's multiplier, as far as its error allows for that
 _SLOW_TIMES = 10  # of the slowest rate; an orbit that ran so long was not kept from its section
 _SECOND_LOOK = 1 / 16  # of max_steps: an orbit that ran out of them goes on so far, to be judged
@@ -155,11 +155,7 @@ def diagnose(step: BlockMap, fates: Fates, cell: Cell, *, populations: Populatio
     cause = _cause(step, cell, state, ahead, linear, _norm(speeds), _norm(speeds / size))
     cause = jnp.where(is_at_rest | fates.is_bounded, Cause.NONE, cause)
     if step.flow.is_at_maxima and not step.flow.is_implicit:
-        # At the limit of its stability, the solver makes false maxima in every few steps.
-        is_tiny = _norm((ahead.high - ahead.low) / size) < _FLICKER * step.noise
-        is_false = (
-            is_tiny & (ahead.stiff_trials > 0) & OF_FLOWS.is_sample(ahead.image) & ~is_at_rest
-        )
+        is_false = is_false_return(step, state, ahead, size) & ~is_at_rest
         cause = jnp.where(is_false & fates.is_bounded, Cause.TOO_STIFF, cause)
 
     is_population = in_populations(populations, len(size))
