@@ -93,7 +93,7 @@ class PlaneSearch(Search):
         )
         self._outline(self.chart, period)
         lines = [(axis, other) for axis in (0, 1) for other in spread(_GUESSED_LINES)]
-        if self.asked and period > 1:
+        if self._is_guessed(period):
             self._sweep(period, [partial(self._guessed, period, *line) for line in lines])
 
     def _sweep(self, period: int, lines: list[Callable[[], Swept]]) -> None:
@@ -136,8 +136,9 @@ class PlaneSearch(Search):
         return Swept.of(sweep, sweep.explore(cycles, point), keeps_all=False)
 
     def _guessed(self, period: int, axis: int, other: float) -> Swept:
-        sweep = Sweep(axis, other, wants_all=True)
-        return Swept.of(sweep, self._guess(sweep, period), keeps_all=True)
+        sweep = Sweep(axis, other, wants_all=True, budget=Budget.among(1))
+        found = self._guess(sweep, period)
+        return Swept.of(sweep, found, keeps_all=True)
 
     def _trace(self, found: Iterable[Bifurcation]) -> None:
         """Points of different kinds lie on different curves, which can be traced side by side."""

@@ -65,10 +65,13 @@ class Search(ABC):
         assert isinstance(self.seeds, CycleSeeds)
         return [one for guess in self.seeds.round_hopf(hopf) for one in sweep.leave(*guess)]
 
+    def _is_guessed(self, period: int) -> bool:
+        return bool(self.asked) and 1 < period <= _LONGEST_GUESSED[len(self.seeds.stepper.job.axes)]
+
     def _guess(self, sweep: Sweep, period: int) -> list[Bifurcation]:
         """The bifurcations on the sweep's line, once it has the branches of random guesses."""
         axes = len(self.seeds.stepper.job.axes)
-        if self.asked and 1 < period <= _LONGEST_GUESSED[axes]:
+        if self._is_guessed(period):
             most = len(sweep.branches[period]) + _MOST_GUESSED[axes]
             for seed in self.seeds.guessed(period, sweep.axis, sweep.other):
                 if len(sweep.branches[period]) < most:
