@@ -42,14 +42,14 @@ def _price(variables: int) -> float:
 
 def is_false_return(step: BlockMap, state: Array, ahead: Survey, size: Array) -> Array:
     """The explicit solver's error makes a very fast variable flicker, with a maximum in every few
-    steps. Between two of those nothing moves far, and the slow variables only drift."""
+    steps. Between two of those it barely moves, and the slow variables only drift."""
     assert step.flow
     width, change = ahead.high - ahead.low, jnp.abs(ahead.image - state)[:-1]
     drifts = ((change > 0.99 * width) & (width > step.noise * size)).any(axis=0)
-    is_tiny = (width < min(_FLICKER * step.noise, 1e-3) * size).all(axis=0) & (
-        ahead.trials < _LEAST_STEPS
-    )
-    return is_tiny & drifts & OF_FLOWS.is_sample(ahead.image) & step.flow.is_at_maxima
+    is_tiny = width < min(_FLICKER * step.noise, 1e-3) * size
+    is_brief = is_tiny.all(axis=0) & (ahead.trials < _LEAST_STEPS)
+    flickers = is_brief | (is_tiny[step.flow.peaking] & (ahead.stiff_trials > 0))
+    return flickers & drifts & OF_FLOWS.is_sample(ahead.image) & step.flow.is_at_maxima
 
 
 def probe(step: BlockMap, start: Array) -> Array:
@@ -65,7 +65,7 @@ def probe(step: BlockMap, start: Array) -> Array:
         is_false = is_false_return(step, old.state, ahead, jnp.maximum(size, jnp.abs(start[:-1])))
         stiff = old.stiff + jnp.where(is_false, _TRIALS, ahead.stiff_trials)
         others = old.others + ahead.trials - ahead.stiff_trials + _LEAST_STEPS * has_returned
-        going = ((count + 1 < _FEWEST_STRETCHES) | (stiff > others)) & ~is_still
+        going = ((count + 1 < _FEWEST_STRETCHES) | (stiff > others) | ~has_returned) & ~is_still
         going &= count + 1 < _MOST_STRETCHES
         new = _Probe(going, step.wrap(OF_FLOWS.resumed(ahead.image)), stiff, others, is_still)
         return count + 1, where(old.going, new, old)

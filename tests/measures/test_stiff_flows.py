@@ -32,6 +32,12 @@ def test_the_oregonators_period_and_its_steady_state():
     assert result["lyapunov_error"][0] < 1e-5
 
 
+def test_a_flow_that_is_stiff_only_after_its_first_spike():
+    """The explicit solver's false maxima would pass for a steady growth, and so an escape."""
+    result = scanner.scan(model="oregonator", axes={"f": [0.65, 0.85, 1.05], "w": [0.44, 0.72, 1]})
+    assert (result["period"] == 1).all() and (result["return_time"] > 100).all()
+
+
 def test_each_cell_gets_its_own_solver_whatever_its_neighbours_get():
     result = scanner.scan(GATED, measure="spectrum")
     lags = result["lag"]

@@ -156,7 +156,7 @@ def diagnose(step: BlockMap, fates: Fates, cell: Cell, *, populations: Populatio
     cause = jnp.where(is_at_rest | fates.is_bounded, Cause.NONE, cause)
     if step.flow.is_at_maxima and not step.flow.is_implicit:
         is_false = is_false_return(step, state, ahead, size) & ~is_at_rest
-        cause = jnp.where(is_false & fates.is_bounded, Cause.TOO_STIFF, cause)
+        cause = jnp.where(is_false, Cause.TOO_STIFF, cause)
 
     is_population = in_populations(populations, len(size))
     is_gone = jnp.abs(rest.point) <= tolerances.solved**2 * size
