@@ -80,7 +80,7 @@ def is_true(regime, period, return_time, values, point):
         is_root = np.abs(np.linalg.solve(matrix, rates(0, point, *values)) / point).max() < 1e-6
         return is_root and np.linalg.eigvals(matrix).real.max() < 0
     if not period:
-        return True
+        return regime != "divergent"  # every orbit of the Oregonator is bounded
 
     def peak(t, state, f, w):
         return state[2] - state[0]  # of z, whose rate is not stiff
