@@ -50,6 +50,10 @@ NOT_ISOLATED = (
     "this flow has whole lines of steady states, so none can be singled out. Most likely it "
     "conserves something, such as S + I + R. Use that to eliminate one variable."
 )
+_TOO_SLOW_FOR_FLOAT32 = (
+    "an eigenvalue of this flow's steady states is too small for float32 to tell from 0, so their "
+    'stability is unknown. Set precision = "float64".'
+)
 
 
 def is_on_line(moduli: Values) -> Values:
@@ -98,8 +102,8 @@ class SteadyMeasure(Measure):
         parameters = cells.load(engine, cells.model.parameters)
         linear = engine.compute(responses.linearise_field, parameters, (point,))
         state, (stability, abscissa, *parts) = engine.fetch((point, linear))
-        if np.mean(is_on_line(np.hypot(*parts).T)) > 0.5:
-            self._warn(NOT_ISOLATED)
+        if np.mean(is_on_line(moduli := np.hypot(*parts).T)) > 0.5:
+            self._warn(NOT_ISOLATED if moduli.dtype == np.float64 else _TOO_SLOW_FOR_FLOAT32)
         values = {"stability": stability, "spectral_abscissa": abscissa}
         values |= {f"equilibrium_{n}": state[r].mean(axis=0) for n, r in cells.model.rows.items()}
         for part, rows in zip(_PARTS, parts, strict=True):

@@ -108,3 +108,13 @@ def test_the_method_is_checked_and_named():
     model = {"equations": "dx[i]/dt = -lag x[i]", "indices": {"i": 300}}
     with pytest.raises(InputError, match="limit for the implicit method is 256"):
         scanner.scan(model=model, axes={"lag": [1]}, start={"x": 1}, flow={"method": "implicit"})
+
+
+def test_a_fast_variable_at_rest_is_no_escape():
+    """Rounding gives it a maximum at which all rates are 0, and a landing there divided by them."""
+    model = {"equations": "dv/dt = (v - v^3/3 - w)/lag \n dw/dt = v + a"}
+    axes = {"a": np.linspace(1.1, 2, 19), "lag": [1e-4, 1e-6, 1e-8]}
+    result = scanner.scan(model=model, axes=axes, start={"v": 1, "w": 0})
+    assert {result.classes("regime")[code] for code in result["regime"].flat} == {"steady"}
+    slope, lag = result["a"][:, None] ** 2 - 1, result["lag"]
+    assert_allclose(result["lyapunov"], -2 / (slope + np.sqrt(slope**2 - 4 * lag)), rtol=1e-5)

@@ -27,6 +27,8 @@ from scanner.store.result import Result
 
 log = logging.getLogger(__name__)
 
+_NONE_OF_THESE = "no bifurcation of these periods was found. Try wider axes, or other periods."
+
 
 def bifurcations(
     job: JobSource | Result = None,
@@ -65,7 +67,7 @@ def bifurcations(
     resolved, cycling = read_request(job, tables, periods, turning=turning)
     found = _search(resolved, cycling, turning=turning, progress=progress)
     if not found and cycling:
-        log.warning("no bifurcation of these periods was found. Try wider axes, or other periods.")
+        log.warning(_NONE_OF_THESE)
     elif not found:
         log.warning("the equilibria do not bifurcate within these ranges. Try wider axes.")
     return found
@@ -79,7 +81,7 @@ def edges_of(
     assert cycling
     found = _search(job, cycling._replace(edges_only=True), progress=progress)
     if not found:
-        log.warning("no bifurcation of these periods was found. Try wider axes, or other periods.")
+        log.warning(_NONE_OF_THESE)
     return found
 
 

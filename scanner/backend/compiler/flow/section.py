@@ -121,7 +121,8 @@ def along_level(
 
     def by_level(values: Array, _: Array) -> Array:
         rates, slope = motion(values[:-1], values[-1])
-        return jnp.append(rates, jnp.ones_like(time)) * (1 / slope)
+        # At rest a fast variable has maxima of rounding, where all rates may be exactly 0.
+        return jnp.append(rates, jnp.ones_like(time)) * (1 / jnp.where(slope == 0, jnp.inf, slope))
 
     values = jnp.append(state, time)
     first = by_level(values, rise)
