@@ -15,6 +15,7 @@ from jax import Array, lax
 from scanner.backend.compiler import Program
 from scanner.backend.compiler.deep import is_short
 from scanner.backend.compiler.flow import FlowProgram, Survey
+from scanner.backend.compiler.flow.ranges import Peaks
 from scanner.backend.compiler.program import traced_once
 from scanner.backend.compiler.variables import on_circles, with_rows, without_rows
 from scanner.common.arrays import Values, short_way
@@ -172,8 +173,18 @@ class BlockMap:
 
     def unwrapped(self, state: Array) -> Array:
         """The next state as the equations give it, which is the lift of a map on a circle."""
-        image = self._step(state, self._prepared)
-        return image if self.style.flushes else _flushed(image)
+        return self._results(state)[: len(state)]
+
+    def _results(self, state: Array) -> Array:
+        found = self._step(state, self._prepared)
+        return found if self.style.flushes else _flushed(found)
+
+    def observing(self, state: Array) -> tuple[Array, Array]:
+        """Returns the next state, and what `Engine.observing` asked for at this one."""
+        if self.flow:
+            return self(state), self.of_flow(FlowProgram.observe, state[:-1])
+        found = self._results(state)
+        return self.wrap(found[: len(state)]), found[len(state) :]
 
     def slopes(
         self, function: Callable[[Array], Array], point: Array, tangents: Array
@@ -219,11 +230,13 @@ class BlockMap:
         image, pushed = self.of_flow(FlowProgram.along, state, tangent)
         return self.wrap(image), pushed
 
-    def survey(self, state: Array, trials: Array | None = None) -> Survey:
+    def survey(
+        self, state: Array, trials: Array | None = None, peaks: Peaks | None = None
+    ) -> Survey:
         """Follows a flow to its next sample, or for so many trial steps."""
         assert self.flow
         most = jnp.full_like(state[0], self.flow.max_steps) if trials is None else trials
-        return self.of_flow(FlowProgram.survey, state, most.astype(self.dtype))
+        return self.of_flow(FlowProgram.survey, state, most.astype(self.dtype), peaks)
 
     def of_flow(self, method: Callable[..., Any], *arrays: Any) -> Any:
         """A method of `FlowProgram`, for every cell."""

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from scanner.backend.compiler import Program
+from scanner.backend.compiler import Program, trace
 from scanner.backend.compiler.deep import deepened
 from scanner.backend.compiler.field import FieldProgram
 from scanner.backend.compiler.flow import FlowProgram
@@ -29,6 +29,7 @@ from scanner.backend.device import (
 )
 from scanner.backend.kernels import Call, Kernel, Layout, Load
 from scanner.common.arrays import Values
+from scanner.model.map import Map
 
 log = logging.getLogger(__name__)
 
@@ -84,6 +85,7 @@ class Engine:
         self.cancelled = cancelled or threading.Event()
         self.executables: dict[Hashable, Executable] = {}
         self.launched: set[Hashable] = set()  # kernels, with their static arguments
+        self._observing: dict[Hashable, Engine] = {}
         self._types: dict[type, DTypeLike] = {float: self.dtype, int: np.int32, bool: np.bool_}
 
     @cached_property
@@ -111,6 +113,21 @@ class Engine:
         """For the map over one period of its forcing, if it is forced."""
         program = over_period(self.program)
         return self if program is self.program else Engine(program, self.device, self.cancelled)
+
+    def observing(self, model: Map, identity: Hashable) -> "Engine":
+        """For the same map with more results, which that identity tells from any others. It takes
+        the pass that this engine does."""
+        if identity not in self._observing:
+            own, found = (
+                self.program,
+                Engine(trace(model, self.dtype.name), self.device, self.cancelled),
+            )
+            if own.flow and own.flow.is_implicit:
+                found = found.implicit
+            if own.shallowest or (own.flow and own.flow.chooses_section):
+                found = found.second_pass
+            self._observing[identity] = found
+        return self._observing[identity]
 
     def compute(
         self,

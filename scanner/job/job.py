@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -73,7 +73,10 @@ class Job:
     def describe(self) -> Table:
         """The job as plain data, in the tables of a job file, with every default filled in."""
         sources = {name: expression.source for name, expression in self._given.items()}
-        return {"model": self.model.given.describe()["model"], **self._tables(sources)}
+        return {
+            "model": self.model.given.describe()["model"],
+            **self._tables(sources, self._settings),
+        }
 
     @cached_property
     def fingerprint(self) -> str:
@@ -86,12 +89,14 @@ class Job:
     def fingerprint_of_values(self) -> str:
         """This leaves out a Python model's rules for derivatives, as releases up to 0.2.0 did."""
         model = self.model
-        needed = needed_names(model.parameters + model.variables, self.definitions)
+        observed = (n for each in self.measures if each.observed for n in each.observed.parameters)
+        needed = needed_names([*model.parameters, *model.variables, *observed], self.definitions)
         canonical = {n: value.canonical for n, value in self._given.items() if n in needed}
         equations = model.equations or _digest(model)
         # What a job's values make of a flow's time follows from the rest.
         plain = as_map(model.given) if model.flow else model
-        identity = self._tables(canonical) | {
+        settings = _first_of_each(each.identity for each in self.measures)
+        identity = self._tables(canonical, settings) | {
             "model": [plain.variables, equations, plain.circles, model.populations],
             "axis order": [axis.name for axis in self.axes],
         }
@@ -109,7 +114,11 @@ class Job:
         """The definitions that the job or its model gives."""
         return {n: x for n, x in self.definitions.items() if x is not self.model.derived.get(n)}
 
-    def _tables(self, values: Mapping[str, Any]) -> Table:
+    @property
+    def _settings(self) -> Table:
+        return _first_of_each(each.tables for each in self.measures)
+
+    def _tables(self, values: Mapping[str, Any], settings: Table) -> Table:
         variables = (*self.model.complex, *self.model.fielded)
         names = [n for n in (*self.model.settable, *values) if n not in self.model.aims]
         return {
@@ -118,9 +127,17 @@ class Job:
             "axes": {axis.name: axis.table for axis in self.axes},
             "parameters": {n: values[n] for n in names if n in values and n not in variables},
             "start": {name: values[name] for name in variables if name in values},
-            **{measure.name: measure.settings for measure in self.measures},
+            **settings,
             **self.model.tables,
         }
+
+
+def _first_of_each(groups: Iterable[Table]) -> Table:
+    """A measure's own table comes before the part of it that a later one borrows."""
+    found: Table = {}
+    for group in groups:
+        found |= group | found
+    return found
 
 
 def _derivative_rules(model: Map) -> str:

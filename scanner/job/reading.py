@@ -8,6 +8,7 @@ is a Python file.
 import logging
 import math
 import os
+from collections import Counter
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,7 @@ from scanner.job.loading import (
 )
 from scanner.measures import MEASURES
 from scanner.measures.base import Context, Measure
+from scanner.measures.observed import observed_parameters
 from scanner.model import data_tables
 from scanner.model.complex_numbers import Complex, parts
 from scanner.model.control import controlled
@@ -143,7 +145,9 @@ def resolve(
     if "control" in tables:
         model = controlled(model, tables["control"])
     axes = _axes(tables["axes"], fewest_axes)
-    definitions = _definitions(model, tables, [axis.name for axis in axes], overridden)
+    valued = {*tables["axes"], *tables["parameters"], *model.defaults}
+    observed = observed_parameters(MEASURES.values(), tables, model, valued)
+    definitions = _definitions(model, tables, [axis.name for axis in axes], overridden, observed)
     if model.flow and (timed := flow_timing.with_timing(model, definitions, axes)):
         given = {n: x for n, x in definitions.items() if x is not model.derived.get(n)}
         model = with_integrator(timed, tables.get("flow", {}), precision)
@@ -155,7 +159,9 @@ def resolve(
         flow_timing.check_flow(model, definitions, axes)
     elif model.clocks:
         model = timing.with_forcing(model, definitions, axes)
-    moving = needed_names({*model.parameters} - {*map(start_of, model.names)}, definitions)
+    moving = needed_names(
+        {*model.parameters, *observed} - {*map(start_of, model.names)}, definitions
+    )
     ranged = tuple(axis.name for axis in axes if len(axis) > 1)
     swept = tuple(name for name in ranged if name in moving)
     context = Context(model, precision, tables, (*tables["axes"], *definitions), ranged, swept)
@@ -163,6 +169,11 @@ def resolve(
     for name in (name for field in job.fields for name in (field.name, field.index)):
         if name in tables["axes"]:
             raise InputError(f"axis '{name}' has the name of a result field. Rename it.")
+    for name, count in Counter(field.name for field in job.fields).items():
+        if count > 1:
+            raise InputError(
+                f"two fields would be called '{name}'. Rename a variable or a quantity."
+            )
     _check_values(job)
     return job
 
@@ -219,8 +230,13 @@ def _axes(table: Mapping[str, Any], fewest: int) -> tuple[Axis, ...]:
 
 
 def _definitions(
-    model: Map, tables: Mapping[str, Any], axes: list[str], overridden: Collection[str]
+    model: Map,
+    tables: Mapping[str, Any],
+    axes: list[str],
+    overridden: Collection[str],
+    observed: list[str],
 ) -> dict[str, Expression]:
+    """`observed` lists the names that the measures' own expressions use."""
     given = dict(tables["parameters"])
     start = dict(tables["start"])
     starts = (*model.complex, *model.fielded)
@@ -239,7 +255,7 @@ def _definitions(
     for name in axes:
         definitions.pop(name, None)
 
-    declared = model.parameters + model.names
+    declared = (*model.parameters, *model.names, *observed)
     known = dict.fromkeys([*axes, *definitions])
     needed = needed_names(declared, definitions)
     for name in (*declared, *needed.intersection(model.complex)):
@@ -268,7 +284,11 @@ def _definitions(
             f"unknown {'axis' if name in axes else 'parameter'} '{name}': the model has no such "
             f"name and no expression uses it. {suggest(name, model.settable + starts)}"
         )
-    _warn_of_idle_axes(model, axes, definitions)
+    _warn_of_idle_axes(
+        model,
+        [name for name in axes if name not in needed_names(observed, definitions)],
+        definitions,
+    )
     return in_dependency_order(definitions)
 
 
@@ -305,7 +325,7 @@ def _measures(context: Context) -> tuple[Measure, ...]:
         raise InputError(
             f"the measures {name} and {replaced[name]} share their fields. Scan each by itself."
         )
-    names += [name for measure in asked for name in measure.needs if name not in replaced]
+    names += [name for measure in asked for name in measure.needed(context) if name not in replaced]
     names += [name for name, measure in MEASURES.items() if measure.is_implied(context, names)]
     for name, measure in MEASURES.items():
         if name not in names and context.tables.get(name):

@@ -18,6 +18,10 @@ _NAMES = (
     "basins",
     "bands",
     "synchrony",
+    "quantities",
+    "complexity",
+    "itinerary",
+    "peaks",
 )
 
 MEASURES: dict[str, type[Measure]] = {n: import_module(f"{__name__}.{n}").MEASURE for n in _NAMES}

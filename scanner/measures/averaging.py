@@ -130,7 +130,15 @@ class Walk(NamedTuple):
     high: Array
 
 
-def walk_from(fates: Fates, memory: Array, is_wanted: Array, count: int) -> Walk:
+class Unclassified(NamedTuple):
+    """Stands in for the `Fates` of orbits whose kind is not known."""
+
+    point: Array
+    period: Array
+    is_slow: Array
+
+
+def walk_from(fates: Fates | Unclassified, memory: Array, is_wanted: Array, count: int) -> Walk:
     """For a kernel that starts the batch of an observable with `count` values."""
     point, period = fates.point, fates.period
     stage = first_of(

@@ -36,6 +36,7 @@ _HASH = 1_640_531_527  # 2^32 times the golden ratio's complement, which scatter
 
 class BandsMeasure(Measure):
     name = "bands"
+    title = "Chaotic bands"
     needs = ("orbit",)
     summaries = (Summary("bands", "bands", is_zero_absent=True),)
 

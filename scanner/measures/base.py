@@ -16,6 +16,7 @@ from scanner.model.map import Map
 if TYPE_CHECKING:
     from scanner.backend.engine import Engine
     from scanner.measures.chart import Charts, Choice, Shown
+    from scanner.measures.observed import Observed
 
 Fields = dict[str, Values]  # by name, with the cells first
 Record = TypeVar("Record")
@@ -32,7 +33,7 @@ class Context:
     ranged: tuple[str, ...]  # the axes with more than one value
     swept: tuple[str, ...]  # those of them that change the map, and not just the start
 
-    def table(self, measure: str, keys: Collection[str] = ()) -> Table:
+    def table(self, measure: str, keys: Collection[str] | None = ()) -> Table:
         return as_table(self.tables.get(measure, {}), f"[{measure}]", keys)
 
     @property
@@ -198,7 +199,10 @@ class Measure(ABC):
     summaries: ClassVar[tuple[Summary, ...]] = ()
     chart_names: ClassVar[tuple[str, ...]] = ()  # of its charts that are no field's
 
+    title: ClassVar[str] = ""  # a few words, by which the explorer offers it
+
     integrates = True  # a flow, so that it matters which cells are stiff
+    observed: "Observed | None" = None  # the job's expressions that it follows along the orbits
 
     settings: Table  # its table in a job, with defaults filled in
     fields: tuple[Field, ...]
@@ -219,6 +223,26 @@ class Measure(ABC):
     def finish_tile(self, tile: TileCells, known: Known) -> Labelled | None:
         """After all batches: the field of its `catalogue`."""
         return None
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        """Returns what a stored job keeps for it."""
+        return {self.name: self.settings}
+
+    @property
+    def identity(self) -> dict[str, Table]:
+        """Returns those tables in a form that spacing and typography do not affect."""
+        return self.tables
+
+    @classmethod
+    def needed(cls, context: Context) -> tuple[str, ...]:
+        """Returns `needs`, unless its table decides."""
+        return cls.needs
+
+    @staticmethod
+    def expressions(table: Table) -> Table:
+        """Picks the expressions of the state out of its table, by their keys."""
+        return {}
 
     @staticmethod
     def is_implied(context: Context, others: Collection[str]) -> bool:
@@ -250,6 +274,6 @@ def compute_all(
 ) -> None:
     """Adds to what is `known`. Only orbits need the engine of the second pass."""
     for measure in measures:
-        follows_orbit = "orbit" in (measure.name, *measure.needs)
+        follows_orbit = measure.observed or "orbit" in (measure.name, *measure.needs)
         own = which if follows_orbit else which & Pass.IMPLICIT
         known.fields |= measure.compute(own.of(engine), cells, known)

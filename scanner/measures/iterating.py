@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from scanner.backend.blocks import BlockMap
+from scanner.backend.device import Column
 from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
 from scanner.common.arrays import Values
@@ -33,6 +34,14 @@ def later(
     for first in range(0, steps, _STEPS_A_CALL):
         count = min(_STEPS_A_CALL, steps - first)
         state = engine.run(jump, parameters, (state,), (count,), steps=count, load=load)
+    return state
+
+
+def advanced(engine: Engine, parameters: Column, state: Column, steps: int) -> Column:
+    """Does what `later` does, on the device."""
+    for first in range(0, steps, _STEPS_A_CALL):
+        count = min(_STEPS_A_CALL, steps - first)
+        state = engine.compute(jump, parameters, (state,), (count,), steps=count)
     return state
 
 
@@ -78,3 +87,7 @@ def evaluate(
 
 def with_last_rows(step: None, values: Array, rows: Array) -> Array:
     return jnp.concatenate([values[: -len(rows)], rows])
+
+
+def with_more_rows(step: None, values: Array, rows: Array, *, kept: int) -> Array:
+    return jnp.concatenate([values[:kept], rows]) if kept else rows

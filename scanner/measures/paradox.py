@@ -63,6 +63,7 @@ class Paradox(IntEnum):
 
 class ParadoxMeasure(Measure):
     name = "paradox"
+    title = "Paradox"
     needs = ("equilibrium",)
     summaries = (Summary("paradox", "paradox"),)
     steps = 1000

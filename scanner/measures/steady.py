@@ -69,6 +69,7 @@ def require_steady_states(model: Map, instead: str) -> None:
 
 class SteadyMeasure(Measure):
     name = "steady"
+    title = "Steady state"
     replaces = ("equilibrium",)
     summaries = (Summary("stability", "stability"),)
     integrates = False

@@ -22,12 +22,13 @@ if TYPE_CHECKING:
 
 
 _MOST_STACKED = 6
+_INTERVAL = "trajectory_interval"
 
 
 class TrajectoryMeasure(Measure):
     name = "trajectory"
     needs = ("orbit",)
-    chart_names = ("diagram",)
+    chart_names = ("diagram", "intervals")
 
     def __init__(self, context: Context) -> None:
         table = context.table("trajectory", ("points",))
@@ -39,6 +40,10 @@ class TrajectoryMeasure(Measure):
             series(f"trajectory_{name}", context.precision, f"successive values of {name}")
             for name in context.model.fielded
         )
+        self._rows = [context.model.rows[name].start for name in context.model.fielded]
+        if context.model.flow and "interval" not in context.model.fielded:
+            self.fields += (series(_INTERVAL, context.precision, "times between samples"),)
+            self._rows.append(len(context.model.variables) - 1)
 
     def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
         from scanner.backend.compiler.stepping import Outcome
@@ -46,8 +51,10 @@ class TrajectoryMeasure(Measure):
 
         fates = known[Fates]
         parameters, point = engine.fetch((fates.parameters, fates.point))
-        rows = [cells.model.rows[name].start for name in cells.model.fielded]
-        states = engine.program.decode(trajectories(engine, parameters, point, self.steps, rows))
+        states = trajectories(engine, parameters, point, self.steps, self._rows)
+        states = engine.program.decode(states)
+        if self._rows[len(cells.model.fielded) :]:
+            states[:, -1][states[:, -1] <= 0] = np.nan  # an orbit that has stopped has none
         regime, outcome = known.fields["regime"], engine.program.stepping.outcome(point)
         states[..., (regime == Regime.DIVERGENT) | (outcome > Outcome.AT_REST)] = np.nan
         return as_fields(self.fields, {f.name: states[:, i] for i, f in enumerate(self.fields)})
@@ -73,7 +80,21 @@ class TrajectoryMeasure(Measure):
         every_kind = ("fold", "flip", "neimark-sacker", "hopf", "branch")
         marked = (replace(one, bifurcations=every_kind) for one in each[:_MOST_STACKED])
         stack: list[chart.Chart] = [*marked, replace(exponents, label="Lyapunov exponent")]
-        return {"diagram": chart.Panels(stack, is_stacked=True), **{one.field: one for one in each}}
+        found = {
+            "diagram": chart.Panels(stack, is_stacked=True),
+            **{one.field: one for one in each},
+        }
+        if _INTERVAL in shown and "interval" not in shown.variables:
+            times = chart.Density(
+                _INTERVAL,
+                "Interval between samples",
+                variable="",
+                period="period",
+                mean="return_time",
+            )
+            marked_times = replace(times, bifurcations=every_kind)
+            found |= {_INTERVAL: times, "intervals": chart.Panels([marked_times, stack[-1]], True)}
+        return found  # type: ignore[return-value]
 
     @staticmethod
     def default_chart(shown: chart.Shown) -> chart.Choice | None:

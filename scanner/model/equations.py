@@ -2,7 +2,7 @@
 
 import re
 from collections import ChainMap
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -230,7 +230,9 @@ class EquationModel(Model):
     @cached_property
     def _definitions(self) -> dict[str, Expression]:
         """All that a step computes, in order. The image of x is x', and wrapped it is x[n+1]."""
-        used = self._used_names()
+        return self._defining(self._used_names())
+
+    def _defining(self, used: Collection[str]) -> dict[str, Expression]:
         found = {name: expression for name, expression in self._let.items() if name in used}
         for name, equation in self._equations.items():
             found[f"{name}'"] = equation
@@ -248,10 +250,36 @@ class EquationModel(Model):
         values = self._named(state, parameters)
         return [values[f"{name}'"] for name in self._equations]
 
-    def _named(self, state: tuple[Any, ...], parameters: Mapping[str, Any]) -> Table:
-        return evaluate_all(
-            self._definitions, self._given(state, parameters), array_module(parameters)
-        )
+    def _named(
+        self,
+        state: tuple[Any, ...],
+        parameters: Mapping[str, Any],
+        more: Mapping[str, Expression] = {},
+    ) -> Table:
+        """`more` are worked out last, so that the step's own random numbers stay the same."""
+        definitions = {**self._definitions, **more}
+        return evaluate_all(definitions, self._given(state, parameters), array_module(parameters))
+
+    def _scope_with(self, names: Collection[str]) -> Scope:
+        terms = [name for name in self._let if not name.endswith("()")]
+        functions = {
+            n[:-2]: len(x.arguments) for n, x in self._let.items() if isinstance(x, Function)
+        }
+        plain = super()._scope_with([*names, *terms])
+        return replace(plain, terms=terms, functions=functions)
+
+    def _inputs_of(self, expression: Expression) -> set[str]:
+        return needed_names(expression.names, self._let) - self._let.keys()
+
+    def _values_of(
+        self, expressions: Sequence[Expression], state: tuple[Any, ...], given: Mapping[str, Any]
+    ) -> list[Any]:
+        used = needed_names((name for x in expressions for name in x.names), self._let)
+        own = {f"[value {place}]": x for place, x in enumerate(expressions)}
+        times = dict.fromkeys(STEP_NAMES, given.get(STEP))
+        clock = {name: time for name, time in times.items() if name not in self._let}
+        values = self._named(state, clock | dict(given), self._defining(used) | own)
+        return [values[name] for name in own]
 
     def _given(self, state: tuple[Any, ...], parameters: Mapping[str, Any]) -> Table:
         given: Table = dict.fromkeys(self._time_names, parameters.get(STEP))

@@ -34,6 +34,7 @@ from scanner.model.map import (
     ELAPSED,
     PHASE,
     STEP,
+    Arguments,
     EventKind,
     Flowing,
     Map,
@@ -131,6 +132,13 @@ def prelude_length(least: float, period: Any, xp: Any) -> Any:
     return xp.where(period > 0, period * xp.ceil(least / xp.where(period > 0, period, 1.0)), least)
 
 
+class _Moment(NamedTuple):
+    rows: Table  # by name
+    variables: tuple[Any, ...]  # the model's own, as the rows hold them
+    cyclic: Any  # the time within the forcing's period
+    arguments: Arguments  # of the model's own step
+
+
 def lowered_flow(model: Map, form: Form, flow: FlowForm, timing: Timing) -> Map:
     crossing, direction, maxima, pulse, events = flow.sampling
     has_time = form.has_time if timing.repeats is None else timing.repeats
@@ -143,13 +151,10 @@ def lowered_flow(model: Map, form: Form, flow: FlowForm, timing: Timing) -> Map:
     check_rows(model, form, shown, phases)
     peaking = shown.index(rows[maxima or next(v for v in rows if v not in timing.clocks)][0])
 
-    def step(state: tuple[Any, ...], parameters: Mapping[str, Any]) -> list[Any]:
-        now, xp = (
-            dict(zip((*shown, *phases, ELAPSED), state, strict=True)),
-            array_module(parameters),
-        )
+    def read(state: tuple[Any, ...], parameters: Mapping[str, Any]) -> _Moment:
+        now = dict(zip((*shown, *phases, ELAPSED), state, strict=True))
         own = tuple(Complex(*map(now.get, r)) if r[1:] else now[r[0]] for r in rows.values())
-        period = parameters[DURATION]
+        period, xp = parameters[DURATION], array_module(parameters)
         time = cyclic = now[PHASE] * period if phases else now[ELAPSED]
         if timing.prelude:
             early = prelude_length(timing.prelude, period, xp) + now[ELAPSED]
@@ -162,6 +167,11 @@ def lowered_flow(model: Map, form: Form, flow: FlowForm, timing: Timing) -> Map:
                 parameters[start_of(v)] + rate * time if v in timing.clocks else x
                 for v, x, rate in speeds
             )
+        return _Moment(now, own, cyclic, (whole, given))
+
+    def step(state: tuple[Any, ...], parameters: Mapping[str, Any]) -> list[Any]:
+        now, own, cyclic, (whole, given) = read(state, parameters)
+        period, xp = parameters[DURATION], array_module(parameters)
         rates = list(by_rows(as_state(model.step(whole, given)), rows).values())
         names = flow.names(whole, given)
         level = crossing.evaluate(names, xp) if crossing else rates[peaking]
@@ -198,6 +208,7 @@ def lowered_flow(model: Map, form: Form, flow: FlowForm, timing: Timing) -> Map:
     return replace(
         model,
         step=step,
+        own_arguments=lambda state, parameters: read(state, parameters).arguments,
         variables=(*shown, *phases, ELAPSED),
         parameters=(*model.parameters, *added),
         circles={**model.circles, **timing.circles, **dict.fromkeys(phases, 1.0)},

@@ -2,7 +2,7 @@
 
 import math
 from collections import ChainMap
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from types import ModuleType
@@ -304,7 +304,24 @@ class IndexedModel(EquationModel):
         form = super()._flow()
         return form and replace(form, settled=self._settled)
 
-    def _named(self, state: tuple[Any, ...], parameters: Mapping[str, Any]) -> Table:
+    def _scope_with(self, names: Collection[str]) -> Scope:
+        return replace(self._scope, known={*self._scope.known, *names})
+
+    def _inputs_of(self, expression: Expression) -> set[str]:
+        return super()._inputs_of(expression) - {*self._sizes, *self._tables}
+
+    def _values_of(
+        self, expressions: Sequence[Expression], state: tuple[Any, ...], given: Mapping[str, Any]
+    ) -> list[Any]:
+        pairs = zip(expressions, super()._values_of(expressions, state, given), strict=True)
+        return [self._as_array("", value, expression.where) for expression, value in pairs]
+
+    def _named(
+        self,
+        state: tuple[Any, ...],
+        parameters: Mapping[str, Any],
+        more: Mapping[str, Expression] = {},
+    ) -> Table:
         values, xp = self._given(state, parameters), array_module(parameters)
         some = parts(values[next(iter(self._shapes))])[0]
         if isinstance(some, Symbolic):  # in the search for a forcing, all sites are like any state
@@ -324,7 +341,7 @@ class IndexedModel(EquationModel):
         for name in [name for name in values if lag_of(name)[0] in self._shapes]:
             values[name] = lattice.sited(values[name], self._axes[lag_of(name)[0]])
         values |= _fixed(lattice, self._sizes, self._tables)
-        for name, expression in self._definitions.items():
+        for name, expression in {**self._definitions, **more}.items():
             axes = self._axes.get(lag_of(name.removesuffix("'"))[0], ())
             # Each site of the left side gets its own random numbers.
             values |= {

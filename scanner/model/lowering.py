@@ -17,7 +17,7 @@ from scanner.common.tables import Table
 from scanner.model.complex_numbers import Complex, part_names, parts
 from scanner.model.expression import Expression, as_expression, of_names
 from scanner.model.forcing import Period
-from scanner.model.map import PERIOD, STEP, Map, as_state, start_of
+from scanner.model.map import PERIOD, STEP, Arguments, Map, as_state, start_of
 from scanner.model.names import at_lag
 from scanner.model.noise import Draws
 
@@ -50,21 +50,23 @@ def lowered(model: Map, form: Form) -> Map:
     clocks = (*form.counters, *([STEP] if STEP in hidden else []))
     check_rows(model, form, shown, hidden)
 
-    def step(state: tuple[Any, ...], parameters: Mapping[str, Any]) -> list[Any]:
+    def named(state: tuple[Any, ...], xp: Any) -> Table:
         now = dict(zip(shown + hidden, state, strict=True))
-        xp = array_module(parameters)
-        now |= {name: _jax().lax.stop_gradient(now[name]) for name in clocks if xp is not np}
+        return now | {n: _jax().lax.stop_gradient(now[n]) for n in clocks if xp is not np}
 
+    def arguments(now: Table, parameters: Mapping[str, Any]) -> Arguments:
         def value(variable: str, lag: int) -> Any:
             found = [now[at_lag(row, lag)] for row in rows[variable]]
             return Complex(*found) if found[1:] else found[0]
 
         extra: Table = {at_lag(*pair): value(*pair) for pair in lags} | {STEP: now.get(STEP)}
-        if form.is_noisy and xp is not np:
+        if form.is_noisy and array_module(parameters) is not np:
             extra[DRAWS] = Draws((parameters[_SEED[0]], parameters[_SEED[1]]), now[STEP])
-        images = model.step(
-            tuple(value(v, 0) for v in model.variables), with_extra(parameters, extra)
-        )
+        return tuple(value(v, 0) for v in model.variables), with_extra(parameters, extra)
+
+    def step(state: tuple[Any, ...], parameters: Mapping[str, Any]) -> list[Any]:
+        now = named(state, xp := array_module(parameters))
+        images = model.step(*arguments(now, parameters))
         new = by_rows(as_state(images), rows)
         new |= {name: now[at_lag(row, lag - 1)] for name, (row, lag) in handed.items()}
         for name in (name for name in clocks if form.counters.get(name, True)):
@@ -79,6 +81,7 @@ def lowered(model: Map, form: Form) -> Map:
     return replace(
         model,
         step=step,
+        own_arguments=lambda state, given: arguments(named(state, array_module(given)), given),
         variables=shown + hidden,
         parameters=(*model.parameters, *added),
         circles={
@@ -168,10 +171,15 @@ def seeded(model: Map, seed: int) -> Map:
 def with_complex_parameters(model: Map, names: Collection[str]) -> Map:
     """A job decides by its values which parameters are complex."""
 
-    def step(state: tuple[Any, ...], parameters: Mapping[str, Any]) -> Any:
+    def joined(parameters: Mapping[str, Any]) -> Table:
         whole = {name: Complex(*(parameters[part] for part in part_names(name))) for name in names}
-        return model.step(state, with_extra(parameters, whole))
+        return with_extra(parameters, whole)
 
     rows = (row for n in model.parameters for row in (part_names(n) if n in names else (n,)))
-    derived = {**model.derived, **parts_of(names)}
-    return replace(model, step=step, parameters=tuple(rows), derived=derived)
+    return replace(
+        model,
+        step=lambda state, parameters: model.step(state, joined(parameters)),
+        own_arguments=lambda state, parameters: model.own_arguments(state, joined(parameters)),
+        parameters=tuple(rows),
+        derived={**model.derived, **parts_of(names)},
+    )

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from scanner.common.arrays import Values
 from scanner.model.expression import Expression
 from scanner.model.kinds import FLOW, MAP, Kind
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from scanner.model.model import Model
 
 Step = Callable[[tuple[Any, ...], Mapping[str, Any]], Any]
+Arguments = tuple[tuple[Any, ...], Mapping[str, Any]]  # of a step
 
 # Names that no user can type: the clock's variable, and a parameter.
 STEP, PERIOD = "[step]", "[forcing period]"
@@ -65,6 +67,7 @@ class Flowing(NamedTuple):
     events: tuple[EventKind, ...] = ()
     prelude: float = 0.0  # the time before 0 in which the stimuli that do not repeat are passed
     idle_rows: tuple[int, ...] = ()  # of clocks that the time has replaced, and nothing reads
+    integrals: int = 0  # the last rows before the time, which only add up; see `observing.py`
     # A job sets these, for the integrator.
     tolerance: float = 0.0
     max_steps: int = 0  # from one sampling to the next
@@ -85,8 +88,19 @@ class Flowing(NamedTuple):
 
     @property
     def has_phase(self) -> bool:
-        """Says whether the forcing's phase is a variable, the last before the time."""
+        """Says whether the forcing's phase is a variable, which follows the model's own."""
         return self.has_section and self.is_forced
+
+    def own_rows(self, rows: int) -> int:
+        """Counts the model's own among all the rows but the time."""
+        return rows - self.has_phase - self.integrals
+
+    def is_integral(self, rows: int) -> Values:
+        return np.arange(rows) >= rows - self.integrals
+
+
+def _unchanged(state: tuple[Any, ...], parameters: Mapping[str, Any]) -> Arguments:
+    return state, parameters
 
 
 @dataclass(frozen=True)
@@ -125,6 +139,9 @@ class Map:
     flow: Flowing | None = None
     # The shape of each variable that is an array. See `sites.py`, which gives each site a row.
     sites: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    # From the arguments of `step`, those that the given model's own step gets.
+    own_arguments: Callable[[tuple[Any, ...], Mapping[str, Any]], Arguments] = _unchanged
+    observed: int = 0  # the step ends with the values of so many expressions; see `observing.py`
 
     @property
     def name(self) -> str:
@@ -153,7 +170,8 @@ class Map:
     def result_shapes(self) -> tuple[tuple[int, ...], ...]:
         """Gives those of what the step returns; for a flow, see `flow.py`."""
         own = self.shapes[:-1]
-        return own + ((), *own) * (1 + len(self.events)) if self.flow else self.shapes
+        results = own + ((), *own) * (1 + len(self.events)) if self.flow else self.shapes
+        return results + ((),) * self.observed
 
     @cached_property
     def labels(self) -> tuple[str, ...]:

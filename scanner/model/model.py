@@ -23,7 +23,7 @@ from scanner.model import python_step
 from scanner.model.expression import Expression, as_expression, as_number
 from scanner.model.flow import FlowForm, Sampling, lowered_flow, read_sampling, refuse_sampling
 from scanner.model.flow_time import Timing
-from scanner.model.lowering import Form, lowered
+from scanner.model.lowering import Form, array_module, lowered
 from scanner.model.map import STEP, Bounds, Map
 from scanner.model.names import IMAGINARY_NAMES, Scope
 from scanner.model.scipy_style import ScipyFunction, as_scipys, is_own_step
@@ -277,10 +277,25 @@ class Model:
 
     def _named(self, state: tuple[Any, ...], parameters: Mapping[str, Any]) -> Table:
         return {
-            "t": parameters[STEP],
+            "t": parameters.get(STEP),
             **parameters,
             **dict(zip(self.variables, state, strict=True)),
         }
+
+    def _scope_with(self, names: Collection[str]) -> Scope:
+        """Is for an expression of the state that a job adds, and which may use these names too."""
+        known = {*self.variables, *self.parameters, *names}
+        return Scope(known, self.variables, complex=self._complex)
+
+    def _inputs_of(self, expression: Expression) -> set[str]:
+        """Lists the names that such an expression leads to, and that no equation defines."""
+        return set(expression.names)
+
+    def _values_of(
+        self, expressions: Sequence[Expression], state: tuple[Any, ...], given: Mapping[str, Any]
+    ) -> list[Any]:
+        names = {"n": given.get(STEP)} | self._named(state, given)
+        return [expression.evaluate(names, array_module(given)) for expression in expressions]
 
     def _as_map(self) -> Map:
         return Map(

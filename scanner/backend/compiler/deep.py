@@ -119,7 +119,7 @@ class DeepProgram(GraphProgram):
             wide.narrow(values[node], operations)
             if self.circles[row]
             else self._stored(values[node], operations)
-            for node, row in zip(self.outputs, rows, strict=True)
+            for node, row in zip(self.outputs, rows, strict=False)
         )
         free = (x for row, x in given.items() if row not in self.clocks.rows)
         is_exact = reduce(jnp.logical_and, (is_short(x).all() for x in free))
@@ -132,7 +132,11 @@ class DeepProgram(GraphProgram):
                 rows, (jnp.asarray(value, self.dtype) for value in outputs), strict=True
             )
         )
-        return packed(list(map(elementary.shared, results) if polynomials else results))
+        observed = (
+            jnp.asarray(wide.narrow(values[node], operations), self.dtype)
+            for node in self.outputs[len(rows) :]
+        )
+        return packed([*(map(elementary.shared, results) if polynomials else results), *observed])
 
     def _opened(self, stored: Array, operations: Operations) -> Wide:
         """A small number is all scale, so that products of a few mantissas stay in range."""

@@ -43,7 +43,7 @@ class GraphProgram(Program):
     ) -> None:
         super().__init__(circles, dtype, digest, is_opaque, clocks)
         self.nodes, self.outputs, self.variables = nodes, outputs, variables
-        self.sites = variables.sites
+        self.sites, self.observed = variables.sites, max(len(outputs) - len(variables), 0)
         self._fixed = [node for node in nodes if not node.moves]
         self._moving = [node for node in nodes if node.moves]
         self.operations = sum(math.prod(node.shape) for node in self._moving)

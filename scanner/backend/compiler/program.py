@@ -43,6 +43,7 @@ class Program(ABC):
     is_field = False  # its step gives a flow's rates, which are 0 at an equilibrium
     can_slide = False  # along a flow's switching surface
     can_turn_implicit = False  # it is a flow's, and its stiff cells are to get another solver
+    observed = 0  # the values that it gives beside the next state; see `model/observing.py`
     has_subroutine = False  # its step is long enough to be compiled once, and called
 
     def __init__(

@@ -65,6 +65,8 @@ def trace(model: Map, precision: str) -> Program:
 
     if not model.flow:
         return program(outputs, circles)
+    count = len(outputs) - model.observed
+    outputs, observed = outputs[:count], outputs[count:]
     size, part = len(model.shapes) - 1, partial(program, circles=(None,) * len(circles))
     rates, starts = outputs[:size], range(size, len(outputs), size + 1)
     (crossing, pulse), *events = ((outputs[i], outputs[i + 1 : i + 1 + size]) for i in starts)
@@ -76,6 +78,7 @@ def trace(model: Map, precision: str) -> Program:
         pulse=part(pulse),
         levels=part(levels),
         held=part(rates + watched),
+        observed=part(observed),
         events=tuple(part(image) for _, image in events),
     )
     parts = Parts(programs, circles[:-1], model.population_rows)
@@ -147,6 +150,8 @@ def _trace(model: Map, precision: str, *, of_slopes: bool = False) -> _Traced:
         arguments = [place[argument] for argument in node.arguments]
         texts.append(f"{node.operation} {arguments} {_describe(node)};")
     texts.append(str([place[output] for output in outputs]))
+    if model.observed:
+        texts.append(f"{model.observed} observed")
     if model.sites:
         texts.append(str(model.shapes))
     if (clocks := _clocks(model)).rows:

@@ -44,6 +44,7 @@ _MARGIN = 1.5  # the default box reaches this many times as far as the cell's ow
 
 class CoexistenceMeasure(Measure):
     name = "coexistence"
+    title = "Coexistence"
     needs = ("orbit",)
     summaries = (Summary("coexisting", "coexisting"),)
 

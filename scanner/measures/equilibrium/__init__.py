@@ -102,6 +102,7 @@ class Stability(IntEnum):
 
 class EquilibriumMeasure(Measure):
     name = "equilibrium"
+    title = "Equilibrium"
     summaries = (Summary("stability", "stability"),)
     steps = 1000
 

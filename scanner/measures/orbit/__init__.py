@@ -35,7 +35,7 @@ from scanner.measures.orbit.settings import (
 if TYPE_CHECKING:
     from scanner.backend.engine import Engine
 
-_STATISTICS = {"mean": "mean", "min": "least value", "max": "greatest value"}
+STATISTICS = {"mean": "mean", "min": "least value", "max": "greatest value"}
 # Up to this many populations, every combination of extinctions is a named class.
 _MOST_NAMED_POPULATIONS = 4
 # Hue is kept for periods, so the other regimes differ in lightness alone.
@@ -92,7 +92,7 @@ class OrbitMeasure(Measure):
             fields += [
                 Field(f"{prefix}_{variable}", precision, f"{words} of {variable}")
                 for variable in model.fielded
-                for prefix, words in _STATISTICS.items()
+                for prefix, words in STATISTICS.items()
             ]
         if model.populations:
             fields.append(_extinction_field(model.populations))
@@ -121,7 +121,7 @@ class OrbitMeasure(Measure):
                 values |= {name: engine.fetch(rates)[row] for name, row in self._rates.items()}
         if self._settings.statistics:
             statistics = map(engine.program.decode, engine.fetch(found))
-            for prefix, rows in zip(_STATISTICS, statistics, strict=True):
+            for prefix, rows in zip(STATISTICS, statistics, strict=True):
                 over_sites = getattr(np, prefix)
                 for name in model.fielded:
                     own = rows[model.rows[name]]
@@ -150,7 +150,7 @@ class OrbitMeasure(Measure):
 
     @staticmethod
     def charts(shown: chart.Shown) -> chart.Charts:
-        statistics = (f"{prefix}_{name}" for prefix in _STATISTICS for name in shown.variables)
+        statistics = (f"{prefix}_{name}" for prefix in STATISTICS for name in shown.variables)
         rates = (f"rate_{x['name']}" for x in shown.job["model"].get("events", ()) if "name" in x)
         charts = [
             chart.Classes("regime", swatches=REGIMES),

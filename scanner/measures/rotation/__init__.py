@@ -26,6 +26,7 @@ def can_rotate(model: Map) -> bool:
 
 class RotationMeasure(Measure):
     name = "rotation"
+    title = "Rotation number"
     needs = ("orbit",)
     chart_names = ("tongues",)
 

@@ -4,8 +4,10 @@ from dataclasses import replace
 from enum import IntEnum
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from scanner.common import limits
-from scanner.common.palette import Swatch
+from scanner.common.palette import OTHERS, PERIOD_COLOURS, Swatch
 from scanner.common.tables import Table, as_integer
 from scanner.measures import chart
 from scanner.measures.base import (
@@ -19,7 +21,7 @@ from scanner.measures.base import (
     class_names,
 )
 from scanner.measures.cells import Cells
-from scanner.measures.orbit import EXPONENT_CHART
+from scanner.measures.orbit import EXPONENT_CHART, REGIMES
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import read_settings
 
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 
 _MOST_PANELS = 4
+_TORI = PERIOD_COLOURS[1:7]  # the first is that of cycles
 _SWATCHES = {
     "not_chaotic": Swatch("#cfe8f7", "not chaotic"),
     "chaotic": Swatch("#e69f00", "chaotic"),
@@ -45,6 +48,7 @@ class Chaos(IntEnum):
 
 class SpectrumMeasure(Measure):
     name = "spectrum"
+    title = "All exponents"
     needs = ("orbit",)
     summaries = (Summary("hyperchaos", "hyperchaos"),)
 
@@ -69,6 +73,7 @@ class SpectrumMeasure(Measure):
             Field("kaplan_yorke", precision, "Kaplan-Yorke dimension"),
             Field("hyperchaos", "int8", "hyperchaos", class_names(Chaos)),
             Field("spectrum_resolved", "int16", "leading exponents that are not upper bounds"),
+            Field("torus_dimension", "int16", "dimension of the torus (0: none, or not known)"),
         )
 
     def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
@@ -77,6 +82,12 @@ class SpectrumMeasure(Measure):
 
         exponents = flow_exponents if cells.model.flow else all_exponents
         found = engine.fetch(exponents(engine, known[Fates], self._samples, self._count))
+        # Only angles can fill all their directions. Elsewhere something is conserved, whose
+        # exponents are 0 too, or the zeros go on beyond the leading part.
+        zeros, model = found.torus_dimension, cells.model
+        angles = sum(name in model.circles for name in model.variables)
+        is_unknown = (zeros >= len(found.spectrum)) & ((zeros > angles) | bool(self._count))
+        found = found._replace(torus_dimension=np.where(is_unknown, 0, zeros))
         return as_fields(self.fields, found._asdict())
 
     @staticmethod
@@ -97,8 +108,18 @@ class SpectrumMeasure(Measure):
             "spectrum": whole if len(shown.names) == 1 else chart.Panels(each[:_MOST_PANELS]),
             "kaplan_yorke": chart.Numbers("kaplan_yorke", "Kaplan–Yorke dimension"),
             "hyperchaos": chart.Classes("hyperchaos", "Orbit", swatches=_SWATCHES),
+            "torus_dimension": chart.Classes("torus_dimension", "Attractor", classify=_tori),
             **{one.field: one for one in each},
         }
+
+
+def _tori(shown: chart.Shown) -> chart.Classified:
+    dimension = shown.read("torus_dimension").data
+    swatches = [Swatch(colour, f"{n}-torus", f"T{n}") for n, colour in enumerate(_TORI, 1)]
+    swatches.append(Swatch(OTHERS, f"over {len(_TORI)}"))
+    regimes, others = chart.by_name(shown, "regime", REGIMES)
+    places = np.where(dimension > 0, np.minimum(dimension - 1, len(_TORI)), len(swatches) + regimes)
+    return chart.Classified(places, swatches + others)
 
 
 def spectrum_chart(shown: chart.Shown) -> chart.Numbers:

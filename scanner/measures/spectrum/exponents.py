@@ -55,6 +55,7 @@ class Spectrum(NamedTuple):
     kaplan_yorke: Array
     hyperchaos: Array
     spectrum_resolved: Array
+    torus_dimension: Array
 
 
 @dataclass(frozen=True)
@@ -297,7 +298,8 @@ def described(
         otherwise=Chaos.CHAOTIC,
     )
     resolved = jnp.where(jnp.isnan(spectrum[0]), 0, resolved)
-    return Spectrum(spectrum, dimension, chaos.astype(jnp.int8), resolved.astype(jnp.int16))
+    zeros = is_zero.sum(axis=0, dtype=jnp.int32).astype(jnp.int16)
+    return Spectrum(spectrum, dimension, chaos.astype(jnp.int8), resolved.astype(jnp.int16), zeros)
 
 
 def kaplan_yorke(spectrum: Array) -> Array:

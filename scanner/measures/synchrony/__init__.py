@@ -47,6 +47,7 @@ class Synchrony(IntEnum):
 
 class SynchronyMeasure(Measure):
     name = "synchrony"
+    title = "Synchrony"
     needs = ("orbit",)
     summaries = (Summary("synchrony", "synchrony"),)
 

@@ -29,6 +29,7 @@ from scanner.backend.compiler.flow.equations import Equations, Parts, Terms
 from scanner.backend.compiler.flow.guards import GuardWatch
 from scanner.backend.compiler.flow.integration import Ending, Method, Task, integrate
 from scanner.backend.compiler.flow.modes import HeldEquations, Mode
+from scanner.backend.compiler.flow.ranges import Extent, Peaks
 from scanner.backend.compiler.flow.segment import where
 from scanner.backend.compiler.flow.transition import Transition, first_mode
 from scanner.backend.compiler.graph_program import GraphProgram
@@ -50,10 +51,17 @@ class Survey(NamedTuple):
     trials: Array
     stiff_trials: Array  # of those, the ones that stability kept short
     integral: Array  # of each variable over the time
-    low: Array
-    high: Array
+    extent: Extent
     counts: Any  # of each event
     is_stuck: Array  # it has stood still on a switching surface
+
+    @property
+    def low(self) -> Array:
+        return self.extent.low
+
+    @property
+    def high(self) -> Array:
+        return self.extent.high
 
 
 class Places(NamedTuple):
@@ -84,7 +92,7 @@ class FlowProgram(Program):
         has_stops = parts.switches.are_any or flow.events or flow.prelude or flow.chooses_section
         self.flow = flow._replace(is_switched=bool(has_stops))
         self._parts, self._places, self._is_exact = parts, places, is_exact
-        self.sites = parts.variables.sites
+        self.sites, self.observed = parts.variables.sites, len(parts.programs.observed.outputs)
         self.can_turn_implicit = flow.method == "auto" and size <= limits.AUTO_IMPLICIT
         self.can_slide = self.flow.is_switched and bool(parts.switches.can_slide.any())
         self.operations = _TYPICAL_STEPS * runge_kutta.STAGES * (parts.work + 12 * size)
@@ -210,16 +218,18 @@ class FlowProgram(Program):
             ending.found.tangent, 0 * ending.time
         )
 
-    def survey(self, equations: Equations, state: Array, trials: Array) -> Survey:
-        ending = self._integrate(equations, state, Augmentation(surveys=True), trials)
-        circles, low, high = self._parts.circles, ending.low, ending.high
+    def survey(
+        self, equations: Equations, state: Array, trials: Array, peaks: Peaks | None = None
+    ) -> Survey:
+        ending = self._integrate(equations, state, Augmentation(surveys=True, peaks=peaks), trials)
+        circles, (low, high, peaks) = self._parts.circles, ending.extent
         is_round = (circles > 0) & ((low < 0) | (high > circles))
         low, high = jnp.where(is_round, 0, low), jnp.where(is_round, circles, high)
         counts = ending.counts if self.flow.events else None
         is_still = high - low <= self.noise * jnp.maximum(jnp.abs(high), equations.terms.reach)
-        is_stuck = ending.has_slid & is_still[: len(high) - self.flow.has_phase].all()
+        is_stuck = ending.has_slid & is_still[: self.flow.own_rows(len(high))].all()
         effort = (ending.time, ending.trials, ending.stiff_trials)
-        found = (*effort, ending.found.integral, low, high, counts)
+        found = (*effort, ending.found.integral, Extent(low, high, peaks), counts)
         return Survey(self._image(state, ending), *found, is_stuck)
 
     def volume(self, equations: Equations, state: Array) -> tuple[Array, Array]:
@@ -230,6 +240,9 @@ class FlowProgram(Program):
         augmentation = Augmentation(equations.probe(state[:-1]), has_volume=True)
         ending = self._integrate(equations, state, augmentation)
         return self._image(state, ending), ending.found.volume[0]
+
+    def observe(self, equations: Equations, point: Array) -> Array:
+        return equations.evaluate(self._parts.programs.observed, point, jnp.zeros_like(point[0]))
 
     def divergence(self, equations: Equations, point: Array) -> Array:
         return equations.divergence(point, jnp.zeros_like(point[0]))

@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from scanner.backend.compiler.flow.equations import Equations
+from scanner.backend.compiler.flow.ranges import Peaks
 
 
 class Augmentation(NamedTuple):
     tangent: Array | None = None
     surveys: bool = False  # each variable's integral and range
+    peaks: Peaks | None = None  # that a survey goes on counting
     has_volume: bool = False  # the integral of the divergence
     is_differentiated: bool = False  # the tangent only steers steps that JAX will differentiate
     is_transverse: bool = False  # the tangent is kept across the orbit

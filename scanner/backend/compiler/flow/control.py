@@ -72,7 +72,8 @@ class StepControl:
         self._reach, self._limits = terms.reach, jnp.finfo(start.dtype)
         self._per_size = 1 / greater(jnp.abs(start), self._reach)
         # From the time in which the rates change. It is bold, since each sampling starts afresh.
-        speed, bend = (jnp.abs(x * self._per_size).max() for x in (rates, accelerations))
+        own = slice(len(start) - self._flow.integrals)
+        speed, bend = (jnp.abs(x * self._per_size)[own].max() for x in (rates, accelerations))
         span = speed / greater(bend, speed * speed)
         span = jnp.where((span > 0) & (span < jnp.inf), span, 1)
         step = span * (5 * self._flow.tolerance ** (1 / solver.order))
@@ -107,8 +108,12 @@ class StepControl:
         tiny = self._limits.tiny * max(2.0**40, 1 / tolerance)  # its error's reciprocal is finite
         is_population = np.isin(range(len(old)), self._populations)
         sizes = greater(jnp.abs(old), jnp.abs(new))
-        if (circles == 0).sum() > 1:
-            sizes = lesser(_SMALL_SLACK * sizes, jnp.where(circles > 0, 0, sizes).max())
+        is_integral = self._flow.is_integral(len(old))
+        if (is_line := (circles == 0) & ~is_integral).sum() > 1:
+            held = lesser(_SMALL_SLACK * sizes, jnp.where(is_line, sizes, 0).max())
+            sizes = jnp.where(is_integral, sizes, held) if is_integral.any() else held
+        if is_integral.any():  # each starts from 0, and may add up nothing but rounding
+            least_size = jnp.where(is_integral, LEAST_SIZE, least_size)
         sizes += jnp.where(is_population, 0, least_size * self._reach) + tiny
         per_unit = (1 / tolerance) / jnp.where(circles > 0, circles / 4, sizes)
         if not len(old_tangent):

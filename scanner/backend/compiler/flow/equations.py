@@ -39,6 +39,7 @@ class Programs(NamedTuple):
     pulse: GraphProgram
     levels: GraphProgram  # of the events, and last of the crossing
     held: GraphProgram  # the rates, and then the levels that are watched along with its switches
+    observed: GraphProgram  # see `model/observing.py`
     events: tuple[GraphProgram, ...]  # the state after each
 
 

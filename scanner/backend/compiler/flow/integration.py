@@ -18,6 +18,7 @@ from scanner.backend.compiler.flow.control import LEAST_SIZE, StepControl, great
 from scanner.backend.compiler.flow.equations import Equations
 from scanner.backend.compiler.flow.guards import GuardWatch
 from scanner.backend.compiler.flow.modes import HeldEquations, Mode
+from scanner.backend.compiler.flow.ranges import Extent
 from scanner.backend.compiler.flow.segment import (
     Limits,
     NoWatch,
@@ -60,8 +61,7 @@ class Ending(NamedTuple):
     found: Integrands
     time: Array
     time_tangent: Array
-    low: Any
-    high: Any
+    extent: Any
     counts: Any  # of each event
     trials: Array
     stiff_trials: Array
@@ -98,10 +98,19 @@ class _Integration:
         return StepControl(equations, self._layout, self._method.solver, motion)
 
     def _first_place(self, time: Array) -> Place:
-        bound = self._task.start if self._task.augmentation.surveys else None
-        return Place(
-            self._layout.first(self._task.start), time, bound, bound, self._zero, self._zero
-        )
+        start, augmentation, extent = self._task.start, self._task.augmentation, None
+        if augmentation.surveys:
+            bounds = (self._ranged(start, jnp.full_like(start, x)) for x in (jnp.inf, -jnp.inf))
+            extent = Extent(*bounds, augmentation.peaks)
+        return Place(self._layout.first(start), time, extent, self._zero, self._zero)
+
+    def _ranged(self, state: Array, rates: Array | float = jnp.nan) -> Array:
+        """Returns what an `Extent` is of."""
+        is_integral = self._flow.is_integral(len(state))
+        return jnp.where(is_integral, rates, state) if is_integral.any() else state
+
+    def _reaching(self, place: Place, state: Array, rates: Array | float = jnp.nan) -> Place:
+        return place._replace(extent=place.extent.including(self._ranged(state, rates)))
 
     def _outcome(self, status: Array, has_arrived: Array) -> Array:
         ended = jnp.where(status == Status.UNDEFINED.value, Outcome.UNDEFINED, Outcome.OUT_OF_STEPS)
@@ -112,6 +121,7 @@ class _Integration:
         arrival, image = lax.stop_gradient(ends)
         moved = greater(jnp.abs(arrival - self._task.start), jnp.abs(image - self._task.start))
         moved = greater(moved, time * jnp.abs(rates))
+        moved = self._ranged(moved, 0.0)
         return (moved <= _CHATTER * greater(jnp.abs(image), self._equations.terms.reach)).all()
 
 
@@ -140,12 +150,12 @@ class _Smooth(_Integration):
             state, tangent, now = lax.stop_gradient((found.state, found.tangent, place.time))
             pushed = jax.jvp(lambda x: sample(equations.frozen, x, now), (state,), (tangent,))[1]
             new, time_tangent = new._replace(tangent=pushed[1]), pushed[2] - place.shift
-        low, high = place.low, place.high
         if task.augmentation.surveys:
             ends = (equations.parts.wrapped(x) for x in (arrival, found.state))
             new = new._replace(integral=found.integral + (time - place.time) * sum(ends) / 2)
             reached = jnp.where(has_arrived, arrival, found.state)
-            low, high = jnp.minimum(low, reached), jnp.maximum(high, reached)
+            rates = equations.rates(reached, time) if flow.integrals else jnp.nan
+            place = self._reaching(place, reached, rates)
         if task.augmentation.has_volume:
             last_way = (time - place.time) * equations.divergence(arrival, time)
             new = new._replace(volume=found.volume + last_way + self._pulse_volume(arrival, time))
@@ -156,7 +166,7 @@ class _Smooth(_Integration):
             )
             outcome = jnp.where(has_arrived & has_piled_up, Outcome.CHATTER.value, outcome)
         new, time = where(outcome == Outcome.GOING.value, (new, time), (found, place.time))
-        surveyed = (low, high, None, last.pace.trials, last.pace.stiff_trials, zero > 0)
+        surveyed = (place.extent, None, last.pace.trials, last.pace.stiff_trials, zero > 0)
         return Ending(outcome, new, time, time_tangent, *surveyed, place.growth)
 
     def _pulse_volume(self, arrival: Array, time: Array) -> Array | float:
@@ -224,7 +234,7 @@ class _Switched(_Integration):
         outcome = jnp.where(last.is_chatter > 0, Outcome.CHATTER.value, outcome)
         found, counts = self._layout.split(place.values), last.counts[:-1]
         trials = (last.pace.trials, last.pace.stiff_trials)
-        surveyed = (place.low, place.high, counts, *trials, last.has_slid > 0)
+        surveyed = (place.extent, counts, *trials, last.has_slid > 0)
         time_tangent = last.time_tangent - place.shift if flow.has_section else zero
         return Ending(outcome, found, place.time, time_tangent, *surveyed, place.growth)
 
@@ -238,23 +248,25 @@ class _Switched(_Integration):
             equations, self._layout, self._method.solver, control, watch, self._limits
         )
         last = segment.run(old.place, pace, old.status == Status.STEPPING.value)
-        ended = old._replace(status=last.status, place=last.place, pace=last.pace)
         if self._task.augmentation.surveys:
-            ended = ended._replace(place=_reaching(last.place, self._state_at(last.place)))
+            state, rates = (self._layout.split(x).state for x in (last.place.values, last.rates))
+            # A mode that lasts no time gives a condition no value.
+            rates = jnp.where(last.place.time > old.place.time, rates, jnp.nan)
+            is_short = last.status == Status.DUE.value  # the transition has the true end
+            state = jnp.where(is_short, jnp.nan, state)
+            last = last._replace(place=self._reaching(last.place, state, rates))
+        ended = old._replace(status=last.status, place=last.place, pace=last.pace)
         is_due = last.status == Status.DUE.value
         if self._task.until is not None:
             is_due &= last.place.time < self._task.until
         return where(is_due, self._beyond(old, equations, last), ended)
-
-    def _state_at(self, place: Place) -> Array:
-        return self._layout.split(place.values).state
 
     def _beyond(self, old: _Switching, equations: HeldEquations, last: Progress) -> _Switching:
         flow, found, time = self._flow, self._layout.split(last.place.values), last.place.time
         now = lax.stop_gradient(time)
         may_sample = ~self._task.is_sample | (now > _TOO_SOON * self._step_control.first_step)
         if flow.is_implicit:  # its first step can be as short as the flicker of a fast rate
-            way = now * jnp.abs(self._layout.split(last.rates).state)
+            way = now * jnp.abs(self._ranged(self._layout.split(last.rates).state, 0.0))
             has_moved = (
                 way > _FLICKER * greater(jnp.abs(found.state), equations.terms.reach)
             ).any()
@@ -271,7 +283,7 @@ class _Switched(_Integration):
             values=new.joined(), time=jnp.where(passed.is_sample, time + passed.delay, time)
         )
         if self._task.augmentation.surveys:
-            place = _reaching(_reaching(place, passed.arrival), passed.image)
+            place = self._reaching(self._reaching(place, passed.arrival), passed.image)
         trials, span = last.pace.trials + jnp.where(now < 0, 1 / 64, 1), last.memory.resolution.span
         is_chatter = (passed.fired & (now - old.fired_at < flow.tolerance**0.5 * span)).any()
         if flow.has_pulse or flow.events:
@@ -320,7 +332,3 @@ class _Switched(_Integration):
             growth = jnp.where(is_counted, 0, growth)
             volume += jnp.where(passed.mode.is_sliding & ~mode.is_sliding, COLLAPSE, growth)
         return Integrands(kept(passed)[0], tangent, integral, volume), time_tangent
-
-
-def _reaching(place: Place, state: Array) -> Place:
-    return place._replace(low=lesser(state, place.low), high=greater(state, place.high))

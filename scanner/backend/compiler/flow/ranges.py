@@ -1,7 +1,8 @@
-"""A variable's least and greatest value within a step of the integrator, and its mean on a
-circle."""
+"""A variable's least and greatest value within a step of the integrator, its peaks, and its mean on
+a circle."""
 
-from typing import NamedTuple
+from functools import reduce
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,8 +17,45 @@ class Motion(NamedTuple):
     accelerations: Array
 
 
-def turning_point(first: Motion, last: Motion, step: Array) -> Array:
-    """Each variable's value where its rate changes sign, or else at the first end.
+class Peaks(NamedTuple):
+    """Counts the maxima of a series. It must rise and fall by `least` for one to count."""
+
+    weights: Array  # they pick the series from a vector of values
+    least: Array
+    way: Array  # 1 while it rises, and -1 while it falls
+    furthest: Array  # that it has come on that way
+    count: Array
+
+    def including(self, values: Array) -> "Peaks":
+        value = jnp.where(self.weights > 0, values, 0).sum(axis=0)
+        gain = self.way * (value - self.furthest)
+        turns = gain < -self.least
+        return self._replace(
+            way=jnp.where(turns, -self.way, self.way),
+            furthest=jnp.where(turns | (gain > 0), value, self.furthest),
+            count=self.count + (turns & (self.way > 0)),
+        )
+
+
+class Extent(NamedTuple):
+    """Of each variable so far. For an integral, it is that of its rate."""
+
+    low: Array
+    high: Array
+    peaks: Peaks | None
+
+    def including(self, values: Array) -> Self:
+        """Takes the next values in the order of time. It ignores NaN."""
+        return type(self)(
+            jnp.where(values < self.low, values, self.low),
+            jnp.where(values > self.high, values, self.high),
+            self.peaks and self.peaks.including(values),
+        )
+
+
+def turning_point(first: Motion, last: Motion, step: Array, *, of_rates: bool = False) -> Array:
+    """Each variable's value where its rate changes sign, or else at the first end; or the same for
+    its rate.
 
     It is read off the polynomial of degree 5 that has the same motion at both ends. Its error is
     h^6/46080 of a swing, for a step of h radians: about a millionth.
@@ -29,17 +67,27 @@ def turning_point(first: Motion, last: Motion, step: Array) -> Array:
     third = 10 * gap - 4 * slope_gap + bend_gap
     fourth = -15 * gap + 7 * slope_gap - 2 * bend_gap
     fifth = 6 * gap - 3 * slope_gap + bend_gap
-    share = early / (early - late)
+    terms = [early, bent, third, fourth, fifth]  # of the powers from 1
+    if of_rates:
+        return first.rates + _rise_to_turn(_derived(terms)[1:], 2 * bent_late) / step
+    return first.state + _rise_to_turn(terms, late)
+
+
+def _derived(terms: list[Array]) -> list[Array]:
+    return [power * term for power, term in enumerate(terms, 1)]
+
+
+def _rise_to_turn(terms: list[Array], late: Array) -> Array:
+    """Is for a polynomial that starts from 0, and has the slope `late` at 1."""
+
+    def at(terms: list[Array], share: Array) -> Array:
+        return reduce(lambda higher, term: term + share * higher, reversed(terms))
+
+    slopes, share = _derived(terms), terms[0] / (terms[0] - late)
     for _ in range(2):
-        slope = early + share * (
-            2 * bent + share * (3 * third + share * (4 * fourth + 5 * share * fifth))
-        )
-        share -= slope / (
-            2 * bent + share * (6 * third + share * (12 * fourth + 20 * share * fifth))
-        )
-    rise = share * (early + share * (bent + share * (third + share * (fourth + share * fifth))))
-    turns = ((early < 0) != (late < 0)) & (share > 0) & (share < 1)
-    return first.state + jnp.where(turns, rise, 0)
+        share -= at(slopes, share) / at(_derived(slopes[1:]), share)
+    turns = ((terms[0] < 0) != (late < 0)) & (share > 0) & (share < 1)
+    return jnp.where(turns, share * at(terms, share), 0)
 
 
 def whole_turns(first: Motion, last: Motion, step: Array, circles: Values) -> Array:

@@ -70,8 +70,7 @@ class NoWatch:
 class Place(NamedTuple):
     values: Array  # the state, and then the augmentation
     time: Array
-    low: Any  # of each variable so far, in a survey
-    high: Any
+    extent: Any  # in a survey
     shift: Array  # in time, that has been taken out of the tangent
     growth: Array  # the logarithm of the factor that has been taken out of it
 
@@ -232,8 +231,11 @@ class Segment(NamedTuple):
         if circles.any():
             wrapping = step * ranges.whole_turns(first, last, step, circles)
             parts = parts._replace(integral=parts.integral - wrapping)
-        low, high = (
-            f(f(turn, first.state), x) for f, x in ((lesser, place.low), (greater, place.high))
+        here = first.state
+        if (is_integral := self.equations.flow.is_integral(len(state))).any():
+            rate = ranges.turning_point(first, last, step, of_rates=True)
+            here, turn = where(is_integral, (self._state_in(old.rates), rate), (here, turn))
+        place = place._replace(
+            values=parts.joined(), extent=place.extent.including(here).including(turn)
         )
-        place = place._replace(values=parts.joined(), low=low, high=high)
         return new._replace(place=place, accelerations=last.accelerations)

@@ -268,7 +268,5 @@ class Transition:
     def _wraps_of_angles(self) -> np.ndarray:
         """Flags the switches that wrap a variable, but for the phase of the forcing."""
         flow, rows = self._flow, self._switches.wrapped_rows
-        angles = [
-            i for i, row in enumerate(rows) if row < len(self._frozen.circles) - flow.has_phase
-        ]
+        angles = [i for i, row in enumerate(rows) if row < flow.own_rows(len(self._frozen.circles))]
         return np.isin(range(self._switches.count), angles)
