@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from scanner.backend.blocks import BlockMap, first_of, where
+from scanner.backend.blocks import BlockMap, first_of, repeat
 from scanner.backend.compiler.elementary import log
 from scanner.backend.device import Column
 from scanner.backend.engine import DONE, Engine
@@ -19,7 +19,7 @@ from scanner.measures.orbit.settings import Regime
 
 _FREQUENCIES = 31  # of the 0-1 test; an odd number has a median
 _MOST_LAGS = 400
-_GROUP = 4  # lags, or bins, whose sums share one pass over the series
+_BLOCK, _BINS = 3, 8  # rows of a block of sums, and bins, that fit in registers for one pass
 _MOST_COMPARED = 2048  # values for the sample entropy, whose cost grows with their square
 _FLAT = 64  # times the noise of a step: a series that varies less is constant
 _ON_CYCLE, _ELSEWHERE = 1, 2  # the stages
@@ -48,7 +48,9 @@ def examine(
     effort = (length // 16 if "sample_entropy" in tests else 8) // engine.program.kind.effort
     for stage in (_ON_CYCLE, _ELSEWHERE):
         options: Table = {"tests": tests, "length": length, "order": order}
-        batch.run(stage, apply_tests, stage == _ON_CYCLE, steps=length * (1 + effort), **options)
+        batch.run(
+            stage, apply_tests, steps=length * (1 + effort), **options, is_cycle=stage == _ON_CYCLE
+        )
     return engine.fetch((batch.record.values, batch.record.is_flat))
 
 
@@ -65,26 +67,22 @@ def begin_tests(
 def apply_tests(
     step: BlockMap,
     record: _Record,
-    is_cycle: Array,
     *,
+    is_cycle: bool,
     tests: tuple[str, ...],
     length: int,
     order: int,
 ) -> _Record:
-    """A cycle starts each lap from its own point again, so that equal values are equal."""
-    period = record.period.astype(step.dtype)
-
-    def take_step(so_far: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        (state, (value,)), phase = step.observing(so_far[0]), so_far[1]
-        return where(phase == period, (record.point, 1), (state, phase + 1)), value
-
-    (last, _), series = lax.scan(take_step, (record.point, jnp.ones_like(period)), length=length)
+    if is_cycle:
+        last, series = record.point, _repeated_lap(step, record.point, record.period, length)
+    else:
+        last, series = _series(step, record.point, length)
     mean = _total(series) * (1 / length)
     deviation = jnp.sqrt(_total((series - mean) ** 2) * (1 / length))
     is_flat = deviation <= _FLAT * step.noise * jnp.abs(mean)
     scaled = (series - mean) * jnp.where(is_flat, 0, 1 / deviation)
     methods: dict[str, Callable[[], Array]] = {
-        "zero_one": lambda: zero_one(scaled, ~is_cycle),
+        "zero_one": lambda: 0 * mean if is_cycle else zero_one(scaled),
         "permutation_entropy": lambda: permutation_entropy(series, order),
         "spectral_entropy": lambda: spectral_entropy(scaled),
         "sample_entropy": lambda: sample_entropy(series[:_MOST_COMPARED]),
@@ -96,6 +94,32 @@ def apply_tests(
         values=jnp.where(is_sound, values, jnp.nan),
         is_flat=is_flat,
     )
+
+
+def _series(step: BlockMap, point: Array, length: int) -> tuple[Array, Array]:
+    """Returns the last state, and the series."""
+
+    def take_step(state: Array, _: None) -> tuple[Array, Array]:
+        state, (value,) = step.observing(state)
+        return state, value
+
+    return lax.scan(take_step, point, length=length)
+
+
+def _repeated_lap(step: BlockMap, point: Array, period: Array, length: int) -> Array:
+    """Takes far fewer steps, and keeps the values that should be equal so."""
+    lap = jnp.minimum(period.astype(jnp.int32), length)
+
+    def take_step(index: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        state, (value,) = step.observing(so_far[0])
+        return state, lax.dynamic_update_index_in_dim(so_far[1], value, index, 0)
+
+    def recall(place: Array, _: None) -> tuple[Array, Array]:
+        (value,) = jnp.take_along_axis(values, place[None], axis=0, mode="promise_in_bounds")
+        return jnp.where(place + 1 < lap, place + 1, 0), value
+
+    values = repeat(lap.max(), take_step, (point, jnp.zeros((length, lap.size), step.dtype)))[1]
+    return lax.scan(recall, 0 * lap, length=length)[1]
 
 
 def _total(values: Array) -> Array:
@@ -110,7 +134,7 @@ def _entropy(weights: Array, count: int) -> Array:
     return jnp.clip(terms.sum(axis=0) * (-1 / math.log(count)), 0, 1) + 0.0
 
 
-def zero_one(series: Array, is_wanted: Array) -> Array:
+def zero_one(series: Array) -> Array:
     """Returns the median K of the correlation method (Gottwald and Melbourne 2009,
     doi:10.1137/080718851), for a series with mean 0. A confirmed cycle is given the limit, 0.
 
@@ -120,62 +144,53 @@ def zero_one(series: Array, is_wanted: Array) -> Array:
     correlation with n, up to a tenth of the length. A stretch may run off an end of the series.
     """
     length = len(series)
-    lags = min(length // 10, _MOST_LAGS) // _GROUP * _GROUP
-    covariances = _covariances(series, lags, is_wanted)
+    lags = min(length // 10, _MOST_LAGS) // _BLOCK * _BLOCK
+    covariances = _covariances(series, lags)
     turns = np.pi * (0.2 + 0.6 * (np.arange(1, _FREQUENCIES + 1) * 0.6180339887498949 % 1))
     steps = np.arange(1, lags + 1)
-    waves = np.cos(np.outer(steps - 1, turns)) * np.where(steps > 1, 2, 1)[:, None]
+    waves = np.cos(np.outer(turns, steps - 1)) * np.where(steps > 1, 2, 1)
     centred = (steps - steps.mean()) / np.linalg.norm(steps - steps.mean())
     waves, centred, per_stretch = (
         jnp.asarray(x, series.dtype) for x in (waves, centred, 1 / (length + steps - 1))
     )
 
-    def add_lag(lag: Array, so_far: tuple[Array, ...]) -> tuple[Array, ...]:
-        def at(x: Array) -> Array:
-            return lax.dynamic_index_in_dim(x, lag, keepdims=False)
+    def add_lag(so_far: tuple[Array, ...], given: tuple[Array, ...]) -> tuple[tuple, None]:
+        wave, covariance, share, weight = given
+        slope = so_far[0] + wave * covariance
+        value = (square := so_far[1] + slope) * share
+        sums = (so_far[2] + value, so_far[3] + value**2, so_far[4] + value * weight)
+        return (slope, square, *sums), None
 
-        slope = so_far[0] + at(waves)[:, None] * at(covariances)
-        square = so_far[1] + slope
-        value = square * at(per_stretch)
-        return (
-            slope,
-            square,
-            so_far[2] + value,
-            so_far[3] + value**2,
-            so_far[4] + value * at(centred),
-        )
+    def correlation(own: Array) -> Array:
+        given, zeros = (own, covariances, per_stretch, centred), (jnp.zeros_like(series[0]),) * 5
+        _, _, total, squares, product = lax.scan(add_lag, zeros, given)[0]
+        spread = squares - total * total * (1 / lags)
+        return jnp.where(spread > 0, product / jnp.sqrt(spread), 0)
 
-    zeros = jnp.zeros((_FREQUENCIES, series.shape[-1]), series.dtype)
-    count = jnp.where(is_wanted, lags, 0).astype(jnp.int32)
-    _, _, total, squares, product = lax.fori_loop(jnp.int32(0), count, add_lag, (zeros,) * 5)
-    spread = squares - total * total * (1 / lags)
-    each = jnp.where(spread > 0, product / jnp.sqrt(spread), 0)
+    each = lax.map(correlation, waves)
     below = (each[:, None] > each).sum(axis=1, dtype=jnp.int32)
     return jnp.clip(jnp.where(below <= _FREQUENCIES // 2, each, -1).max(axis=0), -1, 1)
 
 
-def _covariances(series: Array, lags: int, is_wanted: Array) -> Array:
+def _covariances(series: Array, lags: int) -> Array:
     """Returns the sums of x[t] x[t + l], for each lag l. They are the diagonals of small blocks of
     products, in which each value that is read serves several lags."""
-    length, cells = series.shape
-    padded = jnp.concatenate([series, jnp.zeros((lags, cells), series.dtype)])
-
-    def add_block(index: Array, blocks: Array) -> Array:
-        later = lax.dynamic_slice_in_dim(
-            padded, _GROUP * index, length, allow_negative_indices=False
-        )
-        pair = (x.reshape(-1, _GROUP, cells) for x in (padded[:length], later))
-        block = jnp.einsum("tic,tjc->cij", *pair).transpose(1, 2, 0)
-        return lax.dynamic_update_index_in_dim(blocks, block, index, 0)
-
-    count = lags // _GROUP + 1
-    none = jnp.zeros((count, _GROUP, _GROUP, cells), series.dtype)
-    blocks = lax.fori_loop(
-        jnp.int32(0), jnp.where(is_wanted, count, 0).astype(jnp.int32), add_block, none
+    length, cells = -(-len(series) // _BLOCK) * _BLOCK, series.shape[-1]
+    padded = jnp.concatenate(
+        [series, jnp.zeros((length - len(series) + lags, cells), series.dtype)]
     )
-    row, lag = np.ogrid[:_GROUP, :lags]
-    block, column = np.divmod(row + lag, _GROUP)
-    return blocks.reshape(-1, cells)[(block * _GROUP + row) * _GROUP + column].sum(axis=0)
+
+    def block_at(index: Array) -> Array:
+        later = lax.dynamic_slice_in_dim(
+            padded, _BLOCK * index, length, allow_negative_indices=False
+        )
+        pair = (x.reshape(-1, _BLOCK, cells) for x in (padded[:length], later))
+        return jnp.einsum("tic,tjc->cij", *pair).transpose(1, 2, 0)
+
+    blocks = lax.map(block_at, jnp.arange(lags // _BLOCK + 1, dtype=jnp.int32))
+    row, lag = np.ogrid[:_BLOCK, :lags]
+    block, column = np.divmod(row + lag, _BLOCK)
+    return blocks.reshape(-1, cells)[(block * _BLOCK + row) * _BLOCK + column].sum(axis=0)
 
 
 def permutation_entropy(series: Array, order: int) -> Array:
@@ -187,14 +202,17 @@ def permutation_entropy(series: Array, order: int) -> Array:
         jnp.where(later < earlier, math.factorial(order - 1 - place), 0).astype(series.dtype)
         for place, earlier in enumerate(each)
         for later in each[place + 1 :]
-    )
+    ).astype(jnp.int32)  # type: ignore[union-attr]
 
     def tally(first: Array) -> Array:
-        bins = first + jnp.arange(_GROUP, dtype=series.dtype)[:, None]
-        return jnp.where(codes[:, None] == bins, 1, jnp.zeros_like(bins)).sum(axis=0)  # type: ignore[index]
+        bins = first + jnp.arange(_BINS, dtype=jnp.int32)[:, None]
+        return jnp.maximum(codes[:, None], bins).sum(axis=0, dtype=jnp.int32)
 
-    counts = lax.map(tally, jnp.arange(0, patterns, _GROUP, dtype=series.dtype))
-    return _entropy(counts.reshape(-1, series.shape[-1]), patterns)
+    # From one bin to the next, that sum gains the number of codes up to the first.
+    sums = lax.map(tally, jnp.arange(0, patterns, _BINS, dtype=jnp.int32))
+    up_to = jnp.diff(sums.reshape(-1, series.shape[-1])[:patterns], axis=0)
+    counts = jnp.diff(up_to, axis=0, prepend=0, append=count)
+    return _entropy(counts.astype(series.dtype), patterns)
 
 
 def spectral_entropy(series: Array) -> Array:
