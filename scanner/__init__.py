@@ -14,7 +14,9 @@ from scanner.common.errors import InputError, ScannerError
 from scanner.version import __version__
 
 if TYPE_CHECKING:
+    from scanner.analysis.basin_entropy import basin_entropy as basin_entropy
     from scanner.analysis.bifurcation import bifurcations as bifurcations
+    from scanner.analysis.formulas import best as best
     from scanner.analysis.listings import attractors as attractors
     from scanner.analysis.listings import tongues as tongues
     from scanner.apps.bench import bench as bench
@@ -36,7 +38,9 @@ _HOMES = {
     "Model": "model.model",
     "Result": "store.result",
     "attractors": "analysis.listings",
+    "basin_entropy": "analysis.basin_entropy",
     "bench": "apps.bench",
+    "best": "analysis.formulas",
     "bifurcations": "analysis.bifurcation",
     "diagram": "apps.diagram",
     "explore": "apps.explorer",

@@ -37,6 +37,8 @@ _SAMPLE: Table = {
     "axes": {"x": [1, 2]},
     "equilibrium": {"ogy": "dose"},
     "paradox": {"of": "x", "dose": "dose"},
+    "quantities": {"NAME": "y"},
+    "itinerary": {"of": "y > 0"},
 }
 _KINDS = {"": "x = dose y; y = x", "Flows only: ": "dx/dt = dose y; dy/dt = x"}
 

@@ -1,7 +1,9 @@
 """The `diagram` function."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
+
+from matplotlib.axes import Axes
 
 from scanner.analysis.bifurcation import along_ranges, if_any
 from scanner.analysis.bifurcation.request import Cycling
@@ -10,6 +12,7 @@ from scanner.common.errors import InputError
 from scanner.common.files import PathLike, check_data, prepare_output, write_csv
 from scanner.common.tables import Table
 from scanner.graphics.saving import check_picture
+from scanner.graphics.style import Size, Style, check_looks
 from scanner.job.reading import JobSource, read_job
 from scanner.run.scan import scan
 from scanner.store.result import Result
@@ -28,6 +31,12 @@ def diagram(
     device: str = "auto",
     backend: str = "auto",
     overwrite: bool = False,
+    intervals: bool = False,
+    mean: bool = True,
+    ax: Axes | Sequence[Axes] | None = None,
+    style: Style = None,
+    size: Size = None,
+    math: bool = False,
     **tables: Any,
 ) -> Result:
     """Draw the bifurcation diagram of a job with one axis.
@@ -49,13 +58,22 @@ def diagram(
         device: "auto", "cpu" or "gpu".
         backend: "auto", "native", "opencl" or "xla".
         overwrite: Allow replacing a .h5 file that holds something else.
+        intervals: Draw the times between a flow's samples, and not its variables.
+        mean: Whether to draw the line of the mean.
+        ax: An Axes for the first panel alone, or one for each panel.
+        style: A Matplotlib style, as for `plot`.
+        size: The width in inches, or the width and the height.
+        math: Whether to typeset what stands between dollar signs in the title.
         **tables: Any key of a job file, merged over the job's own.
 
     Returns:
         The `Result`, with each variable's points as the field `trajectory_NAME`.
     """
     check_picture(output, dpi)
-    given = read_job(job, tables)
+    check_looks(style, size, title, math=math)
+    given, is_drawn = read_job(job, tables), output is not None or ax is not None
+    if intervals and not given.model.flow:
+        raise InputError("only a flow has intervals between its samples. Leave that option out.")
     ranges = [axis for axis in given.axes if len(axis) > 1]
     if len(ranges) != 1:
         hint = "Give one, as in --axis r=1:2:1000"
@@ -69,18 +87,25 @@ def diagram(
         prepare_output(output)
     cycling = Cycling(periods, unstable=unstable) if unstable or periods is not None else None
     # Before the scan, since this may be refused.
-    found = _marked(along_ranges(job, tables, cycling), bifurcations) if cycling and output else []
+    found = (
+        _marked(along_ranges(job, tables, cycling), bifurcations) if cycling and is_drawn else []
+    )
     measures = ["trajectory", *["spectrum"] * given.has("spectrum")]
     stored = data if suffix == ".h5" else None
     tables["measure"] = measures
     result = scan(job, stored, device=device, backend=backend, overwrite=overwrite, **tables)
     if data is not None and suffix == ".csv":
-        names = [ranges[0].name, "regime", "period", "lyapunov", *given.model.fielded]
-        write_csv(data, names, _rows(result, ranges[0].name, given.model.fielded))
-    if output is not None:
+        columns = tuple(dict.fromkeys([*given.model.fielded, *["interval"] * intervals]))
+        names = [ranges[0].name, "regime", "period", "lyapunov", *columns]
+        write_csv(data, names, _rows(result, ranges[0].name, columns))
+    if is_drawn:
         if cycling is None and bifurcations and not given.model.never_repeats:
             found = if_any(lambda: along_ranges(job, tables))
-        plot(result, output, field="diagram", overlay=found, all_curves=True, title=title, dpi=dpi)
+        field = "intervals" if intervals else "diagram"
+        if isinstance(ax, Axes):
+            field = f"trajectory_{'interval' if intervals else given.model.fielded[0]}"
+        looks: Table = {"title": title, "dpi": dpi, "style": style, "size": size, "math": math}
+        plot(result, output, field=field, ax=ax, overlay=found, all_curves=True, mean=mean, **looks)
     return result
 
 

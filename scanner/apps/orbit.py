@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from scanner.common import limits
 from scanner.common.errors import InputError, unknown
@@ -13,13 +15,26 @@ from scanner.common.files import PathLike, check_data, prepare_output, write_csv
 from scanner.common.tables import Table, as_integer, as_texts, canonical_name
 from scanner.common.wording import plain, symbol
 from scanner.graphics import paths, portrait, space_time
-from scanner.graphics.overlays import add_keys
+from scanner.graphics.fitting import fit
+from scanner.graphics.legends import add_keys
 from scanner.graphics.saving import check_picture, save_picture
+from scanner.graphics.style import (
+    Size,
+    Style,
+    check_looks,
+    read_size,
+    styled,
+    title_size,
+    users_text,
+)
 from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
 from scanner.measures.basins.attractors import attractor_name
 from scanner.measures.rotation import can_rotate
 from scanner.model.map import at_site, without_site
+
+if TYPE_CHECKING:
+    from scanner.apps.point import Point
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +55,9 @@ def orbit(
     title: str | None = None,
     legend: bool = True,
     dpi: int = 300,
+    style: Style = None,
+    size: Size = None,
+    math: bool = False,
     **tables: Any,
 ) -> Table:
     """Classify one orbit, and draw its phase portrait and time series.
@@ -55,19 +73,24 @@ def orbit(
         output: A .png, .pdf or .svg file to write.
         data: A .csv file for the first steps and the attractor's points.
         steps: How many of the first steps to keep, and to show in a space-time picture.
-        variables: The one or two to draw; by default the first two. One gives a cobweb, or
+        variables: The one, two or three to draw; by default the first two. One gives a cobweb, or
             the space-time picture of an array.
         nullclines: Whether to draw the curves on which a step leaves a variable unchanged.
-        ax: An Axes to draw the portrait on, without the time series.
+        ax: An Axes to draw the portrait on, without the time series. Three need a 3-D one.
         title: Shown as plain text. The default is the classification.
         legend: Whether to add the legend.
         dpi: The resolution of the written file.
+        style: A Matplotlib style, as for `plot`.
+        size: The width in inches, or the width and the height.
+        math: Whether to typeset what stands between dollar signs in the title.
         **tables: Any key of a job file, merged over the job's own.
 
     Returns:
         A dict of `parameters`, `start`, `regime`, `period`, `pieces`, `lyapunov`,
         `lyapunov_error`, `spectrum`, `spectrum_resolved`, `rotation`, `locked` ([p, q]) and
-        `equilibria`, with None where there is no value; and `series` and `attractor`, an array
+        `equilibria`, with None where there is no value; `virtual_equilibria`, the fixed points of a
+        switching map's pieces that lie outside them; `quantities`, the fields of that table; and
+        `series` and `attractor`, an array
         for each variable. A flow also has `return_time`, `cause` and `paths`. The last holds, for
         `series` and for `attractor`, the continuous path's `time` and `state`, and the places of
         the `samples` in them. Of an array, those hold its first site. `sites` then has the whole
@@ -75,8 +98,11 @@ def orbit(
     """
     check_picture(output, dpi)
     steps = as_integer(steps, "steps", 1, limits.TRAJECTORY_POINTS)
+    check_looks(style, size, title, math=math)
     resolved = _at_one_point(job, tables)
-    names = _drawn_variables(resolved, variables)
+    names = drawn_variables(resolved, variables)
+    if ax is not None and (ax.name == "3d") != (len(names) == 3):
+        raise InputError('three variables need an Axes with projection="3d", and two a flat one.')
     check_data(data, (".csv",))
     if output is not None:
         prepare_output(output)
@@ -93,32 +119,65 @@ def orbit(
     if output is None and ax is None:
         return found
 
-    described, heading = resolved.describe(), classification(found)
-    if arrays := [name for name in names if name in resolved.model.sites]:
-        if ax is None:
-            figure = space_time.new_figure(found, described, arrays)
-            ax, usual = figure.axes[0], f"{_place(resolved, found)}: {heading}"
-            figure.suptitle(usual if title is None else plain(title), fontsize="medium")
+    heading = None if title is None else users_text(title, math=math)
+    with styled(style, size):
+        if any(name in resolved.model.sites for name in names):
+            drawn = _draw_sites(ax, resolved, found, names, heading, legend=legend, size=size)
         else:
-            space_time.draw(ax, found, described, arrays[0], legend=legend)
-            ax.set_title(heading if title is None else plain(title), fontsize="medium")
-        save_picture(ax, output, dpi)
-        return found
-    if ax is None:
-        ax, series = portrait.new_figure(len(found["series"]))
-        (paths if "paths" in found else portrait).draw_series(series, found, described, names)
-        if title is None:
-            ax.figure.suptitle(_place(resolved, found), fontsize="medium")
-    if "paths" in found:
-        keys = paths.draw_portrait(ax, found, described, names)
-    else:
-        moves = point.step_field(found, names)
-        keys = portrait.draw_portrait(ax, found, described, moves, nullclines=nullclines)
-    ax.set_title(heading if title is None else plain(title), fontsize="medium")
-    if legend:
-        add_keys([ax], keys)
-    save_picture(ax, output, dpi)
+            drawn, keys = _draw_portrait(ax, point, found, names, nullclines=nullclines, size=size)
+            drawn.set_title(
+                classification(found) if heading is None else heading, size=title_size()
+            )
+            if ax is None and title is None:
+                drawn.figure.suptitle(_place(resolved, found), fontsize=title_size())
+            if legend:
+                add_keys([drawn], keys)
+        if ax is None:
+            figure = cast(Figure, drawn.figure)
+            fit(
+                figure,
+                [x for x in figure.axes if x.get_subplotspec()],
+                may_grow=read_size(size)[1] is None,
+            )
+        save_picture(drawn, output, dpi)
     return found
+
+
+def _draw_sites(
+    ax: Axes | None,
+    job: Job,
+    found: Table,
+    names: list[str],
+    title: str | None,
+    *,
+    legend: bool,
+    size: Size,
+) -> Axes:
+    arrays, heading = [name for name in names if name in job.model.sites], classification(found)
+    if ax is not None:
+        space_time.draw(ax, found, job.describe(), arrays[0], legend=legend)
+        ax.set_title(heading if title is None else title, fontsize=title_size())
+        return ax
+    figure = space_time.new_figure(found, job.describe(), arrays, size)
+    usual = f"{_place(job, found)}: {heading}"
+    figure.suptitle(usual if title is None else title, fontsize=title_size())
+    return figure.axes[0]
+
+
+def _draw_portrait(
+    ax: Axes | None, point: "Point", found: Table, names: list[str], *, nullclines: bool, size: Size
+) -> tuple[Axes, list[Line2D]]:
+    """Returns the portrait's Axes, and its keys. A new figure has the time series too."""
+    described = point.job.describe()
+    if ax is None:
+        ax, series = portrait.new_figure(len(found["series"]), size, is_solid=len(names) == 3)
+        (paths if "paths" in found else portrait).draw_series(series, found, described, names)
+    if "paths" in found:
+        return ax, paths.draw_portrait(ax, found, described, names)
+    if len(names) == 3:
+        return ax, portrait.draw_cloud(ax, found, described, names)
+    moves = point.step_field(found, names)
+    return ax, portrait.draw_portrait(ax, found, described, moves, nullclines=nullclines)
 
 
 def _step_table(found: Table) -> tuple[list[str], Iterator[list[Any]]]:
@@ -177,7 +236,7 @@ def _at_one_point(job: JobSource, tables: Table) -> Job:
     return read_job(job, tables | changed, fewest_axes=0)
 
 
-def _drawn_variables(job: Job, given: Sequence[str] | None) -> list[str]:
+def drawn_variables(job: Job, given: Sequence[str] | None) -> list[str]:
     known = job.model.drawn
     names = [
         n if n in known else canonical_name(n, "variables")
@@ -186,8 +245,10 @@ def _drawn_variables(job: Job, given: Sequence[str] | None) -> list[str]:
     for name in names:
         if name not in known:
             raise unknown("state variable", name, known)
-    if len(names) != min(len(known), 2) and not (len(names) == 1 and names[0] in job.model.sites):
-        raise InputError(f"a portrait of this map needs {min(len(known), 2)} of its variables.")
+    least = 1 if names[0] in job.model.sites else min(len(known), 2)
+    if not least <= len(names) <= 3:
+        count = f"{least} or 3" if len(known) > 2 else str(least)
+        raise InputError(f"a portrait of this model needs {count} of its variables.")
     return names
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from scanner.apps.paths import PathTracer
+from scanner.apps.virtual import virtual_equilibria
 from scanner.backend.engine import Engine
 from scanner.backend.krylov import MOST_DENSE
 from scanner.backend.pool import cpu_engine
@@ -26,9 +27,13 @@ from scanner.measures.stiffness import is_stiff
 from scanner.model.expression import as_expression
 
 _GRID = 300
+_VISITED = (
+    64  # points from the start, and on the attractor, whose pieces may have virtual equilibria
+)
 _MOST_RETURNS = 200  # of a flow, whose path is drawn
 _MOST_PATH_ROWS = 20_000  # returns times variables
 _MARGIN = 0.12
+_NEARBY = 3  # times the attractor's size: a portrait widens so far for a virtual equilibrium
 _MOST_BOUNDARIES = 4  # on which equilibria are sought with a population at 0
 _FURTHEST = 30  # that a portrait follows an escaping orbit, as a multiple of its start
 
@@ -88,6 +93,15 @@ class Point:
                 "spectrum_resolved": number("spectrum_resolved"),
                 "locked": locked if locked[1] else None,
                 "equilibria": self._equilibria() if self.job.has("equilibrium") else [],
+                "virtual_equilibria": self._virtual(
+                    np.vstack([series[:_VISITED], points.T[:_VISITED]])
+                ),
+                "quantities": {
+                    field.name: number(field.name)
+                    for each in self.job.measures
+                    for field in each.fields
+                    if each.name == "quantities"
+                },
                 "series": self._named(series.T),
                 "attractor": self._named(points),
             }
@@ -176,6 +190,29 @@ class Point:
                     distinct.append(root)
             return [self._linearised(root) for root in sorted(distinct, key=np.ndarray.tolist)]
 
+    def _virtual(self, states: Values) -> list[Table]:
+        """Leaves out those with a negative population, and those that are real on another piece."""
+        if not self.job.has("equilibrium"):
+            return []
+        found, rows = [], list(self.job.model.population_rows)
+        parameters, scale = self.fate.parameters, np.abs(states).max(initial=0)
+        for state, multipliers in virtual_equilibria(self.engine.program, parameters[:, 0], states):
+            image = later(self.engine, parameters, state[:, None], 1)[:, 0]
+            if (state[rows] >= -1e-9 * scale).all() and not np.allclose(
+                image, state, 1e-6, 1e-9 * scale
+            ):
+                grow = np.abs(multipliers) > 1
+                found.append(
+                    {
+                        "state": self._named(state.tolist()),
+                        "stability": "source" if grow.all() else "saddle" if grow.any() else "sink",
+                        "multipliers": np.column_stack(
+                            [multipliers.real, multipliers.imag]
+                        ).tolist(),
+                    }
+                )
+        return found
+
     def _linearised(self, root: Values) -> Table:
         found = self.engine.over_period.run(linearise, self.fate.parameters, (root,))
         return {
@@ -207,6 +244,9 @@ class Point:
         if length := self.engine.program.circles[row]:
             return 0, length
         values = np.append(found["attractor"][name], centre)
+        reach = _NEARBY * np.abs(np.nan_to_num(values)).max()
+        virtual = [x["state"].get(name, np.nan) for x in found["virtual_equilibria"]]
+        values = np.append(values, [x for x in virtual if abs(x) <= reach])
         if found["period"] == 1 or found["regime"] in ("divergent", "undecided"):
             series = found["series"][name]
             reach = _FURTHEST * np.abs(np.append(self.cells.start, np.nan_to_num(values))).max()

@@ -68,8 +68,23 @@ scan_options = _together(
     click.option("--tile", type=int, metavar="N", help="Cells along a tile's side."),
     click.option("--overwrite", is_flag=True, help="Replace what the output holds."),
 )
+
+
+def _size(_: click.Context, __: click.Parameter, given: str | None) -> list[str] | None:
+    return re.split("[x×,]", given) if given else None
+
+
+style_option = click.option(
+    "--style", multiple=True, metavar="NAME", help="A Matplotlib style, or a .mplstyle file."
+)
+mean_option = click.option(
+    "--mean/--no-mean", default=True, help="A diagram's line. [default: yes]"
+)
 picture_options = _together(
     click.option("--title", help="Replaces the default title; '' removes it."),
+    click.option("--math", is_flag=True, help="Typeset what is between dollar signs in the title."),
+    click.option("--size", metavar="W[xH]", callback=_size, help="In inches, such as 3.4 or 7x4."),
+    style_option,
     click.option("--dpi", type=int, default=300, show_default=True),
 )
 

@@ -13,8 +13,10 @@ from scanner.cli.options import (
     default_result,
     device_options,
     job_options,
+    mean_option,
     period_option,
     picture_options,
+    style_option,
 )
 from scanner.cli.printing import describe_orbit, print_json
 from scanner.common.tables import Table
@@ -30,6 +32,8 @@ _SERVING_THRESHOLD = 20_000  # unlike other commands, a server lives long enough
 @click.option("--bifurcations/--no-bifurcations", default=True, help="Mark them. [default: yes]")
 @click.option("--unstable", is_flag=True, help="Add the unstable branches, dashed.")
 @period_option
+@click.option("--intervals", is_flag=True, help="Draw the times between a flow's samples.")
+@mean_option
 @click.option("--overwrite", is_flag=True, help="Replace what a .h5 data file holds.")
 @device_options
 @picture_options
@@ -45,7 +49,7 @@ def diagram(job: Path | None, tables: Table, output: Path | None, **options: Any
 @click.option("-o", "--output", type=PATH, help="[default: results/NAME-orbit.png]")
 @click.option("--data", type=PATH, help="Also save the points, as .csv.")
 @click.option("--steps", type=int, default=100, show_default=True, help="First steps to keep.")
-@click.option("--variables", metavar="X,Y", help="The two to draw. [default: the first two]")
+@click.option("--variables", metavar="X,Y", help="Two or three to draw. [default: the first two]")
 @click.option("--nullclines/--no-nullclines", default=True, help="Draw them. [default: yes]")
 @click.option("--json", "as_json", is_flag=True, help="Print the classification as JSON.")
 @picture_options
@@ -81,6 +85,8 @@ def orbit(
     help="Check the printed numbers. [default: unless --figure]",
 )
 @click.option("--dpi", type=int, help="[default: 300, or 120 with --quick]")
+@click.option("--width", type=float, metavar="INCHES", help="[default: each file's own]")
+@style_option
 @device_options
 @click.option("--list", "only_list", is_flag=True, help="List the papers' figures, and build none.")
 def figures(files: tuple[Path, ...], output: Path, only_list: bool, **options: Any) -> None:

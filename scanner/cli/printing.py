@@ -135,6 +135,11 @@ def describe_orbit(found: Table) -> list[str]:
         )
         for e in found["equilibria"]
     ]
+    rows += [
+        ("Virtual", f"{listed(e['state'])}: {e['stability']}") for e in found["virtual_equilibria"]
+    ]
+    if defined := {name: x for name, x in found["quantities"].items() if x is not None}:
+        rows.append(("Quantities", listed(defined)))
     return [f"{label:<13}{text}" for label, text in rows]
 
 

@@ -1,6 +1,7 @@
-"""The commands that report: info, merge, plot, tongues, attractors and models."""
+"""The commands that report: info, merge, plot, tongues, attractors, basin-entropy and models."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import scanner
 from scanner.cli.options import (
     PATH,
     format_options,
+    mean_option,
     period_option,
     picture_options,
     result_argument,
@@ -63,7 +65,9 @@ def merge(result: Path) -> None:
     help="A .png, .pdf or .svg file. [default: a PNG beside the result]",
 )
 @click.option(
-    "--field", metavar="NAME", help="A field, tongues or diagram. [default: by the measures]"
+    "--field",
+    metavar="NAME",
+    help="A field, an expression of fields, tongues or diagram. [default: by the measures]",
 )
 @click.option("--at", multiple=True, metavar="AXIS=VALUE", help="Draw the slice nearest a value.")
 @click.option("--limits", nargs=2, type=float, metavar="LOW HIGH", help="Ends of the colour scale.")
@@ -79,6 +83,21 @@ def merge(result: Path) -> None:
 @click.option("--lines", is_flag=True, help="Draw a line for each value of the second axis.")
 @click.option("--slices", type=int, metavar="N", help="Draw N panels across the third axis.")
 @click.option("--region", metavar="CLASS", help="Draw a class, such as sink, as a solid.")
+@click.option(
+    "--contours",
+    is_flag=False,
+    flag_value="",
+    metavar="[FIELD]",
+    help="Draw contours, of the chart's field or of another.",
+)
+@click.option("--levels", metavar="V1,V2,...", help="The values of the contours.")
+@click.option("--where", metavar="CONDITION", help="Draw the cells that fail it pale.")
+@click.option(
+    "--best", metavar="[min|max]", help="Mark and print the best cell that meets --where."
+)
+@click.option("--label", metavar="TEXT", help="Replaces the field's name on the chart.")
+@click.option("--cmap", metavar="NAME", help="A Matplotlib colour map.")
+@mean_option
 @picture_options
 def plot(
     result: Path,
@@ -87,6 +106,8 @@ def plot(
     at: tuple[str, ...],
     bifurcations: bool | None,
     overlay: str | None,
+    contours: str | None,
+    levels: str | None,
     **options: Any,
 ) -> None:
     """Draw a period chart, a Lyapunov chart or any other field."""
@@ -94,9 +115,16 @@ def plot(
     opened = scanner.open_result(result)
     if output is None:
         suffix = "" if field in (None, "period") else f"-{field}"
-        output = result.with_name(f"{result.stem}{suffix}.png".replace("/", "-"))
+        output = result.with_name(result.stem + re.sub(r"[^\w.+]+", "-", suffix)[:100] + ".png")
+    options |= {"contours": contours or contours == "", "levels": levels and levels.split(",")}
     options |= {"overlay": overlay or bifurcations, "progress": True}
+    if options["best"] and not field:
+        raise InputError("--best needs the --field that is to be least or greatest.")
     scanner.plot(opened, output, field=field, at=held, **options)
+    if options["best"]:
+        found = scanner.best(opened, str(field), options["best"], where=options["where"], at=held)
+        place = ", ".join(f"{name} = {value:.8g}" for name, value in found["cell"].items())
+        click.echo(f"{field} = {found['value']:.8g} at {place}")
     click.echo(f"Wrote {output}", err=True)
 
 
@@ -141,6 +169,23 @@ def attractors(result: Path, form: str) -> None:
     for item in found:
         del item["points"]
     print_listing(found, rows, form, "No start led to an attractor.")
+
+
+@click.command("basin-entropy")
+@result_argument
+@click.option("--box", type=int, default=5, show_default=True, help="Cells along a box's side.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def basin_entropy(result: Path, box: int, as_json: bool) -> None:
+    """Give a basin scan's entropy, and the uncertainty exponent of its boundaries."""
+    found = scanner.basin_entropy(result, box)
+    if as_json:
+        click.echo(json.dumps(found, indent=2))
+        return
+    del found["uncertain"]
+    rows = [
+        (key.replace("_", " "), "none" if x is None else f"{x:.4g}") for key, x in found.items()
+    ]
+    click.echo("\n".join(aligned(rows)))
 
 
 @click.command()

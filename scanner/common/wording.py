@@ -8,7 +8,7 @@ import re
 import shlex
 import sys
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, groupby, islice
 
 from scanner.common.tables import GREEK, Table
@@ -99,11 +99,11 @@ def symbol(name: str, job: Table, *, initial: bool = False) -> str:
     return f"${base}_{{{subscript}}}$" if subscript else f"${base}$"
 
 
-def rich(text: str) -> str:
+def rich(text: str, escape: Callable[[str], str] = plain) -> str:
     """Plain text, but for names in backticks, which are set as symbols."""
     pieces = re.split(r"`(\w+\*?)`", text)
     return "".join(
-        symbol("", {"model": {"symbols": {"": piece}}}) if index % 2 else plain(piece)
+        symbol("", {"model": {"symbols": {"": piece}}}) if index % 2 else escape(piece)
         for index, piece in enumerate(pieces)
     )
 

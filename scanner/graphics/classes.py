@@ -6,21 +6,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, to_rgb
-from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
+from matplotlib.colors import Colormap, ListedColormap, to_hex, to_rgb
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from scanner.common.arrays import Values
 from scanner.common.palette import Swatch
+from scanner.graphics.fitting import MARK
 from scanner.graphics.view import View
 from scanner.measures.chart import Classes, Classified, PointSet, by_name, own_classes
 
-_LEGEND_ROWS = 20
-_ROW_HEIGHT = 1.65  # of a legend, in font sizes
 _MISSING = Swatch("#ffffff", "not computed", "", "0.15")
 _MARKERS, _MOST_KEYS = "osD^vPX", 6
 _MARKS_A_CLASS = 4
@@ -41,9 +37,23 @@ def classify(view: View, chart: Classes) -> Classified:
     return Classified(codes, [*palette, _MISSING])
 
 
-def draw_classes(ax: Axes, view: View, chart: Classes) -> dict[int, Swatch]:
+def _recoloured(palette: list[Swatch], colours: Colormap) -> list[Swatch]:
+    """A short list of colours is taken in turn. Along a continuous scale, classes lie a golden
+    section apart, which keeps a few far from each other. Greys keep their meaning."""
+
+    def colour(place: int) -> str:
+        return to_hex(colours(place % colours.N if colours.N <= 32 else (0.15 + 0.618 * place) % 1))
+
+    return [
+        swatch._replace(colour=colour(place)) if np.ptp(to_rgb(swatch.colour)) > 0.1 else swatch
+        for place, swatch in enumerate(palette)
+    ]
+
+
+def draw_classes(ax: Axes, view: View, chart: Classes, cmap: Colormap | None) -> dict[int, Swatch]:
     """Returns the classes that occur, keyed by their order in a legend."""
     codes, palette = classify(view, chart)
+    palette = _recoloured(palette, cmap) if cmap else palette
     present, classes = np.unique(codes, return_inverse=True)
     swatches = [palette[code] for code in present]
 
@@ -73,41 +83,15 @@ def draw_point_sets(ax: Axes, view: View, sets: list[PointSet]) -> list[Line2D]:
     return keys[:_MOST_KEYS]
 
 
-def legend_columns(entries: int, owner: Axes | Figure, font_size: str, most_rows: int) -> int:
-    """So many that the legend, with its title, is no taller than its owner."""
-    points = FontProperties(size=font_size).get_size_in_points()
-    fitting = int(owner.bbox.height * 72 / owner.figure.dpi / (_ROW_HEIGHT * points)) - 1
-    return -(-entries // max(min(fitting, most_rows), 1))
-
-
-def add_legend(panels: list[Axes], swatches: list[Swatch], title: str) -> None:
-    owner: Any = panels[0] if len(panels) == 1 else panels[0].figure
-    beside = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
-    owner.legend(
-        [Patch(facecolor=swatch.colour, edgecolor="0.3", linewidth=0.4) for swatch in swatches],
-        [swatch.legend for swatch in swatches],
-        title=title,
-        alignment="left",
-        borderpad=0,
-        ncols=legend_columns(len(swatches), owner, "small", _LEGEND_ROWS),
-        frameon=False,
-        fontsize="small",
-        handlelength=1.2,
-        handleheight=1.2,
-        handletextpad=0.5,
-        columnspacing=1.2,
-        labelspacing=0.45,
-        **(beside if len(panels) == 1 else {"loc": "outside right center"}),
-    )
-
-
 def _draw_strip(ax: Axes, view: View, classes: Values, swatches: list[Swatch], title: str) -> None:
     """One row for each class, with a tick wherever the axis is in it."""
     for row, swatch in enumerate(swatches):
         places = view.axes[0].values[classes == row]
         colour = swatch.ink or swatch.colour
         ax.plot(places, np.full(places.size, row), "|", color=colour, markersize=6, rasterized=True)
-    ax.set_yticks(range(len(swatches)), [swatch.legend for swatch in swatches], fontsize="small")
+    ax.set_yticks(
+        range(len(swatches)), [swatch.legend or "others" for swatch in swatches], fontsize="small"
+    )
     ax.set(ylabel=title, ylim=(-0.7, len(swatches) - 0.3))
     ax.grid(axis="y", linewidth=0.4, color="0.9")
 
@@ -133,6 +117,7 @@ def _mark_regions(ax: Axes, view: View, classes: Values, swatches: list[Swatch])
                 ha="center",
                 va="center_baseline",
                 clip_on=True,
+                gid=MARK,
             )
 
 

@@ -14,6 +14,8 @@ from scanner.common.arrays import Values
 from scanner.common.palette import LINE_COLOURS
 from scanner.common.tables import Table
 from scanner.graphics.classes import roomiest_places
+from scanner.graphics.fitting import MARK
+from scanner.graphics.style import dots
 from scanner.graphics.view import View
 from scanner.measures.chart import Fractions, Staircase
 
@@ -68,6 +70,7 @@ def label_fractions(ax: Axes, view: View, fractions: Fractions) -> None:
             bbox={"pad": 0.5, "facecolor": "none", "linewidth": 0},
             arrowprops=leader if any(offset) else None,
             zorder=5,
+            gid=MARK,
         )
 
 
@@ -114,15 +117,23 @@ def draw_staircase(ax: Axes, view: View, chart: Staircase) -> None:
     size = float(np.clip(60 / np.sqrt(axis.values.size), 1.2, 5))
     kinds = ((codes == 0, "0.45", "not locked"), (codes > 0, LINE_COLOURS[0], "locked"))
     for cells, colour, name in kinds:
-        style: Table = {"color": colour, "ms": size, "mew": 0, "label": name, "rasterized": True}
-        ax.plot(axis.values[cells], rotation[cells], "o", **style)
+        style: Table = {"color": colour, "label": name, "rasterized": True}
+        ax.plot(axis.values[cells], rotation[cells], **dots(size), **style)
     edges = axis.to_page(axis.edges) if axis.values.size > 1 else np.zeros(2)
     for run in np.split(np.arange(codes.size), np.flatnonzero(np.diff(codes)) + 1):
         left, right = edges[[run[0], run[-1] + 1]]
         if codes[run[0]] and run.size > 2 and right - left >= _LEAST_PLATEAU * np.ptp(edges):
             place = (axis.from_page((left + right) / 2), rotation[run[0]])
             text = _name(int(codes[run[0]]), int(turns[run[0]]))
-            ax.annotate(text, place, (-2, 4), textcoords="offset points", ha="center", size="small")
+            ax.annotate(
+                text,
+                place,
+                (-2, 4),
+                textcoords="offset points",
+                ha="center",
+                size="small",
+                gid=MARK,
+            )
     ax.update_datalim([(axis.values[0], 0), (axis.values[-1], 0)], updatey=False)
     ax.margins(x=0.01, y=0.06)
     ax.set_ylabel(chart.label)

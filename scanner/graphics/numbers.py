@@ -2,7 +2,7 @@
 axis."""
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
 from matplotlib.colors import (
     Colormap,
@@ -21,6 +21,8 @@ from scanner.common.arrays import Masked, Values
 from scanner.common.errors import InputError
 from scanner.common.palette import INK, LINE_COLOURS, Swatch
 from scanner.common.tables import Table
+from scanner.graphics.legends import font_points
+from scanner.graphics.style import dots, thickness
 from scanner.graphics.view import View
 from scanner.measures.chart import Density, Numbers
 
@@ -28,20 +30,27 @@ Limits = tuple[float, float]
 
 _MISSING = Swatch("#a6a6a6", "not computed")
 _OUTLIERS = 0.5  # the percentage at each end that may run off the colour scale
+_FULL_WIDTH = 5.5  # inches of a diagram that fills a page; a narrower one has smaller dots
 _ROWS, _MOST_COLUMNS = 400, 2048
 _DARKEST = 8  # the density that takes full ink, as a multiple of an even spread
 _INKS = (INK, *LINE_COLOURS[2:])
 
 
 def draw_numbers(
-    ax: Axes, view: View, chart: Numbers, norm: Normalize, bar_beside: Axes | list[Axes] | None
-) -> None:
+    ax: Axes,
+    view: View,
+    chart: Numbers,
+    colouring: tuple[Normalize, Colormap | None],
+    bar_beside: Axes | list[Axes] | None,
+) -> list[Patch]:
+    """Returns the keys of the cells that have no number."""
+    norm, cmap = colouring
     values = view.read(chart.field)
     numbers = np.ma.filled(values.astype(float), np.nan)
     low, high = norm.vmin, norm.vmax
     assert low is not None and high is not None
     # Clipping gives -inf, a superstable cell, the end colour; Matplotlib would leave it blank.
-    image = view.paint(ax, numbers.clip(low, high), cmap=colours_for(norm), norm=norm)
+    image = view.paint(ax, numbers.clip(low, high), cmap=cmap or colours_for(norm), norm=norm)
     keys = []
     for cells, swatch in gaps_in(view, chart):
         view.paint(ax, np.ma.masked_equal(cells, False), cmap=ListedColormap([swatch.colour]))
@@ -52,8 +61,7 @@ def draw_numbers(
         bar = ax.figure.colorbar(image, ax=bar_beside, label=chart.label, extend=extend, pad=0.02)
         if isinstance(norm, TwoSlopeNorm):
             bar.set_ticks(_ticks_on_both_sides(low, norm.vcenter, high))
-        if keys:
-            ax.legend(handles=keys, loc="upper right", fontsize="small")
+    return keys
 
 
 def colour_scale(chart: Numbers, views: list[View], limits: Limits | None) -> Normalize:
@@ -76,7 +84,7 @@ def colour_scale(chart: Numbers, views: list[View], limits: Limits | None) -> No
 
 
 def colours_for(norm: Normalize) -> Colormap:
-    return colormaps["RdBu_r" if isinstance(norm, TwoSlopeNorm) else "viridis"]
+    return colormaps["RdBu_r" if isinstance(norm, TwoSlopeNorm) else rcParams["image.cmap"]]
 
 
 def gaps_in(view: View, chart: Numbers) -> list[tuple[Values, Swatch]]:
@@ -119,10 +127,10 @@ def draw_lines(ax: Axes, view: View, chart: Numbers, legend: bool) -> None:
     for i, (height, stable, slope) in enumerate(zip(heights, is_stable, slopes, strict=True)):
         colour = LINE_COLOURS[(used + i) % len(LINE_COLOURS)]
         style = ".-" if x.size <= 50 else "-"
-        width = 1.5 if chart.is_stable else 0.8
+        width = thickness(1.5 if chart.is_stable else 0.8)
         ax.plot(x, np.where(stable, height, np.nan), style, color=colour, lw=width, gid="response")
         joins = np.convolve(~stable, [1, 1, 1])[1:-1] > 0
-        ax.plot(x, np.where(joins, height, np.nan), "--", color=colour, lw=1)
+        ax.plot(x, np.where(joins, height, np.nan), "--", color=colour, lw=thickness(1))
         for place, level in _turning_points(x, height, slope):
             has_turn = True
             ax.plot(place, level, "o", color=colour, mec="black", gid="turning", zorder=3)
@@ -143,7 +151,7 @@ def draw_lines(ax: Axes, view: View, chart: Numbers, legend: bool) -> None:
     ax.set_ylabel(chart.label)
     if legend and keys:
         beside: Table = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(keys) > 3 else {}
-        ax.legend(handles=keys, frameon=False, fontsize="small", **beside)
+        ax.legend(handles=keys, frameon=False, fontsize=font_points(), **beside)
 
 
 def _turning_points(x: Values, height: Values, slope: Values) -> list[tuple[float, float]]:
@@ -168,8 +176,9 @@ def draw_density(ax: Axes, view: View, chart: Density, limits: Limits | None) ->
     # A cycle is a few exact points, which bins would blur.
     is_cycle = (period > 0) & (period <= states.shape[1])
     cell, step = np.nonzero(is_cycle[:, None] & (np.arange(states.shape[1]) < period[:, None]))
-    size = float(np.clip(30 / np.sqrt(axis.values.size), 0.7, 3))
-    ax.plot(axis.values[cell], states[cell, step], "o", ms=size, mew=0, color=ink, rasterized=True)
+    room = min(ax.bbox.width / ax.figure.dpi / _FULL_WIDTH, 1)
+    size = float(np.clip(30 * np.sqrt(room / axis.values.size), 0.7 * room**0.5, 3))
+    ax.plot(axis.values[cell], states[cell, step], color=ink, rasterized=True, **dots(size))
     edges, shade = shades(view, np.where(is_cycle[:, None], np.nan, states), low, high)
     colours = LinearSegmentedColormap.from_list("ink", [to_rgba(ink, 0), to_rgba(ink, 1)])
     style: Table = {"cmap": colours, "vmin": 0, "vmax": 1, "gid": "density"}
@@ -182,7 +191,7 @@ def draw_density(ax: Axes, view: View, chart: Density, limits: Limits | None) ->
     if chart.mean is None or earlier:
         return []
     mean = view.read(chart.mean).filled(np.nan)
-    return ax.plot(axis.values, mean, color="#d55e00", lw=0.7, label="mean", gid="mean")
+    return ax.plot(axis.values, mean, color="#d55e00", lw=thickness(0.7), label="mean", gid="mean")
 
 
 def state_range(states: Values) -> Limits:

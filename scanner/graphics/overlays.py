@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
-from matplotlib.transforms import offset_copy
+from matplotlib.patheffects import Normal, TickedStroke, withStroke
 
 from scanner.common.arrays import Values, stretches
 from scanner.common.errors import InputError
 from scanner.common.files import PathLike
 from scanner.common.tables import Table
+from scanner.graphics.fitting import MARK
+from scanner.graphics.style import thickness
 from scanner.graphics.view import View
 from scanner.measures.chart import Zeros
 
@@ -24,22 +24,22 @@ Found = list[Table]
 
 # Black lines with a white rim show on every colour, and differ without any.
 _RIM = [withStroke(linewidth=2.6, foreground="white")]
-_FINE: Table = {"lw": 0.6, "path_effects": [withStroke(linewidth=1.1, foreground=(1, 1, 1, 0.7))]}
 _UNSTABLE: Table = {"color": "#c0218b"}  # unlike the attractor, the mean and the upright lines
 _FAINT: Table = {"lw": 0.3, "alpha": 0.25, "zorder": 1.9}
 _PAGE, _CLOSE = 400, 8  # pixels across a chart, and from a window to its outline
 _DOT: Table = {"marker": "o", "color": "white", "mec": "black", "ms": 4.5, "lw": 0}
 _WHITE_BOX = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0}
 _TAG: Table = {"textcoords": "offset points", "fontsize": "small", "bbox": _WHITE_BOX}
-KINDS: dict[str, tuple[str, Any]] = {
-    "neimark-sacker": ("Neimark–Sacker", "solid"),
-    "hopf": ("Hopf", "solid"),
-    "flip": ("flip", (0, (5, 2))),
-    "fold": ("fold", (0, (6, 1.5, 1.5, 1.5))),
-    "branch": ("branch", (0, (1, 1.5))),
-    "turning": ("turning point", (0, (8, 1.5, 1, 1.5, 1, 1.5))),
-    "border": ("border collision", (0, (2.5, 1.2))),
-    "unstable": ("unstable", (0, (4, 2.5))),
+# Each has its name, its dashes, and its width. They differ in form, and so in grey too.
+KINDS: dict[str, tuple[str, Any, float]] = {
+    "neimark-sacker": ("Neimark–Sacker", "solid", 1.1),
+    "hopf": ("Hopf", "solid", 2.3),
+    "flip": ("flip", (0, (4, 2.5)), 1.1),
+    "fold": ("fold", "solid", 1.1),  # white within black
+    "branch": ("branch", (0, (1, 1.2)), 1.6),
+    "turning": ("turning point", (0, (8, 1.5, 1, 1.5, 1, 1.5)), 1.1),
+    "border": ("border collision", "solid", 0.8),  # with ticks along one side
+    "unstable": ("unstable", (0, (4, 2.5)), 1.1),
 }
 _MARKS = {
     "criticality": ("change of criticality", "D"),
@@ -100,6 +100,20 @@ def only_edges(found: Found) -> Found:
     return parts
 
 
+def curve_style(kind: str, scale: float = 1, *, has_rim: bool = True) -> Table:
+    _, dashes, width = KINDS[kind]
+    width, effects = thickness(scale * width), list[Any]()
+    style: Table = {"color": "black", "lw": width, "linestyle": dashes, "gid": kind}
+    if kind == "fold":
+        style["color"], effects = "white", [withStroke(linewidth=2.2 * width, foreground="black")]
+    elif has_rim:
+        effects = [withStroke(linewidth=width + 1.4 * scale**1.5, foreground=(1, 1, 1, scale**0.5))]
+    if kind == "border":
+        ticks = TickedStroke(spacing=4.5, angle=90, length=0.7 * scale)
+        effects = [*(effects or [Normal()]), ticks]
+    return style | {"path_effects": effects} | (_UNSTABLE if kind == "unstable" else {})
+
+
 def draw_overlay(ax: Axes, view: View, found: Found, variable: str | None) -> list[Line2D]:
     """Returns a key for each kind of line or marker that was drawn.
 
@@ -110,27 +124,20 @@ def draw_overlay(ax: Axes, view: View, found: Found, variable: str | None) -> li
     fine = [len(found) > _FEW_CURVES and item.get("period", 1) > 1 for item in found]
     windows = cache(partial(near_windows, view))
     for item, is_fine in zip(found, fine, strict=True):
-        name, dashes = KINDS[item["kind"]]
-        style: Table = {"color": "black", "lw": 1.1, "linestyle": dashes, "gid": item["kind"]}
-        style |= _UNSTABLE if item["kind"] == "unstable" else {}
-        keys.append(Line2D([], [], label=name, **style))
+        kind = item["kind"]
+        keys.append(Line2D([], [], label=KINDS[kind][0], **curve_style(kind, has_rim=False)))
         if len(view.axes) == 1:
-            _draw_along_line(
-                ax,
-                view,
-                item,
-                variable,
-                style | {"lw": 0.5 if is_fine and "points" not in item else 0.8},
-            )
+            scale = 0.45 if is_fine and "points" not in item else 0.7
+            _draw_along_line(ax, view, item, variable, curve_style(kind, scale, has_rim=False))
             continue
         line = np.array(_places(view, item.get("points", [item])))
         if not is_fine:
-            ax.plot(*line, path_effects=_RIM, zorder=2.1, **style)
+            ax.plot(*line, zorder=2.1, **curve_style(kind))
             continue
         # Most windows have legs that are far thinner than a cell, and would hide the chart.
-        ax.plot(*line, **style | _FAINT)
+        ax.plot(*line, color="black", linestyle=KINDS[kind][1], gid=kind, **_FAINT)
         is_near = windows(item["period"])(line) if "period" in view else True
-        ax.plot(*np.where(is_near, line, np.nan), **style | _FINE)
+        ax.plot(*np.where(is_near, line, np.nan), **curve_style(kind, 0.5))
     keys += _mark_special_points(ax, view, found, fine)
     ax.set(**limits)
     return keys
@@ -182,7 +189,7 @@ def _mark_special_points(ax: Axes, view: View, found: Found, fine: list[bool]) -
         marker |= {"ms": 2.6, "mew": 0.5} if is_fine else {}
         ax.plot(x, y, zorder=4, gid=label, **marker)
         if ":" in label and not (is_fine and resonances > _FEW_TAGS):
-            ax.annotate(label, (x, y), (5, 7), parse_math=False, **_TAG)
+            ax.annotate(label, (x, y), (5, 7), parse_math=False, gid=MARK, **_TAG)
     return keys
 
 
@@ -200,20 +207,4 @@ def zero_line(
         return []
     line = ax.contour(*grid, known.T, [0], colors=color, linewidths=style["lw"])
     line.set(linestyle=[style["linestyle"]], path_effects=_RIM if color == "black" else [])
-    return [Line2D([], [], color=color, label=label, **style)]
-
-
-def add_keys(panels: list[Axes], keys: list[Line2D]) -> None:
-    """Beneath the chart, clear of its legend or colour bar."""
-    keys = list({(key.get_label(), key.get_marker()): key for key in keys}.values())
-    ax, labels = panels[0], [str(key.get_label()) for key in keys]
-    columns = min(len(keys), 3 if len(panels) == 1 else 5)
-    style: Table = {"ncols": columns, "frameon": False, "fontsize": "small", "handlelength": 3}
-    if len(panels) > 1:
-        ax.figure.legend(keys, labels, loc="outside lower center", **style)
-        return
-    below = offset_copy(ax.transAxes, ax.get_figure(root=True), y=-32, units="points")
-    legend = Legend(
-        ax, keys, labels, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, **style
-    )
-    ax.add_artist(legend).set_clip_on(False)
+    return [Line2D([], [], color=color, label=label, **style)] * bool(len(line.get_paths()[0]))

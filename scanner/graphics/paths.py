@@ -11,9 +11,14 @@ from scanner.common.arrays import Values
 from scanner.common.palette import INK, LINE_COLOURS
 from scanner.common.tables import Table
 from scanner.common.wording import symbol
+from scanner.graphics.solid import label_solid
+from scanner.graphics.style import dots, thickness
 
 _EARLY_RETURNS, _LATE_RETURNS = 20, 12  # of a time series, which more would smother
-_SAMPLES: Table = {"marker": "o", "lw": 0, "mew": 0, "color": LINE_COLOURS[1]}
+
+
+def _samples(size: float) -> Table:
+    return dots(size) | {"color": LINE_COLOURS[1]}
 
 
 def _line(path: Table, name: str, job: Table) -> Values:
@@ -28,7 +33,7 @@ def _draw_over_time(ax: Axes, path: Table, name: str, job: Table, returns: int) 
     time, marked = path["time"], path["samples"][: returns + 1]
     shown = slice(marked[-1] + 1 if len(path["samples"]) > returns else None)
     ax.plot(time[shown], _line(path, name, job)[shown], color=INK, lw=0.6)
-    ax.plot(time[marked], path["state"][name][marked], ms=3, **_SAMPLES)
+    ax.plot(time[marked], path["state"][name][marked], **_samples(3))
     ax.xaxis.set_major_locator(MaxNLocator(4))
 
 
@@ -64,16 +69,22 @@ def draw_portrait(ax: Axes, found: Table, job: Table, names: list[str]) -> list[
         keys += ax.plot(*plane(early), color=colour, lw=0.5, label="from the start")
     if has_attractor:
         keys += ax.plot(
-            *plane(late), color=INK, lw=1.1 if found["period"] else 0.25, label="attractor"
+            *plane(late),
+            color=INK,
+            lw=thickness(1.1 if found["period"] else 0.25),
+            label="attractor",
         )
         marks = [x[late["samples"]] for x in plane(late)]
         if len(names) > 1 and not found["period"]:
             marks = [found["attractor"][name] for name in names]
-        ax.plot(*marks, ms=6 if found["period"] else 2, rasterized=len(marks[0]) > 200, **_SAMPLES)
-        keys.append(Line2D([], [], ms=5, label="samples", **_SAMPLES))
+        ax.plot(*marks, rasterized=len(marks[0]) > 200, **_samples(6 if found["period"] else 2))
+        keys.append(Line2D([], [], label="samples", **_samples(5)))
     if found["regime"] == "steady" and len(names) > 1:
         place = (found["attractor"][name][0] for name in names)
         keys += ax.plot(*place, "o", color="#009e73", mec="black", ms=6, label="equilibrium")
     labels = ["Time", *(symbol(name, job) for name in names)]
-    ax.set(xlabel=labels[-2], ylabel=labels[-1])
+    if len(names) == 3:
+        label_solid(ax, labels[1:])
+    else:
+        ax.set(xlabel=labels[-2], ylabel=labels[-1])
     return keys

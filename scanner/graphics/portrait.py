@@ -14,8 +14,13 @@ from scanner.common.palette import INK, LINE_COLOURS
 from scanner.common.tables import Table
 from scanner.common.wording import symbol
 from scanner.graphics.overlays import zero_line
+from scanner.graphics.solid import label_solid
+from scanner.graphics.style import Size, dots, inches, read_size
 
 _MOST_SERIES, _SETTLED_STEPS, _COBWEB_STEPS = 4, 60, 150
+_NARROW = 5  # inches
+_STEEP = 4  # times the change in the cells on either side
+_VIRTUAL: Table = {"marker": "X", "color": "white", "mec": "0.35", "ms": 7, "lw": 0}
 _EQUILIBRIA = {"sink": ("o", "#009e73"), "saddle": ("D", "white"), "source": ("o", "white")}
 
 
@@ -27,12 +32,18 @@ class StepField(NamedTuple):
     change: Values | None  # of each, in a step from every point of the grid; None if it is forced
 
 
-def new_figure(series: int) -> tuple[Axes, Any]:
-    """The portrait's Axes, and a pair for each time series."""
-    figure = Figure(figsize=(9.6, 4.8), layout="constrained")
-    halves = figure.add_gridspec(1, 2, width_ratios=(1, 1.05))
-    rows = halves[1].subgridspec(min(series, _MOST_SERIES), 2, width_ratios=(3, 2))
-    return figure.add_subplot(halves[0]), rows.subplots(sharex="col", sharey="row", squeeze=False)
+def new_figure(series: int, size: Size, *, is_solid: bool) -> tuple[Axes, Any]:
+    """The portrait's Axes, and a pair for each time series. In a narrow figure those go beneath."""
+    count, is_narrow = min(series, _MOST_SERIES), (read_size(size)[0] or _NARROW) < _NARROW
+    usual = (3.4, 3.6 + 0.8 * count) if is_narrow else (9.6, 4.8)
+    figure = Figure(figsize=inches(size, usual), layout="constrained")
+    if is_narrow:
+        halves = figure.add_gridspec(2, 1, height_ratios=(3, 0.8 * count))
+    else:
+        halves = figure.add_gridspec(1, 2, width_ratios=(1, 1.05))
+    rows = halves[1].subgridspec(count, 2, width_ratios=(3, 2))
+    ax = figure.add_subplot(halves[0], projection="3d" if is_solid else None)
+    return ax, rows.subplots(sharex="col", sharey="row", squeeze=False)
 
 
 def draw_series(panels: Any, found: Table, job: Table, names: list[str]) -> None:
@@ -76,22 +87,42 @@ def draw_portrait(
             keys += _draw_nullclines(
                 ax, moves.grid, moves.change, labels, is_slice=len(found["series"]) > 2
             )
-        keys += ax.plot(*early, "o", ms=2, mew=0, color="0.65", label="first steps")
-        count = found["period"] or late[0].size
-        size = 5 if found["period"] else 3 if found["regime"] == "long_period" else 1
-        dots: Table = {"marker": "o", "lw": 0, "mew": 0, "color": INK}
-        ax.plot(late[0][:count], late[1][:count], ms=size, rasterized=count > 200, zorder=3, **dots)
-        if count > 0:
-            keys.append(Line2D([], [], ms=4, label="attractor", **dots))
+        keys += _draw_points(ax, found, moves.names)
 
     x, y = moves.grid[0], moves.grid[-1]
-    for point in found["equilibria"]:
-        u, v = (point["state"].get(moves.names[i], np.nan) for i in (0, -1))
-        if x[0] <= u <= x[-1] and y[0] <= v <= y[-1]:
-            marker, face = _EQUILIBRIA.get(point["stability"], ("s", "white"))
-            style: Table = {"marker": marker, "color": face, "mec": "black", "ms": 6, "lw": 0}
-            keys += ax.plot(u, v, label=point["stability"], zorder=4, **style)
+    names = [moves.names[0], moves.names[-1]]
+    keys += _mark_equilibria(ax, found, names, [x[[0, -1]], y[[0, -1]]])
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]], xlabel=labels[0], ylabel=labels[1])
+    return keys
+
+
+def draw_cloud(ax: Any, found: Table, job: Table, names: list[str]) -> list[Line2D]:
+    """Draws the portrait in three dimensions, and returns its keys."""
+    keys = _draw_points(ax, found, names)
+    keys += _mark_equilibria(ax, found, names, [ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
+    label_solid(ax, [symbol(name, job) for name in names])
+    return keys
+
+
+def _draw_points(ax: Axes, found: Table, names: list[str]) -> list[Line2D]:
+    early, late = ([found[part][name] for name in names] for part in ("series", "attractor"))
+    keys = ax.plot(*early, color="0.65", label="first steps", **dots(2))
+    count = found["period"] or late[0].size
+    size = 5 if found["period"] else 3 if found["regime"] == "long_period" else 1
+    ax.plot(*(x[:count] for x in late), color=INK, rasterized=count > 200, zorder=3, **dots(size))
+    return keys + [Line2D([], [], color=INK, label="attractor", **dots(4))] * (count > 0)
+
+
+def _mark_equilibria(ax: Axes, found: Table, names: list[str], window: list[Any]) -> list[Line2D]:
+    keys = []
+    for point in [*found["equilibria"], *found["virtual_equilibria"]]:
+        place = [point["state"].get(name, np.nan) for name in names]
+        if all(low <= x <= high for x, (low, high) in zip(place, window, strict=True)):
+            marker, face = _EQUILIBRIA.get(label := point["stability"], ("s", "white"))
+            style: Table = {"marker": marker, "color": face, "mec": "black", "ms": 6, "lw": 0}
+            if point not in found["equilibria"]:
+                style, label = _VIRTUAL, f"virtual {label}"
+            keys += ax.plot(*place, label=label, zorder=4, **style)
     return keys
 
 
@@ -107,11 +138,20 @@ def _draw_nullclines(
 
 
 def _jumps(change: Values) -> NDArray[np.bool_]:
-    """Where the sign flips across a pole or a wrap: there it grows towards the flip."""
+    """Where the sign flips with no zero. Towards a pole it grows, and across a jump it changes far
+    more than on either side."""
     found = np.zeros(change.shape, bool)
     with np.errstate(invalid="ignore"):
         for values, marks in ((change, found), (change.T, found.T)):
             size, sign = np.abs(values), np.sign(values)
             flips = sign[1:-2] * sign[2:-1] < 0
-            marks[1:-2] |= flips & (size[1:-2] > size[:-3]) & (size[2:-1] > size[3:])
+            rises = np.abs(np.diff(values, axis=0))
+            is_steep = rises[1:-1] > _STEEP * np.minimum(rises[:-2], rises[2:])
+            is_steep &= rises[1:-1] > np.maximum(rises[:-2], rises[2:]) * _STEEP / 2
+            marks[1:-2] |= flips & (is_steep | ((size[1:-2] > size[:-3]) & (size[2:-1] > size[3:])))
+            # At an edge there is only one side to go by.
+            for edge, inner in ((0, 1), (-1, -2)):
+                marks[edge] |= (sign[edge] * sign[inner] < 0) & (
+                    rises[edge] > _STEEP * rises[inner]
+                )
     return found

@@ -14,6 +14,7 @@ from scanner.common.errors import InputError, unknown
 from scanner.common.palette import PERIOD_COLOURS
 from scanner.common.tables import Table
 from scanner.graphics.view import View, find_panels
+from scanner.measures.base import Field
 from scanner.measures.chart import Classes
 
 _LIGHT = np.array([0.35, -0.55, 0.76])
@@ -24,12 +25,16 @@ class Solid(NamedTuple):
     colour: str
 
 
-def find_solid(view: View, name: str) -> Solid:
-    """The cells of a class. Of two fields that have its name, the first counts."""
+def class_field(view: View, name: str) -> Field:
+    """Of two fields that have a class of this name, the first counts."""
     fields = {n: f for f in reversed(view.header.fields) if not f.index for n in f.classes}
     if name not in fields:
         raise unknown("class", name, sorted(fields))
-    field = fields[name]
+    return fields[name]
+
+
+def find_solid(view: View, name: str) -> Solid:
+    field = class_field(view, name)
     inside = (view.read(field.name) == field.classes.index(name)).filled(False)
     if not inside.any():
         raise InputError(f"no cell is '{name}'. 'scanner info' lists the classes that occur.")
@@ -55,9 +60,14 @@ def draw_solid(ax: Axes3D, view: View, solid: Solid) -> None:
     colours = np.outer(0.45 + 0.55 * lit.clip(0, 1), to_rgb(solid.colour))
     style: Table = {"linewidths": 0, "antialiased": False, "rasterized": True}
     ax.add_collection3d(Poly3DCollection(np.concatenate(faces), facecolors=colours, **style))
-    for letter, drawn, ends in zip("xyz", view.axes, edges, strict=True):
-        label = rf"$\log_{{10}}$ {drawn.label}" if drawn.is_log else drawn.label
-        ax.set(**{f"{letter}label": label, f"{letter}lim": ends[[0, -1]]})
-        ticks = MaxNLocator(5, steps=[1, 2, 5], prune="both")
-        getattr(ax, f"{letter}axis").set_major_locator(ticks)
-    ax.set_box_aspect((1, 1, 0.85), zoom=0.88)
+    ax.set(**{f"{letter}lim": ends[[0, -1]] for letter, ends in zip("xyz", edges, strict=True)})
+    label_solid(ax, [rf"$\log_{{10}}$ {x.label}" if x.is_log else x.label for x in view.axes])
+
+
+def label_solid(ax: Axes3D, labels: list[str]) -> None:
+    is_small = ax.bbox.width / ax.figure.dpi < 3
+    for axis, label in zip((ax.xaxis, ax.yaxis, ax.zaxis), labels, strict=True):
+        axis.set_label_text(label)
+        axis.set_tick_params(pad=1)
+        axis.set_major_locator(MaxNLocator(3 if is_small else 5, steps=[1, 2, 5], prune="both"))
+    ax.set_box_aspect((1, 1, 0.85), zoom=0.8 if is_small else 0.88)

@@ -1,6 +1,7 @@
 """The orbit of a model with sites: a colour for each site at each step, and its last pattern."""
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
@@ -10,13 +11,14 @@ from scanner.common.arrays import Values
 from scanner.common.palette import INK
 from scanner.common.tables import Table
 from scanner.common.wording import is_flow, symbol
+from scanner.graphics.style import Size, inches
 
 _PARTS = {"series": "From the start", "attractor": "On the attractor"}
 
 
-def new_figure(found: Table, job: Table, names: list[str]) -> Figure:
+def new_figure(found: Table, job: Table, names: list[str], size: Size) -> Figure:
     """Has a row for each variable. A lattice is shown along its middle row, and then whole."""
-    figure = Figure(figsize=(9.6, 1.2 + 2.7 * len(names)), layout="constrained")
+    figure = Figure(figsize=inches(size, (9.6, 1.2 + 2.7 * len(names))), layout="constrained")
     rows = figure.subplots(len(names), 3, squeeze=False)
     for (*pictures, last), name in zip(rows, names, strict=True):
         parts = [found["sites"][part][name] for part in _PARTS]
@@ -48,7 +50,7 @@ def _style(values: Values, name: str, job: Table) -> Table:
     low, high = (float(values.min()), float(values.max())) if values.size else (0, 1)
     margin = 0.01 * (abs(high) or 1) if high - low <= 1e-9 * abs(high) else 0  # hides rounding
     return {
-        "cmap": "viridis",
+        "cmap": rcParams["image.cmap"],
         "vmin": low - margin,
         "vmax": high + margin,
         "interpolation": "nearest",

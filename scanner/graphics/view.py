@@ -1,24 +1,25 @@
 """What a chart shows: a line or plane of a result, thinned to what a page can hold, and the
 description that a measure offers for it."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from scanner.analysis.formulas import Formula, split_rank
 from scanner.common.arrays import Masked, Values
-from scanner.common.errors import InputError, unknown
+from scanner.common.errors import InputError
+from scanner.common.palette import Swatch
 from scanner.common.tables import Table, as_named, spell_out
 from scanner.common.wording import axis_label, plain, symbol
-from scanner.job.axes import Axis
+from scanner.job.axes import Axis, held_positions
 from scanner.measures import MEASURES
 from scanner.measures.base import Field
-from scanner.measures.chart import Chart, Classes, Numbers, Panels
-from scanner.model.expression import as_number
+from scanner.measures.chart import DIVERGENT, Chart, Classes, Classified, Numbers, Panels, Shown
 from scanner.store.sources import Source
 
 _MOST_POINTS = {1: 2**15, 2: 2048, 3: 96}  # along an axis, by the number of axes drawn
@@ -85,29 +86,36 @@ class View:
         return any(known.name == field for known in self.header.fields)
 
     def field(self, name: str) -> Field:
-        """NAME_2 is the second value of a field that has several in a cell."""
-        whole, rank = self._split_rank(name)
+        """Also takes NAME_2 for the second value in each cell, and an expression of fields."""
+        if formula := self._formula(name):
+            return Field(name, "float64", name, ("no", "yes") * formula.is_condition)
+        whole, rank = split_rank(self.header, name)
         field = self.header.field(whole)
         if rank is None:
             return field
-        if not 1 <= rank <= field.length:
-            raise InputError(f"'{whole}' has values 1 to {field.length}. Choose one of those.")
         long_name = f"{field.long_name}, number {rank}"
         return replace(field, name=name, long_name=long_name, index="", length=1)
 
-    def _split_rank(self, name: str) -> tuple[str, int | None]:
-        parts = re.fullmatch(r"(.+)_(\d{1,9})", name)
-        if name not in self and parts and parts[1] in self and self.header.field(parts[1]).index:
-            return parts[1], int(parts[2])
-        return name, None
+    def _formula(self, name: str) -> Formula | None:
+        if name in self or split_rank(self.header, name)[1]:
+            return None
+        try:
+            return Formula(self._source, name, "the field")
+        except InputError:
+            if name.isidentifier():
+                self.header.field(name)  # it lists the fields
+            raise
 
     def read(self, field: str) -> Masked:
         """The field along the drawn axes, masked where it has not been computed."""
         if field not in self._fields:  # each read is a pass over the whole stored field
-            whole, rank = self._split_rank(field)
+            whole, rank = split_rank(self.header, field)
             if rank is not None:
                 return self.read(whole)[..., rank - 1]
-            values = self._source.select(field, self._picks)
+            formula = self._formula(field)
+            values = (
+                formula.select(self._picks) if formula else self._source.select(field, self._picks)
+            )
             shape = [*(order.size for order in self._orders), *values.shape[len(self._picks) :]]
             self._fields[field] = values.reshape(shape)[np.ix_(*self._orders)]
         return self._fields[field]
@@ -141,19 +149,7 @@ class View:
 
 def _held_positions(axes: tuple[Axis, ...], at: Table, dimensions: int) -> dict[str, int]:
     """Where each axis that is not drawn stands. One too many is held at its middle."""
-    by_name = {axis.name: axis for axis in axes}
-    held = {}
-    for name, given in at.items():
-        if name not in by_name:
-            raise unknown("axis", name, by_name, "--at")
-        values, value = by_name[name].values, as_number(given, f"--at {name}")
-        is_inside = values.min() <= value <= values.max()
-        if not (is_inside or np.isclose(values, value, atol=0).any()):
-            raise InputError(
-                f"--at {name}={value:g} is outside the scan. "
-                f"Choose a value from {values.min():g} to {values.max():g}."
-            )
-        held[name] = int(np.abs(values - value).argmin())
+    held = held_positions(axes, at)
     free = [axis for axis in axes if axis.name not in held]
     if not free:
         raise InputError("--at holds every axis, which leaves nothing to draw. Leave one free.")
@@ -168,7 +164,8 @@ def default_name(view: View) -> str:
 
 def find_panels(view: View, name: str) -> Panels:
     """Where two measures describe one name, the later one builds on the earlier, and counts."""
-    name, offers = spell_out(name), [measure.charts(view) for measure in view.header.measures]
+    name = spell_out(name) if name.isidentifier() and name not in view else name
+    offers = [measure.charts(view) for measure in view.header.measures]
     found = next((charts[name] for charts in reversed(offers) if name in charts), None)
     found = found or _plain_chart(view, name)
     panels = found if isinstance(found, Panels) else Panels([found])
@@ -182,7 +179,21 @@ def _plain_chart(view: View, name: str) -> Chart:
     field = view.field(name)
     if field.index:
         raise InputError(f"'{name}' has {field.length} values a cell. Choose one, as in {name}_1.")
+    if name not in view and field.classes:
+        return Classes(name, plain(name), classify=partial(_truths, name))
+    if name not in view and field.long_name == name:
+        return Numbers(name, plain(name))
     return Classes(name) if field.classes or field.bits else Numbers(name)
+
+
+def _truths(condition: str, view: Shown) -> Classified:
+    values = view.read(condition).data
+    swatches = [
+        Swatch("#e8e2d4", "no"),
+        Swatch("#0b5d8f", "yes"),
+        DIVERGENT._replace(legend="undefined"),
+    ]
+    return Classified(np.where(np.isnan(values), 2, values != 0), swatches)
 
 
 def _label(view: View, chart: Chart) -> str:

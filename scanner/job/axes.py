@@ -1,6 +1,6 @@
 """The axes of a scan."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scanner.common import limits
-from scanner.common.errors import InputError, shorten
+from scanner.common.errors import InputError, shorten, unknown
 from scanner.common.tables import Table, as_choice, as_integer, as_table
 from scanner.model.expression import as_number
 
@@ -71,6 +71,23 @@ def read_axis(name: str, given: object) -> Axis:
     if np.unique(values).size < values.size:
         raise InputError(f"{where} repeats a value. Widen it, or use fewer points.")
     return Axis(name, values, table | {"scale": scale})
+
+
+def held_positions(axes: Sequence[Axis], at: Table) -> dict[str, int]:
+    """Finds the nearest value on each axis that is named."""
+    by_name, held = {axis.name: axis for axis in axes}, {}
+    for name, given in at.items():
+        if name not in by_name:
+            raise unknown("axis", name, by_name, "--at")
+        values, value = by_name[name].values, as_number(given, f"--at {name}")
+        is_inside = values.min() <= value <= values.max()
+        if not (is_inside or np.isclose(values, value, atol=0).any()):
+            raise InputError(
+                f"--at {name}={value:g} is outside the scan. "
+                f"Choose a value from {values.min():g} to {values.max():g}."
+            )
+        held[name] = int(np.abs(values - value).argmin())
+    return held
 
 
 def _listed(given: Any, where: str) -> NDArray[np.float64]:

@@ -149,7 +149,7 @@ def least_word(step: "BlockMap", point: "Array", words: "Array", *, length: int)
         is_less = (high < least.high) | ((high == least.high) & (low < least.low))
         kept = where(is_less & (index >= length - 1), (high, low), least[:2])
         is_defined = least.is_defined & ~jnp.isnan(value) & jnp.isfinite(state).all(axis=0)
-        return image, high, low, Word(*kept, is_defined, step.stepping.is_sample(state))
+        return image, high, low, Word(kept[0], kept[1], is_defined, step.stepping.is_sample(state))
 
     zero, is_finite = jnp.zeros_like(point[0]), jnp.isfinite(point).all(axis=0)
     first = (point, zero, zero, Word(zero + jnp.inf, zero, is_finite, is_finite))

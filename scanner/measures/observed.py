@@ -25,7 +25,7 @@ def observed_parameters(
     kinds: Collection[type[Measure]], tables: Mapping[str, Any], model: Map, names: Collection[str]
 ) -> list[str]:
     """Lists the job's `names` that the tables of those measures use."""
-    found = []
+    found: list[Expression] = []
     for kind in kinds:
         given = kind.expressions(as_table(tables.get(kind.name, {}), f"[{kind.name}]"))
         found += _read(kind.name, given, model, names).values()

@@ -1,5 +1,4 @@
-"""The peaks measure: how many maxima a variable has in one period, for an isospike chart (Freire
-and Gallas 2011, doi:10.1039/C0CP02776F).
+"""The peaks measure: how many maxima a variable has in one period, for an isospike chart.
 
 A flow's are counted over its whole path, whatever its section. The cycle is followed for three
 laps. The first gives the variable's range, and so the least rise and fall that make a peak. The
@@ -102,7 +101,7 @@ def count_peaks(
         low, high, peaks = seen
         assert peaks
         noise = _NOISE * step.noise * jnp.maximum(-low, high)
-        peaks = peaks._replace(least=jnp.maximum(prominence * (high - low), noise), count=zero)
+        peaks = peaks._replace(least=jnp.maximum(prominence * (high - low), noise), counted=zero)
         return step.each_for(
             period.astype(jnp.int32), take_step, (point, seen._replace(peaks=peaks))
         )[1]
@@ -110,7 +109,7 @@ def count_peaks(
     zero, rows = jnp.zeros_like(point[0]), len(point) - bool(step.flow)
     weights = zero + (jnp.arange(rows) == row)[:, None]
     first = Extent(point[row], point[row], Peaks(weights, zero, zero - 1, point[row], zero))
-    return lax.fori_loop(0, _LAPS, take_lap, first).peaks.count
+    return lax.fori_loop(0, _LAPS, take_lap, first).peaks.counted
 
 
 def _counts(shown: chart.Shown) -> chart.Classified:

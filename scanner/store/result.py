@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,11 +13,12 @@ from numpy.typing import NDArray
 
 from scanner.common import display
 from scanner.common.arrays import Values
-from scanner.common.errors import ScannerError
+from scanner.common.errors import InputError, ScannerError
 from scanner.common.files import PathLike
 from scanner.common.tables import Table
 from scanner.common.text import missing_file
 from scanner.store import result_file
+from scanner.store.arrays import from_xarray, is_xarray
 from scanner.store.header import FORMAT_VERSION
 from scanner.store.sources import FileSource, Source, TileSource
 from scanner.store.tile_folder import TileFolder, folder_for, is_tile_folder
@@ -186,5 +188,12 @@ def is_result(path: PathLike) -> bool:
 
 def source_of(result: Result | PathLike) -> Source:
     """What the scanner's own listings and charts read a result through."""
+    if is_xarray(result):
+        return from_xarray(result)
+    if not isinstance(result, Result | str | os.PathLike):
+        raise InputError(
+            f"a result is a Result, a path or an xarray object, and not {type(result).__name__}. "
+            "To draw a plain array over a result's axes, call plot(result, field=array)."
+        )
     opened = result if isinstance(result, Result) else open_result(result)
     return opened._source  # noqa: SLF001 - the one way in

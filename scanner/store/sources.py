@@ -1,4 +1,4 @@
-"""The three places where a result's fields can be."""
+"""The places where a result's fields can be."""
 
 import math
 from abc import ABC, abstractmethod
@@ -120,6 +120,17 @@ class MemorySource(Source):
 
     def blocks(self, name: str, is_wanted: Wanted = _everywhere) -> Blocks:
         yield tuple(slice(0, length) for length in self.header.tiling.shape), self._arrays[name]
+
+
+class BlankSource(Source):
+    """A scan that has not begun, on which a chart can be tried."""
+
+    def __init__(self, header: Header) -> None:
+        self.header, self.provenance, self.tiles_done, self.cells_done = header, {}, 0, 0
+        self.entries = {catalogue.group: [] for catalogue in header.catalogues}
+
+    def blocks(self, name: str, is_wanted: Wanted = _everywhere) -> Blocks:
+        return iter(())
 
 
 class FileSource(Source):

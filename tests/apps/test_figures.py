@@ -191,15 +191,15 @@ def test_a_long_shared_legend_stays_on_the_page(size, monkeypatch):
     text = f'model = "henon"\n[figure]\n{size}\n'
     axes = "a = { from = 1, to = 1.5, points = 150 }, b = { from = 0.1, to = 0.3, points = 100 }"
     Path("own.toml").write_text(text + 2 * f"[[panel]]\naxes = {{ {axes} }}\n")
-    share, boxes = drawing._share_legends, []
+    fit, boxes = drawing.fit, []
 
-    def measuring(figure, panels):
-        share(figure, panels)
+    def measuring(figure, panels, **options):
+        fit(figure, panels, **options)
         figure.draw_without_rendering()
         (legend,) = figure.legends
         boxes.append((len(legend.get_texts()), legend.get_window_extent(), figure.bbox.frozen()))
 
-    monkeypatch.setattr(drawing, "_share_legends", measuring)
+    monkeypatch.setattr(drawing, "fit", measuring)
     scanner.figures("out", "own.toml", dpi=30)
     ((entries, legend, page),) = boxes
     assert entries > 20 and page.y0 <= legend.y0 and legend.y1 <= page.y1

@@ -36,13 +36,14 @@ def test_every_job_key_is_listed(monkeypatch):
     accepted, read_table = {"model": {*MODEL_KEYS, "base"}}, Context.table
 
     def recording(self, measure, keys=()):
-        accepted[measure] = set(keys)
+        if keys is not None:
+            accepted[measure] = set(keys)
         return read_table(self, measure, keys)
 
     monkeypatch.setattr(Context, "table", recording)
-    apart = ("basins", "synchrony", "steady")
+    apart, given = ("basins", "synchrony", "steady", "quantities"), {"itinerary": {"of": "x > 0"}}
     read_job({"model": "lorenz", "axes": {"r": [3]}, "measure": "steady"}, {})
-    read_job(EVERYTHING | {"measure": [name for name in MEASURES if name not in apart]}, {})
+    read_job(EVERYTHING | {"measure": [name for name in MEASURES if name not in apart]}, given)
     read_job({"model": "logistic-ring", "axes": {"r": [3]}, "measure": "synchrony"}, {})
     assert {table: set(documented(table)) for table in accepted} == accepted
     assert [key for key in JOB_KEYS if not re.search(rf"`\[?{key}\]?`", JOBS_PAGE)] == []
@@ -50,7 +51,7 @@ def test_every_job_key_is_listed(monkeypatch):
 
 @pytest.mark.parametrize(("model", "axis", "column"), [("henon", "a", 0), ("rossler", "a", 1)])
 def test_the_listed_defaults_are_the_code_s(model, axis, column):
-    measures = ["coexistence", "trajectory", "bands"]
+    measures = ["coexistence", "trajectory", "bands", "complexity", "peaks"]
     job = read_job({"model": model, "axes": {axis: [0.2]}, "measure": measures}, {}).describe()
     for table in job.keys() & {"orbit", "flow", *measures}:
         for key, value in job[table].items():

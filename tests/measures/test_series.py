@@ -1,13 +1,16 @@
-"""Complexity, itineraries, peaks and tori, against closed forms, antropy, ordpy and plain code."""
+"""Complexity, itineraries, peaks and tori, against closed forms, ordpy, SciPy and plain code."""
 
 import math
 from itertools import pairwise
 
 import jax
 import numpy as np
+import ordpy
 import pytest
 from helpers import regimes, scan_map, span
 from numpy.testing import assert_allclose
+from scipy.signal import periodogram
+from scipy.stats import entropy
 
 import scanner
 from scanner import InputError
@@ -28,11 +31,14 @@ def plain_zero_one(values):
     return np.median(found)
 
 
+def plain_sample_entropy(values):
+    near = np.abs(values[:, None] - values) < 0.2 * values.std()
+    pairs = np.triu(near[:-2, :-2] & near[1:-1, 1:-1], 1)
+    return math.log(pairs.sum() / (pairs & near[2:, 2:]).sum())
+
+
 def test_a_scans_own_series_gives_what_the_references_do():
     """The trajectory starts at the same point. It is in chaos, on a torus and on a cycle."""
-    import antropy
-    import ordpy
-
     result = scan_map(
         "x[n+1] = r x (1 - y) \n y[n+1] = x",
         {"r": [2.1, 2.18, 2.27]},
@@ -45,8 +51,8 @@ def test_a_scans_own_series_gives_what_the_references_do():
         zero_one, *entropies = (result[name][cell] for name in TESTS)
         known = [
             ordpy.permutation_entropy(values, dx=4),
-            antropy.spectral_entropy(values, 1, method="fft", normalize=True),
-            antropy.sample_entropy(np.ascontiguousarray(values)),
+            entropy(periodogram(values)[1]) / math.log(513),
+            plain_sample_entropy(values),
         ]
         assert_allclose(entropies, known, atol=1e-9)
         assert zero_one == pytest.approx(
@@ -56,8 +62,6 @@ def test_a_scans_own_series_gives_what_the_references_do():
 
 @pytest.mark.parametrize("order", [2, 3, 5])
 def test_ties_count_as_in_ordpy(order):
-    import ordpy
-
     values = np.random.default_rng(order).integers(0, 4, (256, 2)).astype(float)
     with jax.enable_x64(True):
         found = jax.jit(series.permutation_entropy, static_argnums=1)(values, order)

@@ -1,21 +1,19 @@
-"""The first scene of a job, of a result, of a built-in model or of typed equations."""
+"""The first scene of a job, of a result or of a built-in model."""
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from scanner.apps.explorer.scene import Scene, Span
 from scanner.apps.explorer.stored import Stored
-from scanner.common.errors import InputError, shorten, unknown
-from scanner.common.tables import Table, canonical_name
+from scanner.common.errors import InputError, unknown
+from scanner.common.tables import Table
 from scanner.job.axes import Axis
 from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
 from scanner.model import catalogue
 from scanner.model.indexed import typed_model
-from scanner.model.lines import read_equations, sides_of
 from scanner.store.result import Result, is_result, source_of
 
 _PLANES = {
@@ -35,7 +33,6 @@ _PLANES = {
     "seasonal-sir": (Span("R0", 4, 30), Span("beta1", 0, 0.35)),
 }
 _UNCHARTED = ("trajectory", "basins")  # the first is no plane's, and the second comes unasked
-_USUAL_START = 0.1
 
 
 class Opening(NamedTuple):
@@ -50,27 +47,14 @@ def open_any(given: JobSource | Result, overrides: Table) -> Opening:
         return _of_result(given, overrides)
     if given is None and not overrides:
         return Opening(None)
-    return _of_job(read_job(given, overrides, fewest_axes=0))
+    return of_job(read_job(given, overrides, fewest_axes=0))
 
 
 def built_in(name: str) -> Opening:
     """The name comes from a browser, so it is never taken for a path."""
     if name not in catalogue.names():
         raise unknown("model", name, catalogue.names())
-    return _of_job(read_job({"model": name}, {}, fewest_axes=0))
-
-
-def typed(equations: str, parameters: str, start: str) -> Opening:
-    """The last two are lists such as "a = 1.4, b = 0.3"."""
-    variables = [equation.variable for equation in read_equations(sides_of(equations))]
-    if not variables:
-        raise InputError("there are no equations. Type one, such as: x' = r x (1 - x)")
-    tables = {
-        "model": {"equations": equations},
-        "parameters": _assignments(parameters, "Parameters"),
-        "start": dict.fromkeys(variables, _USUAL_START) | _assignments(start, "Start"),
-    }
-    return _of_job(read_job(tables, {}, fewest_axes=0))
+    return of_job(read_job({"model": name}, {}, fewest_axes=0))
 
 
 def as_value(text: str) -> float | str:
@@ -83,17 +67,7 @@ def as_value(text: str) -> float | str:
     return text.strip()
 
 
-def _assignments(text: str, where: str) -> Table:
-    found = {}
-    for piece in filter(str.strip, re.split(r"[\n;]|,(?=[^,=()]*=)|,\s*$", text)):
-        name, equals, value = piece.partition("=")
-        if not equals:
-            raise InputError(f"{shorten(piece.strip())} under {where} must be NAME = VALUE.")
-        found[canonical_name(name.strip(), where)] = as_value(value)
-    return found
-
-
-def _of_job(job: Job) -> Opening:
+def of_job(job: Job) -> Opening:
     origin = job.model.origin
     scene = _scene(job.describe(), job.axes, job.model.given)
     helpers = frozenset(scene.tables["parameters"]) - {
@@ -113,7 +87,7 @@ def _of_result(given: Result | str | os.PathLike[str], overrides: Table) -> Open
         job = read_job(header.job, overrides)
         if overrides and job.fingerprint != header.fingerprint:
             raise InputError("that is not the model of this result. Name the one that made it.")
-        opening = _of_job(job)
+        opening = of_job(job)
     else:
         opening = Opening(_scene(header.job, header.axes, None), None, _spans(header.axes))
     assert opening.scene

@@ -2,6 +2,7 @@
 downloaded as one."""
 
 import math
+import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,11 +11,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from scanner.common.errors import InputError, unknown
-from scanner.common.tables import Table
+from scanner.common.tables import Table, spell_out
 from scanner.common.wording import variables_of
 from scanner.job.axes import Axis
 from scanner.job.job import Job
 from scanner.job.reading import read_job
+from scanner.measures import MEASURES
 from scanner.model.expression import as_expression, evaluate_all, in_dependency_order, needed_names
 
 Size = tuple[int, int]
@@ -166,7 +168,8 @@ class Scene:
     def job_tables(self, axes: Table) -> Table:
         tables = self.tables | {"axes": axes}
         given = {n: as_expression(x, n) for n, x in self.values.items() if n not in axes}
-        unused = self.helpers - needed_names(given.keys() - self.helpers, given)
+        observed = re.findall(r"\w+", spell_out(repr([tables.get(name) for name in MEASURES])))
+        unused = self.helpers - needed_names([*(given.keys() - self.helpers), *observed], given)
         for key in ("parameters", "start"):
             tables[key] = {n: x for n, x in tables[key].items() if n in given and n not in unused}
         orbit = tables.get("orbit", {})

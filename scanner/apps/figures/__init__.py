@@ -9,11 +9,12 @@ import signal
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
-from matplotlib import rc_context
+import tomli_w
 from matplotlib.figure import Figure
 
 from scanner.apps.figures import page
@@ -22,10 +23,12 @@ from scanner.apps.figures.library import compare_numbers, select_figures, select
 from scanner.apps.figures.reading import read_figure
 from scanner.backend.hardware import Hardware
 from scanner.common.errors import InputError
-from scanner.common.files import PathLike, prepare_output, replacing
+from scanner.common.files import PathLike, prepare_output, replacing, write_text
 from scanner.common.tables import Table, as_integer
+from scanner.common.text import read_toml
 from scanner.common.wording import as_command
 from scanner.graphics.saving import check_picture, save_picture
+from scanner.graphics.style import Style, read_size, read_style, styled
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +38,12 @@ class _Task(NamedTuple):
     stem: str  # of its pictures, within the output folder
     prefix: str  # of its title
     selection: list[str]  # the arguments that choose it alone
+
+
+class _Looks(NamedTuple):
+    dpi: int
+    width: float | None
+    style: Table
 
 
 def figures(
@@ -50,6 +59,8 @@ def figures(
     backend: str = "auto",
     progress: bool = False,
     processes: int = 1,
+    width: float | None = None,
+    style: Style = None,
 ) -> Table:
     """Build figures as PNG and PDF, with a page that shows them. Finished scans are reused.
 
@@ -69,6 +80,8 @@ def figures(
         backend: "auto", "native", "opencl" or "xla".
         progress: Report each scan's progress on standard error.
         processes: Figures to build at once. Above 1, a script needs the usual `__main__` guard.
+        width: In inches, in place of each file's own size. The panels are laid out again for it.
+        style: A Matplotlib style, as for `plot`, which goes on top of each file's own.
 
     Returns:
         A dict of `index` (the page's path), `pictures` (the PNG files' paths) and `comparison`
@@ -77,6 +90,7 @@ def figures(
     dpi = dpi if dpi is not None else 120 if quick else 300
     check_picture(None, dpi)
     hardware = Hardware.read(device, backend)
+    looks = _Looks(dpi, read_size(width)[0], read_style(style))
     chosen = select_papers(_listed(papers)) if papers or numbers or not files else []
     tasks = [_Task(Path(file), Path(file).stem, "", [str(file)]) for file in _listed(files)]
     for paper, number in select_figures(chosen, _listed(numbers)):
@@ -90,10 +104,15 @@ def figures(
     folder = prepare_output(Path(output, "page.html")).parent
 
     scans = Scans(folder / "scans", hardware, progress and min(processes, len(tasks)) == 1)
-    ending = [*["--quick"] * quick, "-o", str(output)]
+    ending = [
+        *["--quick"] * quick,
+        *(["--width", f"{width:g}"] if width else []),
+        "-o",
+        str(output),
+    ]
     # Figures of one paper share kernels and scans, so they are kept apart in time.
     work: dict[str, Callable[[], Any]] = {
-        task.stem: partial(_build, task, scans, folder, dpi, quick, ending)
+        task.stem: partial(_build, task, scans, folder, looks, quick, ending)
         for task in sorted(tasks, key=lambda task: task.path.name)
     }
     checked = chosen if compare or (compare is None and not numbers) else []
@@ -122,12 +141,13 @@ def _listed(given: Any) -> list[Any]:
 
 
 def _build(
-    task: _Task, scans: Scans, folder: Path, dpi: int, quick: bool, ending: list[str]
+    task: _Task, scans: Scans, folder: Path, looks: _Looks, quick: bool, ending: list[str]
 ) -> page.Record:
     gc.collect()  # the last figure's images are in cycles, too few objects to set a collection off
-    file = read_figure(task.path, quick)
+    file, dpi = read_figure(task.path, quick), looks.dpi
+    file = replace(file, size=looks.width) if looks.width else file
     try:
-        with rc_context(STYLE):
+        with styled([file.style, looks.style], file.size, STYLE):
             ax = draw_figure(file, scans)
             save_picture(ax, folder / f"{task.stem}.png", dpi)
             cast(Figure, ax.figure).set_layout_engine("none")  # the layout is found; keep it
@@ -140,6 +160,10 @@ def _build(
     for source in [task.path, *(path for path in named if path.suffix == ".toml")]:
         with replacing(prepare_output(folder / copied.with_name(source.name))) as temporary:
             shutil.copyfile(source, temporary)
+    if file.base:  # the copy must name a job that lies beside it
+        beside = folder / copied.with_name(f"{task.path.stem}-job.toml")
+        shutil.copyfile(file.base, beside)
+        write_text(folder / copied, tomli_w.dumps(read_toml(task.path) | {"job": beside.name}))
     return {
         "stem": task.stem,
         "source": copied.as_posix(),

@@ -174,3 +174,28 @@ def test_names_stay_text_and_a_narrow_page_does_not_overflow(driver):
         resize(driver, 390, 800)
         page.wait(lambda: page.read("plot", "m.outer_width") < 390)
         assert page.run("return document.documentElement.scrollWidth") <= 390
+
+
+def test_the_open_model_is_edited_and_a_label_ticks_its_box(driver):
+    job = {"model": "host-parasitoid", "orbit": {"transient": 64, "samples": 64}}
+    with exploring(driver, job) as page:
+        page.finished()
+        page.choose("model", "Edit the equations…")
+        more = page.wait(lambda: page.read("More", "m.value"))
+        assert "[let]\nattacks = " in more and "x[n+1] = " in page.read("Equations", "m.value")
+        page.type("Parameters", page.read("Parameters", "m.value").replace("K = 5", "K = 4"))
+        with page.new_view():
+            page.press("use equations")
+        assert "host-parasitoid (edited)" in page.text("title")
+        assert (page.read("value K", "m.value"), page.read("transient", "m.value")) == ("4", "64")
+
+        with page.new_view():
+            page.element("peaks", ".bk-label").click()
+        page.type("Quantities", "total = x + z")
+        says(page, "notes", "unknown name 'z'")
+        assert page.read("Quantities", "m.value") == "total = x + z"
+        with page.new_view():
+            page.type("Quantities", "total = x + y")
+        for label in ("Peaks", "Mean of total"):
+            with page.new_view():
+                page.choose("field", label)

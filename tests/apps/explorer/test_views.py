@@ -3,6 +3,7 @@
 import threading
 from concurrent.futures import CancelledError
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -13,9 +14,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scanner
-from scanner.apps.explorer import downloads, opening, probing
+from scanner.apps.explorer import downloads, editing, opening, probing
+from scanner.apps.explorer import workshop as workshop_module
 from scanner.apps.explorer.frames import FrameCache
 from scanner.apps.explorer.painting import paint
+from scanner.apps.explorer.refining import Refinement
 from scanner.apps.explorer.scene import Span
 from scanner.apps.explorer.tasks import Lane, Task
 from scanner.apps.explorer.workshop import Workshop
@@ -63,6 +66,10 @@ def scene_of(job, **overrides):
     return opening.open_any(job, overrides).scene
 
 
+def typed(equations, parameters, start):
+    return editing.edited(editing.Texts(equations, "", parameters, start))
+
+
 def last(workshop, scene, size, stored=None):
     return list(workshop.stages(scene, size, stored, Task()))[-1]
 
@@ -101,7 +108,7 @@ def test_pictures_refine_and_no_cell_is_computed_twice(workshop, monkeypatch):
 
 
 def test_changing_values_compiles_nothing(workshop, monkeypatch):
-    scene = opening.typed("x' = c - a x^2 + y\ny' = b x", "a = 1.2, b = 0.3, c = 1", "").scene
+    scene = typed("x' = c - a x^2 + y\ny' = b x", "a = 1.2, b = 0.3, c = 1", "").scene
     programs = {workshop.program(scene.job(scene.axes((2, 2))))}
     first = last(workshop, scene, (64, 64)).frame
     compiled, compile_ = [], Host.compile
@@ -264,10 +271,10 @@ def test_a_browsers_text_is_never_a_path():
     with pytest.raises(scanner.InputError, match="unknown model"):
         opening.built_in("mine.py:model")
     with pytest.raises(scanner.InputError, match="is no equation"):
-        opening.typed("mine.py:model", "", "")
+        typed("mine.py:model", "", "")
     with pytest.raises(scanner.InputError, match="must be NAME = VALUE"):
-        opening.typed("x' = r x", "r 3", "")
-    scene = opening.typed("x' = r x (1 - x)", "r = max(3, s), s = 2,", "x = 1/4").scene
+        typed("x' = r x", "r 3", "")
+    scene = typed("x' = r x (1 - x)", "r = max(3, s), s = 2,", "x = 1/4").scene
     assert scene.number("r") == 3 and scene.number("x") == 0.25
 
 
@@ -275,3 +282,41 @@ def test_a_browsers_text_is_never_a_path():
 def test_rounding_a_views_ends_moves_them_by_far_less_than_a_pixel(low, width):
     found = Span("a", -np.inf, np.inf).between(low, low + width, (-np.inf, np.inf))
     assert_allclose([found.low, found.high], [low, low + width], rtol=0, atol=width / 4096)
+
+
+@pytest.mark.parametrize("name", [n for n in scanner.list_models() if n != "budmoth-multispray"])
+def test_a_model_comes_back_from_its_boxes_as_the_same_job(name):
+    scene = scene_of({"model": name}, orbit={"transient": 77})
+    again = editing.edited(editing.texts_of(scene), scene).scene
+    assert again.about["name"] == f"{name} (edited)" and again.spans == scene.spans
+    assert again.job(again.axes((2, 2))).fingerprint == scene.job(scene.axes((2, 2))).fingerprint
+
+
+def test_quantities_and_settings_are_typed_and_charted(workshop):
+    scene = scene_of(HENON, parameters={"price": 2}, quantities={"income": "price x"})
+    scene = editing.with_quantities(scene, editing.quantities_of(scene) + "\nhigh = max(x, y) >= 1")
+    scene = editing.with_settings(scene, 'itinerary.of = "x > 0"\ncomplexity.only = ["zero_one"]')
+    assert editing.with_settings(scene, editing.settings_of(scene)) == scene
+    scene.tables["measure"] += ["itinerary", "complexity"]
+    fields = paint(last(workshop, scene, (8, 8)).frame, None).fields
+    assert {"mean_income", "max_high", "itinerary", "zero_one"} <= fields.keys()
+    plain = editing.with_quantities(scene, "")
+    assert "price" not in plain.job(plain.axes((2, 2))).definitions
+
+
+def test_a_slow_view_ends_at_a_coarser_picture_and_says_the_time_left(workshop, monkeypatch):
+    """Its clock gains a millisecond for each cell, so all would take over a minute."""
+    now, keep = [0.0], Refinement._keep
+
+    def timed(self, region, tile):
+        now[0] += tile.values["period"].size / 1000
+        keep(self, region, tile)
+
+    monkeypatch.setattr(Refinement, "_keep", timed)
+    monkeypatch.setattr(workshop_module, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    scene = scene_of(HENON, orbit={"transient": 20_000, "samples": 32, "retries": 0})
+    *early, final = workshop.stages(scene, (256, 256), None, Task(), seconds=20)
+    assert final.is_final and final.is_coarse and final.frame.header.tiling.shape == (128, 128)
+    known = [stage for stage in early if stage.seconds_left]
+    assert known and all(x.seconds_left == pytest.approx(16.384 * (1 - x.share)) for x in known)
+    assert next(workshop.stages(scene, (256, 256), None, Task(), seconds=20)).origin == "cache"

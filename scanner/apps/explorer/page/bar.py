@@ -1,5 +1,6 @@
 """The bar above the plane, and the lines below it that say how the work stands."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,7 +11,14 @@ from bokeh.models import Button, Checkbox, ColumnDataSource, CustomJS, Select
 from scanner.apps.explorer.downloads import KINDS
 from scanner.apps.explorer.page.parts import asset, block, problem, side_by_side, stack, styled, tag
 
-_DETAILS = [("1", "Every pixel"), ("2", "Every 2nd"), ("4", "Every 4th"), ("8", "Every 8th")]
+_SOON = 30  # seconds
+_DETAILS = [
+    ("0", "Done soon"),
+    ("1", "Every pixel"),
+    ("2", "Every 2nd"),
+    ("4", "Every 4th"),
+    ("8", "Every 8th"),
+]
 
 
 class Bar:
@@ -18,7 +26,7 @@ class Bar:
         fitted: Any = {"sizing_mode": None, "align": "center"}
         self.back = styled(Button, label="← Back", name="back", visible=False, **fitted)
         self.field = styled(Select, name="field", options=[], width=220, **fitted)
-        self.detail = styled(Select, name="detail", options=_DETAILS, value="1", **fitted)
+        self.detail = styled(Select, name="detail", options=_DETAILS, value="0", **fitted)
         self.curves = styled(Checkbox, label="Bifurcation curves", name="curves", **fitted)
         self.browses = styled(
             Checkbox, label="From the file", name="browses", active=True, **fitted
@@ -51,11 +59,16 @@ class Bar:
 
     @property
     def stride(self) -> int:
-        return int(self.detail.value) if self.detail.value in dict(_DETAILS) else 1
+        return (int(self.detail.value) or 1) if self.detail.value in dict(_DETAILS) else 1
 
-    def allow_downloads(self, *, is_finished: bool) -> None:
+    @property
+    def seconds(self) -> float:
+        """Returns the time that a view may take."""
+        return _SOON if self.detail.value == "0" else math.inf
+
+    def allow_downloads(self, *, has_cells: bool) -> None:
         for kind, button in self._buttons.items():
-            button.disabled = kind != "toml" and not is_finished
+            button.disabled = kind != "toml" and not has_cells
 
     def send(self, name: str, content: bytes) -> None:
         self._file.data = {"name": [name], "bytes": [np.frombuffer(content, np.uint8)]}

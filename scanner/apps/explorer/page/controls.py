@@ -8,7 +8,8 @@ from typing import Any, Protocol
 
 from bokeh.models import Button, Checkbox, Select, Slider, TextAreaInput, TextInput
 
-from scanner.apps.explorer import opening
+from scanner.apps.explorer import editing, opening
+from scanner.apps.explorer.editing import EXAMPLE, OFFERED, Texts
 from scanner.apps.explorer.opening import Opening, as_value
 from scanner.apps.explorer.page.parts import (
     block,
@@ -28,15 +29,7 @@ from scanner.model.expression import as_number
 
 _OPENED, _TYPED = "(opened)", "(typed)"  # no model's name has brackets
 _BOXES = {"[model.equations]": "Equations", "[parameters]": "Parameters", "[start]": "Start"}
-_EXAMPLE = ("x' = 1 - a |x| + y\ny' = b x", "a = 1.4, b = 0.3", "x = 0.1, y = 0.1")
-_MEASURES = {
-    "rotation": "Rotation number",
-    "spectrum": "All exponents",
-    "bands": "Chaotic bands",
-    "equilibrium": "Equilibrium",
-    "paradox": "Paradox",
-    "coexistence": "Coexistence",
-}
+_TITLES = {"Equations": "Equations", "More": "Its let, section, events and so on, in TOML"}
 _STEPS = {"transient": "Transient", "samples": "Samples"}
 _MOST_SLIDERS, _SLIDER_STEPS = 24, 200
 _MOST_LINES = 12
@@ -56,18 +49,29 @@ class Listener(Protocol):
 class Controls:
     def __init__(self, listener: Listener, first: Opening) -> None:
         self._listener, self._first, self._is_showing = listener, first, False
-        options = [(name, name) for name in catalogue.names()] + [(_TYPED, "Your own equations…")]
+        options = [(name, name) for name in catalogue.names()] + [(_TYPED, "Edit the equations…")]
         if first.scene:
             options.insert(0, (_OPENED, f"{first.scene.about['name'][:40]} (as opened)"))
         else:
             options.insert(0, ("", "Choose…"))
+        self._scene: Scene | None = None  # that is shown
+        self._typed_in: Any = None
         self._model = self._widget(
             Select, self._choose, name="model", options=options, value=options[0][0]
         )
         self._about, self._error = block(name="about"), block(name="equation error")
         self._boxes = [
-            styled(TextAreaInput, title=title, value=text, rows=rows, name=title, max_length=10**5)
-            for title, text, rows in zip(_BOXES.values(), _EXAMPLE, (4, 2, 1), strict=True)
+            styled(
+                TextAreaInput,
+                title=_TITLES.get(name, name),
+                value=text,
+                rows=rows,
+                name=name,
+                max_length=10**6,
+            )
+            for name, text, rows in zip(
+                map(str.title, Texts._fields), EXAMPLE, (4, 3, 2, 1), strict=True
+            )
         ]
         use = styled(Button, label="Scan these", button_type="primary", name="use equations")
         use.on_click(lambda: self._use_typed())
@@ -78,7 +82,15 @@ class Controls:
         self._values: dict[str, tuple[Any, Any]] = {}
         self._rows = {table: stack(block(), spacing=3) for table in ("parameters", "start")}
         self._steps = {key: self._step_box(key) for key in _STEPS}
-        self._measures = {name: self._measure_box(name) for name in _MEASURES}
+        self._measures = {name: self._measure_box(name) for name in OFFERED}
+        self._texts = {
+            editing.quantities_of: self._text_box(
+                "Quantities", "harvest = q x", editing.with_quantities
+            ),
+            editing.settings_of: self._text_box(
+                "Settings", 'itinerary.of = "x > 0"', editing.with_settings
+            ),
+        }
         boxes = list(self._measures.values())
         self._rest = stack(
             heading("Axes"),
@@ -90,7 +102,8 @@ class Controls:
             heading("Steps"),
             side_by_side(*self._steps.values()),
             heading("Also measure"),
-            side_by_side(stack(*boxes[:3], spacing=2), stack(*boxes[3:], spacing=2)),
+            side_by_side(stack(*boxes[::2], spacing=2), stack(*boxes[1::2], spacing=2)),
+            *self._texts.values(),
             visible=False,
         )
         self.frame = stack(heading("Model"), self._model, self._editor, self._about, self._rest)
@@ -116,11 +129,16 @@ class Controls:
         self._editor.visible = name in ("", _TYPED)
         if name == _OPENED:
             self._listener.open(self._first)
+        elif name == _TYPED and self._scene:
+            for box, text in zip(self._boxes, editing.texts_of(self._scene), strict=True):
+                box.value = text
         elif not self._editor.visible:
             self._open(lambda: opening.built_in(name))
 
     def _use_typed(self) -> None:
-        if self._open(lambda: opening.typed(*(box.value for box in self._boxes))):
+        if self._open(
+            lambda: editing.edited(Texts(*(box.value for box in self._boxes)), self._scene)
+        ):
             with self._showing():
                 self._model.value = _TYPED
 
@@ -179,7 +197,24 @@ class Controls:
         def react(_: bool) -> None:
             self._listener.change(edit)
 
-        return self._widget(Checkbox, react, "active", label=_MEASURES[name], name=name)
+        return self._widget(Checkbox, react, "active", label=OFFERED[name], name=name)
+
+    def _text_box(self, title: str, example: str, edit: Callable[[Scene, str], Scene]) -> Any:
+        def react(text: str) -> None:
+            self._typed_in = box  # if its text is refused, it stays to be put right
+            self._listener.change(lambda scene: edit(scene, text))
+            self._typed_in = None
+
+        box = self._widget(
+            TextAreaInput,
+            react,
+            title=title,
+            name=title,
+            placeholder=example,
+            rows=2,
+            max_length=10**5,
+        )
+        return box
 
     def _value_row(self, name: str, scene: Scene, has_slider: bool) -> Any:
         def set_to(value: float | str) -> None:
@@ -223,7 +258,11 @@ class Controls:
 
     def show(self, scene: Scene) -> None:
         options = [(name, letter(name, scene.about, on_axis=True)) for name in scene.choices]
+        is_refused, self._scene = scene is self._scene, scene
         with self._showing():
+            for text_of, box in self._texts.items():
+                if not (is_refused and box is self._typed_in):
+                    box.value = text_of(scene)
             for span, (choice, low, high, log) in zip(scene.spans, self._axes, strict=True):
                 choice.update(options=options, value=span.name)
                 low.value, high.value, log.active = (

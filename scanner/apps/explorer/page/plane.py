@@ -103,11 +103,11 @@ class Plane:
         self._curves = {kind: ColumnDataSource({"xs": [], "ys": []}, name=kind) for kind in KINDS}
         self._legs = ColumnDataSource({"xs": [], "ys": []})
         plot.multi_line("xs", "ys", source=self._legs, color="black", alpha=0.22, line_width=0.6)
-        for source in self._curves.values():
-            plot.multi_line("xs", "ys", source=source, color="white", alpha=0.7, line_width=2)
-        for kind, source in self._curves.items():
-            dashes = {"value": _dashes(kind)}
-            plot.multi_line("xs", "ys", source=source, color="black", line_dash=dashes)
+        for layer in range(2):
+            for kind, source in self._curves.items():
+                colour, width, dashes = _strokes(kind)[layer]
+                style = {"color": colour, "line_width": width, "line_dash": {"value": dashes}}
+                plot.multi_line("xs", "ys", source=source, **style)
         self._mark = ColumnDataSource({"x": [], "y": []})
         for colour, width in (("white", 4.5), ("black", 2)):
             plot.scatter(
@@ -166,8 +166,11 @@ class Plane:
         for kind, source in self._curves.items():
             own = [stroke for stroke in strokes if stroke.curve["kind"] == kind]
             _set_lines(source, [np.where(stroke.is_seen, stroke.line, np.nan) for stroke in own])
-            dashes = " ".join(map(str, _dashes(kind)))
-            line = f'<path d="M0 5H32" stroke="black" stroke-dasharray="{dashes}"/>'
+            line = "".join(
+                f'<path d="M0 5H32" stroke="{colour}" stroke-width="{width}" '
+                f'stroke-dasharray="{" ".join(map(str, dashes))}"/>'
+                for colour, width, dashes in _strokes(kind)
+            )
             sample = f'<svg width="32" height="10">{line}</svg>'
             if own:
                 keys += f"<li>{sample}{tag('span', KINDS[kind][0])}</li>"
@@ -186,9 +189,13 @@ def _set_lines(source: ColumnDataSource, lines: list[Values]) -> None:
         source.data = {"xs": [line[0] for line in lines], "ys": [line[1] for line in lines]}
 
 
-def _dashes(kind: str) -> list[int]:
-    style = KINDS[kind][1]
-    return [] if style == "solid" else [round(1.6 * length) for length in style[1]]
+def _strokes(kind: str) -> list[tuple[str, float, list[int]]]:
+    """Returns the colour, the width and the dashes of a curve's rim, and then of its line."""
+    _, style, width = KINDS[kind]
+    style = (0, (1, 3)) if kind == "border" else style  # a page has no ticks along a line
+    dashes = [] if style == "solid" else [round(1.6 * length) for length in style[1]]
+    rim, line = ("black", "white") if kind == "fold" else ("#ffffffb3", "black")
+    return [(rim, width + 1.4, []), (line, width, dashes)]
 
 
 def _key(painting: Painting) -> str:
@@ -197,7 +204,7 @@ def _key(painting: Painting) -> str:
         colours = f"background: linear-gradient(to right, {', '.join(painting.bar.colours)})"
         ticks = "".join(tag("span", number(tick, 3)) for tick in painting.bar.ticks)
         items.append(f'<li class="bar"><i style="{colours}"></i><div>{ticks}</div></li>')
-    for swatch in painting.swatches:
+    for swatch in (swatch for swatch in painting.swatches if swatch.legend):
         # The page does not write the letters of regimes on their regions.
         words = unmarked(
             swatch.legend.removeprefix(f"{swatch.mark}  " if len(swatch.mark) == 1 else "")

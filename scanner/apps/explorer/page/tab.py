@@ -32,7 +32,12 @@ from scanner.common.tables import Table
 _SETTLING_MILLISECONDS = 30  # a zoom changes four ends, and a drag changes them many times
 _SECONDS_A_REPORT = 0.5
 _ORIGINS = {"file": "from the file", "cache": "from the cache"}
+_COARSE = "This model is slow, so the view ends here. For more, choose another detail above."
 _WELCOME = "Choose a built-in model, or type your own equations."
+
+
+def _duration(seconds: float) -> str:
+    return f"about {seconds / 60:.0f} min" if seconds > 90 else f"about {max(seconds, 1):.0f} s"
 
 
 class Tab:
@@ -44,6 +49,7 @@ class Tab:
         self._earlier: list[tuple[Scene, str | None]] = []  # that basins were opened from
         self._field: str | None = None
         self._frame: Frame | None = None  # if the view is finished
+        self._latest: Frame | None = None  # the one that is shown, which may be coarse
         self._curves: list[Table] = []
         self._traced: tuple[str, Frame | None, list[Stroke]] = ("", None, [])  # the latest curves
         self._asked: tuple[object, Size] | None = None  # what the plane is working on, or shows
@@ -132,9 +138,9 @@ class Tab:
             lane.cancel()
             self._bar.say(name)
         self._bar.say("change")
-        self._scene, self._asked, self._frame = scene, None, None
+        self._scene, self._asked, self._frame, self._latest = scene, None, None, None
         self._bar.back.visible = bool(self._earlier)
-        self._bar.allow_downloads(is_finished=False)
+        self._bar.allow_downloads(has_cells=False)
         self._bar.report("Starting…", 0)
         self._plane.open(scene)
         self._point.clear()
@@ -172,19 +178,21 @@ class Tab:
         scene, size, stored = self._scene, self._size, self._browsed
         if not (scene and size):
             return
-        wanted = (scene, stored, self._bar.stride)
+        wanted = (scene, stored, self._bar.detail.value)
         if self._asked and self._asked[0] == wanted and all(map(le, size, self._asked[1])):
             return  # at most the plot has shrunk
-        self._asked, self._frame = (wanted, size), None
+        self._asked, self._frame, self._latest = (wanted, size), None, None
         self._lanes["paint"].cancel()
-        self._lanes["plane"].start(partial(self._scan, scene, size, stored))
+        self._lanes["plane"].start(partial(self._scan, scene, size, stored, self._bar.seconds))
         self._outline()
-        self._bar.allow_downloads(is_finished=False)
+        self._bar.allow_downloads(has_cells=False)
         self._bar.report("Starting… A model's first scan compiles it.", 0)
 
-    def _scan(self, scene: Scene, size: Size, stored: Stored | None, task: Task) -> None:
+    def _scan(
+        self, scene: Scene, size: Size, stored: Stored | None, seconds: float, task: Task
+    ) -> None:
         began, due = time.monotonic(), 0.0
-        for stage in self._workshop.stages(scene, size, stored, task):
+        for stage in self._workshop.stages(scene, size, stored, task, seconds):
             task.pause()
             if stage.frame or time.monotonic() > due:
                 painting = stage.frame and paint(stage.frame, self._field)
@@ -194,15 +202,18 @@ class Tab:
     def _show(self, stage: Snapshot, painting: Painting | None, seconds: float) -> None:
         if stage.frame and painting:
             self._show_painting(painting)
-            self._bar.say("plane", *stage.frame.warnings)
+            self._bar.say("plane", *stage.frame.warnings, _COARSE * stage.is_coarse)
+            self._latest = stage.frame
+            self._lanes["paint"].cancel()  # it would show an earlier picture
+            self._bar.allow_downloads(has_cells=True)
+            if self._field in painting.fields and self._field != painting.field:
+                self._repaint()
         if not (stage.frame and stage.is_final):
-            self._bar.report(f"Refining… {int(100 * stage.share)}%", stage.share)
+            left = "" if stage.seconds_left is None else f", {_duration(stage.seconds_left)} left"
+            self._bar.report(f"Refining… {int(100 * stage.share)}%{left}", stage.share)
             return
         self._frame, cells = stage.frame, " × ".join(map(str, stage.frame.header.tiling.shape))
         self._bar.report(f"{cells} cells {_ORIGINS.get(stage.origin, f'in {seconds:.1f} s')}")
-        self._bar.allow_downloads(is_finished=True)
-        if painting and self._field in painting.fields and self._field != painting.field:
-            self._repaint()
         self._outline()
         assert self._scene
         if self._point.place is None and self._scene.can_compute:
@@ -220,9 +231,9 @@ class Tab:
         self._field = wanted
 
     def _fail_view(self, message: str) -> None:
-        self._asked = self._frame = None
+        self._asked = self._frame = self._latest = None
         self._plane.clear()
-        self._bar.allow_downloads(is_finished=False)
+        self._bar.allow_downloads(has_cells=False)
         self._bar.report("")
         self._bar.fail("plane", message)
 
@@ -232,8 +243,7 @@ class Tab:
             self._repaint()
 
     def _repaint(self) -> None:
-        """A view that is being refined takes the field with its next picture."""
-        if frame := self._frame:
+        if frame := self._latest:
             field = self._field
             self._lanes["paint"].start(
                 lambda task: task.show(self._show_painting, paint(frame, field))
@@ -302,7 +312,11 @@ class Tab:
     # Files.
 
     def _download(self, kind: str) -> None:
-        scene, size, frame = self._scene, self._size, self._frame
+        scene, size, frame = (
+            self._scene,
+            self._size,
+            self._frame if kind == "toml" else self._latest,
+        )
         if not (scene and size and (frame or kind == "toml")):
             return
         field, curves = self._bar.field.value, self._curves

@@ -100,8 +100,8 @@ class _Integration:
     def _first_place(self, time: Array) -> Place:
         start, augmentation, extent = self._task.start, self._task.augmentation, None
         if augmentation.surveys:
-            bounds = (self._ranged(start, jnp.full_like(start, x)) for x in (jnp.inf, -jnp.inf))
-            extent = Extent(*bounds, augmentation.peaks)
+            low, high = (self._ranged(start, jnp.full_like(start, x)) for x in (jnp.inf, -jnp.inf))
+            extent = Extent(low, high, augmentation.peaks)
         return Place(self._layout.first(start), time, extent, self._zero, self._zero)
 
     def _ranged(self, state: Array, rates: Array | float = jnp.nan) -> Array:

@@ -24,7 +24,7 @@ class Peaks(NamedTuple):
     least: Array
     way: Array  # 1 while it rises, and -1 while it falls
     furthest: Array  # that it has come on that way
-    count: Array
+    counted: Array
 
     def including(self, values: Array) -> "Peaks":
         value = jnp.where(self.weights > 0, values, 0).sum(axis=0)
@@ -33,7 +33,7 @@ class Peaks(NamedTuple):
         return self._replace(
             way=jnp.where(turns, -self.way, self.way),
             furthest=jnp.where(turns | (gain > 0), value, self.furthest),
-            count=self.count + (turns & (self.way > 0)),
+            counted=self.counted + (turns & (self.way > 0)),
         )
 
 

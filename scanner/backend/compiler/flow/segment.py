@@ -21,6 +21,7 @@ from scanner.backend.compiler.flow.augmented import Layout
 from scanner.backend.compiler.flow.control import LEAST_SIZE, StepControl, greater, lesser
 from scanner.backend.compiler.flow.equations import Equations
 from scanner.backend.compiler.flow.solver import Problem, Solver, Step
+from scanner.common.arrays import Values
 
 _EARLY_COST = 1 / 64  # of a step before time 0, when a stimulus that does not repeat is passed
 
@@ -99,7 +100,7 @@ class Limits(NamedTuple):
     trials: Array | int
 
 
-def where(test: Array | bool, then: Any, otherwise: Any) -> Any:
+def where(test: Array | Values | bool, then: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(test, a, b), then, otherwise)
 
 
