@@ -69,6 +69,13 @@ def on_cpu(monkeypatch):
             "start": {"x": 0.3},
         },
         {"model": "logistic-ring", "parameters": {"N": 24}, "axes": {"r": span(3.2, 3.9, 8)}},
+        {
+            "model": "henon",
+            "measure": ["complexity", "itinerary", "peaks"],
+            "axes": {"a": span(0.2, 1.5, 14)},
+            "itinerary": {"of": "x > 0"},
+            "quantities": {"far": f"max({', '.join(f'abs(x - {k} y)' for k in range(40))})"},
+        },
     ],
     ids=[
         "every measure",
@@ -79,6 +86,7 @@ def on_cpu(monkeypatch):
         "complex",
         "noise",
         "a ring",
+        "series, and a long chain of maxima",
     ],
 )
 def test_the_results_are_the_cpus_bit_for_bit(on_cpu, job):

@@ -286,7 +286,8 @@ class _Printer:
             return f"column{column}[{given[0]} * pitch + target] = {given[1]};"
         if isinstance(item, Store):
             return f"{entry(item.memory, given[0])} = {given[1]};"
-        target = self._names.get(item) or f"const {self._declare(item)}"
+        # Clang tries to evaluate a const, in a time that doubles with each link of a chain.
+        target = self._names.get(item) or self._declare(item)
         return f"{target} = {expression(item, given, self._call.shared)};"
 
     def _saving(self, values: list[Value]) -> list[str]:
