@@ -119,7 +119,7 @@ def _draw_panel(ax: Axes, panel: Panel, scans: Scans, *, math: bool) -> str:
 
     if panel.kind == "chart":
         overlay = scans.bifurcations(panel) or False
-        settings = chosen(*PLANNED, "edges", "mean", "label") | {"math": math}
+        settings: Table = chosen(*PLANNED, "edges", "mean", "label") | {"math": math}
         plot(scans.result(panel), ax=ax, overlay=overlay, legend=legend, **settings)
     elif panel.kind == "portrait":
         settings = chosen("variables", "steps", "nullclines")
