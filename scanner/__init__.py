@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from scanner.apps.diagram import diagram as diagram
     from scanner.apps.explorer import explore as explore
     from scanner.apps.figures import figures as figures
+    from scanner.apps.manifolds import manifolds as manifolds
     from scanner.apps.orbit import orbit as orbit
     from scanner.model.catalogue import list_models as list_models
     from scanner.model.model import Model as Model
@@ -46,6 +47,7 @@ _HOMES = {
     "explore": "apps.explorer",
     "figures": "apps.figures",
     "list_models": "model.catalogue",
+    "manifolds": "apps.manifolds",
     "merge": "store.merging",
     "open_result": "store.result",
     "orbit": "apps.orbit",

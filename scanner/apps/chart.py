@@ -11,7 +11,7 @@ from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from scanner.analysis import formulas
-from scanner.analysis.bifurcation import bifurcations, edges_of, if_any
+from scanner.analysis.bifurcation import bifurcations, chaos_edges, edges_of, if_any
 from scanner.analysis.bifurcation.request import periods_of, stored_job, whole_periods
 from scanner.common.errors import InputError, shorten
 from scanner.common.files import PathLike, prepare_output
@@ -47,11 +47,12 @@ class _Outline(NamedTuple):
     edges: bool
     periods: list[int] | None
     all_curves: bool
+    chaos: bool
     progress: bool
 
     @property
     def is_wanted(self) -> bool:
-        return self.edges or self.all_curves or self.periods is not None
+        return self.edges or self.all_curves or self.chaos or self.periods is not None
 
     def select(self, found: Found) -> Found:
         has_cycles = len({item.get("period", 1) for item in found}) > 1
@@ -77,6 +78,7 @@ def plot(
     edges: bool = False,
     periods: Iterable[int] | None = None,
     all_curves: bool = False,
+    chaos: bool = False,
     progress: bool = False,
     contours: bool | str = False,
     levels: int | Sequence[float] | None = None,
@@ -118,6 +120,7 @@ def plot(
             of several periods.
         periods: Outline these alone; see `bifurcations`.
         all_curves: Also draw the parts of those curves that bound no stable region.
+        chaos: Also outline the chaos, with its crises and band mergings.
         progress: Whether to show the search for edges on standard error.
         contours: True for contours of the field, or another field or expression to take them of.
         levels: The contours' values, or roughly their number.
@@ -150,7 +153,7 @@ def plot(
         **marks,
     )
     outline = _Outline(
-        edges, None if periods is None else whole_periods(periods), all_curves, progress
+        edges, None if periods is None else whole_periods(periods), all_curves, chaos, progress
     )
     if (overlay or outline.is_wanted) and (lines or region):
         raise InputError("an overlay goes on a flat chart. Leave out the lines or the region.")
@@ -297,6 +300,11 @@ def _overlay(
 ) -> Found:
     if not (given is None or isinstance(given, bool)):
         return outline.select(read_overlay(view, given))
+    if outline.chaos:
+        held = {"parameters": view.held_values}
+        found = chaos_edges(Result(source), held, progress=outline.progress)
+        cycles = _overlay(source, view, given, unasked, outline._replace(chaos=False))
+        return cycles + (found if outline.all_curves else only_edges(found))
     if outline.is_wanted and not outline.all_curves:
         found = edges_of(
             Result(source), view.held_values, outline.periods, progress=outline.progress

@@ -129,7 +129,7 @@ def orbit(
                 classification(found) if heading is None else heading, size=title_size()
             )
             if ax is None and title is None:
-                drawn.figure.suptitle(_place(resolved, found), fontsize=title_size())
+                drawn.figure.suptitle(name_and_place(resolved, found), fontsize=title_size())
             if legend:
                 add_keys([drawn], keys)
         if ax is None:
@@ -159,7 +159,7 @@ def _draw_sites(
         ax.set_title(heading if title is None else title, fontsize=title_size())
         return ax
     figure = space_time.new_figure(found, job.describe(), arrays, size)
-    usual = f"{_place(job, found)}: {heading}"
+    usual = f"{name_and_place(job, found)}: {heading}"
     figure.suptitle(usual if title is None else title, fontsize=title_size())
     return figure.axes[0]
 
@@ -211,15 +211,20 @@ def _path_table(found: Table) -> tuple[list[str], Iterator[list[Any]]]:
     return ["part", "time", "sample", *found["series"]], rows()
 
 
-def _at_one_point(job: JobSource, tables: Table) -> Job:
-    given = read_job(job, tables, fewest_axes=0)
-    held = {axis.name: [float(axis.values[len(axis) // 2])] for axis in given.axes}
-    for axis in given.axes:
-        if len(axis) > 1:
+def held_at_middles(job: Job, *, warns: bool = True) -> dict[str, list[float]]:
+    held = {axis.name: [float(axis.values[len(axis) // 2])] for axis in job.axes}
+    for axis in job.axes:
+        if warns and len(axis) > 1:
             log.warning(
                 "axis '%s' is held at its middle, %g. Choose a value with --set %s=VALUE.",
                 *(axis.name, held[axis.name][0], axis.name),
             )
+    return held
+
+
+def _at_one_point(job: JobSource, tables: Table) -> Job:
+    given = read_job(job, tables, fewest_axes=0)
+    held = held_at_middles(given)
     measures = [
         "trajectory",
         *(["rotation"] if can_rotate(given.model) and not given.model.sites else []),
@@ -252,7 +257,7 @@ def drawn_variables(job: Job, given: Sequence[str] | None) -> list[str]:
     return names
 
 
-def _place(job: Job, found: Table) -> str:
+def name_and_place(job: Job, found: Table) -> str:
     """The model's name, and the parameters that the job has moved from their defaults."""
     defaults, given = job.model.given.describe()["parameters"], job.describe()["parameters"]
     moved = [

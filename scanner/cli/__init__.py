@@ -15,14 +15,14 @@ import click
 
 from scanner.backend import compiling
 from scanner.cli.bifurcations import bifurcations
-from scanner.cli.pictures import diagram, explore, figures, orbit
+from scanner.cli.pictures import diagram, explore, figures, manifolds, orbit
 from scanner.cli.results import attractors, basin_entropy, info, merge, models, plot, tongues
 from scanner.cli.scanning import bench, devices, scan, submit
 from scanner.common.errors import InputError, ScannerError
 from scanner.common.files import windows_cause
 from scanner.version import __version__
 
-_COMMANDS = [scan, submit, merge, devices, bench, diagram, orbit, figures, explore]
+_COMMANDS = [scan, submit, merge, devices, bench, diagram, orbit, manifolds, figures, explore]
 _COMMANDS += [info, plot, bifurcations, tongues, attractors, basin_entropy, models]
 
 _RESUMING = (scan.name, figures.name)

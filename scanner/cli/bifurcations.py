@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import scanner
-from scanner.cli.options import PATH, format_options, job_options, period_option
+from scanner.cli.options import PATH, format_options, global_option, job_options, period_option
 from scanner.cli.printing import Row, as_json, print_listing
 from scanner.common.errors import InputError
 from scanner.common.files import prepare_output, write_text
@@ -21,6 +21,7 @@ _SPECTRA = ("multipliers", "eigenvalues")
 @click.command()
 @job_options
 @period_option
+@global_option
 @click.option("--turning", is_flag=True, help="Also find where the paradox ends.")
 @click.option("-o", "--output", type=PATH, help="Save as .json, for 'plot --overlay'.")
 @format_options
@@ -47,6 +48,7 @@ def bifurcations(
 def _rows(found: Found, *, is_csv: bool) -> list[Row]:
     points = _labelled(found, every_point=is_csv)
     wanted = ("edge", "collision", "feigenbaum", "end") if is_csv else ("collision", "feigenbaum")
+    wanted += ("crisis", "bands", "connection")
     last = [key for key in wanted if any(point.get(key) is not None for _, point in points)]
     spectra = {name: max(len(point.get(name, ())) for _, point in points) for name in _SPECTRA}
     spectra = {name: count for name, count in spectra.items() if count}

@@ -114,6 +114,9 @@ def _periods(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> l
     return periods or None
 
 
+global_option = click.option(
+    "--global", "chaos", is_flag=True, help="Also find crises, band mergings and tangencies."
+)
 period_option = click.option(
     "--period",
     "periods",

@@ -1,4 +1,4 @@
-"""The commands that compute and draw: diagram, orbit, figures and explore."""
+"""The commands that compute and draw: diagram, orbit, manifolds, figures and explore."""
 
 import gc
 from collections import Counter
@@ -16,9 +16,10 @@ from scanner.cli.options import (
     mean_option,
     period_option,
     picture_options,
+    split_assignments,
     style_option,
 )
-from scanner.cli.printing import describe_orbit, print_json
+from scanner.cli.printing import describe_orbit, describe_saddles, print_json
 from scanner.common.tables import Table
 
 _MOST_PROCESSES = 4  # each scan takes every core anyway
@@ -70,6 +71,37 @@ def orbit(
         print_json(found)
     else:
         click.echo("\n".join(describe_orbit(found)))
+    click.echo(f"Wrote {output}", err=True)
+
+
+@click.command()
+@job_options
+@click.option("-o", "--output", type=PATH, help="[default: results/NAME-manifolds.png]")
+@click.option("--data", type=PATH, help="Also save the points, as .csv.")
+@period_option
+@click.option("--length", type=float, help="Of each manifold, in widths of the window.")
+@click.option(
+    "--gap", type=float, help="Between points, as a share of the window. [default: 0.002]"
+)
+@click.option("--images", type=int, metavar="N", help="Critical curves to draw. [default: 4]")
+@click.option("--window", multiple=True, metavar="NAME=LOW:HIGH", help="A variable's range.")
+@click.option("--variables", metavar="X,Y", help="Two or three to draw. [default: the first two]")
+@picture_options
+def manifolds(
+    job: Path | None,
+    tables: Table,
+    output: Path | None,
+    window: tuple[str, ...],
+    variables: str | None,
+    **options: Any,
+) -> None:
+    """Draw saddles, their manifolds and critical curves. JOB may be a scan of basins."""
+    output = output or default_result(job, tables, "-manifolds.png")
+    ranges = split_assignments(window, "--window", "NAME=LOW:HIGH")
+    options["window"] = {name: ends.split(":") for name, ends in ranges.items()}
+    options["variables"] = variables.split(",") if variables else None
+    found = scanner.manifolds(job, output, **options, **tables)
+    click.echo("\n".join(describe_saddles(found["saddles"])))
     click.echo(f"Wrote {output}", err=True)
 
 

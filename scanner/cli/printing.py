@@ -206,3 +206,17 @@ def advice(info: Table) -> list[str]:
             f"write d{name}/dt = ..."
         )
     return lines
+
+
+def describe_saddles(saddles: list[Table]) -> list[str]:
+    """A table, and then why each manifold ends."""
+    rows, notes = [["saddle", "period", "first point", "multipliers", "homoclinic points"]], []
+    for number, saddle in enumerate(saddles, 1):
+        point = [f"{name} = {row[0]:.6g}" for name, row in saddle["points"].items()]
+        values = [f"{a:.4g}{b:+.4g}i" if b else f"{a:.4g}" for a, b in saddle["multipliers"]]
+        lists = [", ".join(x[:4] + ["..."] * (len(x) > 4)) for x in (point, values)]
+        met = saddle["homoclinic"] and str(len(next(iter(saddle["homoclinic"].values()))))
+        rows.append([str(number), str(saddle["period"]), *lists, met or ""])
+        ends = saddle["ends"].items()
+        notes += [f"Saddle {number}'s {kind} manifold ends because {why}." for kind, why in ends]
+    return [*aligned(rows), "", *notes] if saddles else []

@@ -12,6 +12,7 @@ import scanner
 from scanner.cli.options import (
     PATH,
     format_options,
+    global_option,
     mean_option,
     period_option,
     picture_options,
@@ -79,6 +80,7 @@ def merge(result: Path) -> None:
 @click.option("--overlay", metavar="FILE", help="Draw the output of 'bifurcations --json' on top.")
 @click.option("--edges", is_flag=True, help="Outline the windows with their bifurcation curves.")
 @period_option
+@global_option
 @click.option("--all-curves", is_flag=True, help="Also draw the parts that bound no stable cycle.")
 @click.option("--lines", is_flag=True, help="Draw a line for each value of the second axis.")
 @click.option("--slices", type=int, metavar="N", help="Draw N panels across the third axis.")

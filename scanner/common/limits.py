@@ -29,3 +29,4 @@ PERIOD = 4096
 RETRIES = 10
 STARTS = 1024
 TRAJECTORY_POINTS = 10**6
+SADDLE_VARIABLES = 32  # for manifolds and crises, whose matrices are dense

@@ -27,3 +27,6 @@ def paler(colour: str, white: float) -> str:
     """Mixed with that share of white."""
     parts = (round(255 * white + (1 - white) * part) for part in bytes.fromhex(colour[1:]))
     return "#" + bytes(parts).hex()
+
+
+MANIFOLD_COLOURS = ("#3f9ad9", "#b2182b", "#007a59")  # stable, unstable, and critical curves

@@ -40,7 +40,13 @@ KINDS: dict[str, tuple[str, Any, float]] = {
     "turning": ("turning point", (0, (8, 1.5, 1, 1.5, 1, 1.5)), 1.1),
     "border": ("border collision", "solid", 0.8),  # with ticks along one side
     "unstable": ("unstable", (0, (4, 2.5)), 1.1),
+    "crisis": ("crisis", (0, (7, 0.8)), 1.7),
+    "band-merging": ("band merging", (0, (2.5, 1, 0.7, 1)), 1.5),
+    "tangency": ("tangency", (0, (0.8, 2)), 0.9),
+    "basin-edge": ("start changes basin", (0, (1.4, 1.4)), 2.2),
 }
+OF_CHAOS = ("crisis", "band-merging", "tangency", "basin-edge")
+_RED: Table = {"color": "#b2001a"}
 _MARKS = {
     "criticality": ("change of criticality", "D"),
     "cusp": ("cusp", "^"),
@@ -111,6 +117,7 @@ def curve_style(kind: str, scale: float = 1, *, has_rim: bool = True) -> Table:
     if kind == "border":
         ticks = TickedStroke(spacing=4.5, angle=90, length=0.7 * scale)
         effects = [*(effects or [Normal()]), ticks]
+    style |= _RED if kind in OF_CHAOS else {}
     return style | {"path_effects": effects} | (_UNSTABLE if kind == "unstable" else {})
 
 
@@ -121,7 +128,8 @@ def draw_overlay(ax: Axes, view: View, found: Found, variable: str | None) -> li
     """
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     keys = []
-    fine = [len(found) > _FEW_CURVES and item.get("period", 1) > 1 for item in found]
+    is_many = sum(item["kind"] not in OF_CHAOS for item in found) > _FEW_CURVES
+    fine = [is_many and x.get("period", 1) > 1 and x["kind"] not in OF_CHAOS for x in found]
     windows = cache(partial(near_windows, view))
     for item, is_fine in zip(found, fine, strict=True):
         kind = item["kind"]
@@ -132,7 +140,8 @@ def draw_overlay(ax: Axes, view: View, found: Found, variable: str | None) -> li
             continue
         line = np.array(_places(view, item.get("points", [item])))
         if not is_fine:
-            ax.plot(*line, zorder=2.1, **curve_style(kind))
+            scale = 0.6 if kind in OF_CHAOS and item.get("period", 1) > 2 else 1
+            ax.plot(*line, zorder=2.1, **curve_style(kind, scale))
             continue
         # Most windows have legs that are far thinner than a cell, and would hide the chart.
         ax.plot(*line, color="black", linestyle=KINDS[kind][1], gid=kind, **_FAINT)

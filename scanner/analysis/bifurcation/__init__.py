@@ -10,11 +10,13 @@ From the bottom up:
 - `search` and `plane_search` feed all this with `seeds` or `flow_seeds`, guided by what is
   `charted`, within a `budget`. `sharing` gives them the cores, and `keeping` the cache.
 - `skeleton` runs it on the `request`, and `report` writes the answer.
+- `chaos` finds crises and tangencies, from `saddles` and from orbits of the `plain_map`.
 """
 
 import logging
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from scanner.analysis.bifurcation.request import Cycling, read_periods, read_request
@@ -35,6 +37,7 @@ def bifurcations(
     *,
     turning: bool = False,
     periods: Iterable[int] | None = None,
+    chaos: bool = False,
     progress: bool = False,
     **tables: Any,
 ) -> list[Table]:
@@ -53,6 +56,10 @@ def bifurcations(
         periods: Of the cycles to follow. By default, a job's equilibria alone; or a result's
             periods up to 12, and any longer one that covers much of its chart. The steady
             states of an unforced flow are period 0, and are among the defaults.
+        chaos: Also find the global bifurcations at which chaos vanishes, widens or merges its
+            bands. Their kinds are "crisis", "band-merging" and "tangency", and their `period` and
+            `state` are those of the unstable cycle that is met. Where the chaos goes on, but the
+            job's start leaves its basin, the kind is "basin-edge".
         progress: Whether to show the search for cycles on standard error.
         **tables: Any key of a job file, merged over the job's own.
 
@@ -65,12 +72,25 @@ def bifurcations(
         A special point also has `label`, `name`, `normal_form` and `meaning`.
     """
     resolved, cycling = read_request(job, tables, periods, turning=turning)
-    found = _search(resolved, cycling, turning=turning, progress=progress)
+    of_chaos = chaos_edges(job, tables, progress=progress) if chaos else []
+    search = partial(_search, resolved, cycling, turning=turning, progress=progress)
+    found = (if_any(search) if of_chaos else search()) + of_chaos
+    if of_chaos and len(resolved.axes) == 1:
+        found.sort(key=lambda point: point["parameters"][resolved.axes[0].name])
     if not found and cycling:
         log.warning(_NONE_OF_THESE)
     elif not found:
         log.warning("the equilibria do not bifurcate within these ranges. Try wider axes.")
     return found
+
+
+def chaos_edges(given: JobSource | Result, tables: Table, *, progress: bool) -> list[Table]:
+    from scanner.analysis.bifurcation.chaos import find_chaos_edges
+    from scanner.analysis.bifurcation.plain_map import require_map
+
+    require_map(read_request(given, tables, None, turning=False)[0].model, "crises")
+    job, _ = read_request(given, tables, None, turning=False, bands=True)
+    return find_chaos_edges(job, progress=progress)
 
 
 def edges_of(

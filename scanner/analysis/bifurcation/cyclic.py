@@ -18,6 +18,7 @@ from scipy.sparse.linalg import splu
 from scanner.common.arrays import Values
 
 _LARGEST_DENSE, _FEWEST_SPARSE_BLOCKS = 256, 16
+_LONG_BORDER = 80
 _NUMBERS_AT_ONCE = 2**22
 _GRADED = 1e4  # a product this large leaves its multipliers near 1 only twelve digits
 _SWEEPS, _SEPARATED = 4, 1e-13
@@ -36,9 +37,11 @@ class Bordered(NamedTuple):
 
     @property
     def is_sparse(self) -> bool:
-        return (
-            self.rows.shape[-1] > _LARGEST_DENSE and self.blocks.shape[-3] > _FEWEST_SPARSE_BLOCKS
-        )
+        """A long border is an orbit's own equations, and mostly zeros."""
+        is_long = self.blocks.shape[-3] > _FEWEST_SPARSE_BLOCKS
+        return (self.rows.shape[-1] > _LARGEST_DENSE and is_long) or self.rows.shape[
+            -2
+        ] > _LONG_BORDER
 
     def dense(self) -> Values:
         *stack, period, width, _ = self.blocks.shape
@@ -66,6 +69,7 @@ class Bordered(NamedTuple):
             (every[inner:, None] * size + every, self.rows),
         )
         places, values = (np.concatenate([p[i].ravel() for p in parts]) for i in (0, 1))
+        places, values = places[values != 0], values[values != 0]
         return sparse.csc_array((values, divmod(places, size)), (size, size))
 
     def solve_each(self, sides: Values) -> Values:

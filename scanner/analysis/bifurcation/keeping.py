@@ -66,5 +66,5 @@ def _digest(*parts: Any) -> str:
 @cache
 def _sources() -> str:
     """The cache itself knows only the code that a scan's kernels can hold."""
-    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(axes.__file__)]
+    paths = [*sorted(Path(__file__).parent.rglob("*.py")), Path(axes.__file__)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()

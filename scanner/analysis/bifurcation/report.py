@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Collection, Iterator
+from operator import or_
 
 import numpy as np
 
@@ -104,9 +105,25 @@ def _special(kind: str, special: Special, with_form: bool) -> Table:
 
 
 def _points(kind: str, cycles: Cycles, points: Values, values: Values | None = None) -> list[Table]:
-    stepper, multipliers = cycles.stepper, cycles.multipliers(points)
+    multipliers = cycles.multipliers(points)
     if values is None:
         values = forms.coefficient(kind, cycles, points, multipliers)
+    columns = {
+        "coefficient": list(map(_if_finite, values.tolist())),
+        "criticality": [forms.criticality(kind, value) for value in values],
+        "edge": is_edge(kind, cycles, points).tolist(),
+    }
+    if kind == BORDER:
+        columns["collision"] = collisions(cycles, points).kinds.tolist()
+    return list(map(or_, describe_cycles(kind, cycles, points, multipliers), _rows(columns)))
+
+
+def describe_cycles(
+    kind: str, cycles: Cycles, points: Values, multipliers: Values | None = None
+) -> list[Table]:
+    """Gives the keys that points of every kind have."""
+    stepper = cycles.stepper
+    multipliers = cycles.multipliers(points) if multipliers is None else multipliers
     multipliers = multipliers[..., : None if cycles.is_steady else stepper.job.model.directions]
     columns = {
         "kind": [kind] * len(points),
@@ -114,13 +131,10 @@ def _points(kind: str, cycles: Cycles, points: Values, values: Values | None = N
         "state": _states(stepper, stepper.state(cycles.held(points)[:, 0])),
         "multipliers": [[] for _ in points],  # a steady state has none
         cycles.spectra.name: np.stack([multipliers.real, multipliers.imag], axis=-1).tolist(),
-        "coefficient": list(map(_if_finite, values.tolist())),
-        "criticality": [forms.criticality(kind, value) for value in values],
+        "coefficient": [None] * len(points),
+        "criticality": [None] * len(points),
         "period": [cycles.period * stepper.steps] * len(points),
-        "edge": is_edge(kind, cycles, points).tolist(),
     }
-    if kind == BORDER:
-        columns["collision"] = collisions(cycles, points).kinds.tolist()
     return _rows(columns)
 
 

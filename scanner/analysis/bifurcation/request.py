@@ -32,7 +32,12 @@ class Cycling(NamedTuple):
 
 
 def read_request(
-    given: JobSource | Result, tables: Table, periods: Iterable[int] | None, *, turning: bool
+    given: JobSource | Result,
+    tables: Table,
+    periods: Iterable[int] | None,
+    *,
+    turning: bool,
+    bands: bool = False,
 ) -> tuple[Job, Cycling | None]:
     source = None
     if isinstance(given, Result) or (isinstance(given, str | os.PathLike) and is_result(given)):
@@ -40,7 +45,7 @@ def read_request(
         periods = periods_of(source) if periods is None else periods
         given = stored_job(source, tables, _single_values(source))
     has_cycles = periods is not None or source is not None
-    measures = ["paradox" if turning else "equilibrium", "orbit"]
+    measures = ["paradox" if turning else "equilibrium", "orbit", *["bands"] * bands]
     measures += ["coexistence"] if source and "coexistence" in source.header.job["measure"] else []
     job = read_job(given, tables | {"measure": measures, "precision": "float64"})
     _check_axes(job, turning=turning)

@@ -8,7 +8,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from scanner.analysis.bifurcation.charted import Charted
-from scanner.analysis.bifurcation.cycles import LAST_ALIVE, SHRUNK, Cycles
+from scanner.analysis.bifurcation.cycles import LAST_ALIVE, Cycles
+from scanner.analysis.bifurcation.saddles import distinct, from_guesses
 from scanner.analysis.bifurcation.stepper import PLACES, Stepper
 from scanner.backend.pool import cpu_engine
 from scanner.common.arrays import Values
@@ -35,7 +36,7 @@ Seed = tuple[Cycles, Values]
 _SEEDS = {1: 128, 2: 32}
 _LINES = 8  # across each axis of a plane
 _FOLLOWED_PLACES = 64
-_GUESSES, _GUESSED_PLACES, _ITERATIONS = 24, 14, 40
+_GUESSES, _GUESSED_PLACES = 24, 14
 
 
 def spread(count: int) -> Values:
@@ -54,7 +55,7 @@ class Seeds:
     def __init__(self, job: Job) -> None:
         self._job, self._engine = job, cpu_engine(job.model, "float64")
         self._is_free = np.isin(job.model.variables, job.model.clocks, invert=True)
-        self._own, steps = _over_period(job) if job.model.clocks else (job, 1)
+        self._own, steps = over_forcing(job) if job.model.clocks else (job, 1)
         self._search, axes = job.measure(EquilibriumMeasure).search, len(job.axes)
         self.lines: list[tuple[int, float]] = (
             [(0, 0.0)] if axes == 1 else [(a, x) for a in (0, 1) for x in spread(_LINES)]
@@ -90,7 +91,7 @@ class Seeds:
         for i in np.argsort(np.abs(self._along - 0.5)):
             held = self.stepper.held(roots[..., i])
             points = np.hstack([held, np.tile(places[i], (len(held), 1))])
-            for point in _distinct(cycles, points):
+            for point in distinct(cycles, points):
                 yield (cycles, point) if cycles.is_fixed else self.seed(1, point)
 
     def quick_scan(self) -> Charted:
@@ -148,9 +149,8 @@ class Seeds:
         share = random.uniform(0, 1.5, (len(guesses), 1, 1)).clip(max=1) ** 2
         held += share * (random.normal(size=held.shape) - held)
         held[..., self._populations] = np.abs(held[..., self._populations])
-        for point in _distinct(cycles, cycles.solved(guesses, _ITERATIONS)):
-            is_positive = (cycles.held(point)[:, self._populations] > 0).all()
-            if is_positive and cycles.gap(point) > SHRUNK:
+        for point in from_guesses(cycles, guesses):
+            if (cycles.held(point)[:, self._populations] > 0).all():
                 yield self.seed(period, point)
 
     def cycles(self, period: int) -> Cycles:
@@ -200,7 +200,8 @@ def cells_at(job: Job, places: Values) -> Cells:
     return Cells(job.model, job.definitions, coordinates, "float64")
 
 
-def _over_period(job: Job) -> tuple[Job, int]:
+def over_forcing(job: Job) -> tuple[Job, int]:
+    """Returns the job of the map over one period of the forcing, and the steps in that."""
     if job.model.flow:
         return replace(job, model=job.model.over_period), 1
     period, *others = timing.periods(job.definitions, job.axes).tolist()
@@ -222,11 +223,3 @@ def _scale(roots: Values, guess: Values) -> Values:
         own = np.median(sizeable) if sizeable.size else guessed.max() or 1
         scale.append(np.clip(guessed.max() / 3, own, 100 * own))
     return np.array(scale)
-
-
-def _distinct(cycles: Cycles, points: Values) -> Values:
-    """In their first order, and without those that are NaN."""
-    points = points[np.isfinite(points).all(axis=1)]
-    if not len(points):
-        return points
-    return points[np.sort(np.unique(cycles.signature(points).round(7), True, axis=0)[1])]

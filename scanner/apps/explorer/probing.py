@@ -1,19 +1,23 @@
-"""What is computed on request: the orbit at a point, the diagram through it, and the curves."""
+"""What is computed on request: the orbit and manifolds at a point, the diagram, and the curves."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from scanner.analysis.bifurcation.charted import Charted
+from scanner.analysis.bifurcation.plain_map import PlainMap
 from scanner.analysis.bifurcation.request import Cycling, read_request
 from scanner.analysis.bifurcation.skeleton import find_skeleton
+from scanner.analysis.manifolds import Request, find_manifolds
 from scanner.apps.explorer.frames import Frame
 from scanner.apps.explorer.painting import packed
 from scanner.apps.explorer.scene import Scene, Span
 from scanner.apps.explorer.tasks import Task
 from scanner.apps.explorer.workshop import Workshop
+from scanner.apps.manifolds import at_one_place
 from scanner.apps.orbit import classification
 from scanner.apps.point import Point
 from scanner.backend.engine import Engine
@@ -30,6 +34,7 @@ from scanner.measures.orbit.settings import KEYS
 Place = tuple[float, float]
 
 _STEPS, _RETURNS = 100, 16
+_MANIFOLD_GAP = 5e-3  # about a pixel of the portrait
 DIAGRAM_ROWS, _DIAGRAM_COLUMNS, _DIAGRAM_POINTS = 133, 700, 1024
 _CURVE_CELLS = 512  # along an axis of the chart that seeds them; finer ones add only slivers
 
@@ -77,6 +82,13 @@ def probe(workshop: Workshop, scene: Scene, place: Place, task: Task) -> Probe:
         windows.append(Span(name, 0, 1).between(low - reach, high + reach, scene.bounds(name)))
     drawn = (times, series, attractor, samples, found["period"])
     return Probe(place, classification(found), *drawn, *_multipliers(point, found), windows)
+
+
+def manifolds_at(workshop: Workshop, scene: Scene, place: Place, task: Task) -> Table:
+    axes = {name: {"values": [value]} for name, value in zip(scene.names, place, strict=True)}
+    job = replace(at_one_place(scene.job(axes, measure="orbit")), precision="float64")
+    plain = PlainMap(job, Engine(workshop.program(job), Host(), task.cancelled))
+    return find_manifolds(plain, Request(gap=_MANIFOLD_GAP, images=0))
 
 
 def _multipliers(point: Point, found: Table) -> tuple[Values, str]:

@@ -23,7 +23,8 @@ from scanner.apps.explorer.page.plane import LEFT_BORDER, NO_IMAGE, image_data
 from scanner.apps.explorer.probing import DIAGRAM_ROWS, Diagram, Place, Probe
 from scanner.apps.explorer.scene import Scene
 from scanner.common.arrays import Values
-from scanner.common.palette import INK, LINE_COLOURS
+from scanner.common.palette import INK, LINE_COLOURS, MANIFOLD_COLOURS
+from scanner.common.tables import Table
 
 _ACCENT = LINE_COLOURS[1]
 _MOST_LISTED = 4
@@ -31,7 +32,12 @@ _INVITATION = tag("p", "Click the plane to see the orbit there.", "quiet")
 
 
 class OrbitPanel:
-    def __init__(self, on_basins: Callable[[], None], on_diagram: Callable[[int], None]) -> None:
+    def __init__(
+        self,
+        on_basins: Callable[[], None],
+        on_diagram: Callable[[int], None],
+        on_manifolds: Callable[[], None],
+    ) -> None:
         self._verdict, self._listed = block(_INVITATION, name="verdict"), block(name="multipliers")
         self._shown: tuple[Probe, Scene] | None = None
         self._choices = [styled(Select, name=f"drawn {i}", options=[]) for i in range(2)]
@@ -39,13 +45,34 @@ class OrbitPanel:
             choice.on_change("value", lambda attr, old, new: self._draw())
         self._sources = {
             name: ColumnDataSource({"x": [], "y": []}, name=name, syncable=False)
-            for name in ("path", "points", "series", "circle")
+            for name in ("path", "points", "series", "circle", "stable", "unstable", "saddles")
         }
         self._portrait = chart(height=240, x_range=_padded(), y_range=_padded())
         self._portrait.line("x", "y", source=self._sources["path"], color=INK, line_width=0.7)
         self._dots = self._portrait.scatter(
             "x", "y", source=self._sources["points"], line_color=None
         ).glyph
+        # They may leave the window, and so must not decide its ranges.
+        self._portrait.x_range.renderers = self._portrait.y_range.renderers = list(
+            self._portrait.renderers
+        )
+        for name, colour in zip(("stable", "unstable"), MANIFOLD_COLOURS, strict=False):
+            self._portrait.line("x", "y", source=self._sources[name], color=colour, line_width=0.9)
+        saddles = self._portrait.scatter(
+            "x",
+            "y",
+            source=self._sources["saddles"],
+            marker="diamond",
+            size=11,
+            fill_color="white",
+            line_color="black",
+        )
+        for own in (self._portrait.x_range, self._portrait.y_range):
+            own.renderers = [*own.renderers, saddles]
+        self._saddles: list[Table] = []
+        self._of_saddles = block(name="of saddles", visible=False)
+        grow = styled(Button, label="Saddles and manifolds", name="manifolds")
+        grow.on_click(lambda: on_manifolds())
         self._series = chart(height=135, y_range=_padded())
         self._series.line(
             "x", "y", source=self._sources["series"], color=LINE_COLOURS[0], line_width=1.2
@@ -72,6 +99,8 @@ class OrbitPanel:
             side_by_side(self._basins, *self._along),
             side_by_side(*self._choices, name="drawn"),
             self._portrait,
+            grow,
+            self._of_saddles,
             self._series,
             side_by_side(self._circle, self._listed, spacing=12),
             visible=False,
@@ -103,10 +132,25 @@ class OrbitPanel:
             if choice.options != options:
                 choice.update(options=options, value=variables[min(place, len(variables) - 1)])
             choice.visible = len(variables) > 2
-        self._shown = found, scene
+        self._shown, self._saddles, self._of_saddles.visible = (found, scene), [], False
         self._draw()
         self._show_multipliers(found)
         self._details.visible = True
+
+    def wait_for_manifolds(self) -> None:
+        self._of_saddles.update(text=tag("p", "Growing the manifolds…", "quiet"), visible=True)
+
+    def fail_manifolds(self, message: str) -> None:
+        self._of_saddles.text = problem(message)
+
+    def show_manifolds(self, found: Table, notes: list[str]) -> None:
+        self._saddles = [saddle for saddle in found["saddles"] if saddle["unstable"]]
+        if self._saddles:
+            blue = ", and stable ones blue" if self._saddles[0]["stable"] else ""
+            period = self._saddles[0]["period"]
+            notes = [f"Saddles of period {period}. Unstable manifolds are red{blue}.", *notes]
+        self._of_saddles.text = "".join(tag("p", x[0].upper() + x[1:], "quiet") for x in notes)
+        self._draw()
 
     def _draw(self) -> None:
         if not self._shown or any(x.value not in self._shown[0].series for x in self._choices):
@@ -124,6 +168,11 @@ class OrbitPanel:
         self._dots.update(size=6 if is_few else 1.6, fill_color=_ACCENT if is_few else INK)
         path = _broken(states, scene) if found.is_flow else dict.fromkeys(states, np.zeros(0))
         self._set("path", path[across], path[up])
+        for source, part in (("stable",) * 2, ("unstable",) * 2, ("saddles", "points")):
+            curves = [saddle[part] for saddle in self._saddles if saddle[part]]
+            self._set(
+                source, *(np.concatenate([[], *(x[n] for x in curves)]) for n in (across, up))
+            )
         self._set("series", found.times, found.series[across])
         label_axes(self._portrait, *labels)
         label_axes(self._series, "time" if found.is_flow else "step", letter(across, scene.about))

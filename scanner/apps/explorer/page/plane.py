@@ -28,7 +28,7 @@ from scanner.apps.explorer.scene import Scene, Size
 from scanner.common.arrays import Values
 from scanner.common.tables import Table
 from scanner.common.wording import unmarked
-from scanner.graphics.overlays import KINDS
+from scanner.graphics.overlays import KINDS, OF_CHAOS
 
 LEFT_BORDER = 88  # wide enough that longer ticks do not resize the view
 _LEAST_PIXELS, _MOST_PIXELS = 16, 2048
@@ -100,7 +100,8 @@ class Plane:
             "@lyapunov": CustomJSHover(code=_ROUNDED),
         }
         plot.add_tools(self._hover)
-        self._curves = {kind: ColumnDataSource({"xs": [], "ys": []}, name=kind) for kind in KINDS}
+        kinds = [kind for kind in KINDS if kind not in OF_CHAOS]
+        self._curves = {kind: ColumnDataSource({"xs": [], "ys": []}, name=kind) for kind in kinds}
         self._legs = ColumnDataSource({"xs": [], "ys": []})
         plot.multi_line("xs", "ys", source=self._legs, color="black", alpha=0.22, line_width=0.6)
         for layer in range(2):

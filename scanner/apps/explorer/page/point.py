@@ -10,7 +10,7 @@ from scanner.apps.explorer.frames import Frame
 from scanner.apps.explorer.page.orbit import DiagramPanel, OrbitPanel
 from scanner.apps.explorer.probing import Place, Probe
 from scanner.apps.explorer.scene import Scene
-from scanner.apps.explorer.tasks import Deliver, Lane, Task
+from scanner.apps.explorer.tasks import Deliver, Lane, Task, collecting_warnings
 from scanner.apps.explorer.workshop import Workshop
 from scanner.common.arrays import Values
 
@@ -18,8 +18,10 @@ from scanner.common.arrays import Values
 class ChosenPoint:
     def __init__(self, workshop: Workshop, deliver: Deliver, on_basins: Callable[[], None]) -> None:
         self._workshop = workshop
-        self.orbit, self.diagram = OrbitPanel(on_basins, self._cut), DiagramPanel(self._uncut)
-        self.lanes = Lane(deliver, self.orbit.fail), Lane(deliver, self.diagram.fail)
+        self.orbit = OrbitPanel(on_basins, self._cut, self._grow)
+        self.diagram = DiagramPanel(self._uncut)
+        failures = self.orbit.fail, self.diagram.fail, self.orbit.fail_manifolds
+        self.lanes = [Lane(deliver, fail) for fail in failures]
         self.place: Place | None = None
         self.found: Probe | None = None
         self._scene: Scene | None = None
@@ -27,6 +29,7 @@ class ChosenPoint:
 
     def clear(self) -> None:
         self.lanes[0].cancel()
+        self.lanes[2].cancel()
         self.place = self.found = None
         self.orbit.clear()
         self._uncut()
@@ -46,6 +49,7 @@ class ChosenPoint:
     def follow(self, scene: Scene) -> None:
         """After a change of the map."""
         self.found = None
+        self.lanes[2].cancel()
         if self.place:
             self.lanes[0].start(partial(self._probe, scene, self.place))
             self.orbit.wait()
@@ -63,6 +67,19 @@ class ChosenPoint:
     def _show(self, found: Probe, scene: Scene) -> None:
         self.found = found
         self.orbit.show(found, scene)
+
+    def _grow(self) -> None:
+        scene, place = self._scene, self.place
+        if not (scene and place and self.found):
+            return
+
+        def work(task: Task) -> None:
+            with collecting_warnings() as notes:
+                found = probing.manifolds_at(self._workshop, scene, place, task)
+            task.show(self.orbit.show_manifolds, found, notes)
+
+        self.orbit.wait_for_manifolds()
+        self.lanes[2].start(work)
 
     def _cut(self, along: int) -> None:
         scene, place = self._scene, self.place
