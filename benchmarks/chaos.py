@@ -16,6 +16,7 @@ import scanner
 from scanner.analysis.bifurcation import keeping
 
 LOGISTIC = (3.678573510428322, 3.856800652477765, 4)
+LENGTH, GAP = 12, 0.002  # in widths of the window
 LOZI = {"equations": "x[n+1] = 1 - a abs(x) + y; y[n+1] = b x"}
 BASINS = {
     "henon": ({}, {"x": (-2.5, 2.5), "y": (-2.5, 2.5)}),
@@ -53,9 +54,7 @@ def values():
     ]
     a, b = np.vstack([line_of(curve, "ab") for curve in curves]).T
     gap = np.abs(a - 2 + b / 2).max()
-    print(
-        f"Lozi's crisis is within {gap:.1g} at {len(a)} points, for b from {b.min():.2f} to {b.max():.2f}"
-    )
+    print(f"Lozi's crisis is within {gap:.1g} at {len(a)} points, which span {np.ptp(b):.2f} in b")
     last = confirmed(model="henon", axes={"a": [1, 1.5]})[-1]["parameters"]["a"]
     print(f"Henon's boundary crisis is at a = {last:.10f}")
     return max(error, gap) < 1e-9 and 1.426920 < last < 1.426925
@@ -118,39 +117,49 @@ def plane():
 
 
 def peer():
-    """The peer iterates evenly spaced seeds, so it gets the fewest that keep to the gap. It is timed
-    on one unstable manifold, and the scanner on all four of the two fixed points."""
+    """The peer iterates evenly spaced seeds, and needs the inverse map. It gets the fewest seeds
+    that keep to the gap, up to a million. It grows one fixed point's manifolds, and the scanner
+    both's. Compiling is left out."""
+    from numba import njit
     from pynamicalsys import DiscreteDynamicalSystem
+    from pynamicalsys.discrete_time import models
 
-    system, is_met = DiscreteDynamicalSystem(model="henon map"), True
-    for length in (12, 100):
-        options = {"model": "henon", "periods": [1], "length": length, "images": 0}
-        runs = [timed(partial(scanner.manifolds, **options)) for _ in range(4)]
-        (found, _), ours = runs[0], min(seconds for _, seconds in runs)
-        widths = np.array([np.ptp(ends) for ends in found["window"].values()])
-        saddle = found["saddles"][1]
-        line = np.column_stack(list(saddle["unstable"].values())) / widths
-        gaps = np.linalg.norm(np.diff(line, axis=0), axis=1)
+    @njit
+    def backwards(state, parameters):
+        x = state[1] / parameters[1]
+        return np.array([x, state[0] - 1 + parameters[0] * x * x])
 
-        def theirs(seeds, steps, saddle=saddle):
-            point = [row[0] for row in saddle["points"].values()]
-            return system.manifold(point, 1, [1.4, 0.3], n_points=seeds, iter_time=steps)
+    system = DiscreteDynamicalSystem(
+        mapping=models.henon_map,
+        jacobian=models.henon_map_jacobian,
+        backwards_mapping=backwards,
+        system_dimension=2,
+        number_of_parameters=2,
+    )
+    options = {"model": "henon", "periods": [1], "length": LENGTH, "gap": GAP, "images": 0}
+    runs = [timed(partial(scanner.manifolds, **options)) for _ in range(4)]
+    (found, _), ours, total = runs[0], min(seconds for _, seconds in runs), 0
+    low, high = np.array(list(found["window"].values())).T
+    point = [row[0] for row in found["saddles"][1]["points"].values()]
 
-        def their_gaps(seeds, steps, widths=widths):
-            last = (branch.reshape(seeds, steps, 2)[:, -1] for branch in theirs(seeds, steps))
-            return np.linalg.norm(
-                np.hstack([np.diff(x, axis=0).T for x in last]).T / widths, axis=1
-            )
+    def gaps(kind, seeds, steps):
+        """Returns those within the window, and the time."""
+        counts = {"n_points": seeds, "iter_time": steps, "stability": kind}
+        branches, seconds = timed(partial(system.manifold, point, 1, [1.4, 0.3], **counts))
+        lines = (np.array(branches).reshape(2, seeds, steps, 2)[:, :, -1] - low) / (high - low)
+        is_shown = (np.abs(lines - 0.5) < 0.5).all(axis=-1)
+        with np.errstate(all="ignore"):
+            each = np.linalg.norm(np.diff(lines, axis=1), axis=-1)
+        return each[is_shown[:, 1:] & is_shown[:, :-1]], seconds
 
-        steps = next(n for n in count(10) if their_gaps(20_000, n).sum() >= length)
-        seeds = int(20_000 * their_gaps(20_000, steps).max() / np.nanmax(gaps))
-        seconds = min(timed(partial(theirs, seeds, steps))[1] for _ in range(3))
-        print(
-            f"At length {length} and gap {np.nanmax(gaps):.4f}: the scanner {ours:.3f} s, and "
-            f"pynamicalsys {seconds:.3f} s with gap {their_gaps(seeds, steps).max():.4f}"
-        )
-        is_met &= ours < seconds
-    return is_met
+    for kind, trial in (("unstable", 20_000), ("stable", 10**6)):
+        steps = next(n for n in count(9) if gaps(kind, trial, n)[0].sum() >= LENGTH)
+        seeds = min(int(trial * gaps(kind, trial, steps)[0].max() / GAP), 10**6)
+        each, seconds = min((gaps(kind, seeds, steps) for _ in range(2)), key=lambda x: x[1])
+        print(f"pynamicalsys, {kind}: {seconds:.2f} s for {seeds} seeds, with gap {each.max():.4f}")
+        total += seconds
+    print(f"The scanner, all four: {ours:.2f} s, with gap {GAP}")
+    return ours < total
 
 
 PARTS = {"values": values, "basins": basins, "plane": plane, "peer": peer}

@@ -19,7 +19,7 @@ from docs.tools.examples import DOCS, PAGES, ROOT, Words, pictures, run_page
 from tests.browser import Page, chromium
 
 _DPI, _DPI_OF_CURVES, _WIDEST = 130, 190, 1400
-_DRAWING = ("plot", "orbit", "diagram", "figures")
+_DRAWING = ("plot", "orbit", "manifolds", "diagram", "figures")
 
 
 def at_low_resolution(words: Words) -> Words:

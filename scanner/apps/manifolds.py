@@ -127,7 +127,8 @@ def manifolds(
         _read_window(window or {}, plain.job),
     )
     if is_over_basins:
-        result = result or scan(job, **tables | {"measure": "basins"})
+        tables["measure"] = "basins"
+        result = scan(job, **tables) if result is None else result
         request = _over_basins(request, result, plain.job.model.labels, keeps_gap=gap is not None)
     values = point.cells([]).values
     parameters = {name: float(np.ravel(values[name])[0]) for name in point.model.settable}

@@ -16,6 +16,7 @@ from scanner.common.tables import Table
 Found = list[Table]
 
 _SPECTRA = ("multipliers", "eigenvalues")
+_OF_CHAOS = ("crisis", "bands", "connection")
 
 
 @click.command()
@@ -48,8 +49,11 @@ def bifurcations(
 def _rows(found: Found, *, is_csv: bool) -> list[Row]:
     points = _labelled(found, every_point=is_csv)
     wanted = ("edge", "collision", "feigenbaum", "end") if is_csv else ("collision", "feigenbaum")
-    wanted += ("crisis", "bands", "connection")
-    last = [key for key in wanted if any(point.get(key) is not None for _, point in points)]
+    last = [
+        key
+        for key in (*wanted, *_OF_CHAOS)
+        if any(point.get(key) is not None for _, point in points)
+    ]
     spectra = {name: max(len(point.get(name, ())) for _, point in points) for name in _SPECTRA}
     spectra = {name: count for name, count in spectra.items() if count}
     return [

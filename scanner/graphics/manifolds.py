@@ -1,5 +1,7 @@
 """Saddles, their manifolds and critical curves, over a portrait or a chart of basins."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -14,14 +16,14 @@ _SADDLE: Table = {"marker": "D", "color": "white", "mec": "black", "ms": 5, "lw"
 
 def draw_manifolds(ax: Axes, found: Table, names: list[str], *, is_on_chart: bool) -> list[Line2D]:
     """Returns the keys for a legend. The three kinds of curve differ in grey too."""
-    keys: list[Line2D] = []
+    keys, clipping = list[Line2D](), {"axlim_clip": True} if len(names) == 3 else {}
 
     def draw(
-        curves: list[Table | None], label: str, key: Table | None = None, **style: object
+        curves: list[Table | None], label: str, key: Table | None = None, /, **style: Any
     ) -> None:
         rows = [np.concatenate([[], *(curve[name] for curve in curves if curve)]) for name in names]
         if rows[0].size:
-            ax.plot(*rows, gid=label, rasterized=rows[0].size > _MANY_POINTS, **style)  # type: ignore[arg-type]
+            ax.plot(*rows, gid=label, rasterized=rows[0].size > _MANY_POINTS, **style | clipping)
             keys.append(Line2D([], [], label=label, **style | (key or {})))
 
     drawn = [saddle for saddle in found["saddles"] if saddle["unstable"]]

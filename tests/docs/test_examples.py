@@ -18,7 +18,7 @@ RUN = ("toml", "python", "sh")
 QUICKER = {
     "bench": ["--sizes", "16", "--repeats", "1", "--backend", "native"],
     "explore": ["--no-browser"],
-    **{name: ["--dpi", "50"] for name in ("plot", "orbit", "diagram", "figures")},
+    **{name: ["--dpi", "50"] for name in ("plot", "orbit", "manifolds", "diagram", "figures")},
 }
 
 
@@ -39,6 +39,7 @@ def test_a_page_runs_and_makes_the_pictures_that_it_shows(page, monkeypatch):
     for job in Path().glob("jobs/**/*.toml"):
         job.write_text(re.sub(r"points = \d+", "points = 14", job.read_text("utf-8")), "utf-8")
     monkeypatch.setattr(Server, "wait", lambda self: None)  # for the reader's Ctrl-C
+    monkeypatch.setattr("scanner.analysis.bifurcation.chaos._MOST_CURVES", 1)
     names = run_page(page, quicker)
     assert "result" not in names or names["result"].complete
     for path in Path().glob("*.h5"):

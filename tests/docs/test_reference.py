@@ -66,7 +66,7 @@ def test_what_the_methods_paragraph_cites_is_in_the_bibliography():
     sources = [path.read_text("utf-8") for path in (ROOT / "scanner").rglob("*.py")]
     sentences = [re.findall(r'^ +f?".*', text, re.MULTILINE) for text in sources]
     lines = [line for found in sentences for line in found if '"""' not in line]
-    cited = set(re.findall(r"doi:(10\.[^\s;]*\d)", "\n".join(lines)))
+    cited = set(re.findall(r"doi:(10\.[^\s;]*[\dA-Z])", "\n".join(lines)))
     assert len(cited) >= 8 and [doi for doi in cited if f"[doi:{doi}]" not in bibliography] == []
 
 

@@ -70,6 +70,12 @@ class PlainMap:
     def start(self) -> Values:
         return self._cells.start[:, 0]
 
+    @property
+    def is_invertible(self) -> bool:
+        """For certain, as a smooth flow is."""
+        flow = self.job.model.flow
+        return bool(flow and not (flow.has_pulse or flow.events or self.engine.program.can_jump))
+
     def images(self, states: Values, steps: int = 1) -> Values:
         return later(self.engine.over_period, *self._columns(states), steps).T
 

@@ -78,15 +78,15 @@ class _Search:
     def _manifolds(self) -> dict[Cycle, Table]:
         plain, window, length = self._plain, self._window, self._request.length
         usual = _USUAL_LENGTH / max(len(self._chosen), 1) ** 0.5
-        forwards = growing.Growth(window, length or usual, plain.thrift)
+        forwards = growing.Growth(window, self._forwards, length or usual, plain.thrift)
         longest = length or (np.inf if self._request.basins else usual)
-        backwards = growing.Growth(window, longest, plain.thrift)
+        backwards = growing.Growth(window, self._forwards, longest, plain.thrift)
         inverse = self._inverse() if self._is_plane and self._chosen else None
         found = {}
         for saddle in self._chosen:
             states = states_of(saddle)
             first = growing.segments(plain, window, states, is_stable=False)
-            unstable = forwards.unstable(first, self._forwards)
+            unstable = forwards.unstable(first)
             own = {"unstable": self._curve(unstable.line), "ends": {"unstable": unstable.end}}
             if inverse:
                 first = growing.segments(plain, window, states, is_stable=True)
@@ -102,7 +102,8 @@ class _Search:
     def _inverse(self) -> Inverse:
         """A stable manifold in the window may pass outside it, on its way to the saddle."""
         plain, window = self._plain, self._window
-        starts = np.random.default_rng(0).uniform(*window.corners, (_CLOUD // plain.thrift, 2))
+        low, high = window.corners
+        starts = np.random.default_rng(0).uniform(low, high, (_CLOUD // plain.thrift, 2))
         places = window.placed(plain.orbits(window.states(starts), _CLOUD_STEPS))
         is_near = np.logical_and.accumulate(size(window.beyond(places)) < self._furthest)
         visited = np.vstack(
@@ -110,7 +111,8 @@ class _Search:
         )
         low, high = np.nanmin(visited, axis=0), np.nanmax(visited, axis=0)
         box = np.array([low, high]) + np.array([[-0.1], [0.1]]) * (high - low)
-        inverse = Inverse(plain, window, np.where(window.turns > 0, [[0], [1]] * window.turns, box))
+        box = np.where(window.turns > 0, [[0], [1]] * window.turns, box)
+        inverse = Inverse(plain, window, box, self._held[len(self._attractor) :])
         if inverse.lost > _MOST_LOST:
             log.warning(
                 "preimages cannot be found in about %.0f%% of the plane, where the map is nearly "

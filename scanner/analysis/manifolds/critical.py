@@ -25,7 +25,7 @@ def fold_line(plain: PlainMap, window: Window) -> Values:
     def signs(places: Values) -> Values:
         return np.sign(determinants(plain.linearised(window.states(places))[1]))
 
-    if plain.job.model.flow and not plain.engine.program.can_jump:  # it can be run backwards
+    if plain.is_invertible:
         return np.zeros((0, 2))
     low, spacing = window.corners[0], np.ptp(window.corners, axis=0) / _NODES
     grid = signs(low + (np.indices((_NODES, _NODES)).reshape(2, -1).T + 0.5) * spacing)

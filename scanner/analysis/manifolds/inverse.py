@@ -37,11 +37,16 @@ def determinants(jacobians: Values) -> Values:
 
 
 class Inverse:
-    """Within a box of places. `lost` is the share of it in which preimages may be missed."""
+    """Within a box of places. `lost` is the share of it in which preimages may be missed.
 
-    def __init__(self, plain: PlainMap, window: Window, box: Values) -> None:
+    The places of the `saddles` are a last guess, since the map can be very steep there.
+    """
+
+    def __init__(self, plain: PlainMap, window: Window, box: Values, saddles: Values) -> None:
         self.plain, self.window, self.box = plain, window, box
-        self.count = round((_NODES / plain.thrift) ** 0.5)
+        self.saddles = saddles[is_known(saddles)]
+        self.of_saddles = KDTree(np.nan_to_num(linearised(plain, window, self.saddles)[0]))
+        self.count = round((_NODES / min(plain.thrift, 2)) ** 0.5)
         self.spacing = (box[1] - box[0]) / self.count
         cells = np.indices((self.count, self.count)).reshape(2, -1).T
         self.nodes = box[0] + (cells + 0.5) * self.spacing
@@ -50,7 +55,8 @@ class Inverse:
         signs = np.where(is_known(self.images), np.sign(determinants(jacobians)), 0)
         whole = [sheet for sign in (1, -1) for sheet in self._connected(signs, sign)]
         whole.sort(key=lambda sheet: -len(sheet.nodes))
-        self.sheets = [x for sheet in whole[:_MOST_SHEETS] for x in sheet.halved(_MOST_HALVINGS)]
+        halvings = 0 if plain.is_invertible else _MOST_HALVINGS
+        self.sheets = [x for sheet in whole[:_MOST_SHEETS] for x in sheet.halved(halvings)]
         found = sum((1 - sheet.lost) * len(sheet.nodes) for sheet in self.sheets)
         self.lost = 1 - found / max(np.isin(signs, (1, -1)).sum(), 1)
 
@@ -101,6 +107,10 @@ class Sheet:
         nodes = self.nodes[nearest]
         guesses = np.where((gaps <= mesh.reach[nodes])[:, None], mesh.nodes[nodes], np.nan)
         found[missing] = self._solved(targets[missing], guesses)
+        missing = np.flatnonzero(~is_known(found))
+        gaps, nearest = mesh.of_saddles.query(targets[missing])
+        missing, nearest = missing[gaps < mesh.window.gap], nearest[gaps < mesh.window.gap]
+        found[missing] = self._solved(targets[missing], mesh.saddles[nearest])
         return found
 
     def _solved(self, targets: Values, guesses: Values) -> Values:

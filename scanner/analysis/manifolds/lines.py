@@ -1,6 +1,7 @@
 """Lines of places, in which a row of NaN parts two pieces: their images, and their crossings."""
 
 from collections.abc import Callable, Iterable
+from itertools import combinations
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,7 +13,9 @@ from scanner.common.arrays import Values
 Move = Callable[[Values, Values], Values]
 
 _SAG = 1 / 200  # of a chord from its arc, as a share of the allowed gap
+_END = 0.05  # of the allowed gap: a line has come so near to where its image ends
 _SHORTEST = 1e-9  # a segment this short whose image is still long lies across a jump
+_MOST_RETRIES = 64
 _MOST_WAITING = 2**20  # segments
 
 
@@ -35,8 +38,7 @@ def tidied(line: Values) -> Values:
 def image_of(line: Values, move: Move, window: Window) -> Values:
     """Halves each segment until its image is short and straight (Hobson 1993,
     doi:10.1006/jcph.1993.1002). One with an image at just one end is halved to where that ends."""
-    images, known = np.full(line.shape, np.nan), is_known(line)
-    images[known] = move(line[known], images[known])
+    images, known = _moved(line, move), is_known(line)
     order, found = [np.arange(len(line), dtype=float)], [images]
     has_image = is_known(images)
     first = np.flatnonzero(known[:-1] & known[1:] & (has_image[:-1] | has_image[1:]))
@@ -52,6 +54,7 @@ def image_of(line: Values, move: Move, window: Window) -> Values:
         is_fine = is_short & (_sag(window.offset(middle, left), chords) <= _SAG * allowed)
         is_last = (size(halves) < _SHORTEST) | (len(at) > _MOST_WAITING)
         middle[is_last & ~is_short] = np.nan
+        is_last |= ~is_known(chords) & (size(window.offset(middle, hints)) < _END * allowed)
         order.append(at[~is_fine] + share)
         found.append(middle[~is_fine])
         split = np.flatnonzero(~is_fine & ~is_last)
@@ -65,6 +68,36 @@ def image_of(line: Values, move: Move, window: Window) -> Values:
         at, starts, halves, left, right = (x[some] for x in (at, starts, halves, left, right))
     whole = np.concatenate(found)[np.argsort(np.concatenate(order), kind="stable")]
     return _thinned(_thinned(tidied(whole), window), window)
+
+
+def _moved(line: Values, move: Move) -> Values:
+    """A point whose image is not found is tried again, with its neighbour's as the hint."""
+    images, waits = np.full(line.shape, np.nan), is_known(line)
+    images[waits] = move(line[waits], images[waits])
+    waits &= ~is_known(images)
+    for _ in range(_MOST_RETRIES):
+        hints = (
+            np.fmax(np.roll(images, 1, axis=0), np.roll(images, -1, axis=0))
+            if waits.any()
+            else images
+        )
+        if not (beside := np.flatnonzero(waits & is_known(hints))).size:
+            break
+        images[beside], waits[beside] = move(line[beside], hints[beside]), False
+    return images
+
+
+def bridged(lines: list[Values], window: Window) -> Values:
+    """Joins the preimages on several sheets, which meet where the map folds. A hole left there
+    would lengthen with each further preimage."""
+    ends = [line[np.convolve(is_known(line), (1, 3, 1))[1:-1] == 4] for line in lines if len(line)]
+    bridges = []
+    for one, other in combinations(ends, 2):
+        gaps, nearest = KDTree(other).query(one)
+        pairs = np.stack([one, other[nearest], one * np.nan], axis=1)
+        is_mutual = KDTree(one).query(other)[1][nearest] == np.arange(len(one))
+        bridges.append(pairs[is_mutual & (gaps < window.gaps(one) / 2)].reshape(-1, one.shape[1]))
+    return joined([*lines, *bridges], len(window.low))
 
 
 def _sag(offsets: Values, chords: Values) -> Values:

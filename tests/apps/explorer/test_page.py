@@ -190,12 +190,24 @@ def test_the_open_model_is_edited_and_a_label_ticks_its_box(driver):
         assert (page.read("value K", "m.value"), page.read("transient", "m.value")) == ("4", "64")
 
         with page.new_view():
-            page.element("peaks", ".bk-label").click()
+            page.run("arguments[0].click()", page.element("peaks", ".bk-label"))
         page.type("Quantities", "total = x + z")
         says(page, "notes", "unknown name 'z'")
         assert page.read("Quantities", "m.value") == "total = x + z"
         with page.new_view():
             page.type("Quantities", "total = x + y")
-        for label in ("Peaks", "Mean of total"):
+        for label in ("Mean of total", "Peaks"):
             with page.new_view():
                 page.choose("field", label)
+
+
+def test_a_clicked_cells_manifolds(driver):
+    with exploring(driver, JOB) as page:
+        page.finished()
+        page.click((1.2, 0.3))
+        says(page, "verdict", "λ")
+        page.run("arguments[0].click()", page.element("manifolds", "button"))
+        says(page, "of saddles", "Saddles of period 1")
+        page.wait(lambda: page.read("unstable manifold", "m.data.x.length") > 100)
+        assert page.read("stable manifold", "m.data.x.length") > 100
+        assert page.read("saddles", "m.data.x.length") in (1, 2)

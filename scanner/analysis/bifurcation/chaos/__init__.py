@@ -14,7 +14,7 @@ import numpy as np
 from scanner.analysis.bifurcation.chaos import exits, guessing
 from scanner.analysis.bifurcation.chaos.changes import Change, survey
 from scanner.analysis.bifurcation.chaos.confirming import Trial
-from scanner.analysis.bifurcation.chaos.listing import REACH, Listing
+from scanner.analysis.bifurcation.chaos.listing import Listing
 from scanner.analysis.bifurcation.chaos.starts import StartTrial
 from scanner.analysis.bifurcation.continuation import Node
 from scanner.analysis.bifurcation.plain_map import PlainMap
@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 _MOST_TRIED, _AT_A_TIME = {1: 48, 2: 64}, {1: 8, 2: 2}
 _MOST_CURVES = 20
 _LEAST_DISTANCE = 2e-6  # of an axis, from a point to the two sides that confirm it
+_MOST_LEAD = 0.05  # of an axis, from a crisis to where orbits are first seen to leave
 _CANDIDATES = 3
 
 
@@ -82,15 +83,18 @@ def _solve(plain: PlainMap, stepper: Stepper, change: Change) -> _Solved | None:
     normal = change.step / cell
     if not (leaving := exits.approach(plain, change)):
         node = (trial := StartTrial(plain, stepper)).solved(change)
-        return node and _Solved(node, None, trial.nature(node, normal))
+        return _Solved(node, None, trial.nature(node, normal)) if node else None
     by_lead: dict[float, Node] = {}
     for node in guessing.connections(stepper, leaving, change.bands, axis):
-        lead = (leaving.plain.place - node.cycles.places(node.point)) @ normal
-        if -cell / 16 < lead < 2 * REACH * cell:
+        lead = (leaving.place - node.cycles.places(node.point)) @ normal
+        if -cell / 16 < lead < _MOST_LEAD:
             by_lead.setdefault(round(lead, 11), node)
     tried = []
     for lead in sorted(by_lead, reverse=True)[:_CANDIDATES]:
-        node, distance = by_lead[lead], max(3 * abs(lead), _LEAST_DISTANCE)
+        node, distance = (
+            by_lead[lead],
+            max(min(3 * abs(lead), exits.FURTHEST), lead / 3, _LEAST_DISTANCE),
+        )
         tried.append(
             _Solved(node, distance, Trial(plain, change.bands, distance).nature(node, normal))
         )

@@ -44,7 +44,7 @@ def survey(job: Job, plain: PlainMap) -> tuple[list[Change], Values]:
         if axes == 1
         else [(axis, x) for axis in (0, 1) for x in others.clip(0.004, 0.996)]
     )
-    places = np.array([on_line(*line, along) for line in lines])
+    places = np.array([on_line(axis, other, along) for axis, other in lines])
     known, measures = Known(), [x for x in job.measures if x.name in ("orbit", "bands")]
     compute_all(plain.engine, measures, cells_at(job, places.reshape(-1, 2)), known, Pass.FIRST)
     fates, is_left = plain.engine.fetch(known[Fates]), known[Passes].cells != Pass.FIRST
@@ -86,7 +86,12 @@ def _along(
         bottom, top = low[before].min(axis=0), high[before].max(axis=0)
         slack = _WIDER * (top - bottom) + _LEAST_JUMP
         is_outside = ((low[after] < bottom - slack) | (high[after] > top + slack)).any(axis=1)
-        if regime[last + 1] == Regime.DIVERGENT or (is_outside.all() and not bands[last + 1]):
+        dies = ((bottom > 0) & (high[after] < 1e-6 * bottom)).any(axis=1).all()
+        if (
+            regime[last + 1] == Regime.DIVERGENT
+            or dies
+            or (is_outside.all() and not bands[last + 1])
+        ):
             what = VANISHES
         elif 0 < bands[last + 1] < bands[last]:
             what = MERGES

@@ -14,6 +14,7 @@ from scanner.common.tables import Table
 
 CRISIS, BAND_MERGING, TANGENCY = "crisis", "band-merging", "tangency"
 
+_LOOSE = 1e-3
 _SHARES = np.outer([1, -1], np.geomspace(0.02, 0.15, 16)).T.ravel()  # of a band, from the fold
 
 
@@ -23,6 +24,11 @@ class Trial(NamedTuple):
     plain: PlainMap
     bands: int
     distance: float  # to each side, as a share of an axis
+
+    @property
+    def is_loose(self) -> bool:
+        """With one variable there are no near misses."""
+        return self.distance > _LOOSE and len(self.plain.circles) > 1
 
     def nature(self, node: Node, normal: Values) -> str | None:
         """The orbits start on the unstable manifold, on both sides of the fold."""

@@ -19,9 +19,10 @@ _ORBITS, _STEPS, _LEAST_LAPS = 48, 1024, 128
 _SETTLING = 32  # laps of the bands
 _SLACK = 0.1  # of a box's width
 _RETREATS, _OVERSHOOT, _FINEST = (0, 1, 3, 8, 20), 12, 2**-8  # in cells
+_DYING = 0.01  # of the least value of a variable that is always positive
 _BESIDE = np.geomspace(1e-5, 1e-3, 5)  # of a box, from a cycle
 _TRIES = ((1, 1), (6, 1), (36, 1), (36, 12))  # multiples of the distance, and of the steps
-_FURTHEST = 4e-3  # of an axis, to which the distance is raised
+FURTHEST = 4e-3  # of an axis, to which the distance is raised
 
 
 class Boxes(NamedTuple):
@@ -30,6 +31,7 @@ class Boxes(NamedTuple):
     centres: Values
     low: Values
     high: Values
+    least: Values  # extinction can lie within a box, and is yet outside the band
     circles: Values
 
     @classmethod
@@ -43,7 +45,8 @@ class Boxes(NamedTuple):
         # A band may be flat in one variable.
         widest = np.nan_to_num(widths / (sizes + widths)).max(axis=1, keepdims=True)
         slack = _SLACK * (widths + widest * sizes / 5)
-        return cls(centres, -below - slack, above + slack, circles)
+        least = np.where((centres > below) & (circles == 0), _DYING * (centres - below), -np.inf)
+        return cls(centres, -below - slack, above + slack, least - centres, circles)
 
     @property
     def widths(self) -> Values:
@@ -53,14 +56,21 @@ class Boxes(NamedTuple):
         """Says for each state whether it is in the box whose turn it is."""
         turns = np.arange(len(orbits)) % len(self.centres)
         offsets = _short_way(orbits - self.centres[turns, None], self.circles)
-        inside = (offsets >= self.low[turns, None]) & (offsets <= self.high[turns, None])
+        inside = (offsets >= np.maximum(self.low, self.least)[turns, None]) & (
+            offsets <= self.high[turns, None]
+        )
         return (
             np.logical_and.reduce(list(np.moveaxis(inside, -1, 0))) & np.isfinite(self.widths).all()
         )
 
+    @property
+    def with_extinction(self) -> Self:
+        return self._replace(least=self.low)
+
     def hold_out_of_turn(self, orbits: Values) -> Values:
         each = (
-            Boxes(*(x[[band]] for x in self[:3]), self.circles) for band in range(len(self.low))
+            self._make([*(x[[band]] for x in self[:-1]), self.circles])
+            for band in range(len(self.low))
         )
         return np.logical_or.reduce([box.hold(orbits) for box in each])
 
@@ -77,10 +87,11 @@ def _median(values: Values, axis: int) -> Values:
 class Exits(NamedTuple):
     """Orbits just past a change, each up to its first state outside the boxes."""
 
-    plain: PlainMap
+    place: Values
     orbits: list[Values]
+    before: PlainMap  # just before it, where the rest belongs
     boxes: Boxes
-    quiet: Values  # orbits just before it
+    quiet: Values  # orbits that stay
 
     def leads_out(self, point: Values) -> bool:
         """Says whether orbits from one side of a cycle's point leave at once. The other cycles lie
@@ -89,7 +100,7 @@ class Exits(NamedTuple):
         starts = point + np.outer(
             np.outer([1, -1], _BESIDE), offset / np.abs(generic(len(point))).max()
         )
-        orbits = self.plain.orbits(starts, 2 * _SETTLING * bands)
+        orbits = self.before.orbits(starts, 2 * _SETTLING * bands)
         stay = (self.boxes.hold(orbits[turn:]).all(axis=0).reshape(2, -1) for turn in range(bands))
         return not any((sides.mean(axis=1) > 0.5).all() for sides in stay)
 
@@ -125,12 +136,14 @@ def approach(plain: PlainMap, change: Change) -> Exits | None:
             if (renewed.widths > 0.8 * boxes.widths).all():  # or else it is in a periodic window
                 boxes, quiet, starts = renewed, orbits, orbits[4 * bands]
             continue
-        first = is_held.argmin(axis=0)
+        first, beyond = is_held.argmin(axis=0), boxes.with_extinction.hold(orbits).argmin(axis=0)
+        first = np.maximum(first, beyond)  # on its way past 0 an orbit has yet to linger there
         late = [orbits[: first[i] + 1, i] for i in np.flatnonzero(first > _SETTLING * bands // 2)]
         found, stride = [*found, (place, late)], stride / 2
     # Newton's method wants several orbits, and those nearest to the crisis.
     nearest = [orbit for _, late in found[::-1] for orbit in late]
-    return Exits(plain.at(found[-1][0]), nearest, boxes, quiet) if nearest else None
+    before = plain.at(change.place + offset * change.step)
+    return Exits(found[-1][0], nearest, before, boxes, quiet) if nearest else None
 
 
 def verdict(
@@ -141,7 +154,7 @@ def verdict(
     On one side no orbit may leave an attractor that reaches to the connecting `path`. On the other
     some must. The sides are `normal` away, or further if nothing is seen there.
     """
-    settling, most = _SETTLING * bands, max(_FURTHEST / np.abs(normal).max(), 1)
+    settling, most = _SETTLING * bands, max(FURTHEST / np.abs(normal).max(), 1)
     is_reached = True
     for further, longer in _TRIES:
         if longer > 1 and (plain.thrift > 1 or not is_reached):
@@ -157,10 +170,12 @@ def verdict(
             if is_on.mean() < 0.5 or not is_held[:, is_on].all():
                 continue
             is_quiet = True
-            if boxes.hold(path[:, None]).all():  # in a periodic window it is not
+            if boxes.with_extinction.hold(path[:, None]).all():  # not so in a periodic window
                 is_reached = True
-                if (has_left := is_on & ~boxes.hold(after).all(axis=0)).any():
-                    return _nature(boxes, after[:, has_left])
+                if (has_left := is_on & ~boxes.with_extinction.hold(after).all(axis=0)).any():
+                    return _nature(boxes.with_extinction, after[:, has_left])
+                if (is_on & ~boxes.hold(after)[-settling:].any(axis=0)).any():
+                    return BOUNDARY
         if not is_quiet:
             break
     return None

@@ -7,6 +7,7 @@ steps show that cycle, and are the middle of the connecting orbit.
 
 from collections.abc import Iterator
 from contextlib import suppress
+from operator import itemgetter
 
 import numpy as np
 
@@ -24,32 +25,37 @@ from scanner.analysis.bifurcation.saddles import Cycle, close_returns, return_ga
 from scanner.analysis.bifurcation.stepper import Site, Stepper
 from scanner.common.arrays import Values, short_way
 
-_ORBITS, _PERIODS, _SOURCES = 5, 2, 3  # that are tried
+_ORBITS, _PERIODS, _SOURCES = 5, 5, 3  # that are tried
 _LONGEST_ALONE = 12  # period of a cycle that is met, if the bands are few
 _LINGERING, _APPROACH, _HISTORY = 20, 8, 5  # laps
 ERROR = 1e-15
 _MOST_UNKNOWNS = 700
+_NEAR_CYCLE = 0.05  # of a band
 _NEAR_BORDER = 0.02
 
 
 def connections(stepper: Stepper, exits: Exits, bands: int, axis: int) -> list[Node]:
     """Returns those that Newton's method finds on the line through the exits' place."""
     orbits, found = [stepper.held(orbit) for orbit in exits.orbits[: 4 * _ORBITS]], []
-    sources = _sources(stepper, exits, bands) if stepper.dimension > 1 else []
-    for cycle in _met(stepper, exits, orbits, bands):
-        lap = max(bands, cycle.period)
-        arrivals = [(*nearest(orbit, cycle, _LINGERING * lap), orbit) for orbit in orbits]
-        for _, step, met, orbit in sorted(arrivals, key=lambda arrival: arrival[0])[:_ORBITS]:
-            for condition, guess in _guesses(orbit[:step], met, sources, lap):
-                with suppress(LostCurveError):
-                    normal = along(met.cycles.size + 1 - axis, guess.size)
-                    if not condition.halt(node := condition.correct(guess, normal)):
-                        found.append(node)
+    if not (cycle := _met(stepper, exits, orbits, bands)):
+        return []
+    sources, lap = (
+        _sources(stepper, exits, bands) if stepper.dimension > 1 else [],
+        max(bands, cycle.period),
+    )
+    arrivals = [(*nearest(orbit, cycle, _LINGERING * lap), orbit) for orbit in orbits]
+    for _, step, met, orbit in sorted(arrivals, key=itemgetter(0))[:_ORBITS]:
+        for condition, guess in _guesses(orbit[:step], met, sources, lap):
+            with suppress(LostCurveError):
+                normal = along(met.cycles.size + 1 - axis, guess.size)
+                if not condition.halt(node := condition.correct(guess, normal)):
+                    found.append(node)
     return found
 
 
-def _met(stepper: Stepper, exits: Exits, orbits: list[Values], bands: int) -> list[Cycle]:
-    """Returns the cycles at which the orbits linger."""
+def _met(stepper: Stepper, exits: Exits, orbits: list[Values], bands: int) -> Cycle | None:
+    """Returns the cycle at which the orbits linger, if one is found. Longer ones follow an orbit
+    out and back, so they too seem to lead out, and the shortest is taken."""
     tried = []
     for period in range(1, max(_LONGEST_ALONE, 3 * bands) + 1):
         if period % bands and bands % period:
@@ -59,17 +65,18 @@ def _met(stepper: Stepper, exits: Exits, orbits: list[Values], bands: int) -> li
         if gaps:
             stretches = [end[gap.argmin() :][:period] for end, gap in zip(ends, gaps, strict=True)]
             tried.append((np.median([gap.min() for gap in gaps]) * period, np.array(stretches)))
-    found: list[Cycle] = []
-    for _, guesses in sorted(tried, key=lambda pair: pair[0])[: 2 * _PERIODS]:
-        cycles = [
-            cycle for cycle in solved(stepper, exits.plain.place, guesses) if cycle.has_one_way_out
-        ]
-        cycles = [cycle for cycle in cycles if exits.leads_out(stepper.state(cycle.held[0]))]
+    width = np.ptp(stepper.held(exits.quiet[::bands]), axis=(0, 1)).max()
+    for _, guesses in sorted(
+        sorted(tried, key=itemgetter(0))[:_PERIODS], key=lambda x: x[1].shape[1]
+    ):
         reach = _LINGERING * max(bands, guesses.shape[1])
-        found += sorted(cycles, key=lambda x: np.median([nearest(y, x, reach)[0] for y in orbits]))[
-            :1
-        ]
-    return found[:_PERIODS]
+        for cycle in solved(stepper, exits.place, guesses):
+            gap = np.median([nearest(orbit, cycle, reach)[0] for orbit in orbits])
+            is_met = cycle.has_one_way_out and gap < _NEAR_CYCLE * width
+            before = solved(stepper, exits.before.place, cycle.held[None]) if is_met else []
+            if before and exits.leads_out(stepper.state(before[0].held[0])):
+                return cycle
+    return None
 
 
 def _sources(stepper: Stepper, exits: Exits, bands: int) -> list[Cycle]:
@@ -77,7 +84,7 @@ def _sources(stepper: Stepper, exits: Exits, bands: int) -> list[Cycle]:
     quiet, found = stepper.held(exits.quiet[:, :8]), list[Cycle]()
     for period in range(bands, 5 * bands, bands):
         if len(found) < _SOURCES and period <= max(2 * bands, 8):
-            cycles = solved(stepper, exits.plain.place, close_returns(stepper, quiet, period, 8))
+            cycles = solved(stepper, exits.place, close_returns(stepper, quiet, period, 8))
             found += [cycle for cycle in cycles if cycle.has_one_way_out]
     return found[:_SOURCES]
 

@@ -16,7 +16,7 @@ from scanner.common.tables import Table
 
 log = logging.getLogger(__name__)
 
-REACH = 6  # cells of the survey, from a change to what explains it
+_REACH = 6  # cells of the survey, from a change to what explains it
 _SAME = 0.3  # cells, between two curves of one kind
 _SHORT_GAP = 4  # points of a curve
 _MOST_NAMED = 4
@@ -43,9 +43,16 @@ class Listing:
         elif point := trial.described(start, nature):
             self.found.append(point)
             known += [np.tile(place, (2, 1))] if nature else []
+        if nature and isinstance(trial, Trial) and trial.is_loose:
+            log.warning(
+                "orbits leave so seldom near %s that plain iteration confirms the crisis only to "
+                "within %.1g of the axis. Another tangency may come slightly before it.",
+                self._name(place[0]),
+                trial.distance,
+            )
         is_like = np.array([trial.bands in (0, change.bands) for change in self._changes])
         places = np.array([change.place for change in self._changes])
-        self.is_explained |= is_like & self._is_near(places, known, REACH)
+        self.is_explained |= is_like & self._is_near(places, known, _REACH)
         return True
 
     def _is_near(self, places: Values, lines: list[Values], cells: float) -> Values:
@@ -89,7 +96,7 @@ class Listing:
             if len(listed) > 1:
                 curve = {"kind": kind, "points": listed, "special": [], "ends": ends}
                 self.found.append(curve | {"period": listed[0]["period"]})
-                lines += [places[first:stop]] * listed[0]["edge"]
+                lines += [places[first:stop]] if listed[0]["edge"] else []
         return lines
 
     def warn(self, is_tried: Values) -> None:
@@ -100,7 +107,7 @@ class Listing:
         for reason, is_such in reasons.items():
             if left := [self._changes[i] for i in np.flatnonzero(is_such & ~self.is_explained)]:
                 named = [
-                    *map(self._name, left[:_MOST_NAMED]),
+                    *(f"{x.what} at {self._name(x.place)}" for x in left[:_MOST_NAMED]),
                     *["and others"] * (len(left) > _MOST_NAMED),
                 ]
                 counts = len(left), len(self._changes)
@@ -108,9 +115,8 @@ class Listing:
                     "%d of %d changes of the chaos %s: %s.", *counts, reason, "; ".join(named)
                 )
 
-    def _name(self, change: Change) -> str:
-        values = self._stepper.coordinates(change.place).items()
-        return f"{change.what} at {', '.join(f'{name} = {x:.6g}' for name, x in values)}"
+    def _name(self, place: Values) -> str:
+        return ", ".join(f"{n} = {x:.6g}" for n, x in self._stepper.coordinates(place).items())
 
 
 def _normal(node: Node) -> Values:

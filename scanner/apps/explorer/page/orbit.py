@@ -28,6 +28,7 @@ from scanner.common.tables import Table
 
 _ACCENT = LINE_COLOURS[1]
 _MOST_LISTED = 4
+_MANIFOLDS = {"stable manifold": "stable", "unstable manifold": "unstable"}
 _INVITATION = tag("p", "Click the plane to see the orbit there.", "quiet")
 
 
@@ -45,7 +46,7 @@ class OrbitPanel:
             choice.on_change("value", lambda attr, old, new: self._draw())
         self._sources = {
             name: ColumnDataSource({"x": [], "y": []}, name=name, syncable=False)
-            for name in ("path", "points", "series", "circle", "stable", "unstable", "saddles")
+            for name in ("path", "points", "series", "circle", "saddles", *_MANIFOLDS)
         }
         self._portrait = chart(height=240, x_range=_padded(), y_range=_padded())
         self._portrait.line("x", "y", source=self._sources["path"], color=INK, line_width=0.7)
@@ -56,7 +57,7 @@ class OrbitPanel:
         self._portrait.x_range.renderers = self._portrait.y_range.renderers = list(
             self._portrait.renderers
         )
-        for name, colour in zip(("stable", "unstable"), MANIFOLD_COLOURS, strict=False):
+        for name, colour in zip(_MANIFOLDS, MANIFOLD_COLOURS, strict=False):
             self._portrait.line("x", "y", source=self._sources[name], color=colour, line_width=0.9)
         saddles = self._portrait.scatter(
             "x",
@@ -168,7 +169,7 @@ class OrbitPanel:
         self._dots.update(size=6 if is_few else 1.6, fill_color=_ACCENT if is_few else INK)
         path = _broken(states, scene) if found.is_flow else dict.fromkeys(states, np.zeros(0))
         self._set("path", path[across], path[up])
-        for source, part in (("stable",) * 2, ("unstable",) * 2, ("saddles", "points")):
+        for source, part in (_MANIFOLDS | {"saddles": "points"}).items():
             curves = [saddle[part] for saddle in self._saddles if saddle[part]]
             self._set(
                 source, *(np.concatenate([[], *(x[n] for x in curves)]) for n in (across, up))
