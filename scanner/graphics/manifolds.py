@@ -16,7 +16,8 @@ _SADDLE: Table = {"marker": "D", "color": "white", "mec": "black", "ms": 5, "lw"
 
 def draw_manifolds(ax: Axes, found: Table, names: list[str], *, is_on_chart: bool) -> list[Line2D]:
     """Returns the keys for a legend. The three kinds of curve differ in grey too."""
-    keys, clipping = list[Line2D](), {"axlim_clip": True} if len(names) == 3 else {}
+    keys: list[Line2D] = []
+    clipping: dict[str, Any] = {"axlim_clip": True} if len(names) == 3 else {}
 
     def draw(
         curves: list[Table | None], label: str, key: Table | None = None, /, **style: Any

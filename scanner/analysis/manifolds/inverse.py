@@ -21,6 +21,7 @@ _NODES = 160**2
 _MOST_SHEETS, _MOST_HALVINGS = 8, 3
 _TESTED, _MOST_LOST = 400, 0.01  # nodes of a sheet, and the share whose images do not lead back
 _ITERATIONS, _LONGEST_STEP, _SOLVED = 24, 0.25, 1e-7
+_STAGES = 12
 
 
 def linearised(plain: PlainMap, window: Window, places: Values) -> tuple[Values, Values]:
@@ -114,6 +115,18 @@ class Sheet:
         return found
 
     def _solved(self, targets: Values, guesses: Values) -> Values:
+        """A flow contracts so much that only a close guess converges. Where one fails, the target
+        is moved in stages from that guess's image, since every point between has a preimage."""
+        mesh, found = self._mesh, self._newton(targets, guesses)
+        if mesh.plain.is_invertible and (lost := is_known(guesses) & ~is_known(found)).any():
+            places = guesses[lost]
+            way = mesh.window.offset(linearised(mesh.plain, mesh.window, places)[0], targets[lost])
+            for share in np.linspace(0, 1, _STAGES + 1)[1:]:
+                places = self._newton(targets[lost] + (1 - share) * way, places)
+            found[lost] = places
+        return found
+
+    def _newton(self, targets: Values, guesses: Values) -> Values:
         mesh, found = self._mesh, np.full(targets.shape, np.nan)
         going = np.flatnonzero(is_known(guesses))
         places, tolerance = guesses[going], _SOLVED * mesh.plain.thrift**2

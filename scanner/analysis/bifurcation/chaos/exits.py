@@ -69,8 +69,10 @@ class Boxes(NamedTuple):
 
     def hold_out_of_turn(self, orbits: Values) -> Values:
         each = (
-            self._make([*(x[[band]] for x in self[:-1]), self.circles])
-            for band in range(len(self.low))
+            Boxes(
+                self.centres[band], self.low[band], self.high[band], self.least[band], self.circles
+            )
+            for band in np.arange(len(self.low))[:, None]
         )
         return np.logical_or.reduce([box.hold(orbits) for box in each])
 
