@@ -15,6 +15,7 @@ TABLE_ENTRIES = 2**24
 TABLE_FILE_BYTES = 2**29
 POPULATIONS = 64
 EVENTS = 32
+DELAYS = 1024  # values on the axis of a map's delay
 QUANTITIES = 64
 SPRAYS = 200
 AXES = 3

@@ -84,6 +84,9 @@ def symbol(name: str, job: Table, *, initial: bool = False) -> str:
         letter := GREEK.get(delayed[1], delayed[1])
     ) == 1:
         return f"${letter}_{{{delayed[2]}}}$"
+    if lag := re.fullmatch(r"(\w+)\(t - ([\w.]+)\)", text):
+        delay = symbol(lag[2], job) if lag[2].isidentifier() else lag[2]
+        return f"{symbol(lag[1], job)}($t$ − {delay})"
     if text[-3:] in ("_re", "_im") and text[:-3] in job["model"].get("complex", ()):
         return f"{text[-2:].title()} {symbol(text[:-3], job, initial=initial)}"
     parts = re.fullmatch(r"([A-Za-zΑ-ω]+)(?:_?([0-9]+)|_([A-Za-z0-9]+))?", text)
@@ -121,7 +124,7 @@ def variables_of(model: Table) -> tuple[str, ...]:
 
 
 def _variable_of(key: str) -> str:
-    return (key[1:-3] if key.endswith("/dt") else key).partition("[")[0]
+    return (key[1:-3] if key.endswith("/dt") else key.removeprefix("Delta ")).partition("[")[0]
 
 
 def first_rows_of(job: Table) -> dict[str, int]:
@@ -151,9 +154,20 @@ def equation_lines(model: Table) -> list[str]:
     lines = []
     for key, text in model.get("equations", {}).items():
         length = model.get("wrap", {}).get(variables_of({"equations": [key]})[0])
-        left = key + "'" * key.isidentifier()
+        left, name = key + "'" * key.isidentifier(), _variable_of(key)
+        order = describe_value(model.get("order", {}).get(name, ""))
+        if key.startswith("Delta "):
+            left = difference_of(name, order)
+        elif order:
+            left, text = difference_of(name, order), f"({text}) - {name}"
         lines.append(f"{left} = {text}" + (f"  (mod {length:g})" if length else ""))
     return lines + [f"{name} = {text}" for name, text in model.get("let", {}).items()]
+
+
+def difference_of(name: str, order: str) -> str:
+    """Writes the left side of a fractional map's equation."""
+    power = order if re.fullmatch(r"[\w.\\]*", order) else f"({order})"
+    return f"Delta{'^' * bool(order)}{power} {name}"
 
 
 def describe_sampling(model: Table) -> str:

@@ -36,7 +36,7 @@ def with_timing(
     if not (flow and model.equations):
         return None
     values = sampled_values(definitions, axes)
-    taken = {*model.sites, *model.circles, *flow.sampling.jumping}
+    taken = {*model.sites, *model.circles, *flow.sampling.jumping, *model.lines.values()}
     candidates = tuple(name for name in plain.variables if name not in taken)
     period = values[DURATION] if flow.period else None
     timing = find_timing(timed_flow(plain, form, flow), values, candidates, period)
@@ -93,8 +93,8 @@ def _check_period(model: Map, values: Table) -> None:
 
 
 def _check_repeats(model: Map, given: Table) -> None:
-    period, state = given[DURATION], [1.1 * given[name] + 0.01 for name in model.shown]
-    has_phase, size = PHASE in model.hidden, len(model.names)
+    period, has_phase, size = given[DURATION], PHASE in model.hidden, len(model.names)
+    state = [1.1 * given[name] + 0.01 for name in model.variables[: -1 - has_phase]]
 
     def equations(turns: float) -> Values:
         time = [turns, turns * period] if has_phase else [turns * period]

@@ -103,6 +103,8 @@ class Job:
         identity.pop("tables", None)  # the equations hold their digests
         if period := model.given.describe()["model"].get("forcing_period"):
             identity["forcing period"] = as_expression(period, "").canonical
+        if model.orders:
+            identity["orders"] = [model.derived[name].canonical for name in model.orders]
         if model.flow:
             identity["flow"] = {k: x for k, x in model.tables["flow"].items() if x != "auto"}
             sampling = model.given._sampling  # noqa: SLF001 - the one way in

@@ -26,7 +26,7 @@ class Named(NamedTuple):
     """What a job says that can shape the model that it names."""
 
     parameters: Mapping[str, Any]
-    supplied: Mapping[str, Any]  # the same, and its axes as None
+    supplied: Mapping[str, Any]  # the same, and its axes as None or a `WholeAxis`
     start: Mapping[str, Any]
     changes: Table  # keys of [model] that replace the model's own
     tables: Table  # of data, which replace those of the same names

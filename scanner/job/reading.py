@@ -56,8 +56,9 @@ from scanner.model.flow import SAMPLING_KEYS, with_integrator
 from scanner.model.indexed import typed_model
 from scanner.model.lowering import ARRAYS, seeded, with_complex_parameters
 from scanner.model.map import Map, start_of
+from scanner.model.memory import check_memory
 from scanner.model.model import Model, as_map
-from scanner.model.names import IMAGINARY_NAMES, Scope
+from scanner.model.names import IMAGINARY_NAMES, Scope, WholeAxis
 from scanner.model.scipy_style import as_scipys
 from scanner.model.sites import sites_first
 
@@ -180,7 +181,7 @@ def resolve(
 
 def _model(tables: Mapping[str, Any], folder: Path) -> Map:
     given = tables.get("model")
-    supplied = dict.fromkeys(tables["axes"]) | {
+    supplied = {name: _if_whole(name, axis) for name, axis in tables["axes"].items()} | {
         n: v for n, v in tables["parameters"].items() if n not in tables["axes"]
     }
     flow = as_table(tables.get("flow", {}), "[flow]")
@@ -212,6 +213,12 @@ def _model(tables: Mapping[str, Any], folder: Path) -> Map:
     raise InputError(
         f"model must be a name, a table of equations or a scanner.Model, not {shorten(given)}."
     )
+
+
+def _if_whole(name: str, given: object) -> WholeAxis | None:
+    values = read_axis(name, given).values
+    is_whole = len(values) <= limits.DELAYS and np.allclose(values, values.round(), 0, 1e-9)
+    return WholeAxis(sorted(set(map(round, values)))) if is_whole and values.min() >= 0 else None
 
 
 def _axes(table: Mapping[str, Any], fewest: int) -> tuple[Axis, ...]:
@@ -337,6 +344,7 @@ def _check_values(job: Job) -> None:
     """Exact for axes and constants. Expressions of axes are tried on a coarse grid."""
     values = job.evaluate(np.meshgrid(*map(_samples, job.axes), indexing="ij", sparse=True))
     job.model.given._check_values(values)  # noqa: SLF001 - the one way in
+    check_memory(job.model, values, job.precision)
     for name, expression in job.definitions.items():
         if not np.isfinite(sum(parts(values[name]))).any():
             raise InputError(

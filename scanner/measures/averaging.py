@@ -99,7 +99,8 @@ def estimate(sums: Array) -> tuple[Array, Array]:
     slowest, every = (
         squares[:count].sum(axis=0) * (1 / count) for count in (_SLOWEST_WAVES, _WAVES)
     )
-    return sums[0], jnp.sqrt(jnp.clip(every, slowest, _MOST_EXCESS**2 * slowest))
+    xp = sums.__array_namespace__()
+    return sums[0], xp.sqrt(xp.clip(every, slowest, _MOST_EXCESS**2 * slowest))
 
 
 class Observable(Hashable, Protocol):

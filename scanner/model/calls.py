@@ -5,6 +5,7 @@ from functools import partial
 from itertools import takewhile
 
 from scanner.common import limits
+from scanner.model.lags import read_lag
 from scanner.model.latex import COLUMN, END, ROW
 from scanner.model.names import (
     BRANCHING,
@@ -49,6 +50,8 @@ def named(reader: Reader, token: Token) -> None:
         reader.emit("number", repr(number), 0, token)
     elif token.kind == "builtin":
         raise reader.error(token, explain_function(name, scope.functions))
+    elif read_lag(reader, token, name):
+        pass
     elif timed := _at_step(reader, token, name):
         reader.emit("name", timed, 0, token)
     else:
@@ -178,8 +181,8 @@ def _index(reader: Reader, token: Token, name: str) -> int | None:
     if steps is None:
         raise reader.error(
             amount,
-            "a delay must be a whole number, or a parameter that has one as its value. It sets the "
-            "number of variables, so it cannot be an axis.",
+            "a map's delay must be a whole number, or a parameter that has one as its value. "
+            f"Without sites it may also be an axis of up to {limits.DELAYS:,} whole numbers.",
         )
     for _ in range(5 if is_shifted else 3):
         reader.take()

@@ -14,6 +14,7 @@ from scanner.common.errors import InputError
 from scanner.common.tables import as_choice, as_table, as_texts, canonical_name
 from scanner.model.expression import as_expression
 from scanner.model.map import Map, as_state
+from scanner.model.memory import refuse_memory
 
 if TYPE_CHECKING:
     from jax import Array
@@ -26,6 +27,7 @@ def controlled(model: Map, given: object) -> Map:
     table = as_table(given, "[control]", ("kind", "gains"))
     if "kind" not in table:
         raise InputError('[control] needs kind = "hybrid" or kind = "exponential".')
+    refuse_memory(model, "[control]", "Write the control into its equations.")
     if model.flow:
         raise InputError(
             "[control] is for maps. Write a flow's control into its equations or pulse."

@@ -14,7 +14,9 @@ import numpy as np
 from scanner.common import limits
 from scanner.common.errors import InputError, shorten, unknown
 from scanner.common.tables import Table, as_named, as_table, canonical_name
+from scanner.common.wording import difference_of
 from scanner.model.complex_numbers import Complex, parts
+from scanner.model.delays import Lag, of_parameters
 from scanner.model.expression import (
     Expression,
     as_expression,
@@ -27,8 +29,9 @@ from scanner.model.forcing import Trend
 from scanner.model.lines import WHERE, Equation, read_equations, sides_of
 from scanner.model.lowering import ARRAYS, DRAWS, Form, array_module
 from scanner.model.map import STEP, Map
-from scanner.model.model import Model, complex_names
-from scanner.model.names import IMAGINARY_NAMES, STEP_NAMES, Scope, at_lag, lag_of
+from scanner.model.memory import left_out
+from scanner.model.model import Model, complex_names, read_orders
+from scanner.model.names import IMAGINARY_NAMES, STEP_NAMES, Scope, WholeAxis, at_lag, lag_of
 from scanner.model.printing import Instruction
 from scanner.model.sites import check_dimension, is_array
 from scanner.model.tokens import tokenize
@@ -36,7 +39,7 @@ from scanner.model.tokens import tokenize
 FILE_KEYS = ("model", "parameters", "start", "paradox", "tables")
 _DESCRIBING_KEYS = ("ranges", "meanings", "symbols")
 _TEXT_KEYS = ("name", "description", "source")
-_FORM_KEYS = ("wrap", "populations", "complex", *SAMPLING_KEYS)
+_FORM_KEYS = ("wrap", "populations", "complex", "order", *SAMPLING_KEYS)
 SITE_KEYS = ("indices", "boundary")
 MODEL_KEYS = ("equations", "let", *SITE_KEYS, *_FORM_KEYS, *_DESCRIBING_KEYS, *_TEXT_KEYS)
 
@@ -68,11 +71,13 @@ class Function(Expression):
 
 class EquationModel(Model):
     """Built from the tables of a model file. The job gives values to the `supplied` names; that of
-    an axis is None. It also gives a start to those in `started`."""
+    an axis is None, or a `WholeAxis`. It also gives a start to those in `started`."""
 
     _keys: Mapping[str, str] = {}  # left sides that say more than their variables' names
     _bare: tuple[str, ...] = ()  # variables whose left side is the name alone
     _is_primed = False  # every left side is like x'
+    _differences: tuple[str, ...] = ()  # variables whose equations give their change
+    _lags: Mapping[str, Lag] = {}  # of a flow, by names such as x(t - tau)
 
     def __init__(
         self,
@@ -103,6 +108,7 @@ class EquationModel(Model):
         used = self._used_names().union(
             delaying,
             as_expression(about.get("forcing_period", 0), "[model] forcing_period").names,
+            *(x.names for x in read_orders(about.get("order"), self._equations).values()),
             *(as_named(about.get(key, {}), f"[model.{key}]") for key in _DESCRIBING_KEYS),
         )
         for variable in (v for v, x in start.items() if is_array(x) and v not in self._shapes):
@@ -142,6 +148,11 @@ class EquationModel(Model):
         whole = whole_numbers(values)
         scope = Scope(variables | values | terms, variables, terms, functions, whole)
         scope = self._with_sites(replace(scope, complex=complex_names(about.get("complex", ()))))
+        if equations[0].is_rate:
+            scope = replace(scope, lags={})
+        elif not scope.indices:
+            axes = {name: x for name, x in values.items() if isinstance(x, WholeAxis)}
+            scope = replace(scope, delay_axes=axes)
         if len(functions) < len(heads) or functions.keys() & scope.known:
             raise InputError(
                 f"a function under {_LET} needs a name that nothing else has. Rename it."
@@ -171,13 +182,37 @@ class EquationModel(Model):
             section, pulse, events = (about.pop(key, {}) for key in ("section", "pulse", "events"))
             self._sampling = read_sampling(section, pulse, events, scope)
         refuse_sampling(about)
+        self._read_memory(equations, scope, about)
         sources = (
             str(x.source) for x in (self._equations | named).values() if "[" in "".join(x.names)
         )
         return {token.text for source in sources for token in tokenize(source)} & whole.keys()
 
+    def _read_memory(self, equations: list[Equation], scope: Scope, about: Table) -> None:
+        """Finds the delays, and moves the orders from the left sides into `about`."""
+        used = self._used_names()
+        self._delay_axes = tuple(sorted(scope.frozen & scope.delay_axes.keys()))
+        self._lags = {
+            name: Lag(x, of_parameters(Expression(name, name, delay), self._let, self._equations))
+            for name, (x, delay) in (scope.lags or {}).items()
+            if name in used
+        }
+        self._differences = tuple(e.variable for e in equations if e.order is not None)
+        if self._differences and any(lag_of(name)[1] < 0 for name in used):
+            raise left_out("new values, such as x', beside a difference", "Use the present ones.")
+        if own := {e.variable: e.order for e in equations if e.order}:
+            given = read_orders(about.get("order"), self._equations)
+            for name, order in read_orders(own, self._equations).items():
+                if given.setdefault(name, order).canonical != order.canonical:
+                    raise InputError(
+                        f"[model] order differs from the order in the equation of '{name}'. "
+                        "Give it in one place."
+                    )
+            about["order"] = {name: order.source for name, order in given.items()}
+
     def _used_names(self) -> set[str]:
-        return needed_names((name for x in self._roots for name in x.names), self._let)
+        roots = [*self._roots, *(lag.delay for lag in self._lags.values())]
+        return needed_names((name for x in roots for name in x.names), self._let)
 
     @property
     def _roots(self) -> list[Expression]:
@@ -219,13 +254,18 @@ class EquationModel(Model):
             timed = [name for name in expression.names if "[" in name]
             if timed and self._sampling:
                 raise InputError(
-                    f"{expression.where} uses another time's value of '{lag_of(timed[0])[0]}'. "
-                    f"A flow has no delays; to use a rate twice, name it under {_LET}."
+                    f"{expression.where} uses another step's value of '{lag_of(timed[0])[0]}'. A "
+                    f"flow's delay is x(t - tau); to use a rate twice, name it under {_LET}."
                 )
-            also = always.union(getattr(expression, "arguments", ()), timed)
+            lags = (name for name in expression.names if "(t - " in name)
+            also = always.union(getattr(expression, "arguments", ()), timed, lags)
             expression.require_names(
                 known, "A new parameter needs a value under [parameters].", also
             )
+        for name, lag in self._lags.items():
+            if "t" in lag.delay.names:
+                raise left_out(f"a delay that varies with time, as in {name}")
+            lag.delay.require_names(parameters, "A delay needs a value under [parameters].")
 
     @cached_property
     def _definitions(self) -> dict[str, Expression]:
@@ -248,7 +288,8 @@ class EquationModel(Model):
 
     def _evaluate(self, state: tuple[Any, ...], parameters: Mapping[str, Any]) -> list[Any]:
         values = self._named(state, parameters)
-        return [values[f"{name}'"] for name in self._equations]
+        images = {name: values[f"{name}'"] for name in self._equations}
+        return [values[n] + x if n in self._differences else x for n, x in images.items()]
 
     def _named(
         self,
@@ -266,7 +307,7 @@ class EquationModel(Model):
             n[:-2]: len(x.arguments) for n, x in self._let.items() if isinstance(x, Function)
         }
         plain = super()._scope_with([*names, *terms])
-        return replace(plain, terms=terms, functions=functions)
+        return replace(plain, terms=terms, functions=functions, lags={} if self._lags else None)
 
     def _inputs_of(self, expression: Expression) -> set[str]:
         return needed_names(expression.names, self._let) - self._let.keys()
@@ -290,7 +331,10 @@ class EquationModel(Model):
             (draws.uniform, draws.normal) if draws else [lambda *_: 0.5] * 2,
             strict=True,
         )
-        return given | {**parameters, **dict(zip(self._equations, state, strict=True))}
+        present = dict(zip(self._equations, state, strict=True))
+        # A trial that has no history takes it as constant.
+        given |= {name: present[lag.variable] for name, lag in self._lags.items()}
+        return given | {**parameters, **present}
 
     @cached_property
     def _time_names(self) -> tuple[str, ...]:
@@ -316,7 +360,7 @@ class EquationModel(Model):
             if (
                 set(steps[:2]) != terms
                 or steps[2:3] != [("apply", "+")]
-                or name in (*self._delays, *self._complex, *self._shapes)
+                or name in (*self._delays, *self._complex, *self._shapes, *self._differences)
             ):
                 continue
             if not steps[3:]:
@@ -352,6 +396,7 @@ class EquationModel(Model):
         return Form(
             complex=self._complex,
             delays=self._delays,
+            lags=self._lags,
             counters={name: modulus is None for name, modulus in self._counters.items()},
             has_time=bool(self._time_names),
             is_noisy=not self._used_names().isdisjoint(set(DRAW_CALLS) - self._let.keys()),
@@ -368,6 +413,8 @@ class EquationModel(Model):
         for name, equation in self._equations.items():
             wrap = f"  (mod {self._wrap[name]:g})" if name in self._wrap else ""
             left = self._keys[name] if self._sampling else at_lag(name, -1)
+            if name in self._differences:
+                left = difference_of(name, self._orders[name].text if name in self._orders else "")
             lines.append(f"{left} = {equation.text}{wrap}")
             used = needed_names(equation.names, self._let)
             notes += [
@@ -386,6 +433,11 @@ class EquationModel(Model):
     def _notices_for(self, first: str) -> list[str]:
         """Says how it reads what its author may have meant otherwise."""
         notices = []
+        for name in [name for name in self._orders if name not in self._differences][:1]:
+            notices.append(
+                f"the equation of {name} gives a next value f, so its fractional difference is "
+                f"taken as f - {name}. To give that difference itself, write Delta {name} =."
+            )
         if self._is_primed:
             notices.append(
                 f"{first}' is read as the next value, so this model is iterated as a map. For a "
@@ -406,6 +458,7 @@ class EquationModel(Model):
 
     def _as_map(self) -> Map:
         canonical = {name: value.canonical for name, value in (self._equations | self._let).items()}
+        canonical |= {name: f"change {canonical[name]}" for name in self._differences}
         used = frozenset(self._used_names())
         return replace(super()._as_map(), step=self._evaluate, equations=canonical, used_names=used)
 

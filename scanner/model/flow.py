@@ -23,6 +23,7 @@ from scanner.common import limits
 from scanner.common.errors import InputError, unknown
 from scanner.common.tables import Table, as_choice, as_integer, as_table, canonical_name
 from scanner.model.complex_numbers import Complex, part_names
+from scanner.model.delays import delay_of, line_rates, with_history
 from scanner.model.events import Event, read_crossing, read_events, read_jumps
 from scanner.model.expression import Expression, as_expression, as_number, of_names
 from scanner.model.flow_time import Results, TimedFlow, Timing
@@ -41,6 +42,7 @@ from scanner.model.map import (
     as_state,
     start_of,
 )
+from scanner.model.memory import DELAYED, refuse_any
 from scanner.model.names import Scope
 
 SAMPLING_KEYS = ("forcing_period", "section", "pulse", "events")
@@ -148,11 +150,20 @@ def lowered_flow(model: Map, form: Form, flow: FlowForm, timing: Timing) -> Map:
     rows = {v: part_names(v) if v in form.complex else (v,) for v in model.variables}
     shown = tuple(row for own in rows.values() for row in own)
     phases = (PHASE,) if has_section and has_time else ()
-    check_rows(model, form, shown, phases)
+    # Each real part of a delayed value has a line, which holds its history.
+    parts = {n: [r + n[len(x.variable) :] for r in rows[x.variable]] for n, x in form.lags.items()}
+    lines = {
+        line: row
+        for name, lag in form.lags.items()
+        for line, row in zip(parts[name], rows[lag.variable], strict=True)
+    }
+    delays = {delay_of(line): x.delay for name, x in form.lags.items() for line in parts[name]}
+    carried = (*lines, *phases)
+    check_rows(model, form, shown, carried)
     peaking = shown.index(rows[maxima or next(v for v in rows if v not in timing.clocks)][0])
 
     def read(state: tuple[Any, ...], parameters: Mapping[str, Any]) -> _Moment:
-        now = dict(zip((*shown, *phases, ELAPSED), state, strict=True))
+        now = dict(zip((*shown, *carried, ELAPSED), state, strict=True))
         own = tuple(Complex(*map(now.get, r)) if r[1:] else now[r[0]] for r in rows.values())
         period, xp = parameters[DURATION], array_module(parameters)
         time = cyclic = now[PHASE] * period if phases else now[ELAPSED]
@@ -160,7 +171,9 @@ def lowered_flow(model: Map, form: Form, flow: FlowForm, timing: Timing) -> Map:
             early = prelude_length(timing.prelude, period, xp) + now[ELAPSED]
             late = prelude_length(timing.limit_from, period, xp)
             time = xp.where(now[ELAPSED] < 0, early, late + cyclic if timing.repeats else late)
-        given, whole = with_extra(parameters, {STEP: time}), own
+        ends = {name: [now[line][0, 0] for line in own] for name, own in parts.items()}
+        past = {name: Complex(*x) if x[1:] else x[0] for name, x in ends.items()}
+        given, whole = with_extra(parameters, {STEP: time} | past), own
         if timing.clocks:
             speeds = zip(rows, own, as_state(model.step(own, given)), strict=True)
             whole = tuple(
@@ -186,18 +199,19 @@ def lowered_flow(model: Map, form: Form, flow: FlowForm, timing: Timing) -> Map:
                 flow.settled(jumps[v], jumps[v].evaluate(names, xp)) if v in jumps else x
                 for v, x in pairs
             ]
-            return [*by_rows(new, rows).values(), *map(now.get, phases)]
+            return [*by_rows(new, rows).values(), *map(now.get, carried)]
 
         pulsed = jumped(pulse)
         return [
             *rates,
+            *(line_rates(now[n], now[x], parameters[delay_of(n)], xp) for n, x in lines.items()),
             *(1 / period for _ in phases),
             level if crossing and direction == "up" else -level,
             *pulsed,
             *(x for e in events for x in (e.level(names, cyclic, period, xp), *jumped(e.jumps))),
         ]
 
-    added = {start_of(name): of_names("", name) for name in (*shown, *phases)}
+    added = {start_of(name): of_names("", name) for name in (*shown, *carried)} | delays
     added[DURATION] = flow.period or as_expression(0, DURATION)
     if has_time and not flow.period:
         turns = partial(_turns, timed_flow(model, form, flow), timing.clocks)
@@ -209,12 +223,17 @@ def lowered_flow(model: Map, form: Form, flow: FlowForm, timing: Timing) -> Map:
         model,
         step=step,
         own_arguments=lambda state, parameters: read(state, parameters).arguments,
-        variables=(*shown, *phases, ELAPSED),
+        variables=(*shown, *carried, ELAPSED),
         parameters=(*model.parameters, *added),
         circles={**model.circles, **timing.circles, **dict.fromkeys(phases, 1.0)},
-        hidden=(*phases, ELAPSED),
+        hidden=(*carried, ELAPSED),
+        lines=lines,
+        delays=tuple(delays),
         clocks=(ELAPSED,),
-        derived=parts_of(form.complex) | added | zeros,
+        derived=parts_of(form.complex)
+        | added
+        | zeros
+        | {n: of_names("", x) for n, x in lines.items()},
         complex=form.complex,
         used_names=model.used_names and model.used_names.union(added[DURATION].names),
         flow=Flowing(
@@ -240,6 +259,10 @@ def _check_form(model: Map, form: Form, flow: FlowForm) -> None:
             "a flow cannot have noise. For Euler's steps, write the map "
             "x' = x + h*(...) + sqrt(h)*sigma*randn()."
         )
+    if form.lags:
+        is_wrapped = any(lag.variable in model.circles for lag in form.lags.values())
+        features = {"pulses or events": flow.sampling.jumping, "a delayed angle": is_wrapped}
+        refuse_any(DELAYED, features)
     for time in (event.at for event in flow.sampling.events if event.at):
         if not flow.period:
             raise InputError(
@@ -255,7 +278,7 @@ def _check_form(model: Map, form: Form, flow: FlowForm) -> None:
 
 def with_integrator(model: Map, given: object, precision: str) -> Map:
     """With the settings of a job's [flow] table."""
-    keys = ("tolerance", "max_steps", "longest_step", "method", *SAMPLING_KEYS)
+    keys = ("tolerance", "max_steps", "longest_step", "method", "history", *SAMPLING_KEYS)
     table = as_table(given, "[flow]", keys)
     if not model.flow:
         if table:
@@ -276,9 +299,14 @@ def with_integrator(model: Map, given: object, precision: str) -> Map:
         if settings["longest_step"] <= 0:
             raise InputError("[flow] longest_step is a time above 0. Leave it out for no limit.")
     settings["method"] = method = as_choice(table.get("method", "auto"), "[flow] method", _METHODS)
-    if method == "implicit" and len(model.shown) > limits.DENSE_DIMENSION:
+    if model.lines:
+        model, settings["history"] = with_history(model, table.get("history"))
+    elif "history" in table:
+        raise InputError("[flow] history is for a flow with a delay, such as x(t - tau).")
+    size = model.flow.own_rows(len(model.variables) - 1)
+    if method == "implicit" and size > limits.DENSE_DIMENSION:
         raise InputError(
-            f"the flow has {len(model.shown):,} variables, and the limit for the implicit method "
+            f"the flow has {size:,} variables, and the limit for the implicit method "
             f"is {limits.DENSE_DIMENSION}. Use fewer sites, or leave [flow] method out."
         )
     choice = {CHOICE: as_expression(0, CHOICE)} if model.flow.has_section else {}
@@ -286,6 +314,6 @@ def with_integrator(model: Map, given: object, precision: str) -> Map:
         model,
         parameters=(*model.parameters, *choice),
         derived={**model.derived, **choice},
-        flow=model.flow._replace(**settings),
+        flow=model.flow._replace(**{key: x for key, x in settings.items() if key != "history"}),
         tables={**model.tables, "flow": settings},
     )

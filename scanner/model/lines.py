@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from scanner.common import limits
 from scanner.common.errors import InputError, shorten
 from scanner.common.tables import as_table, canonical_name
+from scanner.model.differences import read_difference, read_sum, without_times
 from scanner.model.tokens import tokenize
 
 WHERE = "[model.equations]"
@@ -46,12 +47,15 @@ class Equation(NamedTuple):
     ahead: int = 1  # it gives the value so many steps after the index
     is_rate: bool = False  # of a flow
     is_primed: bool = False  # as x' is, which some write for a rate
+    order: str | None = None  # of a difference, whose right side is the change; it may be empty
 
     @property
     def key(self) -> str:
         """A left side that keeps the meaning of its right side."""
         if self.is_rate:
             return f"d{self.variable}/dt"
+        if self.order is not None:
+            return f"Delta {self.variable}"
         if self.ahead == 1 and self.letter in ("n", "t"):
             return self.variable
         return f"{self.variable}[{self.letter}{f'{self.ahead:+d}' if self.ahead else ''}]"
@@ -85,7 +89,23 @@ def read_equations(
             f"{WHERE} gives d{rates[0]}/dt, as a flow does, but the next value of '{steps[0]}', "
             f"as a map does. Write d{steps[0]}/dt, or put a mere term under [model.let]."
         )
-    return list(equations.values())
+    return _as_differences(list(equations.values()))
+
+
+def _as_differences(equations: list[Equation]) -> list[Equation]:
+    """Puts the equations of a fractional map into one form."""
+    orders = {equation.order for equation in equations if equation.order}
+    shifted = {f"{letter} + {order} - 1" for letter in "tnsk" for order in orders}
+    variables, found = [equation.variable for equation in equations], []
+    for equation in equations:
+        right, times = equation.right, shifted
+        if isinstance(right, str) and not equation.is_rate:
+            if summed := read_sum(right, equation.letter, equation.ahead):
+                equation = Equation(equation.variable, right, False, order=summed.order)
+                right, times = summed.term, {summed.time}
+            right = without_times(right, variables, times) if times else right
+        found.append(equation._replace(right=right))
+    return found
 
 
 def _spaced(left: str) -> str:
@@ -111,6 +131,9 @@ def _rate(name: str, right: object) -> Equation:
 
 
 def read_equation(left: object, right: object) -> Equation:
+    if isinstance(left, str) and (difference := read_difference(left)):
+        name = canonical_name(difference.variable, WHERE)
+        return Equation(name, right, False, order=difference.order)
     if isinstance(left, str) and (name := _rate_of(left)):
         return _rate(name, right)
     if not isinstance(left, str) or not re.search(r"[\\'′’(\[{/,₊ ]", left.strip()):
@@ -138,13 +161,15 @@ def _lines(text: str) -> Iterator[tuple[str, str]]:
         raise InputError(f"{WHERE} is over the limit of {limits.FILE_BYTES:,} characters.")
     text = _LAYOUT.sub(" ", text).strip()
     for first, last in _BRACES:
-        if text.startswith(first) and last in text:
+        if text.startswith(first) and last in text and not text.startswith(("{}", "{^", "{_")):
             text = text[len(first) : text.rindex(last)]
     found: list[tuple[str, list[str]]] = []
     for separator, piece in _pieces(text):
         match = _EQUATION.fullmatch(piece.strip())
         left = match[1].replace("&", " ").strip() if match else ""
-        if match and (separator != "," or _left_side(left) or _rate_of(left)):
+        if match and (
+            separator != "," or _left_side(left) or _rate_of(left) or read_difference(left)
+        ):
             found.append((left, [match[2]]))
         elif found:
             found[-1][1].append(separator + piece)

@@ -15,6 +15,7 @@ from scanner.common import limits
 from scanner.common.errors import InputError
 from scanner.common.tables import Table
 from scanner.model.complex_numbers import Complex, part_names, parts
+from scanner.model.delays import Lag
 from scanner.model.expression import Expression, as_expression, of_names
 from scanner.model.forcing import Period
 from scanner.model.map import PERIOD, STEP, Arguments, Map, as_state, start_of
@@ -32,6 +33,7 @@ class Form:
 
     complex: tuple[str, ...] = ()
     delays: Mapping[str, int] = field(default_factory=dict)  # the longest of each variable
+    lags: Mapping[str, Lag] = field(default_factory=dict)  # a flow's delays, by their names
     counters: Mapping[str, bool] = field(default_factory=dict)  # its own, and whether each is bare
     has_time: bool = False
     is_noisy: bool = False

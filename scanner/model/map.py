@@ -142,6 +142,21 @@ class Map:
     # From the arguments of `step`, those that the given model's own step gets.
     own_arguments: Callable[[tuple[Any, ...], Mapping[str, Any]], Arguments] = _unchanged
     observed: int = 0  # the step ends with the values of so many expressions; see `observing.py`
+    # Of a fractional map, the parameter that holds each variable's order; see `fractional.py`.
+    orders: tuple[str, ...] = ()
+    # Of a delay equation, each hidden array that holds a history, with its variable; and the
+    # parameters that hold their delays. See `delays.py`.
+    lines: Mapping[str, str] = field(default_factory=dict)
+    delays: tuple[str, ...] = ()
+
+    @property
+    def has_memory(self) -> bool:
+        return bool(self.orders or self.lines)
+
+    @property
+    def arrays(self) -> dict[str, tuple[int, ...]]:
+        """Gives the `sites` of the user's own variables."""
+        return {name: shape for name, shape in self.sites.items() if name not in self.lines}
 
     @property
     def name(self) -> str:
@@ -198,6 +213,8 @@ class Map:
     @property
     def drawn(self) -> tuple[str, ...]:
         """The variables of a portrait. A lone one is drawn against its last value or next site."""
+        if self.lines:
+            return (*self.fielded, *self.lines)
         is_lone = len(self.fielded) == 1 and bool(self.sites or not self.flow)
         return self.over_period.labels[:2] if is_lone else self.fielded
 
@@ -208,7 +225,10 @@ class Map:
 
     @property
     def over_period(self) -> "Map":
-        """The names of the map over one period of the forcing, for `Engine.over_period`."""
+        """The names of the map over one period of the forcing, for `Engine.over_period`. Of a
+        fractional map it is the ordinary one, which has the same equilibria."""
+        if self.orders:
+            return replace(self, variables=self.shown, hidden=(), orders=())
         free = tuple(name for name in self.variables if name not in self.clocks)
         hidden = tuple(name for name in self.hidden if name not in self.clocks)
         return replace(self, variables=free, hidden=hidden, clocks=())
@@ -228,7 +248,9 @@ class Map:
 
     @property
     def exponents(self) -> int:
-        """How many its spectrum has."""
+        """How many its spectrum has. A delay equation has no end of them, but its lines do."""
+        if self.lines:
+            return self.directions
         return len(self.shown if self.flow else self.over_period.variables)
 
     @property

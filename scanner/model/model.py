@@ -23,8 +23,10 @@ from scanner.model import python_step
 from scanner.model.expression import Expression, as_expression, as_number
 from scanner.model.flow import FlowForm, Sampling, lowered_flow, read_sampling, refuse_sampling
 from scanner.model.flow_time import Timing
+from scanner.model.fractional import with_orders
 from scanner.model.lowering import Form, array_module, lowered
 from scanner.model.map import STEP, Bounds, Map
+from scanner.model.memory import DELAYED, left_out, refuse_any
 from scanner.model.names import IMAGINARY_NAMES, Scope
 from scanner.model.scipy_style import ScipyFunction, as_scipys, is_own_step
 from scanner.model.sites import Listed, Shape, check_dimension, is_array, with_sites
@@ -34,8 +36,12 @@ Value = float | complex | str
 
 def as_map(model: "Model", timing: Timing = Timing()) -> Map:  # noqa: B008 - it is immutable
     plain, form, flow = described(model)
+    orders, shapes = model._orders, model._shapes  # noqa: SLF001 - the one way in
+    if orders:
+        return with_orders(plain, form, orders, bool(shapes))
+    refuse_any(DELAYED, {"sites": form.lags and shapes})
     whole = lowered_flow(plain, form, flow, timing) if flow else lowered(plain, form)
-    return with_sites(whole, model._shapes)  # noqa: SLF001 - the one way in
+    return with_sites(whole, shapes)
 
 
 def described(model: "Model") -> tuple[Map, Form, FlowForm | None]:
@@ -84,6 +90,8 @@ class Model:
         events: Other jumps of a flow. Each has `set`, like `pulse`, and either `at`, a time within
             each forcing period, or `when`, a crossing with its `direction`. One that has a `name`
             gets the field rate_NAME.
+        order: Makes a map f fractional, with the Caputo difference f(x) - x of this order. It is a
+            number above 0 and at most 1, an expression of parameters, or one for each variable.
     """
 
     # For models that were pickled without them.
@@ -95,6 +103,8 @@ class Model:
     _shapes: Mapping[str, Shape] = {}  # of the variables that are arrays
     _is_one_array = False  # its step takes that array, and no tuple
     _may_be_misread = False  # only its arguments' names say whether it is a flow
+    _orders: Mapping[str, Expression] = {}  # of a fractional map
+    _delay_axes: tuple[str, ...] = ()  # that set a map's delay
 
     def __init__(
         self,
@@ -117,6 +127,7 @@ class Model:
         section: Mapping[str, str] | None = None,
         pulse: Mapping[str, Value] | None = None,
         events: Sequence[Mapping[str, Any]] = (),
+        order: Value | Mapping[str, Value] | None = None,
     ) -> None:
         if not callable(step):
             raise InputError(f"a Model needs a function step(state, p), not {shorten(step)}.")
@@ -170,6 +181,11 @@ class Model:
         else:
             sampling = {"section": section, "pulse": pulse, "events": events}
             refuse_sampling(key for key, value in sampling.items() if value)
+        self._orders = read_orders(order, self.variables)
+        for expression in self._orders.values():
+            if self._sampling:
+                raise left_out("fractional flows", "Only a map can have an order.")
+            expression.require_names(self.parameters, "An order may refer to parameters.")
         for bounds in self._ranges.values():
             for bound in filter(None, bounds):
                 bound.require_names(self.parameters, "A range may refer to parameters.")
@@ -212,6 +228,7 @@ class Model:
             "complex": list(self._complex),
             "forcing_period": self._forcing_period and self._forcing_period.source,
             **self._definition(),
+            "order": {name: order.source for name, order in self._orders.items()},
             **(self._sampling.describe() if self._sampling else {}),
             "wrap": self._wrap,
             "ranges": {
@@ -312,6 +329,13 @@ class Model:
             populations=self.populations,
             paradox=self._paradox,
         )
+
+
+def read_orders(given: object, variables: Collection[str]) -> dict[str, Expression]:
+    if given is None:
+        return {}
+    table = given if isinstance(given, Mapping) else dict.fromkeys(variables, given)
+    return _entries(table, "[model] order", variables, as_expression)
 
 
 def complex_names(given: object) -> list[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from scanner.common.errors import shorten, suggest
 from scanner.model.operations import FUNCTIONS
+from scanner.model.printing import Instruction
 
 STEP_NAMES = ("n", "t")
 IMAGINARY_NAMES = ("i", "j", "I")
@@ -56,6 +57,10 @@ _INSTEAD = {
 _INSTEAD["fmod"] = _INSTEAD["rem"]
 
 
+class WholeAxis(tuple[int, ...]):
+    """The ascending values of an axis that could be a map's delay."""
+
+
 @dataclass(frozen=True)
 class Scope:
     """The names that a model's equation can use. Other expressions are parsed without one."""
@@ -71,6 +76,10 @@ class Scope:
     indices: Collection[str] = ()
     arrays: Mapping[str, int] = field(default_factory=dict)  # with their numbers of indices
     frozen: set[str] = field(default_factory=set)  # collects the parameters that stand in an index
+    # The values of each axis that is fit for a map's delay.
+    delay_axes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    # In a flow, this collects the variable and the delay of each value such as x(t - tau).
+    lags: dict[str, tuple[str, tuple[Instruction, ...]]] | None = None
 
     def spelling(self, name: str) -> str:
         """LaTeX writes a1 as a_1."""

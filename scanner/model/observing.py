@@ -32,6 +32,10 @@ def read_observed(given: object, where: str, model: Map, names: Collection[str])
     other_times = [name for name in inputs if "[" in name]
     for name in other_times:
         _check_time(name, where, model)
+    for name in inputs.intersection(scope.lags or ()):
+        if not {name, name.replace("(", "_re(", 1)} & model.lines.keys():
+            raise InputError(f"{where} uses {name}, and may use only the equations' own delays.")
+    other_times += scope.lags or ()
     draws = inputs.intersection(_DRAWS)
     if draws and not model.is_noisy:
         raise InputError(f"{where} has a random number, and the model has no noise. Take it out.")
@@ -52,7 +56,7 @@ def _check_time(name: str, where: str, model: Map) -> None:
     variable, lag = lag_of(name)
     rows = (variable, f"{variable}_re")
     is_held = any(at_lag(row, lag) in model.names for row in rows)
-    is_next = lag == -1 and not model.flow and "control" not in model.tables
+    is_next = lag == -1 and not (model.flow or model.orders) and "control" not in model.tables
     if not (is_held or is_next):
         raise InputError(
             f"{where} uses {name}, which the model does not hold. It may use a delayed value that "

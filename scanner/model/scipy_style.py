@@ -16,6 +16,7 @@ import numpy as np
 from scanner.common.errors import InputError, describe_failure, shorten
 from scanner.common.tables import Table, canonical_name
 from scanner.model.map import STEP, as_state
+from scanner.model.names import WholeAxis
 from scanner.model.python_step import EXTRAS
 
 _TIME_NAMES = ("t", "_t", "_", "time", "tt", "t_")
@@ -80,7 +81,7 @@ class ScipyFunction:
         if numbered and set(started) <= set(numbered):
             return sorted(set(numbered), key=lambda name: int(name[len(stem) :] or 0))
         # An axis has no place in the order of the starts.
-        if not given or (not started and free[1:] and any(others[name] is None for name in free)):
+        if not given or (not started and free[1:] and any(_is_axis(others[name]) for name in free)):
             raise InputError(
                 f"'{stem}' has no start. Give each of its elements one, under [start] or as in "
                 f"--set {stem}0=1 --set {stem}1=0."
@@ -195,3 +196,7 @@ def is_own_step(function: Callable[..., Any], size: int, parameters: Collection[
         ones = ((1.0,) * size, dict.fromkeys(parameters, 1.0))
         return len(jax.eval_shape(lambda *given: as_state(function(*given)), *ones)) == size
     return False
+
+
+def _is_axis(supplied: object) -> bool:
+    return supplied is None or isinstance(supplied, WholeAxis)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from scanner.backend.compiler.flow import FlowProgram
+from scanner.backend.compiler.fractional import FractionalProgram
 from scanner.backend.compiler.program import Clocks, Program, traced_once
 from scanner.backend.compiler.stepping import OF_FLOWS
 from scanner.backend.compiler.variables import on_circles, with_rows, without_rows
@@ -23,6 +24,8 @@ _TYPICAL_PERIOD = 16  # for a device that sizes its launches by the operations o
 
 @lru_cache(maxsize=8)
 def over_period(program: Program) -> Program:
+    if isinstance(program, FractionalProgram):
+        return program.ordinary
     if isinstance(program, FlowProgram):
         return _TimelessProgram(program)
     return _PeriodProgram(program) if program.clocks.rows else program

@@ -5,6 +5,7 @@ deep.py            the same map, with a state that cannot underflow
 flow               a flow's return map
 period.py          a forced map over one period
 field.py           a flow's rates
+fractional.py      a map with the memory of a fractional order
 """
 
 from abc import ABC, abstractmethod

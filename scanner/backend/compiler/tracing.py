@@ -14,6 +14,7 @@ import numpy as np
 from scanner.backend.compiler import branches, cancellation, saturation
 from scanner.backend.compiler.flow import FlowProgram, Places
 from scanner.backend.compiler.flow.equations import Parts, Programs
+from scanner.backend.compiler.fractional import FractionalProgram
 from scanner.backend.compiler.graph import ARITHMETIC, Graph, Node
 from scanner.backend.compiler.graph_program import GraphProgram
 from scanner.backend.compiler.program import Clocks, Program
@@ -41,6 +42,9 @@ class _Traced(NamedTuple):
 
 
 def trace(model: Map, precision: str) -> Program:
+    if model.orders:
+        rows = tuple(map(model.parameters.index, model.orders))
+        return FractionalProgram(trace(model.over_period, precision), rows)
     # Left to choose, a recent GPU would round the factors of a float32 matrix product to ten bits.
     # In float64 the setting would change nothing but the digest, which fingerprints hold.
     with jax.default_matmul_precision("highest") if precision == "float32" else nullcontext():
@@ -125,6 +129,7 @@ def _clocks(model: Map) -> Clocks:
 
 
 def _trace(model: Map, precision: str, *, of_slopes: bool = False) -> _Traced:
+    model = model.over_period if model.orders else model
     rows = Variables(model.shapes).first_rows
     graph = Graph(np.dtype(precision), dict(zip(rows, model.shapes, strict=True)))
     inputs = [graph.node("state", value=row) for row in rows]

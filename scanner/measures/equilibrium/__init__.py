@@ -29,6 +29,7 @@ from scanner.measures.base import (
 from scanner.measures.cells import Cells
 from scanner.model.expression import Expression, as_expression
 from scanner.model.map import STEP, without_site
+from scanner.model.memory import refuse_memory
 from scanner.model.names import lag_of
 
 if TYPE_CHECKING:
@@ -36,6 +37,10 @@ if TYPE_CHECKING:
     from scanner.backend.engine import Engine
 
 _KEYS = ("guess", "positive", "ogy")
+_CRITERIA = (
+    "multipliers",
+    "fractional characteristic equation (Čermák et al. 2015, doi:10.1515/fca-2015-0040)",
+)
 NO_EQUILIBRIUM = Swatch("#000000", "no equilibrium")
 STABILITIES = {
     "none": Swatch("#d9d9d9", "none found"),
@@ -58,9 +63,10 @@ class Search:
 
     def guesses(self, cells: Cells) -> list[str | Expression]:
         """For each variable, its guess or else its start."""
+        owners = {name: without_site(lag_of(name)[0]) for name in cells.model.variables}
         return [
-            self.guess.get(name) or self.guess.get(without_site(lag_of(name)[0]), name)
-            for name in cells.model.variables
+            self.guess.get(name) or self.guess.get(cells.model.lines.get(owner, owner), name)
+            for name, owner in owners.items()
         ]
 
     def guess_for(self, cells: Cells) -> Values:
@@ -109,6 +115,10 @@ class EquilibriumMeasure(Measure):
     def __init__(self, context: Context) -> None:
         context.require_repeating("equilibria")
         context.require_few("equilibria")
+        if context.model.lines:
+            refuse_memory(
+                context.model, "unstable cycles", 'For steady states, use measure "steady".'
+            )
         self.search = read_search(context)
         self.settings = self.search.describe()
         variables, precision = context.model.fielded, context.precision
@@ -120,38 +130,53 @@ class EquilibriumMeasure(Measure):
         fields = [
             Field("stability", "int8", "stability", class_names(Stability)),
             *(Field(f"equilibrium_{v}", precision, f"equilibrium of {v}") for v in variables),
-            Field("spectral_radius", precision, "spectral radius"),
-            *(
-                Field(f"multiplier{i}_{part}", precision, f"multiplier {i}, {words} part")
-                for i in range(1, self._ranks + 1)
-                for part, words in (("real", "real"), ("imag", "imaginary"))
-            ),
+        ]
+        # The moduli say nothing of a fractional map's stability.
+        self._values = "eigenvalue" if model.orders else "multiplier"
+        if model.orders:
+            self._ranks = len(variables)
+        else:
+            fields.append(Field("spectral_radius", precision, "spectral radius"))
+        fields += [
+            Field(f"{self._values}{i}_{part}", precision, f"{self._values} {i}, {words} part")
+            for i in range(1, self._ranks + 1)
+            for part, words in (("real", "real"), ("imag", "imaginary"))
         ]
         if model.flow:
             fields.append(Field("equilibrium_return_time", precision, "return time of that cycle"))
         if "ogy" in (table := context.table("equilibrium", _KEYS)):
+            refuse_memory(model, "OGY control")
             self.settings["ogy"] = context.parameter(table["ogy"], "[equilibrium] ogy")
             fields.append(Field("ogy_rank", precision, "OGY controllability rank"))
         self.fields = tuple(fields)
 
     def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
-        from scanner.measures.equilibrium import responses, solving
+        from scanner.measures.equilibrium import fractional, responses, solving
 
         counters = {
             f"equilibrium_{n}": cells.stack([cells.values[n]])[0] for n in cells.model.clocks
         }
+        orders = cells.stack(cells.values[name] for name in cells.model.orders)
         whole, engine, cells = engine, engine.over_period, cells.over_period()
         point = solving.find_equilibria(engine, cells, self.search)
         parameters = aimed(engine, cells, point)
         linear = engine.compute(responses.linearise, parameters, (point,))
         state, (stability, radius, real, imaginary) = engine.fetch((point, linear))
+        if len(orders):
+            found = fractional.linearise(engine, engine.fetch(parameters).T, orders.T, state.T)
+            stability, real, imaginary = (
+                found[0],
+                found.eigenvalues.real.T,
+                found.eigenvalues.imag.T,
+            )
+            linear = linear._replace(stability=engine.device.upload(stability))
         values = dict.fromkeys((field.name for field in self.fields), np.full_like(radius, np.nan))
         values |= {"stability": stability, "spectral_radius": radius} | counters
         values |= {
             f"equilibrium_{n}": state[rows].mean(axis=0) for n, rows in cells.model.rows.items()
         }
         for i, parts in enumerate(zip(real, imaginary, strict=True), 1):
-            values[f"multiplier{i}_real"], values[f"multiplier{i}_imag"] = parts
+            values[f"{self._values}{i}_real"], values[f"{self._values}{i}_imag"] = parts
         if cells.model.flow:
             times = whole.compute(responses.return_time, parameters, (point,))
             values["equilibrium_return_time"] = engine.fetch(times)
@@ -169,7 +194,7 @@ class EquilibriumMeasure(Measure):
     def method(job: Table) -> str:
         table = job["equilibrium"]
         kind = "Fixed points of the return map" if is_flow(job["model"]) else "Equilibria"
-        text = describe_search(kind, "multipliers", table, job["model"])
+        text = describe_search(kind, _CRITERIA["order" in job["model"]], table, job["model"])
         if "ogy" in table:
             text += (
                 f" Its controllability by {table['ogy']} was tested by the rank condition of OGY "
@@ -179,14 +204,16 @@ class EquilibriumMeasure(Measure):
 
     @staticmethod
     def charts(shown: chart.Shown) -> chart.Charts:
-        ranks = takewhile(lambda rank: f"multiplier{rank}_real" in shown, count(1))
-        plain = ["ogy_rank", *(f"multiplier{i}_{part}" for i in ranks for part in ("real", "imag"))]
-        return {
-            "stability": chart.Classes("stability", swatches=STABILITIES),
-            "spectral_radius": chart.Numbers("spectral_radius", gaps=NO_EQUILIBRIUM, split_at=1),
-            **{name: chart.Numbers(name, gaps=NO_EQUILIBRIUM) for name in plain if name in shown},
-            **{f"equilibrium_{name}": branch_chart(shown, name) for name in shown.variables},
-        }
+        kind = "multiplier" if "spectral_radius" in shown else "eigenvalue"
+        ranks = takewhile(lambda rank: f"{kind}{rank}_real" in shown, count(1))
+        plain = ["ogy_rank", *(f"{kind}{i}_{part}" for i in ranks for part in ("real", "imag"))]
+        each = [
+            chart.Classes("stability", swatches=STABILITIES),
+            chart.Numbers("spectral_radius", gaps=NO_EQUILIBRIUM, split_at=1),
+            *(chart.Numbers(name, gaps=NO_EQUILIBRIUM) for name in plain),
+            *(branch_chart(shown, name) for name in shown.variables),
+        ]
+        return {one.field: one for one in each if one.field in shown}
 
     @staticmethod
     def default_chart(shown: chart.Shown) -> chart.Choice:

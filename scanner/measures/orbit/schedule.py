@@ -7,7 +7,6 @@ are only launched in turn, each on the cells that wait for it. `records.py` has 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import count
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jax import Array
 
 from scanner.backend.blocks import BlockMap, where
 from scanner.backend.compiler.flow import FlowProgram
+from scanner.backend.compiler.fractional import FractionalProgram
 from scanner.backend.device import Column
 from scanner.backend.engine import Engine, StagedBatch, joined
 from scanner.backend.kernels import Load, unset
@@ -25,6 +25,7 @@ from scanner.measures.base import Pass, Passes
 from scanner.measures.orbit import (
     contraction,
     cycles,
+    fractional,
     over_time,
     resampling,
     resting,
@@ -51,10 +52,8 @@ from scanner.measures.orbit.retrying import conclude
 from scanner.measures.orbit.sampling import STRIDE
 from scanner.measures.orbit.settings import Cause, Regime, Settings
 from scanner.measures.orbit.slow_approach import approach, longest_round
-from scanner.model.kinds import Kind
 
 _FIRST_CHECK = 64
-_LEAST_STEPS = 4 * STRIDE
 _LONGEST_LAUNCH = 2**14  # steps
 _FAR = 1e12  # times the start, or 1
 # Newton's method takes a dying population this far below the orbit's own value, or further.
@@ -68,7 +67,10 @@ def classify(
 ) -> tuple[Fates, Passes]:
     """Each cell's fate, which stays on the device."""
     program, needs = engine.program, np.ones(start.count, bool)
-    if not isinstance(program, FlowProgram):
+    if isinstance(program, FractionalProgram):
+        found = fractional.classify(engine, *engine.fetch((parameters, start)), settings)
+        fates, needs = jax.tree.map(engine.device.upload, found), ~needs
+    elif not isinstance(program, FlowProgram):
         fates = replace(_classified(engine, parameters, start, settings)[0], parameters=parameters)
         needs = needs if program.shallowest else underflow.underflowed(engine, fates, start)
     elif program.flow.chooses_section:
@@ -139,7 +141,7 @@ def classify_orbits(engine: Engine, parameters: Values, start: Values, settings:
 
 def _settle(batch: StagedBatch[Cell], settings: Settings) -> None:
     """The transient. The cells that neither diverge nor reach a cycle are left RUNNING."""
-    for steps in _transient_parts(max(settings.transient, _LEAST_STEPS)):
+    for steps in _transient_parts(max(settings.transient, verdicts.LEAST_STEPS)):
         while steps > _LONGEST_LAUNCH + settings.max_period:
             if not batch.run(Stage.RUNNING, returns.skip, _LONGEST_LAUNCH, steps=_LONGEST_LAUNCH):
                 return
@@ -176,9 +178,9 @@ def _sample(batch: StagedBatch[Cell], settings: Settings) -> None:
     """Each round carries on the tangent of the one before."""
     period = settings.max_period
     batch.run(Stage.RUNNING, sampling.aim_tangent)
-    for this in _rounds(settings, batch.engine.program.kind):
+    for this in verdicts.rounds(settings, batch.engine.program.kind):
         steps = int(this.steps)
-        usual = min(steps, _first_window(settings) << settings.retries)
+        usual = min(steps, verdicts.first_window(settings) << settings.retries)
         if not _take_window(batch, Stage.RUNNING, steps, STRIDE, usual):
             return
         _take_window(batch, Stage.RESAMPLING, steps, 1, usual)
@@ -189,26 +191,6 @@ def _sample(batch: StagedBatch[Cell], settings: Settings) -> None:
         batch.run(Stage.APPROACHING, approach, steps=longest, load=Load.SLOW, repeats=True)
         _search(batch, settings)
         batch.run(Stage.CONCLUDING, conclude, this, populations=settings.populations)
-
-
-def _first_window(settings: Settings) -> int:
-    return max(-(-settings.samples // (2 * STRIDE)) * 2 * STRIDE, _LEAST_STEPS)
-
-
-def _rounds(settings: Settings, kind: Kind) -> Iterator[verdicts.Round]:
-    """Each is twice as long as the one before. A job with short windows or without retries asks for
-    speed, and gets no rounds beyond its own."""
-    steps, age = _first_window(settings), 0
-    is_patient = settings.retries > 0 and steps << settings.retries >= kind.least_last_retry
-    for retry in count():
-        is_late = retry >= settings.retries
-        is_last = is_late and not (is_patient and 2 * steps <= kind.longest_window)
-        yield verdicts.Round.of(
-            steps, age + steps // 2, kind.largest_zero, is_late=is_late, is_last=is_last
-        )
-        if is_last:
-            return
-        age, steps = age + steps, 2 * steps
 
 
 def _take_window(

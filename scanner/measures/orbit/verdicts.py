@@ -7,6 +7,8 @@ cell is undecided and is sampled again. They are judgements, which `benchmarks/a
 against long plain iteration.
 """
 
+from collections.abc import Iterator
+from itertools import count
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -25,8 +27,9 @@ from scanner.measures.orbit.records import (
     Verdict,
 )
 from scanner.measures.orbit.returns import closest_return, is_bounded
-from scanner.measures.orbit.sampling import Fault
-from scanner.measures.orbit.settings import TOLERANCES, Regime, Tolerances, tolerances_of
+from scanner.measures.orbit.sampling import STRIDE, Fault
+from scanner.measures.orbit.settings import TOLERANCES, Regime, Settings, Tolerances, tolerances_of
+from scanner.model.kinds import Kind
 
 # A signed exponent must stretch or shrink a tangent by this many e-folds over the window, which
 # neither shear nor a slow passage does, and must stand this many errors from zero.
@@ -42,6 +45,7 @@ _ZERO_ERRORS = 5
 SAME_RANGE = 0.2
 # An orbit that looked chaotic but ends with a return this close may just have been captured.
 _PROMISING_GAP = 1e-3
+LEAST_STEPS = 4 * STRIDE
 RUNAWAY = 1e-9  # of a cell's `far`: a thousand times its start, or 1,000
 
 
@@ -59,6 +63,24 @@ class Round(NamedTuple):
         like its age, so in a late round an exponent of about 1/age counts as zero too."""
         zero = min(1.5 / age if is_late else _FLAT_E_FOLDS / steps, largest_zero)
         return cls(float(steps), zero, is_late, is_last)
+
+
+def first_window(settings: Settings) -> int:
+    return max(-(-settings.samples // (2 * STRIDE)) * 2 * STRIDE, LEAST_STEPS)
+
+
+def rounds(settings: Settings, kind: Kind) -> Iterator[Round]:
+    """Each is twice as long as the one before. A job with short windows or without retries asks for
+    speed, and gets no rounds beyond its own."""
+    steps, age = first_window(settings), 0
+    is_patient = settings.retries > 0 and steps << settings.retries >= kind.least_last_retry
+    for retry in count():
+        is_late = retry >= settings.retries
+        is_last = is_late and not (is_patient and 2 * steps <= kind.longest_window)
+        yield Round.of(steps, age + steps // 2, kind.largest_zero, is_late=is_late, is_last=is_last)
+        if is_last:
+            return
+        age, steps = age + steps, 2 * steps
 
 
 def judge(step: BlockMap, cell: Cell, this: Round, max_period: Array, escape: Array) -> Cell:

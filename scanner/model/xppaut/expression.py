@@ -24,11 +24,12 @@ _FUNCTIONS = {
     **{"ln": "log({})", "log": "log({})", "flr": "floor({})", "heav": "(({}) >= 0)"},
     "ran": "(({})*rand())",
 }
-_UNSUPPORTED = "delay shift ishift del_shft sum int besselj bessely besseli poisson hom_bcs set"
+_UNSUPPORTED = "shift ishift del_shft sum int besselj bessely besseli poisson hom_bcs set"
 BUILT_IN = {
     *_FUNCTIONS,
     *_UNSUPPORTED.split(),
     "normal",
+    "delay",
     "mod",
     "not",
     "if",
@@ -118,6 +119,11 @@ class _Reader:
             return f"if({', '.join(parts)})"
         if name == "normal":
             return "(({}) + ({})*randn())".format(*self._arguments(2))
+        if name == "delay":
+            variable, delay = self._arguments(2)
+            if not variable.isidentifier():
+                raise InputError("the first argument of 'delay' must be a variable.")
+            return f"{variable}(t - ({delay}))"
         if name == "mod":
             return self._remainder(*self._arguments(2))
         arguments = ", ".join(self._arguments())
