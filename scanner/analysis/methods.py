@@ -11,6 +11,7 @@ from scanner.common.wording import (
     variables_of,
 )
 from scanner.measures import MEASURES
+from scanner.model.fractional import HORIZON, WEIGHT_ERROR
 from scanner.model.lattice import BOUNDARIES
 
 _MOST_EQUATIONS = _MOST_LISTED = 16  # beyond that, a paper would refer to its data
@@ -64,6 +65,18 @@ def _system(job: Table) -> str:
         sentences.append(
             f"It was integrated by {_SOLVERS[job['flow'].get('method', 'explicit')]} at a "
             f"tolerance of {job['flow']['tolerance']:g}, and sampled {describe_sampling(model)}."
+        )
+        if points := job["flow"].get("history"):
+            sentences.append(
+                f"Each history was held at {points} points, by piecewise pseudospectral "
+                "discretisation (Breda et al. 2016, doi:10.1137/15M1040931), and was constant "
+                "before the start."
+            )
+    elif "order" in model:
+        sentences.append(
+            "The differences are Caputo's. Their weights were replaced by a sum of exponentials "
+            "(Beylkin and Monzón 2010, doi:10.1016/j.acha.2009.08.011), with a relative error "
+            f"below {WEIGHT_ERROR:g} over {HORIZON:,} steps."
         )
     elif "forcing_period" in model:
         sentences.append(f"Its forcing has period {describe_value(model['forcing_period'])}.")

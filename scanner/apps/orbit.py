@@ -121,7 +121,7 @@ def orbit(
 
     heading = None if title is None else users_text(title, math=math)
     with styled(style, size):
-        if any(name in resolved.model.sites for name in names):
+        if any(name in resolved.model.arrays for name in names):
             drawn = _draw_sites(ax, resolved, found, names, heading, legend=legend, size=size)
         else:
             drawn, keys = _draw_portrait(ax, point, found, names, nullclines=nullclines, size=size)
@@ -153,7 +153,7 @@ def _draw_sites(
     legend: bool,
     size: Size,
 ) -> Axes:
-    arrays, heading = [name for name in names if name in job.model.sites], classification(found)
+    arrays, heading = [name for name in names if name in job.model.arrays], classification(found)
     if ax is not None:
         space_time.draw(ax, found, job.describe(), arrays[0], legend=legend)
         ax.set_title(heading if title is None else title, fontsize=title_size())
@@ -227,7 +227,7 @@ def _at_one_point(job: JobSource, tables: Table) -> Job:
     held = held_at_middles(given)
     measures = [
         "trajectory",
-        *(["rotation"] if can_rotate(given.model) and not given.model.sites else []),
+        *(["rotation"] if can_rotate(given.model) and not given.model.arrays else []),
     ]
     if len(given.model.variables) <= _MOST_SPECTRUM or given.has("spectrum"):
         measures.append("spectrum")
@@ -250,7 +250,7 @@ def drawn_variables(job: Job, given: Sequence[str] | None) -> list[str]:
     for name in names:
         if name not in known:
             raise unknown("state variable", name, known)
-    least = 1 if names[0] in job.model.sites else min(len(known), 2)
+    least = 1 if names[0] in job.model.arrays else min(len(known), 2)
     if not least <= len(names) <= 3:
         count = f"{least} or 3" if len(known) > 2 else str(least)
         raise InputError(f"a portrait of this model needs {count} of its variables.")

@@ -17,7 +17,7 @@ from scanner.graphics.portrait import StepField
 from scanner.job.job import Job
 from scanner.measures.base import Known, Pass, Passes, compute_all
 from scanner.measures.basins.labelling import describe_attractor
-from scanner.measures.equilibrium import Equilibria, EquilibriumMeasure, Stability
+from scanner.measures.equilibrium import Equilibria, EquilibriumMeasure, Stability, fractional
 from scanner.measures.equilibrium.responses import jacobian, linearise
 from scanner.measures.equilibrium.solving import every_equilibrium
 from scanner.measures.iterating import later, trajectories
@@ -147,6 +147,8 @@ class Point:
         """The eigenvalues of the product of the Jacobians round the cycle, largest first. Those
         below rounding times the product's largest entry are only noise."""
         fate, period = self.fate, int(self.fate.period[0])
+        if self.job.model.orders:
+            return np.zeros(0)
         states = trajectories(self._orbits, fate.parameters, fate.point, period)[..., 0]
         parameters = np.repeat(fate.parameters, period, axis=1)
         # In the wide range's coordinates too, since a change of them leaves multipliers alone.
@@ -164,8 +166,7 @@ class Point:
 
     @property
     def _free_rows(self) -> list[int]:
-        clocks = self.job.model.clocks
-        return [row for row, name in enumerate(self.variables) if name not in clocks]
+        return [row for row, name in enumerate(self.variables) if name in self._free]
 
     def _equilibria(self) -> list[Table]:
         """All that the search finds, those with a population of 0 included."""
@@ -192,7 +193,7 @@ class Point:
 
     def _virtual(self, states: Values) -> list[Table]:
         """Leaves out those with a negative population, and those that are real on another piece."""
-        if not self.job.has("equilibrium"):
+        if not self.job.has("equilibrium") or self.job.model.orders:
             return []
         found, rows = [], list(self.job.model.population_rows)
         parameters, scale = self.fate.parameters, np.abs(states).max(initial=0)
@@ -214,17 +215,29 @@ class Point:
         return found
 
     def _linearised(self, root: Values) -> Table:
-        found = self.engine.over_period.run(linearise, self.fate.parameters, (root,))
+        engine, parameters = self.engine.over_period, self.fate.parameters
+        state = self._named(root[:, 0].tolist(), self._free)
+        if names := self.job.model.orders:
+            orders = self.cells.stack(self.cells.values[name] for name in names)
+            stability, _, values = fractional.linearise(engine, parameters.T, orders.T, root.T)
+            return {
+                "state": state,
+                "stability": Stability(stability[0]).name.lower(),
+                "multipliers": [],
+                "eigenvalues": np.column_stack([values[0].real, values[0].imag]).tolist(),
+            }
+        found = engine.run(linearise, parameters, (root,))
         return {
-            "state": self._named(root[:, 0].tolist(), self._free),
+            "state": state,
             "stability": Stability(found.stability[0]).name.lower(),
             "multipliers": np.hstack([found.real, found.imaginary]).tolist(),
         }
 
     def step_field(self, found: Table, names: list[str]) -> StepField:
         """Variables that are not drawn are held at the equilibrium, or else at the start."""
-        # With a clock or with sites, no one curve holds for every step.
-        is_forced = bool(self.job.model.clocks or self.job.model.sites)
+        # With a clock, sites or memory, no one curve holds for every step.
+        model = self.job.model
+        is_forced = bool(model.clocks or model.sites or model.orders)
         centre = self.cells.start if is_forced else self.engine.fetch(self.known[Equilibria].point)
         held = self.cells.start if np.isnan(centre).any() else centre
         rows = [self.variables.index(name) for name in names]

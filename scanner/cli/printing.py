@@ -34,6 +34,8 @@ _CAUSES = {
     "Smooth one jump, as with tanh, or let the pulse leave a gap.",
     "too_stiff": "{} needed more than [flow] max_steps for one return. Raise that. A "
     'stiff flow of over 64 variables may do better with [flow] method = "implicit".',
+    "coarse_history": "{} changed too quickly for the points that hold the history. Double "
+    "[flow] history.",
 }
 
 

@@ -4,6 +4,7 @@ from scanner.common.wording import assignments, describe_axis, describe_sampling
 from scanner.job import timing
 from scanner.job.job import Job
 from scanner.model.equations import EquationModel
+from scanner.model.fractional import MODES
 from scanner.model.names import at_lag, lag_of
 
 
@@ -22,6 +23,11 @@ def explain(job: Job) -> str:
         ("State", ", ".join(state)),
         *([("Sampled", describe_sampling(tables["model"]))] if model.flow else _timing(job)),
         *(
+            [("Delays", f"{', '.join(model.lines)}; the history is the start")]
+            if model.lines
+            else []
+        ),
+        *(
             [("Noise", f"seed {tables.get('seed')}; all cells share the sequence")]
             if model.is_noisy
             else []
@@ -36,6 +42,8 @@ def explain(job: Job) -> str:
 
 def _timing(job: Job) -> list[tuple[str, str]]:
     model = job.model
+    if model.orders:
+        return [("Memory", f"fractional, held in {MODES} more numbers for each variable")]
     delays = dict(lag_of(name) for name in model.over_period.names if name not in model.fielded)
     history = ", ".join(f"back to {at_lag(*pair)}" for pair in delays.items())
     clock = model.clocks and timing.describe_clock(model, timing.periods(job.definitions, job.axes))

@@ -326,17 +326,21 @@ def _measures(context: Context) -> tuple[Measure, ...]:
     names = context.measures
     if not names:
         raise InputError(f"measure is empty. Choose from: {', '.join(MEASURES)}.")
-    asked = [MEASURES[as_choice(name, "measure", MEASURES)] for name in names]
+    names = [MEASURES[as_choice(name, "measure", MEASURES)].served_by(context) for name in names]
+    asked = [MEASURES[name] for name in names]
     replaced = {other: measure.name for measure in asked for other in measure.replaces}
     for name in replaced.keys() & names:
         raise InputError(
             f"the measures {name} and {replaced[name]} share their fields. Scan each by itself."
         )
-    names += [name for measure in asked for name in measure.needed(context) if name not in replaced]
+    needed = (name for measure in asked for name in measure.needed(context) if name not in replaced)
+    names += [MEASURES[name].served_by(context) for name in needed]
     names += [name for name, measure in MEASURES.items() if measure.is_implied(context, names)]
     for name, measure in MEASURES.items():
         if name not in names and context.tables.get(name):
-            measure(context)  # a mistake in an unused table is still a mistake
+            MEASURES[measure.served_by(context)](
+                context
+            )  # a mistake in an unused table is still a mistake
     return tuple(measure(context) for name, measure in MEASURES.items() if name in names)
 
 

@@ -239,6 +239,11 @@ class Measure(ABC):
         """Returns `needs`, unless its table decides."""
         return cls.needs
 
+    @classmethod
+    def served_by(cls, context: Context) -> str:
+        """Names the measure that does its work for this model."""
+        return cls.name
+
     @staticmethod
     def expressions(table: Table) -> Table:
         """Picks the expressions of the state out of its table, by their keys."""

@@ -23,6 +23,7 @@ from scanner.measures.cells import Cells
 from scanner.measures.equilibrium import (
     NO_EQUILIBRIUM,
     Equilibria,
+    EquilibriumMeasure,
     Stability,
     branch_chart,
     read_search,
@@ -78,7 +79,7 @@ class ParadoxMeasure(Measure):
         of = context.variable(table["of"], "[paradox] of")
         dose = context.parameter(table["dose"], "[paradox] dose")
         self.settings = {"of": of, "dose": dose}
-        self.integrates = "steady" not in context.measures
+        self.integrates = "steady" not in (*context.measures, EquilibriumMeasure.served_by(context))
         self._search = read_search(context, "equilibrium" if self.integrates else "steady")
         self.fields = (
             Field("paradox", "int8", "paradox", class_names(Paradox)),

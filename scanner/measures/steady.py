@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _PARTS = {"real": "real", "imag": "imaginary"}
+_DELAYED_ROOTS, _ROOT_ERROR = 5, 1e-5
 _SLIDES = (
     "this flow may slide along a threshold, and the steady measure does not find where it rests on "
     "one. The orbit measure finds those rests that attract."
@@ -82,13 +83,15 @@ class SteadyMeasure(Measure):
         self.search = read_search(context, self.name)
         self._warned: set[str] = set()
         self.settings = self.search.describe()
+        # A delay equation has no end of roots.
+        self._ranks = len(model.shown) + _DELAYED_ROOTS * bool(model.lines)
         self.fields = (
             Field("stability", "int8", "stability", class_names(Stability)),
             *(Field(f"equilibrium_{v}", precision, f"steady state of {v}") for v in model.fielded),
             Field("spectral_abscissa", precision, "greatest real part of an eigenvalue"),
             *(
                 Field(f"eigenvalue{i}_{part}", precision, f"eigenvalue {i}, {words} part")
-                for i in range(1, len(model.shown) + 1)
+                for i in range(1, self._ranks + 1)
                 for part, words in _PARTS.items()
             ),
         )
@@ -98,19 +101,37 @@ class SteadyMeasure(Measure):
 
         if engine.program.can_slide:
             self._warn(_SLIDES)
-        engine, cells = engine.field, cells.over_period()
+        whole, engine, cells = engine, engine.field, cells.over_period()
         point = solving.find_equilibria(engine, cells, self.search)
         parameters = cells.load(engine, cells.model.parameters)
         linear = engine.compute(responses.linearise_field, parameters, (point,))
         state, (stability, abscissa, *parts) = engine.fetch((point, linear))
         if np.mean(is_on_line(moduli := np.hypot(*parts).T)) > 0.5:
             self._warn(NOT_ISOLATED if moduli.dtype == np.float64 else _TOO_SLOW_FOR_FLOAT32)
+        if cells.model.lines:
+            stability, abscissa, *parts = self._resolved(whole, cells, state, stability, parts)
+            linear = linear._replace(stability=engine.device.upload(stability))
         values = {"stability": stability, "spectral_abscissa": abscissa}
         values |= {f"equilibrium_{n}": state[r].mean(axis=0) for n, r in cells.model.rows.items()}
         for part, rows in zip(_PARTS, parts, strict=True):
             values |= {f"eigenvalue{i}_{part}": row for i, row in enumerate(rows, 1)}
         known.add(Equilibria(point, linear.stability))
         return as_fields(self.fields, values)
+
+    def _resolved(
+        self, engine: "Engine", cells: Cells, state: Values, stability: Values, parts: list[Values]
+    ) -> tuple[Values, ...]:
+        """Keeps what a delay equation's history is fine enough to show."""
+        from scanner.measures import history
+
+        model, roots = cells.model, (parts[0] + 1j * parts[1])[: self._ranks]
+        is_exact = history.root_errors(model, cells.parameters, roots.T).T < _ROOT_ERROR
+        errors = history.steady_errors(engine, model, cells.parameters, state)
+        is_coarse = history.warned(model, errors > history.MOST_ERROR)
+        is_unstable = (is_exact & (roots.real > 0)).any(axis=0)
+        roots = np.where(is_exact & ~is_coarse, roots, np.nan * (1 + 1j))
+        stability = np.where(is_coarse & ~is_unstable, Stability.NONE, stability).astype(np.int8)
+        return stability, roots[0].real, roots.real, roots.imag
 
     def _warn(self, message: str) -> None:
         if message not in self._warned:

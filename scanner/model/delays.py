@@ -11,10 +11,11 @@ the number of sections.
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
+from math import comb, perm
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import legendre, polynomial
 
 from scanner.common import limits
 from scanner.common.arrays import Values
@@ -86,6 +87,16 @@ def line_rates(line: Any, present: Any, delay: Any, xp: Any) -> Any:
 def misfits(line: Any, present: Any, xp: Any) -> Any:
     """Says for each section how badly its polynomial joins the next, in units of the variable."""
     return xp.abs(_combined(_section()[1], _offsets(line, present, xp)))
+
+
+def line_error(exponents: Values, sections: int) -> Values:
+    """Returns the relative error with which a line delays a wave, given its growth rate times the
+    time across one section."""
+    below = [comb(NODES, k) / perm(2 * NODES - 1, k) for k in range(NODES + 1)]
+    above = [comb(NODES - 1, k) / perm(2 * NODES - 1, k) for k in range(NODES)]
+    with np.errstate(all="ignore"):
+        passed = polynomial.polyval(-exponents, above) / polynomial.polyval(exponents, below)
+        return np.nan_to_num(np.abs((passed * np.exp(exponents)) ** sections - 1), nan=np.inf)
 
 
 def _combined(weights: Values, terms: list[Any]) -> Any:

@@ -314,6 +314,6 @@ def with_integrator(model: Map, given: object, precision: str) -> Map:
         model,
         parameters=(*model.parameters, *choice),
         derived={**model.derived, **choice},
-        flow=model.flow._replace(**{key: x for key, x in settings.items() if key != "history"}),
+        flow=model.flow._replace(**settings),
         tables={**model.tables, "flow": settings},
     )

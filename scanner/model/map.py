@@ -73,6 +73,7 @@ class Flowing(NamedTuple):
     max_steps: int = 0  # from one sampling to the next
     longest_step: float = 0.0  # 0 if there is no such limit
     method: str = "auto"  # explicit, but for the cells that turn out to be stiff
+    history: int = 0  # the points that hold each of a delay equation's histories
     # The compiler sets these.
     is_switched: bool = False  # the integrator stops for switches or events
     chooses_section: bool = False  # in each cell, by the parameter CHOICE
@@ -248,9 +249,10 @@ class Map:
 
     @property
     def exponents(self) -> int:
-        """How many its spectrum has. A delay equation has no end of them, but its lines do."""
-        if self.lines:
-            return self.directions
+        """How many its spectrum has. A delay equation has no end of them, and its history
+        resolves one for every four points."""
+        if self.flow and self.lines:
+            return len(self.shown) - 1 + self.flow.history // 4
         return len(self.shown if self.flow else self.over_period.variables)
 
     @property

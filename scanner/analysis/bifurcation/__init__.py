@@ -10,6 +10,7 @@ From the bottom up:
 - `search` and `plane_search` feed all this with `seeds` or `flow_seeds`, guided by what is
   `charted`, within a `budget`. `sharing` gives them the cores, and `keeping` the cache.
 - `skeleton` runs it on the `request`, and `report` writes the answer.
+- Of a model with `memory` only equilibria are taken, and a `fractional` map's are bisected.
 - `chaos` finds crises and tangencies, from `saddles` and from orbits of the `plain_map`.
 """
 

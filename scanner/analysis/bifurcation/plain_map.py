@@ -6,12 +6,10 @@ States are rows here, and places are those of the `Stepper`.
 from copy import copy
 
 import numpy as np
-from jax import Array
 
 from scanner.analysis.bifurcation.flow_steppers import ReturnStepper
 from scanner.analysis.bifurcation.seeds import cells_at, over_forcing
 from scanner.analysis.bifurcation.stepper import PLACES, Stepper
-from scanner.backend.blocks import BlockMap
 from scanner.backend.compiler.flow import FlowProgram
 from scanner.backend.engine import Engine
 from scanner.backend.pool import cpu_engine
@@ -19,15 +17,17 @@ from scanner.common import limits
 from scanner.common.arrays import Values
 from scanner.common.errors import InputError
 from scanner.job.job import Job
-from scanner.measures.equilibrium.responses import jacobian
+from scanner.measures.equilibrium.responses import with_jacobian
 from scanner.measures.iterating import later, trajectories
 from scanner.model.map import Map
+from scanner.model.memory import refuse_memory
 
 _FLOW_THRIFT = 8
 
 
 def require_map(model: Map, what: str) -> None:
     """Refuses a model that has no such map."""
+    refuse_memory(model, what)
     if model.flow and model.flow.has_section:
         raise InputError(
             f"{what} are found for maps, and for flows that are sampled once in a forcing period. "
@@ -41,10 +41,6 @@ def require_map(model: Map, what: str) -> None:
             f"{what} are found for up to {limits.SADDLE_VARIABLES} variables, and this model has "
             f"{count}. Take fewer sites."
         )
-
-
-def _with_jacobian(step: BlockMap, state: Array) -> tuple[Array, Array]:
-    return step(state), jacobian(step, state)
 
 
 class PlainMap:
@@ -82,7 +78,7 @@ class PlainMap:
     def linearised(self, states: Values) -> tuple[Values, Values]:
         """Returns the images and the Jacobians."""
         parameters, columns = self._columns(states)
-        images, jacobians = self.engine.over_period.run(_with_jacobian, parameters, (columns,))
+        images, jacobians = self.engine.over_period.run(with_jacobian, parameters, (columns,))
         return images.T, np.moveaxis(jacobians, -1, 0)
 
     def orbits(self, states: Values, length: int) -> Values:

@@ -25,6 +25,7 @@ from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.following import starts_along
 from scanner.measures.orbit.schedule import classify_orbits
 from scanner.measures.orbit.settings import KEYS, Regime, Settings
+from scanner.measures.steady import SteadyMeasure
 from scanner.model.expression import as_expression
 from scanner.model.map import PERIOD
 
@@ -56,7 +57,8 @@ class Seeds:
         self._job, self._engine = job, cpu_engine(job.model, "float64")
         self._is_free = np.isin(job.model.variables, job.model.clocks, invert=True)
         self._own, steps = over_forcing(job) if job.model.clocks else (job, 1)
-        self._search, axes = job.measure(EquilibriumMeasure).search, len(job.axes)
+        finder = job.measure(SteadyMeasure) if job.model.lines else job.measure(EquilibriumMeasure)
+        self._search, axes = finder.search, len(job.axes)
         self.lines: list[tuple[int, float]] = (
             [(0, 0.0)] if axes == 1 else [(a, x) for a in (0, 1) for x in spread(_LINES)]
         )

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from scanner.analysis.bifurcation import dummy_forcing, report
+from scanner.analysis.bifurcation import dummy_forcing, fractional, memory, report
 from scanner.analysis.bifurcation.budget import Budget
 from scanner.analysis.bifurcation.charted import Charted
 from scanner.analysis.bifurcation.flow_seeds import CycleSeeds, SteadySeeds
@@ -24,6 +24,9 @@ _BLANK = Charted([np.zeros(1)], np.zeros(1, int))
 def find_skeleton(
     job: Job, cycling: Cycling | None, *, turning: bool = False, progress: bool = False
 ) -> list[Table]:
+    cycling = memory.narrowed(job, cycling, turning=turning)
+    if job.model.orders:
+        return fractional.find_boundaries(job)
     with arithmetic():
         return _Run(job, cycling, turning, progress).run()
 

@@ -93,6 +93,8 @@ def manifolds_at(workshop: Workshop, scene: Scene, place: Place, task: Task) -> 
 
 def _multipliers(point: Point, found: Table) -> tuple[Values, str]:
     """An orbit that is no cycle has none, but the fixed points that it surrounds do."""
+    if point.job.model.orders:
+        return np.zeros(0), ""
     if found["period"]:
         is_fixed = found["period"] == 1 and not point.job.model.flow
         return point.cycle_multipliers(), "the fixed point" if is_fixed else "the cycle"

@@ -98,7 +98,7 @@ def print_subroutine(subroutine: Subroutine, lanes: int) -> list[tuple[str, str]
     for piece in subroutine.pieces:
         printer = _Printer(piece, Rows({}, 0, 0, 0), Block(lanes, 1, 0))
         printer.print(piece)
-        lines = "\n".join([*_ALIGNING, *printer.lines, "ret void", "}", _MARKS])
+        lines = "\n".join(["block:", *_ALIGNING, *printer.lines, "ret void", "}", _MARKS])
         name = f"piece_{hashlib.sha256(lines.encode()).hexdigest()[:24]}"
         head = f"define void @{name}(ptr noalias %work, ptr %tables) #0 {{"
         found.append((name, "\n".join([*printer.declarations, head, lines])))

@@ -116,9 +116,7 @@ class EquilibriumMeasure(Measure):
         context.require_repeating("equilibria")
         context.require_few("equilibria")
         if context.model.lines:
-            refuse_memory(
-                context.model, "unstable cycles", 'For steady states, use measure "steady".'
-            )
+            refuse_memory(context.model, "unstable cycles, or bifurcations under forcing,")
         self.search = read_search(context)
         self.settings = self.search.describe()
         variables, precision = context.model.fielded, context.precision
@@ -164,11 +162,8 @@ class EquilibriumMeasure(Measure):
         state, (stability, radius, real, imaginary) = engine.fetch((point, linear))
         if len(orders):
             found = fractional.linearise(engine, engine.fetch(parameters).T, orders.T, state.T)
-            stability, real, imaginary = (
-                found[0],
-                found.eigenvalues.real.T,
-                found.eigenvalues.imag.T,
-            )
+            stability, roots = found.stability, found.eigenvalues.T
+            real, imaginary = roots.real, roots.imag
             linear = linear._replace(stability=engine.device.upload(stability))
         values = dict.fromkeys((field.name for field in self.fields), np.full_like(radius, np.nan))
         values |= {"stability": stability, "spectral_radius": radius} | counters
@@ -185,6 +180,12 @@ class EquilibriumMeasure(Measure):
             values["ogy_rank"] = engine.fetch(rank)
         known.add(Equilibria(point, linear.stability))
         return as_fields(self.fields, values)
+
+    @classmethod
+    def served_by(cls, context: Context) -> str:
+        """A delay equation's unstable cycles are not sought, so this can only mean its rests."""
+        flow = context.model.flow
+        return "steady" if flow and flow.history and flow.can_rest else cls.name
 
     @staticmethod
     def is_implied(context: Context, others: Collection[str]) -> bool:

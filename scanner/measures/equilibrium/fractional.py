@@ -12,21 +12,15 @@ Arrays here are NumPy's, and have the cells first.
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from scanner.backend.blocks import BlockMap
 from scanner.backend.engine import Engine
 from scanner.common.arrays import Values
 from scanner.measures.equilibrium import Stability
-from scanner.measures.equilibrium.responses import jacobian
+from scanner.measures.equilibrium.responses import with_jacobian
 
 _WIDEST_TURN, _MOST_HALVINGS = 0.8, 44  # of log det between two angles; and of an interval
 _MOST_ENTRIES = 2**21  # of the matrices that are held at once
 _SMALL_ANGLES = 6
-
-
-def with_jacobian(step: BlockMap, state: Array) -> tuple[Array, Array]:
-    return step(state), jacobian(step, state)
 
 
 def changes(ordinary: Engine, parameters: Values, points: Values) -> tuple[Values, Values]:

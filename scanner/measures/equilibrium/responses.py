@@ -43,6 +43,10 @@ def jacobian(step: BlockMap, point: Array) -> Array:
     return jnp.where(jnp.isnan(point[0]), jnp.nan, found)
 
 
+def with_jacobian(step: BlockMap, state: Array) -> tuple[Array, Array]:
+    return step(state), jacobian(step, state)
+
+
 def linearise(step: BlockMap, point: Array) -> Linearisation:
     real, imaginary, moduli = (
         x[: step.directions or 1] for x in eigenvalues(jacobian(step, point))

@@ -82,10 +82,13 @@ class OrbitMeasure(Measure):
             Field("lyapunov_error", precision, "error of the largest Lyapunov exponent"),
         ]
         if model.flow:
+            causes = class_names(Cause)[: None if model.lines else Cause.COARSE_HISTORY]
             fields += [
                 Field("return_time", precision, "mean time between samplings"),
-                Field("cause", "int8", "why the integration ended early", class_names(Cause)),
+                Field("cause", "int8", "why the integration ended early", causes),
             ]
+        if model.lines:
+            fields.append(Field("history_error", precision, "relative error of the history"))
         self._rates = {f"rate_{e.name}": i for i, e in enumerate(model.events) if e.name}
         fields += [Field(n, precision, f"{n[5:]} events in a unit of time") for n in self._rates]
         if self._settings.statistics:
@@ -99,6 +102,7 @@ class OrbitMeasure(Measure):
         self.fields = tuple(fields)
 
     def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
+        from scanner.measures import history
         from scanner.measures.orbit import over_time
         from scanner.measures.orbit.schedule import classify
 
@@ -109,8 +113,11 @@ class OrbitMeasure(Measure):
         start = cells.load(engine, model.variables) if given is None else engine.upload(given)
         parameters = aimed(engine, cells, equilibria)
         fates, passes = classify(engine, parameters, start, self._settings)
+        values: Fields = {}
+        if model.lines:
+            fates, values["history_error"] = history.checked(engine, model, fates)
         wanted = {"regime": fates.regime, "period": fates.period}
-        values = engine.fetch(wanted | {"lyapunov": fates.exponent, "lyapunov_error": fates.error})
+        values |= engine.fetch(wanted | {"lyapunov": fates.exponent, "lyapunov_error": fates.error})
         found = (fates.mean, fates.low, fates.high)
         if model.flow:
             values["return_time"] = engine.program.stepping.elapsed(engine.fetch(fates.mean))
@@ -159,6 +166,7 @@ class OrbitMeasure(Measure):
             EXPONENT_CHART,
             chart.Numbers("return_time", gaps=chart.DIVERGENT._replace(legend="no returns")),
             chart.Numbers("lyapunov_error", gaps=chart.DIVERGENT, is_log=True),
+            chart.Numbers("history_error", gaps=chart.DIVERGENT, is_log=True),
             *(chart.Numbers(name, gaps=chart.DIVERGENT) for name in statistics),
             *(chart.Numbers(name, gaps=chart.DIVERGENT) for name in rates),
         ]

@@ -19,6 +19,7 @@ from scanner.backend.compiler.flow.modes import Mode
 from scanner.backend.matrices import eigenvalues, solve
 
 _MOST_DENSE = 32  # variables; the eigenvalues of a stiff flow are hard to part by its time steps
+_MOST_WITH_HISTORY = 72  # which is far faster than its leading roots
 _POWERS = 12
 _ORDER, _STEP = 6, 0.5  # of the Taylor series that takes a step, and its length in the fastest time
 _LEAST_STEPS = 4
@@ -41,11 +42,13 @@ class LinearFlow(NamedTuple):
     point: Array
     size: Array
     mode: Mode | None
-    most_dense: int = _MOST_DENSE
+    most_dense: int | None = None
 
     @property
     def is_large(self) -> bool:
-        return len(self.point) > self.most_dense
+        assert self.step.flow
+        usual = _MOST_WITH_HISTORY if self.step.flow.history else _MOST_DENSE
+        return len(self.point) > (self.most_dense or usual)
 
     def newton_step(self) -> tuple[Array, Array]:
         """Returns the point's offset from the root of its rates, and a bound on the length."""

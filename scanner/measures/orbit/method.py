@@ -17,7 +17,14 @@ def describe_method(job: Table) -> str:
             f"Going {settings['direction']} along {settings['follow']}, each orbit began where the "
             "previous one stood after its transient."
         )
-    if "seed" not in job:  # under noise there are no cycles
+    if "order" in job["model"]:
+        sentences.append(
+            "After the transient, the fading pull of the initial state was removed by stages. A "
+            f"period of up to {settings['max_period']} is that of the orbit's limit, and was "
+            "accepted only if Newton's method solved the limit's equations beside the orbit, and "
+            "its characteristic equation had no root outside the unit circle."
+        )
+    elif "seed" not in job:  # under noise there are no cycles
         sentences.append(
             f"A period of up to {settings['max_period']} was accepted only if Newton's method "
             "confirmed the cycle, none of its multipliers lay outside the unit circle, and the "

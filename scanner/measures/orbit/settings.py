@@ -12,6 +12,7 @@ from scanner.common.errors import InputError, suggest
 from scanner.common.tables import Table, as_boolean, as_choice, as_integer, canonical_name
 from scanner.measures.base import Context
 from scanner.model.expression import as_number
+from scanner.model.fractional import HORIZON
 from scanner.model.map import STEP
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,7 @@ class Cause(IntEnum):
     STOPPED_CROSSING = 2
     CHATTER = 3
     TOO_STIFF = 4
+    COARSE_HISTORY = 5  # of a delay equation alone
 
 
 @dataclass(frozen=True)
@@ -163,5 +165,10 @@ def read_settings(context: Context) -> Settings:
             f"in {precision} the clock can count {_MOST_COUNTED[precision]:,} steps, and this job "
             f"may take {steps:,}. Lower samples or retries under [orbit]"
             + (", or use float64." if precision == "float32" else ".")
+        )
+    if context.model.orders and settings.transient + settings.samples > HORIZON:
+        raise InputError(
+            f"a fractional map's memory is exact for {HORIZON:,} steps. Lower transient and "
+            "samples under [orbit], so that they add up to no more."
         )
     return settings

@@ -14,13 +14,15 @@ from scanner.measures.orbit import period_classes
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import read_settings
 from scanner.model.map import STEP, Map
+from scanner.model.memory import refuse_memory
 
 if TYPE_CHECKING:
     from scanner.backend.engine import Engine
 
 
 def can_rotate(model: Map) -> bool:
-    can_turn = model.directions > 1 if model.flow else len(model.variables) > 1
+    can_turn = model.directions > 1 if model.flow else len(model.over_period.variables) > 1
+    can_turn &= not model.lines
     return bool(model.circles) or (can_turn and STEP not in model.clocks)
 
 
@@ -34,9 +36,11 @@ class RotationMeasure(Measure):
         model, where = context.model, "[rotation] variables"
         table = context.table("rotation", ("variables",))
         wrapped = [name for name in model.labels if name in model.circles]
-        usual = wrapped[:1] or model.labels[:2]
+        usual = wrapped[:1] or (model.shown if model.has_memory else model.labels)[:2]
         names = [context.variable(n, where) for n in as_texts(table.get("variables", usual), where)]
         is_pair = len(set(names)) == len(names) == 2
+        if is_pair and model.lines:
+            refuse_memory(model, "a rotation number without an angle")
         if is_pair:
             context.require_few("turning round an equilibrium")
         if is_pair and STEP in model.clocks:

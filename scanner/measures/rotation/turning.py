@@ -13,10 +13,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from scanner.backend.blocks import BlockMap, common_divisor, where
 from scanner.backend.compiler.elementary import turns
+from scanner.backend.device import Column
 from scanner.backend.engine import Engine
 from scanner.measures.averaging import Walk, average, walk_from
 from scanner.measures.cells import Cells
@@ -129,12 +131,25 @@ def round_equilibrium(
 ) -> Rotation:
     """Anticlockwise, about the equilibrium nearest the attractor's mean."""
     size, moves = engine.compute(size_up, fates.parameters, (fates,), rows=rows)
-    centre = find_nearest(engine, cells, fates.mean, size, moves)
+    find = _fractional_centre if cells.model.orders else find_nearest
+    centre = find(engine, cells, fates.mean, size, moves)
     batch = engine.start(start_forwards, fates.parameters, (fates, centre, moves), rows=rows)
     forwards = average(batch, _Angle(rows), samples)
     batch = engine.start(start_signed, fates.parameters, (fates, forwards))
     signed = average(batch, _Angle(rows), samples)
     return engine.compute(finish_round, None, (fates, forwards, signed), (float(samples),))
+
+
+def _fractional_centre(
+    engine: Engine, cells: Cells, mean: Column, size: Column, moves: Column
+) -> Column:
+    """It is the ordinary map's equilibrium. The modes keep their rows, which are not read."""
+    whole, count = np.array(engine.fetch(mean)), len(cells.model.orders)
+    own = (engine.upload(x[:count]) for x in (whole, engine.fetch(size)))
+    whole[:count] = engine.fetch(
+        find_nearest(engine.over_period, cells.over_period(), *own, is_wanted=moves)
+    )
+    return engine.upload(whole)
 
 
 def size_up(step: BlockMap, fates: Fates, *, rows: tuple[int, ...]) -> tuple[Array, Array]:

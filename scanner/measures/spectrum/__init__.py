@@ -60,6 +60,8 @@ class SpectrumMeasure(Measure):
             count = as_integer(table["exponents"], "[spectrum] exponents", min(2, most), most)
             self.settings["exponents"] = count
             self._count, dimension = count if count < dimension else None, count
+        if context.model.has_memory:  # its state has more directions
+            self._count = dimension
         if self._count is None:
             context.require_few(
                 "the whole spectrum",
@@ -79,6 +81,7 @@ class SpectrumMeasure(Measure):
     def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
         from scanner.measures.spectrum.exponents import all_exponents
         from scanner.measures.spectrum.flows import flow_exponents
+        from scanner.measures.spectrum.memory import with_memory
 
         exponents = flow_exponents if cells.model.flow else all_exponents
         found = engine.fetch(exponents(engine, known[Fates], self._samples, self._count))
@@ -88,6 +91,8 @@ class SpectrumMeasure(Measure):
         angles = sum(name in model.circles for name in model.variables)
         is_unknown = (zeros >= len(found.spectrum)) & ((zeros > angles) | bool(self._count))
         found = found._replace(torus_dimension=np.where(is_unknown, 0, zeros))
+        if model.has_memory:
+            found = with_memory(model, found, engine.fetch(known[Fates]))
         return as_fields(self.fields, found._asdict())
 
     @staticmethod

@@ -1,6 +1,7 @@
 """The synchrony measure: how far apart the sites stay, and whether they could stay together."""
 
 import logging
+import math
 from enum import IntEnum
 from functools import cache
 from typing import TYPE_CHECKING
@@ -54,7 +55,7 @@ class SynchronyMeasure(Measure):
     def __init__(self, context: Context) -> None:
         context.table("synchrony")
         model, precision = context.model, context.precision
-        if not any(rows.stop - rows.start > 1 for rows in model.rows.values()):
+        if not any(math.prod(shape) > 1 for shape in model.arrays.values()):
             raise InputError(
                 "synchrony needs a variable with several sites. Declare [model] indices and write "
                 "x[i]' = ..., or give a Python model an array as its start."
