@@ -62,7 +62,7 @@ notebook: $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --inplace results/notebook/*.ipynb
 	grep -q 'We studied' results/notebook/*.ipynb
 
-BENCHMARKS := accuracy paradox edges curves chaos flow_accuracy flow_speed stiff switching explorer measures scale \
+BENCHMARKS := accuracy paradox edges curves chaos memory flow_accuracy flow_speed stiff switching explorer measures scale \
 	large notation agreement counts compilers cuda serial speed
 
 # One that misses its goal does not stop the others.

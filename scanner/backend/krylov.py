@@ -141,13 +141,15 @@ def leading_growth(
     period: Array,
     least_steps: int,
     noise: float,
+    most_steps: float = float("inf"),
 ) -> Leading:
     """`push` takes a vector, a number of laps, and a factor to apply in each step. A lap has
     `period` steps, and a cell with none is left out.
 
     The modes of a lattice have nearly equal multipliers, which a power of the operator spreads out.
     So each round takes twice the laps of the one before, and starts from its eigenvector. The error
-    is the last round's change, or more if its eigenvector still fits badly.
+    is the last round's change, or more if its eigenvector still fits badly. No round beyond
+    the first few pushes a vector for over `most_steps`.
     """
     lap_steps = period.astype(rough.growth.dtype)
 
@@ -170,6 +172,7 @@ def leading_growth(
         is_clear = _CLEAR * error < jnp.abs(growth)
         is_done = is_tried & is_clear & ((error < max(_PRECISE, noise**0.6)) | (growth > 0))
         going = old.going & is_finite & ~is_done & (old.taken + 1 < _MOST_ROUNDS)
+        going &= ~is_tried | (2 * steps <= most_steps)
         return _Rounds(old.taken + 1, going, 2 * old.laps, where(old.going, found, old.found))
 
     laps = jnp.ceil(least_steps / jnp.maximum(lap_steps, 1))

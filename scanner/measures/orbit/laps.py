@@ -3,6 +3,7 @@
 A small model multiplies its Jacobians. A large one never forms them, and uses `krylov.py`.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from scanner.backend.matrices import eigenvalues, solve
 from scanner.measures.orbit.returns import distance
 from scanner.measures.orbit.sampling import generic_direction
 
+_MOST_RETURNS = 128  # of a flow, between two vectors of a basis
 _LEAST_STEPS = 16  # of a map, between two vectors of a basis
 
 
@@ -215,7 +217,8 @@ def lap_and_multiplier(
     guess = (log(largest(vector)) + found.log_factor) / steps
     rough = krylov.Leading(guess, jnp.zeros_like(guess), vector)
     own, least = _Linearised(step, point, size, period), max(_LEAST_STEPS // step.kind.effort, 1)
-    growth, error, vector = krylov.leading_growth(own.scaled, rough, period, least, step.noise)
+    most = _MOST_RETURNS if step.flow else math.inf
+    growth, error, vector = krylov.leading_growth(own.scaled, rough, period, least, step.noise, most)
     one, factor = jnp.ones_like(steps), exp(-growth)
     turn = krylov.angle_of(lambda x: own.scaled(x, one, factor), vector)
     # The map is linear between the two points if it does the same to the eigenvector at both.

@@ -16,6 +16,7 @@ from jax import Array
 
 from scanner.backend.blocks import BlockMap, first_of, where
 from scanner.backend.compiler.elementary import log
+from scanner.measures.orbit.laps import is_large
 from scanner.measures.orbit.records import (
     Cell,
     Cycle,
@@ -109,7 +110,7 @@ def judge(step: BlockMap, cell: Cell, this: Round, max_period: Array, escape: Ar
     cell = look_nearby(step, cell._replace(orbit=orbit, verdict=verdict))
     confirming = _searching(cell, Purpose.CONFIRM, orbit.lag)
     cell = where(
-        orbit.gap <= jnp.fmin(tolerances.near, _worth_a_search(step, regime)), confirming, cell
+        orbit.gap <= jnp.fmin(tolerances.near, _worth_a_search(step, cell)), confirming, cell
     )
     return cell._replace(stage=jnp.where(diverges, Stage.DONE, cell.stage))
 
@@ -124,16 +125,20 @@ def without_clocks(step: BlockMap, samples: Samples) -> Samples:
 
 def look_nearby(step: BlockMap, cell: Cell) -> Cell:
     """For an orbit that has reached no cycle. Unless it is plainly chaotic, one may govern it."""
-    may_be_held = cell.orbit.gap <= _worth_a_search(step, cell.verdict.regime)
+    may_be_held = cell.orbit.gap <= _worth_a_search(step, cell)
     may_be_held &= cell.orbit.gap < jnp.inf
     cell = _searching(cell, Purpose.NEAREST, jnp.ones_like(cell.orbit.lag))
     return cell._replace(stage=jnp.where(may_be_held, Stage.SEARCHING, Stage.CONCLUDING))
 
 
-def _worth_a_search(step: BlockMap, regime: Array) -> Array:
-    """The widest gap. A flow's chaos is often so thin that close returns are common."""
+def _worth_a_search(step: BlockMap, cell: Cell) -> Array:
+    """The widest gap. A flow's chaos is often so thin that close returns are common. A large flow's
+    search can cost more than all its windows, so it needs a close return if its tangent grows."""
     promising = tolerances_of(step).solved if step.flow else _PROMISING_GAP
-    return jnp.where(regime == Regime.CHAOTIC, promising, jnp.inf)
+    widest: Array | float = jnp.inf
+    if step.flow and is_large(step):
+        widest = jnp.where(cell.samples.exponent > cell.samples.error, _PROMISING_GAP / 10, widest)
+    return jnp.where(cell.verdict.regime == Regime.CHAOTIC, promising, widest)
 
 
 def with_cycle(cell: Cell, cycle: Cycle) -> Cell:
