@@ -182,7 +182,10 @@ def maxima(system, begin, span):
 
 
 def cycles():
-    (system, restart), cells = peer(False), np.column_stack([*map(np.ravel, grid(32, **GLASS_AXES))])
+    (system, restart), cells = (
+        peer(False),
+        np.column_stack([*map(np.ravel, grid(32, **GLASS_AXES))]),
+    )
 
     def period(cell, length):
         restart(*cell, 1e-7)

@@ -102,11 +102,17 @@ class Engine:
         assert isinstance(self.program, FlowProgram)
         return Engine(self.program.implicit, self.device, self.cancelled)
 
-    @cached_property
-    def field(self) -> "Engine":
-        """For a flow's steady states."""
+    def field(self, sources: tuple[int, ...] = ()) -> "Engine":
+        """For a flow's steady states. See `FieldProgram`."""
         assert isinstance(self.program, FlowProgram)
-        return Engine(FieldProgram(self.program), self.device, self.cancelled)
+        if sources not in self._fields:
+            program = FieldProgram(self.program, sources)
+            self._fields[sources] = Engine(program, self.device, self.cancelled)
+        return self._fields[sources]
+
+    @cached_property
+    def _fields(self) -> dict[tuple[int, ...], "Engine"]:
+        return {}
 
     @cached_property
     def over_period(self) -> "Engine":

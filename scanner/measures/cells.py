@@ -79,6 +79,12 @@ class Cells:
         cells.model = self.model.over_period
         return cells
 
+    def at_rest(self) -> "Cells":
+        """For `Engine.field`, with the model's `sources`."""
+        cells = self.with_values({})
+        cells.model = self.model.at_rest
+        return cells
+
     def neutral(self) -> "Cells":
         """As the equilibria are sought: with the model's `neutral` values."""
         return self.with_values(self.model.neutral) if self.model.neutral else self

@@ -68,7 +68,7 @@ def own_slopes(field: BlockMap, point: Array, *, own: int, lines: Lines) -> Arra
 def steady_errors(engine: Engine, model: Map, parameters: Values, points: Values) -> Values:
     """Returns the greatest error in the gain of the feedback, wherever that gain reaches 1."""
     own, lines = len(model.shown), _lines(model)
-    slopes = engine.field.run(own_slopes, parameters, (points,), own=own, lines=lines).T
+    slopes = engine.field().run(own_slopes, parameters, (points,), own=own, lines=lines).T
     slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
     present, delayed = slopes[..., :own], slopes[..., own:]
     times, sections = _crossing_times(model, parameters)

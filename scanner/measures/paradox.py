@@ -90,7 +90,10 @@ class ParadoxMeasure(Measure):
     def compute(self, engine: "Engine", cells: Cells, known: Known) -> Fields:
         from scanner.measures.equilibrium import responses, solving
 
-        engine, cells = engine.over_period if self.integrates else engine.field, cells.over_period()
+        if self.integrates:
+            engine, cells = engine.over_period, cells.over_period()
+        else:
+            engine, cells = engine.field(cells.model.sources), cells.at_rest()
         model, of, dose = cells.model, self.settings["of"], self.settings["dose"]
         rows = (model.row_of(of), math.prod(model.sites.get(of, ())))
         slopes = responses.parameter_slopes(engine, cells, known[Equilibria].point, dose)

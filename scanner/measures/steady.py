@@ -101,18 +101,19 @@ class SteadyMeasure(Measure):
 
         if engine.program.can_slide:
             self._warn(_SLIDES)
-        whole, engine, cells = engine, engine.field, cells.over_period()
-        point = solving.find_equilibria(engine, cells, self.search)
-        parameters = cells.load(engine, cells.model.parameters)
-        linear = engine.compute(responses.linearise_field, parameters, (point,))
-        state, (stability, abscissa, *parts) = engine.fetch((point, linear))
+        model, sources = cells.model, cells.model.sources
+        point = solving.find_equilibria(engine.field(sources), cells.at_rest(), self.search)
+        whole = engine.upload(engine.fetch(point)[list(sources)]) if sources else point
+        parameters = cells.load(engine, model.parameters)
+        linear = engine.field().compute(responses.linearise_field, parameters, (whole,))
+        state, (stability, abscissa, *parts) = engine.fetch((whole, linear))
         if np.mean(is_on_line(moduli := np.hypot(*parts).T)) > 0.5:
             self._warn(NOT_ISOLATED if moduli.dtype == np.float64 else _TOO_SLOW_FOR_FLOAT32)
-        if cells.model.lines:
-            stability, abscissa, *parts = self._resolved(whole, cells, state, stability, parts)
+        if model.lines:
+            stability, abscissa, *parts = self._resolved(engine, cells, state, stability, parts)
             linear = linear._replace(stability=engine.device.upload(stability))
         values = {"stability": stability, "spectral_abscissa": abscissa}
-        values |= {f"equilibrium_{n}": state[r].mean(axis=0) for n, r in cells.model.rows.items()}
+        values |= {f"equilibrium_{n}": state[r].mean(axis=0) for n, r in model.at_rest.rows.items()}
         for part, rows in zip(_PARTS, parts, strict=True):
             values |= {f"eigenvalue{i}_{part}": row for i, row in enumerate(rows, 1)}
         known.add(Equilibria(point, linear.stability))

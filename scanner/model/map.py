@@ -235,6 +235,19 @@ class Map:
         return replace(self, variables=free, hidden=hidden, clocks=())
 
     @property
+    def sources(self) -> tuple[int, ...]:
+        """Of an unforced delay equation: for each row, the variable that it equals at rest."""
+        names = map(without_site, self.over_period.variables) if self.lines else ()
+        return tuple(self.shown.index(self.lines.get(name, name)) for name in names)
+
+    @property
+    def at_rest(self) -> "Map":
+        """The names of a flow's steady states, for `Engine.field` with the `sources`."""
+        if self.lines:
+            return replace(self, variables=self.shown, hidden=(), clocks=(), lines={}, sites={})
+        return self.over_period
+
+    @property
     def kind(self) -> Kind:
         return FLOW if self.flow else MAP
 

@@ -63,7 +63,9 @@ class SteadySeeds(Seeds):
             self.stepper.spectra = Eigenvalues(float(np.nanmedian(rates)))
 
     def _find_roots(self, cells: Cells) -> Values:
-        return every_equilibrium(self._engine.field, cells, self._search)
+        sources = self._job.model.sources
+        roots = every_equilibrium(self._engine.field(sources), cells.at_rest(), self._search)
+        return roots[:, sources] if sources else roots
 
     def _stepper(self, scale: Values, steps: int) -> Stepper:
         assert isinstance(self._engine.program, FlowProgram)

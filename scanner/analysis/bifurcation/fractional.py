@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from contourpy import LineType, contour_generator
 
+from scanner.analysis.bifurcation.continuation import CLOSES
+from scanner.analysis.bifurcation.cycles import LEAVES
 from scanner.analysis.bifurcation.seeds import cells_at, spread
 from scanner.analysis.bifurcation.spectra import BRANCH, FLIP, FOLD, NEIMARK_SACKER
 from scanner.backend.pool import cpu_engine
@@ -24,7 +26,7 @@ from scanner.measures.equilibrium.solving import find_equilibria
 _NODES = {1: 2048, 2: 96}  # along each axis, by the number of axes
 _HALVINGS = 28
 _SAME = 1e-3  # of a state or an eigenvalue across a change; at a fold they move as a root does
-_END = "the grid shows no more of it"
+_MEETS = "meets another curve, or the equilibrium is lost"
 
 
 class _Found(NamedTuple):
@@ -81,8 +83,20 @@ class _Search:
             for kind in sorted(set(kinds.tolist()) - {""}):
                 for part in stretches((kinds == kind) & (greater[own] == label)):
                     if len(found := points[own][part]) > 1:
-                        about = {"special": [], "period": 1, "ends": [_END, _END]}
-                        yield {"kind": kind, "points": found, **about}
+                        ends = self._ends(line[part])
+                        yield {
+                            "kind": kind,
+                            "points": found,
+                            "special": [],
+                            "period": 1,
+                            "ends": ends,
+                        }
+
+    def _ends(self, nodes: Values) -> list[str]:
+        if (nodes[0] == nodes[-1]).all():
+            return [CLOSES] * 2
+        leaves = np.isin(nodes[[0, -1]], (0, len(self._line) - 1)).any(axis=1)
+        return [LEAVES if x else _MEETS for x in leaves]
 
     def _between(self, one: Values, other: Values) -> list[Table]:
         """Takes pairs of nodes. Its dict is empty where the search only turned to another root."""

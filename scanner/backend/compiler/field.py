@@ -11,17 +11,24 @@ from scanner.backend.compiler.program import Clocks, Program
 
 
 class FieldProgram(Program):
-    """Its step returns the rates at a point, and not a next state."""
+    """Its step returns the rates at a point, and not a next state.
+
+    Given `sources`, a point has only a delay equation's own variables. They name the one that fills
+    each row, for a history that is constant."""
 
     is_field = True
 
-    def __init__(self, inner: FlowProgram) -> None:
-        given = (inner.dtype, f"{inner.digest} field", inner.is_opaque, Clocks())
-        super().__init__(inner.circles[:-1], *given)
-        self._inner, self.operations = inner, inner.rates_program.operations
+    def __init__(self, inner: FlowProgram, sources: tuple[int, ...] = ()) -> None:
+        given = (inner.dtype, f"{inner.digest} field {sources}", inner.is_opaque, Clocks())
+        super().__init__(inner.circles[: max(sources) + 1 if sources else -1], *given)
+        self._inner, self._sources = inner, sources
+        self.operations = inner.rates_program.operations
 
     def prepare(self, parameters: Sequence[Array]) -> Any:
         return self._inner.prepare(parameters)
 
     def step(self, state: Array, prepared: Any, *, polynomials: bool) -> Array:
-        return self._inner.equations(prepared, polynomials).rates(state, jnp.zeros_like(state[0]))
+        equations, time = self._inner.equations(prepared, polynomials), jnp.zeros_like(state[0])
+        if not self._sources:
+            return equations.rates(state, time)
+        return equations.rates(jnp.stack([state[i] for i in self._sources]), time)[: len(state)]

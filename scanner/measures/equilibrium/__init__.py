@@ -63,10 +63,10 @@ class Search:
 
     def guesses(self, cells: Cells) -> list[str | Expression]:
         """For each variable, its guess or else its start."""
-        owners = {name: without_site(lag_of(name)[0]) for name in cells.model.variables}
         return [
             self.guess.get(name) or self.guess.get(cells.model.lines.get(owner, owner), name)
-            for name, owner in owners.items()
+            for name in cells.model.variables
+            for owner in [without_site(lag_of(name)[0])]
         ]
 
     def guess_for(self, cells: Cells) -> Values:

@@ -218,7 +218,9 @@ def lap_and_multiplier(
     rough = krylov.Leading(guess, jnp.zeros_like(guess), vector)
     own, least = _Linearised(step, point, size, period), max(_LEAST_STEPS // step.kind.effort, 1)
     most = _MOST_RETURNS if step.flow else math.inf
-    growth, error, vector = krylov.leading_growth(own.scaled, rough, period, least, step.noise, most)
+    growth, error, vector = krylov.leading_growth(
+        own.scaled, rough, period, least, step.noise, most
+    )
     one, factor = jnp.ones_like(steps), exp(-growth)
     turn = krylov.angle_of(lambda x: own.scaled(x, one, factor), vector)
     # The map is linear between the two points if it does the same to the eigenvector at both.

@@ -9,6 +9,8 @@ A periodic limit is then confirmed by `limits.py`. Other orbits are judged by th
 and by their range, in the rounds that an ordinary map has.
 """
 
+import logging
+from functools import cache
 from typing import Any
 
 import jax
@@ -27,6 +29,8 @@ from scanner.measures.orbit.sampling import STRIDE, pieces
 from scanner.measures.orbit.settings import Regime, Settings
 from scanner.measures.orbit.verdicts import E_FOLDS, Round, rounds
 
+log = logging.getLogger(__name__)
+
 _LONGEST_LAUNCH = 2**14  # steps
 _SHARES = (0.3, 0.4, 0.5, 0.7, 1, 1, 1, 1)  # of the pull; a sudden loss could throw an orbit off
 _STAGES_A_WINDOW, _SHORTEST_STAGE = 32, 64
@@ -40,6 +44,14 @@ def classify(engine: Engine, parameters: Values, start: Values, settings: Settin
     """Takes and returns NumPy arrays."""
     with np.errstate(all="ignore"):
         return _Orbits(engine, parameters, start, settings).classified()
+
+
+@cache
+def _warn_of_negative(digest: str) -> None:
+    log.warning(
+        "a population is negative on some attractors. A fractional difference does not keep it "
+        "above 0, even if the ordinary map does. The fields min_NAME show where."
+    )
 
 
 def _picked(record: Any, places: Values) -> Any:
@@ -86,10 +98,12 @@ class _Orbits:
             usual = usual if this.is_late and usual else steps
             self._look_for_limits()
             self._sample(steps, usual)
-            self._look_for_limits()
-            self._judge(this)
+            self._judge(this, self._look_for_limits())
             if not self._open.size:
                 break
+        rows = [row for own in self._settings.populations for row in own]
+        if (self._fates.low[rows] < -_BORROWED_SIZE * self._fates.size[rows]).any():
+            _warn_of_negative(self._engine.program.digest)
         return self._fates
 
     def _run(self, kernel: Kernel, record: Any, steps: int, *shared: Any) -> Any:
@@ -126,16 +140,17 @@ class _Orbits:
         self._peak = np.fmax(self._peak, magnitude)
         return np.maximum(np.maximum(magnitude, _BORROWED_SIZE * self._peak), 1e-100)
 
-    def _look_for_limits(self) -> None:
+    def _look_for_limits(self) -> Values:
+        """Returns the gap of each closest return, for the cells that stay open."""
         if not self._open.size:
-            return
+            return np.zeros(0)
         state, parts = self._window.state, []
         for _ in range(0, 2 * self._longest, running.RECORDED):
             state, part = self._run(running.record, state, running.RECORDED)
             parts.append(part)
         recent, parameters = np.concatenate(parts), self._parameters[:, self._open].T
         size = self._size(np.abs(recent).max(axis=0))
-        lags = limits.closest_returns(recent, size, self._longest)[0]
+        lags, gaps = limits.closest_returns(recent, size, self._longest)
         is_open = (np.abs(recent) <= self._settings.escape).all(axis=(0, 1))
         for lag in np.unique(lags[lags > 0]):
             some = np.flatnonzero(lags == lag)
@@ -149,8 +164,9 @@ class _Orbits:
             self._write(some[period > 0], Regime.PERIODIC, *found[:2], 0, *found[2:])
             is_open[some] &= period == 0
         self._keep(is_open)
+        return gaps[is_open]
 
-    def _judge(self, this: Round) -> None:
+    def _judge(self, this: Round, gaps: Values) -> None:
         (state, _, growth, growths, mean, low, high), steps = self._window, this.steps
         if not self._open.size:
             return
@@ -163,6 +179,10 @@ class _Orbits:
         )
         least = np.maximum(np.maximum(_CLEAR_ERRORS * error, E_FOLDS / steps), 2 * spreading)
         is_flat = (np.abs(exponent) < this.zero) & (error < 5 * this.zero)
+        # An orbit that creeps towards a cycle has a tiny exponent too. But that has a clear sign,
+        # or the returns are so close that the window could not take them round a torus.
+        is_flat &= np.abs(exponent) < np.maximum(_CLEAR_ERRORS * error, this.zero / 10)
+        is_flat &= gaps * steps > (later / size).max(axis=0)
         cases = {
             Regime.CHAOTIC: exponent > least,
             Regime.LONG_PERIOD: is_steady & ~(growth > -E_FOLDS) & this.is_late,
