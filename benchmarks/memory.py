@@ -246,10 +246,10 @@ def exponent():
     tolerances = 10 ** -np.arange(5, 9.6, 0.5)
     errors = np.array([abs(their_period(x) / exact - 1) for x in tolerances])
     (tangent, restart_tangent), ratios = peer(True), []
-    for history in (16, 24, 32):
-        error = abs(our_period(history=history) / exact - 1)
+    for flow in ({"history": 16, "tolerance": 1e-6}, {"history": 16}, {}):
+        error = abs(our_period(**flow) / exact - 1)
         tolerance = tolerances[np.argmax(errors <= max(error, errors.min()))]
-        job = glass | {"axes": {"tau": {"values": delays.tolist()}}, "flow": {"history": history}}
+        job = glass | {"axes": {"tau": {"values": delays.tolist()}}, "flow": flow}
         job["orbit"] = {"retries": 0, "statistics": False}
         found, exponents = scanner.scan(job), []
         ours = best_of(1, lambda job=job: scanner.scan(job)) / len(delays)
@@ -264,7 +264,7 @@ def exponent():
         theirs = best_of(1, lambda follow=follow: [follow(x) for x in delays[::64]]) / 4
         ratios.append(theirs / ours)
         print(
-            f"history = {history}: error {error:.1g}, {1e3 * ours:.1f} ms a cell, exponent "
+            f"{flow or 'Defaults'}: error {error:.1g}, {1e3 * ours:.1f} ms a cell, exponent "
             f"{found['lyapunov'].mean():.4f}. JiTCDDE at {tolerance:.0e}: {1e3 * theirs:.0f} ms, "
             f"exponent {np.mean(exponents):.4f}. Ratio {ratios[-1]:.1f}"
         )

@@ -58,7 +58,8 @@ class _Basis(NamedTuple):
 
 
 def _arnoldi(apply: Operator, first: Array, noise: float) -> _Basis:
-    """Uses modified Gram-Schmidt. Once an image holds nothing new, the later vectors are 0."""
+    """Uses modified Gram-Schmidt. Once an image holds nothing new, the later vectors are 0,
+    and cost nothing."""
     rows = jnp.arange(_VECTORS + 1)[:, None]
 
     def extend(index: Array, basis: _Basis) -> _Basis:
@@ -79,8 +80,13 @@ def _arnoldi(apply: Operator, first: Array, noise: float) -> _Basis:
         )
 
     columns = jnp.zeros((_VECTORS, _VECTORS + 1, first.shape[-1]), first.dtype)
-    empty = _Basis(jnp.broadcast_to(first, (_VECTORS + 1, *first.shape)), columns)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(_VECTORS), extend, empty)
+    empty = _Basis(jnp.where(rows[..., None] == 0, first, 0), columns)
+
+    def goes_on(so_far: tuple[Array, _Basis]) -> Array:
+        latest = lax.dynamic_index_in_dim(so_far[1].vectors, so_far[0], keepdims=False)
+        return (so_far[0] < _VECTORS) & (latest != 0).any()
+
+    return lax.while_loop(goes_on, lambda x: (x[0] + 1, extend(*x)), (jnp.int32(0), empty))[1]
 
 
 class Correction(NamedTuple):
