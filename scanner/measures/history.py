@@ -3,7 +3,7 @@
 On a moving orbit, the sections' polynomials must join smoothly. At a steady state they always do,
 so the test is another: the feedback through the delays must be passed on faithfully at every
 frequency where it is strong enough to make a root unstable. By the small-gain theorem, that is
-where its gain reaches 1 (Desoer and Vidyasagar 1975, doi:10.1137/1.9780898719055).
+where its gain reaches 1 (Desoer and Vidyasagar 2009, doi:10.1137/1.9780898719055).
 """
 
 import logging

@@ -58,7 +58,7 @@ def _along_axis(reader: Reader, token: Token, name: str, axis: str) -> None:
         test = [("name", axis, 0), ("number", repr(value + 0.5), 0), ("apply", "<", 2)]
         program += [*test, ("name", at_lag(name, lag), 0)]
     program += [("name", at_lag(name, lags[-1]), 0), *[("apply", "if", 3)] * (len(values) - 1)]
-    reader.program += [Instruction(*step, token.position) for step in program]
+    reader.program += [Instruction(*step, reader.peek(3).position) for step in program]
     reader.scope.frozen.add(axis)
     for _ in range(5):
         reader.take()

@@ -23,7 +23,8 @@ QUICKER = {
 
 
 def quicker(words):
-    return words + QUICKER.get(words[0], []) + ["--period", "5"] * ("--edges" in words)
+    has_cycles = "--edges" in words and "--period" not in words
+    return words + QUICKER.get(words[0], []) + ["--period", "5"] * has_cycles
 
 
 def name_of(page):

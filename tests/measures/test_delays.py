@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import scanner
+from scanner.analysis.methods import methods_paragraph
 
 GLASS = {"model": "mackey-glass"}
 HUTCHINSON = {"model": {"equations": "dx/dt = r*x*(1 - x(t - tau))"}, "start": {"x": 0.5}}
@@ -26,7 +27,8 @@ def test_mackey_glass_from_rest_to_chaos(caplog):
     assert abs(result["lyapunov"][2] - 0.0051) < 4 * result["lyapunov_error"][2] < 0.003
     assert result["kaplan_yorke"][2] == pytest.approx(2.13, abs=0.05)  # Farmer (1982)
     assert result.classes("cause")[result["cause"][3]] == "coarse_history"
-    assert "Set history = 64" in caplog.text and "held at 32 points" in result.methods()
+    assert "Set history = 64" in caplog.text
+    assert "held at 32 points" in methods_paragraph(result.info())
 
 
 def test_a_portrait_shows_the_delayed_value():

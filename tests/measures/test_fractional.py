@@ -9,6 +9,7 @@ from helpers import regimes, span
 from numpy.testing import assert_allclose
 
 import scanner
+from scanner.analysis.methods import methods_paragraph
 
 LOGISTIC = {"model": {"equations": "Delta^nu x = K*x*(1 - x) - x"}, "start": {"x": 0.3}}
 SPIRAL = {
@@ -80,7 +81,7 @@ def test_slow_convergence_is_no_torus():
 def test_a_torus_a_tongue_and_the_warning_of_a_negative_population(caplog):
     result = scanner.scan(
         model="fractional-host-parasitoid",
-        axes={"r": {"values": [1.2, 1.6, 1.96]}},
+        axes={"r": {"values": [1.2, 1.6, 1.99]}},
         parameters={"b": 0.004, "nu": 0.8},
         measure=["rotation", "spectrum"],
     )
@@ -120,7 +121,9 @@ def test_stability_and_its_boundary_follow_the_fractional_criterion():
 def test_flips_branch_points_and_folds():
     found = scanner.bifurcations(LOGISTIC, axes={"K": [0.5, 3]}, parameters={"nu": 0.5})
     assert [x["kind"] for x in found] == ["branch", "flip"] and found[1]["edge"]
-    assert_allclose([x["parameters"]["K"] for x in found], [1, 1 + 2**0.5], atol=1e-8)
+    assert found[1]["parameters"]["K"] == pytest.approx(1 + 2**0.5, abs=1e-8)
+    # Where two equilibria cross, Newton's method cannot tell them apart to more digits.
+    assert found[0]["parameters"]["K"] == pytest.approx(1, abs=1e-5)
     model = {"equations": "Delta^0.5 x = c - x^2"}
     fold, flip = scanner.bifurcations(model=model, axes={"c": [-1, 1]}, start={"x": 1})
     assert (fold["kind"], flip["kind"]) == ("fold", "flip")
@@ -142,4 +145,5 @@ def test_a_stored_plane_is_outlined_and_described():
     is_drawn = np.isfinite(rates)
     assert is_drawn.sum() > 50
     assert_allclose(rates[is_drawn], 1 + 2 ** orders[is_drawn], atol=1e-8)
-    assert "Caputo" in result.methods() and "orbit's limit" in result.methods()
+    said = methods_paragraph(result.info())
+    assert "Caputo" in said and "orbit's limit" in said

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_identical, run, scan_map, span
+from helpers import assert_identical, scan_map, span
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -10,6 +10,7 @@ from scipy.special import poch
 
 import scanner
 from scanner.common.errors import InputError
+from scanner.job.explaining import explain
 from scanner.job.reading import read_job
 from scanner.model import delays, fractional
 
@@ -23,7 +24,8 @@ SUM = (
 @given(st.floats(0.001, 1))
 def test_the_modes_add_up_to_every_weight(order):
     steps = np.unique(np.geomspace(1, fractional.HORIZON + 1, 200).astype(int)) - 1
-    found = (1 - fractional.LOSSES) ** steps[:, None] @ fractional.gains(np.array([order]), np)[0]
+    lost = 1 - (1 - fractional.LOSSES) ** steps[:, None]
+    found = 1 - lost @ fractional.gains(np.array([order]), np)[0]
     exact = poch(steps + 1.0, order - 1) / poch(1, order - 1)
     assert_allclose(found, exact, rtol=fractional.WEIGHT_ERROR)
 
@@ -135,5 +137,5 @@ def test_xppauts_delay_is_the_same_equation(tmp_path):
 
 
 def test_a_job_says_how_its_memory_was_read():
-    said = run("scan", "--model", "mackey-glass", "--axis", "tau=1:2:2", "--explain").output
+    said = explain(read_job(None, {"model": "mackey-glass", "axes": {"tau": [1, 2]}}))
     assert "x(t - tau); the history is the start" in said and "history = 32" in said
