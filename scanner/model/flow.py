@@ -303,6 +303,7 @@ def with_integrator(model: Map, given: object, precision: str) -> Map:
         model, settings["history"] = with_history(model, table.get("history"))
     elif "history" in table:
         raise InputError("[flow] history is for a flow with a delay, such as x(t - tau).")
+    assert model.flow
     size = model.flow.own_rows(len(model.variables) - 1)
     if method == "implicit" and size > limits.DENSE_DIMENSION:
         raise InputError(

@@ -89,6 +89,7 @@ class IndexedModel(EquationModel):
     """An equation with an index holds at every site. One with a number replaces it at that site."""
 
     def __init__(self, *arguments: Any) -> None:
+        self._shown: dict[str, Expression] = {}  # until they are parsed
         super().__init__(*arguments)
         state = {name: np.full(self._shapes.get(name, ()), 0.5) for name in self.variables}
         state = {n: Complex(x, x) if n in self._complex else x for n, x in state.items()}  # type: ignore[misc]
@@ -245,7 +246,8 @@ class IndexedModel(EquationModel):
 
     @property
     def _roots(self) -> list[Expression]:
-        return [*self._shown.values(), *super()._roots[len(self._equations) :]]
+        own = self._shown or self._equations
+        return [*own.values(), *super()._roots[len(self._equations) :]]
 
     def _check_names(self, parameters: list[str], *, has_unit: bool) -> None:
         super()._check_names([*parameters, *self._sizes, *self._tables], has_unit=has_unit)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 
 from scanner.model.lattice import SUMS
+from scanner.model.memory import DELAYED, refuse_any
 from scanner.model.printing import Instruction
 from scanner.model.reader import Program, Reader
 from scanner.model.tokens import Token
@@ -40,6 +41,9 @@ def read_array(reader: Reader, token: Token, at_step: AtStep) -> bool:
     for _ in range(2):  # the step may stand before the site, or after it
         if not sites and _holds_a_site(reader):
             place, sites = reader.next, _sites(reader)
+        is_delayed = [reader.peek(x).text for x in (1, 2)] == ["t", "-"]
+        if scope.lags is not None and is_delayed and reader.next.text in ("(", "["):
+            refuse_any(DELAYED, {"sites": not reader.next.is_spaced})
         timed = timed or at_step(reader, token, name)
     reader.emit("name", timed or name, 0, token)
     if sites:

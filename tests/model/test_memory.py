@@ -27,7 +27,8 @@ def test_the_modes_add_up_to_every_weight(order):
     lost = 1 - (1 - fractional.LOSSES) ** steps[:, None]
     found = 1 - lost @ fractional.gains(np.array([order]), np)[0]
     exact = poch(steps + 1.0, order - 1) / poch(1, order - 1)
-    assert_allclose(found, exact, rtol=fractional.WEIGHT_ERROR)
+    # A tiny weight is here a difference of two numbers near 1, and has their rounding.
+    assert_allclose(found, exact, rtol=fractional.WEIGHT_ERROR, atol=1e-15)
 
 
 @given(st.floats(-2, 2), st.floats(3, 12))
@@ -109,6 +110,13 @@ def test_cycles_and_crises_are_not_followed(model):
     for options, message in (({"periods": [2]}, "of cycles"), ({"chaos": True}, "crises")):
         with pytest.raises(InputError, match=message):
             scanner.bifurcations(model=model, axes=axes, **options)
+
+
+@pytest.mark.parametrize("term", ["x(t - 1)", "x[i](t - 2*K)", "x_{i-1}(t - 1.5)", "x[i][t - 1]"])
+def test_a_delay_among_sites_is_refused(term):
+    model = {"equations": f"dx[i]/dt = -K*{term} + x[i-1]", "indices": {"i": 3}}
+    with pytest.raises(InputError, match="sites in a delay equation"):
+        scanner.scan(model=model, axes={"K": [1, 2]}, start={"x": 1})
 
 
 def test_a_maps_delay_is_an_axis():

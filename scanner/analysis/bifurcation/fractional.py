@@ -95,8 +95,8 @@ class _Search:
     def _ends(self, nodes: Values) -> list[str]:
         if (nodes[0] == nodes[-1]).all():
             return [CLOSES] * 2
-        leaves = np.isin(nodes[[0, -1]], (0, len(self._line) - 1)).any(axis=1)
-        return [LEAVES if x else _MEETS for x in leaves]
+        sides = (0, len(self._line) - 1)
+        return [LEAVES if np.isin(end, sides).any() else _MEETS for end in nodes[[0, -1]]]
 
     def _between(self, one: Values, other: Values) -> list[Table]:
         """Takes pairs of nodes. Its dict is empty where the search only turned to another root."""
@@ -115,7 +115,8 @@ class _Search:
     def _point(self, inner: _Found, outer: _Found) -> Table:
         sizes = np.nanmedian(np.abs(self._grid.states), axis=0) + np.abs(inner.states)
         goes_on = (np.abs(inner.states - outer.states) <= _SAME * sizes).all()
-        dies = ((inner.states != 0) & (np.abs(inner.states) <= _SAME * sizes)).any()
+        is_small = (inner.states != 0) & (np.abs(inner.states) <= _SAME * sizes)
+        dies = is_small[np.isin(self._job.model.shown, self._job.model.populations)].any()
         if np.abs(inner.eigenvalues).min() < _SAME:
             kind = BRANCH if goes_on or dies else FOLD
         elif goes_on and inner.unstable != outer.unstable:

@@ -117,7 +117,7 @@ class Linearised(NamedTuple):
 
 def linearise(ordinary: Engine, parameters: Values, orders: Values, points: Values) -> Linearised:
     jacobians = changes(ordinary, parameters, points[:, None])[1]
-    is_known = np.isfinite(jacobians).all(axis=(1, 2, 3))
+    is_known = np.asarray(np.isfinite(jacobians).all(axis=(1, 2, 3)))
     jacobians = np.where(is_known[:, None, None, None], jacobians, -np.eye(points.shape[1]))
     unstable, is_critical = count_roots(orders, jacobians)
     cases = {

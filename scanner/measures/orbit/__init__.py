@@ -135,7 +135,7 @@ class OrbitMeasure(Measure):
                     values[f"{prefix}_{name}"] = over_sites(own, axis=0) if len(own) > 1 else own[0]
         if model.populations:
             words = enumerate(engine.fetch(fates.extinct).astype(self.fields[-1].dtype))
-            values["extinct"] = sum(word << EXTINCT_BITS * place for place, word in words)
+            values["extinct"] = np.asarray(sum(x << EXTINCT_BITS * place for place, x in words))
         known.add(fates)
         known.add(passes)
         return as_fields(self.fields, values)

@@ -68,7 +68,7 @@ def classify(
     """Each cell's fate, which stays on the device."""
     program, needs = engine.program, np.ones(start.count, bool)
     if isinstance(program, FractionalProgram):
-        found = fractional.classify(engine, *engine.fetch((parameters, start)), settings)
+        found = fractional.classify(engine, engine.fetch(parameters), engine.fetch(start), settings)
         fates, needs = jax.tree.map(engine.device.upload, found), ~needs
     elif not isinstance(program, FlowProgram):
         fates = replace(_classified(engine, parameters, start, settings)[0], parameters=parameters)

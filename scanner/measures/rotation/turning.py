@@ -145,9 +145,9 @@ def _fractional_centre(
 ) -> Column:
     """It is the ordinary map's equilibrium. The modes keep their rows, which are not read."""
     whole, count = np.array(engine.fetch(mean)), len(cells.model.orders)
-    own = (engine.upload(x[:count]) for x in (whole, engine.fetch(size)))
+    point, size = (engine.upload(x[:count]) for x in (whole, engine.fetch(size)))
     whole[:count] = engine.fetch(
-        find_nearest(engine.over_period, cells.over_period(), *own, is_wanted=moves)
+        find_nearest(engine.over_period, cells.over_period(), point, size, moves)
     )
     return engine.upload(whole)
 

@@ -38,7 +38,7 @@ from scanner.measures.averaging import (
     estimate,
     walk_from,
 )
-from scanner.measures.orbit.fates import Fates
+from scanner.measures.orbit.fates import Fates, Held
 from scanner.measures.orbit.laps import is_large, lap
 from scanner.measures.orbit.sampling import generic_direction
 from scanner.measures.orbit.settings import Regime
@@ -51,11 +51,11 @@ _NOISE = 16  # roundings of its terms, below which a length or a determinant has
 class Spectrum(NamedTuple):
     """The measure's fields."""
 
-    spectrum: Array
-    kaplan_yorke: Array
-    hyperchaos: Array
-    spectrum_resolved: Array
-    torus_dimension: Array
+    spectrum: Held
+    kaplan_yorke: Held
+    hyperchaos: Held
+    spectrum_resolved: Held
+    torus_dimension: Held
 
 
 @dataclass(frozen=True)

@@ -75,10 +75,12 @@ class _Orbits:
         tangent = State(kick, kick[:, None] * np.eye(state.modes.shape[1], 1))
         self._open, self._peak = np.arange(cells), np.abs(start[:count])
         self._window = self._begun(state, tangent, np.zeros(cells))
+        exponent, error = np.full((2, cells), np.nan)
         self._fates = Fates(
             np.full(cells, Regime.DIVERGENT, np.int8),
             np.zeros(cells, np.int16),
-            *np.full((2, cells), np.nan),
+            exponent,
+            error,
             as_bits(np.zeros((count, cells), bool), settings.populations),
             np.zeros(cells, np.int8),
             np.zeros(cells, bool),
@@ -108,9 +110,9 @@ class _Orbits:
 
     def _run(self, kernel: Kernel, record: Any, steps: int, *shared: Any) -> Any:
         engine = self._engine
-        given = jax.tree.map(engine.upload, (self._parameters[:, self._open], (record,)))
+        parameters, record = jax.tree.map(engine.upload, (self._parameters[:, self._open], record))
         return engine.fetch(
-            engine.compute(kernel, *given, shared, steps=steps, orders=self._orders)
+            engine.compute(kernel, parameters, (record,), shared, steps=steps, orders=self._orders)
         )
 
     def _move(self, kernel: Kernel, steps: int, *shared: Any) -> None:
@@ -154,13 +156,13 @@ class _Orbits:
         is_open = (np.abs(recent) <= self._settings.escape).all(axis=(0, 1))
         for lag in np.unique(lags[lags > 0]):
             some = np.flatnonzero(lags == lag)
-            given = parameters[some], parameters[np.ix_(some, self._orders)]
+            given = parameters[some], parameters[some][:, self._orders]
             lap = np.moveaxis(recent[-lag:, :, some], -1, 0)
-            period, points, state, exponent = limits.confirm(
+            period, points, whole, exponent = limits.confirm(
                 self._engine, *given, lap, size.T[some]
             )
             ranges = (summary(points, axis=1).T for summary in (np.mean, np.min, np.max))
-            found = _picked((period, exponent, state.T, size[:, some], *ranges), period > 0)
+            found = _picked((period, exponent, whole.T, size[:, some], *ranges), period > 0)
             self._write(some[period > 0], Regime.PERIODIC, *found[:2], 0, *found[2:])
             is_open[some] &= period == 0
         self._keep(is_open)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from scanner.backend.blocks import BlockMap, repeat, widen
 from scanner.backend.compiler.elementary import log
+from scanner.measures.orbit.fates import Held
 from scanner.measures.orbit.sampling import STRIDE, Piece
 from scanner.model.fractional import gains, remembering
 
@@ -19,8 +20,8 @@ Rows = tuple[int, ...]  # of the parameters, that hold the orders
 
 
 class State(NamedTuple):
-    variables: Array
-    modes: Array  # of shape (variable, mode, cell)
+    variables: Held
+    modes: Held  # of shape (variable, mode, cell)
 
 
 def _stepper(step: BlockMap, orders: Rows) -> Callable[[State], State]:
@@ -55,11 +56,11 @@ def record(step: BlockMap, state: State, *, orders: Rows) -> tuple[State, Array]
 class Window(NamedTuple):
     state: State
     tangent: State
-    growth: Array  # the logarithm of the tangent's length, since it began
-    growths: Array  # summed under each column of weights
-    mean: Array
-    low: Array  # of shape (half of the window, variable, cell)
-    high: Array
+    growth: Held  # the logarithm of the tangent's length, since it began
+    growths: Held  # summed under each column of weights
+    mean: Held
+    low: Held  # of shape (half of the window, variable, cell)
+    high: Held
 
 
 def sample(step: BlockMap, window: Window, piece: Piece, *, orders: Rows) -> Window:
