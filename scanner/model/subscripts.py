@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable
 
 from scanner.model.lattice import SUMS
-from scanner.model.memory import DELAYED, refuse_any
 from scanner.model.printing import Instruction
 from scanner.model.reader import Program, Reader
 from scanner.model.tokens import Token
@@ -41,9 +40,8 @@ def read_array(reader: Reader, token: Token, at_step: AtStep) -> bool:
     for _ in range(2):  # the step may stand before the site, or after it
         if not sites and _holds_a_site(reader):
             place, sites = reader.next, _sites(reader)
-        is_delayed = [reader.peek(x).text for x in (1, 2)] == ["t", "-"]
-        if scope.lags is not None and is_delayed and reader.next.text in ("(", "["):
-            refuse_any(DELAYED, {"sites": not reader.next.is_spaced})
+        if scope.lags is not None and _holds_a_delay(reader):
+            raise reader.error(token, "the scanner does not support sites in a delay equation.")
         timed = timed or at_step(reader, token, name)
     reader.emit("name", timed or name, 0, token)
     if sites:
@@ -53,6 +51,12 @@ def read_array(reader: Reader, token: Token, at_step: AtStep) -> bool:
         reader.program += [step for site in sites for step in site]
         reader.emit("apply", "at", 1 + len(sites), place)
     return True
+
+
+def _holds_a_delay(reader: Reader) -> bool:
+    bracket, *inside = map(reader.peek, range(3))
+    is_opened = bracket.text in ("(", "[") and not bracket.is_spaced
+    return is_opened and [token.text for token in inside] == ["t", "-"]
 
 
 def _holds_a_site(reader: Reader) -> bool:
