@@ -22,7 +22,8 @@ _DIFFERENCE = re.compile(
     r"(?P<name>[^\s(\[][^(\[]*?)(?:_\{?[nt]\}?)?\s*(?:(?:\\left)?[(\[](?P<time>[^(\[]*)[)\]])?\s*"
 )
 _DERIVATIVE = re.compile(
-    rf"(?:{_BEFORE}(?:D|\\mathcal\{{D\}})(?:_\s*(?:{_GROUP}|\w))?|d|\\frac\{{d)\s*\^\s*+(?!\{{?[23]\b)"
+    rf"(?:{_BEFORE}(?:D|\\mathcal\{{D\}})(?:_\s*(?:{_GROUP}|\w))?|d|\\frac\{{d)"
+    r"\s*\^\s*+(?!\{?[23](?![\d.]))"
 )
 _TIME = r"(?:\\left)?[(\[]([^()\[\]]*?)(?:\\right)?[)\]]"
 _GAMMA = r"(?:\\Gamma|Γ)\s*(?:\\left)?\(([^()]*?)(?:\\right)?\)"

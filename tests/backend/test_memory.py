@@ -13,7 +13,12 @@ JOBS = {
         "axes": {"K": span(2.3, 3.2, 4), "nu": [0.6, 0.9]},
         "start": {"x": 0.3},
     },
-    "delay": {"model": "mackey-glass", "axes": {"tau": [3, 7]}, "flow": {"history": 16}},
+    "delay": {
+        "model": {"equations": "dx/dt = x*(1 - x(t - tau))"},
+        "axes": {"tau": [1, 1.8]},
+        "start": {"x": 0.5},
+        "flow": {"history": 16},
+    },
 }
 
 

@@ -81,7 +81,7 @@ def test_an_axis_may_change_the_period_alone(caplog):
     [
         ({"equations": "dx/dt = y \n y' = x"}, {}, "Write dy/dt"),
         ({"equations": "d^2x/dt^2 = -x"}, {}, "two equations"),
-        ({"equations": "dx/dt = -x(t-1)"}, {}, "no delays"),
+        ({"equations": "dx/dt = -x[n-1]"}, {}, "A flow's delay is"),
         ({"equations": "dx/dt = randn()"}, {}, "cannot have noise"),
         ({"equations": "dx/dt = n x"}, {}, "unknown name 'n'"),
         ({"equations": "dx/dt = t x"}, {}, "does not repeat"),

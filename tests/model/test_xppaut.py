@@ -132,7 +132,7 @@ def test_plain_arithmetic_keeps_its_meaning(text):
         ("special k=conv(even,1,1,w,x)", "'special'"),
         ("0=x-1", "algebraic"),
         ("u(t)=int{exp(-t)#u}", "Volterra"),
-        ("y'=delay(x,1)", "'delay'"),
+        ("y'=delay(x+1,1)", "delay"),
         ("#include other.ode", "#include"),
         ("global 0 x {x=0}", "'global'"),
         ("y'=k*x", "unknown name 'k'"),

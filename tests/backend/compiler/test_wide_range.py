@@ -12,6 +12,7 @@ import scanner
 from scanner.backend.compiler import trace
 from scanner.backend.engine import Engine
 from scanner.backend.host import Host
+from scanner.job.reading import read_job
 from scanner.measures.equilibrium.responses import jacobian
 from scanner.measures.iterating import jump
 from scanner.model.equations import EquationModel
@@ -147,7 +148,8 @@ def test_two_sides_of_one_kink_do_not_both_count(text, slope):
 
 @pytest.mark.parametrize("name", scanner.list_models())
 def test_no_built_in_map_pays_for_the_wide_range(name):
-    program = trace(as_map(scanner.list_models()[name]), "float64")
-    assert not any(
-        part._plan.wide for part in (program._parts.every if program.flow else [program])
-    )
+    """Mackey and Glass's quotient needs it, since its power may be of any steepness."""
+    program = trace(read_job({"model": name}, {}, 0).model, "float64")
+    program = getattr(program, "ordinary", program)
+    parts = program._parts.every if program.flow else [program]
+    assert any(part._plan.wide for part in parts) == (name == "mackey-glass")

@@ -118,6 +118,8 @@ def test_every_job_survives_the_journey(name, control):
     parameter = scanner.list_models()[name].variables[0]
     if control and read_job({"model": name}, {}, 0).model.flow:
         control = {"flow": {"tolerance": 1e-6}}
+    elif control and read_job({"model": name}, {}, 0).model.orders:
+        control = {"parameters": {"nu": 0.5}}
     elif control and "indices" in scanner.list_models()[name].describe()["model"]:
         control = {"control": {"kind": "hybrid"}}
     job = read_job({"model": name, "axes": {parameter: [0.2, 0.3]}} | control, {})
