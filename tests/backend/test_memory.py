@@ -34,6 +34,6 @@ def test_opencl_agrees_with_native_code(name, pocl, use_devices):
 
 def test_a_subroutine_may_begin_with_a_loop():
     """A long history's rates are one. It was once left to XLA."""
-    job = JOBS["delay"] | {"flow": {"history": 64}, "axes": {"tau": [3]}}
+    job = JOBS["delay"] | {"flow": {"history": 64}, "axes": {"tau": [1]}}
     result = scanner.scan(job, orbit={"statistics": False})
     assert result.info()["backend"] == "native" and result["regime"][0] == 8
