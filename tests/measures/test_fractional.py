@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import regimes, span
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import scanner
 from scanner.analysis.methods import methods_paragraph
@@ -116,6 +117,16 @@ def test_stability_and_its_boundary_follow_the_fractional_criterion():
     assert {curve["kind"] for curve in curves} == {"neimark-sacker"}
     a, b = np.array([list(x["parameters"].values()) for one in curves for x in one["points"]]).T
     assert len(a) > 100 and np.abs(spiral_margin(a, b)).max() < 1e-8
+
+
+@pytest.mark.parametrize("width", [0.1, 1e-3, 1e-5])
+def test_a_complex_pair_on_the_circle_is_no_flip(width):
+    """The shorter the axis, the more often bisection ends on the circle itself."""
+    exact = brentq(spiral_margin, -2, -0.5, args=(0.7,))
+    axes = {"a": [exact - width, exact + 2 * width]}
+    (found,) = scanner.bifurcations(SPIRAL, axes=axes, parameters={"b": 0.7})
+    assert found["kind"] == "neimark-sacker" and found["edge"]
+    assert found["parameters"]["a"] == pytest.approx(exact, abs=1e-10)
 
 
 def test_flips_branch_points_and_folds():

@@ -105,11 +105,16 @@ class _Search:
         labels = [self._labels[*nodes.T] for nodes in (one, other)]
         is_first = (labels[0] > labels[1])[:, None]
         inner, outer = (self._line[np.where(is_first, *x)] for x in ((one, other), (other, one)))
+        beyond = outer
         for _ in range(_HALVINGS):
             middle = (inner + outer) / 2
-            is_inner = (self._at(middle).labels == np.maximum(*labels))[:, None]
+            found = self._at(middle)
+            is_inner = (found.labels == np.maximum(*labels))[:, None]
             inner, outer = np.where(is_inner, middle, inner), np.where(is_inner, outer, middle)
-        sides = [zip(*self._at(places), strict=True) for places in (inner, outer)]
+            # A pair of roots on the circle counts as one, and would pass for a flip.
+            is_critical = (found.stability == Stability.NONHYPERBOLIC)[:, None]
+            beyond = np.where(is_inner | is_critical, beyond, middle)
+        sides = [zip(*self._at(places), strict=True) for places in (inner, beyond)]
         return [self._point(_Found(*x), _Found(*y)) for x, y in zip(*sides, strict=True)]
 
     def _point(self, inner: _Found, outer: _Found) -> Table:
