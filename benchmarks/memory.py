@@ -188,7 +188,8 @@ def cycles():
     )
 
     def period(cell, length):
-        restart(*cell, 1e-7)
+        # At rest it wobbles by 100 times its tolerance, so the longer run has a tighter one.
+        restart(*cell, 1e-7 if length < 1e5 else 1e-9)
         _, heights, swing = maxima(system, length, 4000)
         return -1 if swing < 1e-5 else period_of(heights, 1e-5)
 
