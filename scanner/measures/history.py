@@ -8,7 +8,6 @@ where its gain reaches 1 (Desoer and Vidyasagar 2009, doi:10.1137/1.978089871905
 
 import logging
 from dataclasses import replace
-from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from scanner.backend.compiler.flow import FlowProgram
 from scanner.backend.compiler.stepping import OF_FLOWS
 from scanner.backend.engine import Engine
 from scanner.common.arrays import Values
+from scanner.common.warning import once_a_scan
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.settings import Cause, Regime
 from scanner.model.delays import NODES, line_error, misfits
@@ -145,7 +145,7 @@ def warned(model: Map, is_coarse: Values) -> Values:
     return is_coarse
 
 
-@cache
+@once_a_scan
 def _warn(name: str, points: int) -> None:
     log.warning(
         "%d points are too few for the history of %s in some cells, which lack results. Set "

@@ -12,6 +12,7 @@ from scanner.backend.hardware import Hardware
 from scanner.common.arrays import Values
 from scanner.common.errors import InputError, ScannerError
 from scanner.common.files import PathLike, describe_os_error, format_bytes, prepare_output
+from scanner.common.warning import warn_anew
 from scanner.job.job import Job
 from scanner.job.reading import JobSource, read_job
 from scanner.job.tiles import Shard
@@ -69,6 +70,7 @@ def scan(
     Raises:
         InputError: The job, the device or the output cannot be used. Nothing was changed.
     """
+    warn_anew()
     hardware = Hardware.read(device, backend)
     part = None if shard is None else Shard.read(shard)
     resolved = read_job(job, tables)

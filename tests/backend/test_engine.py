@@ -48,12 +48,12 @@ def test_kernels_are_cached_privately_and_reused(tmp_path):
             {path: path.stat().st_mtime for path in tmp_path.rglob("kernels-*/*-cache")}
         )
     assert listings[0] and listings[0] == listings[1]
-    entry = next(iter(listings[0]))
-    assert entry.parent.stat().st_mode & 0o077 == 0
+    for entry in listings[0]:
+        assert entry.parent.stat().st_mode & 0o077 == 0
+        entry.write_bytes(entry.read_bytes()[:10])
 
-    entry.write_bytes(entry.read_bytes()[:1000])
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-    assert done.stderr == "" and entry.stat().st_size > 1000
+    assert done.stderr == "" and all(entry.stat().st_size > 10 for entry in listings[0])
 
 
 @pytest.mark.parametrize("name", ["SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS", "SCANNER_THREADS"])

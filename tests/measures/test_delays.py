@@ -18,7 +18,9 @@ HUTCHINSON = {"model": {"equations": "dx/dt = r*x*(1 - x(t - tau))"}, "start": {
 
 def test_mackey_glass_from_rest_to_chaos(caplog):
     axes = {"tau": {"values": [4, 14, 17, 150]}}
-    result = scanner.scan(GLASS, axes=axes, measure="spectrum", spectrum={"exponents": 4})
+    # Rounding picks the chaotic orbit, and the usual window's error is only just within the bound.
+    tables = {"orbit": {"samples": 1600}, "spectrum": {"exponents": 4}}
+    result = scanner.scan(GLASS, axes=axes, measure="spectrum", **tables)
     assert regimes(result) == ["steady", "periodic", "chaotic", "undecided"]
     root = lambertw(-0.4 * 4 * np.exp(0.4)) / 4 - 0.1
     assert result["lyapunov"][0] == pytest.approx(root.real, abs=1e-9)

@@ -80,15 +80,19 @@ def test_slow_convergence_is_no_torus():
 
 
 def test_a_torus_a_tongue_and_the_warning_of_a_negative_population(caplog):
+    axes = {"r": {"values": [1.2, 1.6, 1.99]}}
     result = scanner.scan(
         model="fractional-host-parasitoid",
-        axes={"r": {"values": [1.2, 1.6, 1.99]}},
+        axes=axes,
         parameters={"b": 0.004, "nu": 0.8},
         measure=["rotation", "spectrum"],
     )
     assert regimes(result) == ["periodic", "quasiperiodic", "periodic"]
     assert (result["rotation_q"] == [0, 0, 3]).all() and 0.25 < result["rotation"][1] < 1 / 3
     assert (result["spectrum"] == 0).all() and "a population is negative" in caplog.text
+    caplog.clear()
+    scanner.scan(model="fractional-host-parasitoid", axes=axes, parameters={"b": 0.004, "nu": 0.8})
+    assert caplog.text.count("a population is negative") == 1  # every scan warns, and once
 
 
 def test_a_chaotic_exponent_is_that_of_the_plain_sum():

@@ -12,7 +12,6 @@ may have put on a cycle that repels.
 import logging
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +28,7 @@ from scanner.backend.engine import Engine
 from scanner.backend.kernels import Load
 from scanner.common.arrays import Values
 from scanner.common.tables import Table
+from scanner.common.warning import once_a_scan
 from scanner.measures.averaging import Walk, average, walk_from
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.records import Cell
@@ -100,9 +100,8 @@ def underflowed(engine: Engine, fates: Fates, start: Column) -> Values:
     return found
 
 
-@cache
+@once_a_scan
 def _warn_of_arrays(digest: str) -> None:
-    """Once for a map."""
     log.warning(
         "in some cells a variable fell to exactly 0, from where it could grow. If that is "
         "underflow, those cells are wrong: a Python model's arrays and loops lose tiny numbers. "
@@ -110,7 +109,7 @@ def _warn_of_arrays(digest: str) -> None:
     )
 
 
-@cache
+@once_a_scan
 def _warn_of_flow(digest: str) -> None:
     log.warning(
         "in some cells a variable fell below the least float, from where it would have grown "

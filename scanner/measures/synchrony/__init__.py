@@ -3,12 +3,12 @@
 import logging
 import math
 from enum import IntEnum
-from functools import cache
 from typing import TYPE_CHECKING
 
 from scanner.common.errors import InputError
 from scanner.common.palette import Swatch
 from scanner.common.tables import Table
+from scanner.common.warning import once_a_scan
 from scanner.measures import chart
 from scanner.measures.base import (
     Context,
@@ -105,7 +105,7 @@ class SynchronyMeasure(Measure):
         return {one.field: one for one in charts}
 
 
-@cache
+@once_a_scan
 def _warn_of_unlike_sites(digest: str) -> None:
     log.warning(
         "in some cells, sites that are equal do not stay so. There is no synchronous state there, "

@@ -10,7 +10,6 @@ and by their range, in the rounds that an ordinary map has.
 """
 
 import logging
-from functools import cache
 from typing import Any
 
 import jax
@@ -21,6 +20,7 @@ from scanner.backend.engine import Engine
 from scanner.backend.kernels import Kernel
 from scanner.common import limits as bounds
 from scanner.common.arrays import Values
+from scanner.common.warning import once_a_scan
 from scanner.measures import averaging
 from scanner.measures.orbit.fates import Fates, as_bits
 from scanner.measures.orbit.fractional import limits, running
@@ -46,7 +46,7 @@ def classify(engine: Engine, parameters: Values, start: Values, settings: Settin
         return _Orbits(engine, parameters, start, settings).classified()
 
 
-@cache
+@once_a_scan
 def _warn_of_negative(digest: str) -> None:
     log.warning(
         "a population is negative on some attractors. A fractional difference does not keep it "
