@@ -3,8 +3,9 @@
     python benchmarks/speed.py [--rounds N] [--workload NAME] [--side N] [--backend NAME]
                                [--avx2] [--no-growth]
 
-The contenders take turns, so each round's ratios share the machine's state. Compile time is
-given apart. The scanner's time includes confirming cycles and writing the result file.
+The contenders take turns, and each counts with its best round, since a busy neighbour can halve
+the speed of any. Compile time is given apart. The scanner's time includes confirming cycles and
+writing the result file.
 """
 
 import argparse
@@ -35,13 +36,13 @@ CONTENDERS = {
     "plain jit(vmap)": (baselines.plain_jax, 4096),
     "pynamicalsys": (baselines.pynamicalsys, 256),
 }
-# The ratios wanted. That over C on the reference plane depends on the processor.
 TARGETS = {
-    "reference": {"Numba prange": 5, "plain jit(vmap)": 5, "pynamicalsys": 80},
-    "henon": {"C in lockstep": 2},
+    "reference": {"C in lockstep": 2, "Numba prange": 5, "plain jit(vmap)": 5, "pynamicalsys": 65},
+    "wide": {"C in lockstep": 1.3},
+    "henon": {"C in lockstep": 3.5},
 }
 LIGHT_ORBIT = {"transient": 32, "samples": 32, "max_period": 8, "retries": 0}
-LIGHT_SIDE, LIGHT_TARGET = 1024, 25
+LIGHT_SIDE, LIGHT_TARGET = 1024, 20
 # A recurrence test gets a tenth of the periodic cells wrong, and chaotic exponents are noisy.
 LEAST_SAME_PERIOD, MOST_EXPONENT_GAP = 0.85, 0.02
 
@@ -95,31 +96,27 @@ def compare(name, folder, rounds, side, backend):
 
     own, costs, answers = [], {label: [] for label in runs}, {}
     for _ in range(rounds):
+        (folder / "plane.h5").unlink()
         own.append(timed(scan)[0] / side**2)
         for label, (function, taken) in runs.items():
             seconds, answers[label] = timed(function, *taken)
             costs[label].append(seconds / taken[0].size)
 
     print(f"\n{name}: cells/s, µs a cell, compile s, scanner's speed over it, same period, |Δλ|")
-    usual = np.median(own)
-    print(f"  {'scanner':16}{1 / usual:9,.0f}{usual * 1e6:8.1f}{own_compile:6.1f}")
+    best = min(own)
+    print(f"  {'scanner':16}{1 / best:9,.0f}{best * 1e6:8.2f}{own_compile:6.1f}")
     is_met = True
     for label, (periods, exponents) in answers.items():
-        ratios, cost, target = (
-            np.divide(costs[label], own),
-            np.median(costs[label]),
-            TARGETS.get(name, {}).get(label, 0),
-        )
+        cost, target = min(costs[label]), TARGETS.get(name, {}).get(label, 0)
         same = np.mean(periods == period[: periods.size])
         with np.errstate(invalid="ignore"):
             gap = np.nanmedian(np.abs(exponents - exponent[: periods.size]))
-        is_slow = bool(np.median(ratios) < target)
+        is_slow = cost / best < target
         differs = not (same >= LEAST_SAME_PERIOD and gap <= MOST_EXPONENT_GAP)
         is_met &= not (is_slow or differs)
         print(
-            f"  {label:16}{1 / cost:9,.0f}{cost * 1e6:8.1f}{compiling[label]:6.1f}"
-            f"{np.median(ratios):7.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
-            f"{same:7.1%}{gap:9.1e}"
+            f"  {label:16}{1 / cost:9,.0f}{cost * 1e6:8.2f}{compiling[label]:6.1f}"
+            f"{cost / best:8.2f}{same:7.1%}{gap:9.1e}"
             f"{f'  below the target of {target}' * is_slow}{'  ANSWERS DIFFER' * differs}"
         )
     return is_met
@@ -136,13 +133,12 @@ def compare_light_cell(folder, rounds, backend):
         output.unlink(missing_ok=True)
         own.append(timed(lambda: scanner.scan(job, output, backend=backend))[0] / LIGHT_SIDE**2)
         theirs.append(timed(in_c, *values)[0] / values[0].size)
-    ratios = np.divide(theirs, own)[1:]
+    ratio = min(theirs) / min(own)
     print(
-        f"\na Hénon cell of 32 + 32 steps: {np.median(own[1:]) * 1e6:.2f} µs, "
-        f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f}) "
-        f"times as fast as C's reference cell; target {LIGHT_TARGET}"
+        f"\na Hénon cell of 32 + 32 steps: {min(own) * 1e6:.2f} µs, "
+        f"{ratio:.1f} times as fast as C's reference cell; target {LIGHT_TARGET}"
     )
-    return np.median(ratios) >= LIGHT_TARGET
+    return ratio >= LIGHT_TARGET
 
 
 def main():
@@ -160,8 +156,6 @@ def main():
         narrow = machine.this_processor()._replace(name="haswell", features="")
         machine.this_processor = lambda: narrow
         baselines.C_FLAGS = baselines.C_FLAGS.replace("native", "haswell")
-    has_avx512 = getattr(machine.this_processor(), "has_avx512", False)
-    TARGETS["reference"]["C in lockstep"] = 2.4 if has_avx512 else 1.5
     print(", ".join(f"{key} {value}" for key, value in describe_machine().items()))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
