@@ -29,9 +29,12 @@ STYLE = Style(polynomials=True, flushes=True, in_lockstep=True)
 
 # For a map of up to so many operations, without AVX-512 and with it. A short step needs more
 # vectors to fill its waits. More gain nothing, nor does unrolling, nor constants kept in memory.
-_VECTORS = ((12, 4, 6), (30, 4, 3), (100, 2, 2), (math.inf, 1, 1))
-_STAGGERS = (4.5, 2.5)
-_MOST_VECTORS = {Load.EVEN: 6, Load.UNEVEN: 2, Load.SLOW: 2, Load.FEW: 1}
+_VECTORS = ((12, 6, 8), (30, 6, 6), (100, 2, 2), (math.inf, 1, 1))
+# A loop with tangents and sums carries so much that it does best with fewer: three, or as many as
+# carry this many numbers together.
+_MOST_CARRIED, _FEW_VECTORS = (30, 40), 3
+_STAGGERS = (5.5, 3.5)
+_MOST_VECTORS = {Load.EVEN: 8, Load.UNEVEN: 2, Load.SLOW: 2, Load.FEW: 1}
 _MOST_REPEATED = 6000  # instructions in all of a block's vectors; compile time grows with them
 _OPERATIONS_A_CALL = 2**34  # of the map: at most a second or two, after which an interrupt is heard
 _LEAST_OPERATIONS = 16
@@ -122,12 +125,11 @@ def _block(
     statements: list[Statement],
 ) -> printing.Block:
     wanted = next(n[processor.has_avx512] for most, *n in _VECTORS if program.operations <= most)
-    is_latency_bound = not kernel.work and any(isinstance(s, Loop) for s in statements)
-    most = (
-        min(wanted, _MOST_VECTORS[call.load], _MOST_REPEATED // len(statements))
-        if is_latency_bound
-        else 1
-    )
+    loops, most = [s for s in statements if isinstance(s, Loop)], 1
+    if loops and not kernel.work:  # or else it does not wait on a chain
+        carried = max(min(sum(x.varies for x in loop.carried) for loop in loops), 1)
+        fitting = max(_MOST_CARRIED[processor.has_avx512] // carried, _FEW_VECTORS)
+        most = min(wanted, fitting, _MOST_VECTORS[call.load], _MOST_REPEATED // len(statements))
     lanes = processor.vector_bytes // program.dtype.itemsize
     vectors = max(n for n in range(1, max(most, 1) + 1) if driver.GROUP % (n * lanes) == 0)
     return printing.Block(lanes, vectors, _STAGGERS[processor.has_avx512])

@@ -68,8 +68,8 @@ done:
 }}"""
 # These mostly vanish, or merge with the instruction after them.
 _FREE = ("bitcast", "or", "shl", "neg", "rounded", *COMPARISONS)
-# A large map has many chains. Starting them all at once would only spill registers.
-_MOST_CHAINS = 5
+# A step has many chains. Starting them all at once would only spill registers.
+_MOST_CHAINS = 2
 
 
 class Block(NamedTuple):
@@ -410,11 +410,27 @@ def interleaved(run: Sequence[Value], vectors: int, stagger: float) -> list[tupl
     in strict lockstep they would all queue for the divider at once, and then all hold their most
     values at once.
     """
-    ready: dict[Value, int] = {}
-    varying, order = [value for value in run if value.varies], []
-    for place, value in enumerate(varying):
-        depth = max([place // _MOST_CHAINS, *(ready.get(x, 0) for x in value.operands)])
-        ready[value] = depth + (value.operation not in _FREE)
-        order += [(depth + stagger * vector, place, vector) for vector in range(vectors)]
+    varying = [value for value in run if value.varies]
+    depths = _depths(varying)
+    order = sorted(
+        (depths[value] + stagger * vector, place, vector)
+        for place, value in enumerate(varying)
+        for vector in range(vectors)
+    )
     shared = [(value, 0) for value in run if not value.varies]
-    return shared + [(varying[place], vector) for _, place, vector in sorted(order)]
+    return shared + [(varying[place], vector) for _, place, vector in order]
+
+
+def _depths(run: Sequence[Value]) -> dict[Value, int]:
+    """Each instruction's link of the chain: as late as its uses allow, to spare registers."""
+    depths: dict[Value, int] = {}
+    for place, value in enumerate(run):
+        ready = (depths[x] + (x.operation not in _FREE) for x in value.operands if x in depths)
+        depths[value] = max([place // _MOST_CHAINS, *ready])
+    needed: dict[Value, int] = {}
+    for value in reversed(run):
+        if value in needed:
+            depths[value] = needed[value] - (value.operation not in _FREE)
+        for x in value.operands:
+            needed[x] = min(needed.get(x, depths[value]), depths[value])
+    return depths
