@@ -310,6 +310,14 @@ class StagedBatch(Generic[Record]):
             pass
         return were_waiting
 
+    def may_wait(self, stage: int) -> bool:
+        """Says whether it is worth asking for a long run of stages that begins with this one. Only
+        a device that runs stages by itself is asked, since `run` cannot tell for it."""
+        if not self.engine.device.can_run_stages:
+            return True
+        self._run_deferred()
+        return self._queues.take(stage, self._operands.columns[1], None).number > 0
+
     def _launch(self, request: _Request) -> bool:
         _, stages, ranks = self._operands.columns[:3]
         chosen = self._queues.take(request.stage, stages, ranks if request.is_ranked else None)

@@ -104,7 +104,7 @@ def estimate(sums: Array) -> tuple[Array, Array]:
 
 
 class Observable(Hashable, Protocol):
-    """Takes one step. It is compiled in, so it must be hashable."""
+    """Takes a step, or a stride. It is compiled in, so it must be hashable."""
 
     def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
         """The next state, the memory to carry on, and values of shape (count, cells)."""
@@ -160,26 +160,32 @@ class _Piece(NamedTuple):
     is_last: bool
 
 
-def average(batch: StagedBatch[Walk], observe: Observable, samples: int, warm_up: int = 0) -> Walk:
+def average(
+    batch: StagedBatch[Walk], observe: Observable, samples: int, warm_up: int = 0, stride: int = 1
+) -> Walk:
     """Over one lap where there is a period. Elsewhere over `samples` steps, after `warm_up`,
-    or over more if the orbit is slow."""
-    samples = max(samples, LEAST_STEPS)
+    or over more if the orbit is slow.
+
+    An observable may take a `stride` of steps at once, which then share a weight. On a cycle, a lap
+    of those is a whole number of its laps.
+    """
+    terms = max(-(-samples // stride), LEAST_STEPS)
     # A kernel is compiled for one load, and a large frame of tangents suits narrow blocks.
     load = Load.UNEVEN if len(batch.engine.program.circles) > 2 else Load.EVEN
 
     def run(stage: _AverageStage, piece: _Piece) -> bool:
         laps = stage == _AverageStage.LAPPING
-        steps = max(piece.steps, PIECE)
+        steps = max(piece.steps, PIECE) * stride
         options: Table = {"steps": steps, "load": load, "is_ranked": laps, "repeats": laps}
         return batch.run(stage, accumulate, piece, **options, observe=observe)
 
     run(_AverageStage.LAPPING, _Piece(_UNWEIGHTED, 0, False, False))
-    longer = min(_LONGER, 1 << max(_LONGEST // samples, 1).bit_length() - 1)
+    longer = min(_LONGER, 1 << max(_LONGEST // (terms * stride), 1).bit_length() - 1)
     for stage, span in ((_AverageStage.SAMPLING, 1), (_AverageStage.SAMPLING_LONGER, longer)):
         for first in range(0, warm_up, PIECE):
             run(stage, _Piece(_UNWEIGHTED, min(PIECE, warm_up - first), True, False))
-        for first, count, weights in pieces(samples, span):
-            if not run(stage, _Piece(weights, count, not first, first + count == samples * span)):
+        for first, count, weights in pieces(terms, span):
+            if not run(stage, _Piece(weights, count, not first, first + count == terms * span)):
                 break
     return batch.record
 

@@ -179,6 +179,8 @@ def _sample(batch: StagedBatch[Cell], settings: Settings) -> None:
     period = settings.max_period
     batch.run(Stage.RUNNING, sampling.aim_tangent)
     for this in verdicts.rounds(settings, batch.engine.program.kind):
+        if this.is_late and not batch.may_wait(Stage.RUNNING):
+            return
         steps = int(this.steps)
         usual = min(steps, verdicts.first_window(settings) << settings.retries)
         if not _take_window(batch, Stage.RUNNING, steps, STRIDE, usual):

@@ -16,12 +16,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from scanner.backend.blocks import BlockMap, first_of, largest, where
 from scanner.backend.compiler import Program
 from scanner.backend.compiler.deep import is_covered, is_short
-from scanner.backend.compiler.elementary import log_magnitude
 from scanner.backend.compiler.graph_program import GraphProgram
 from scanner.backend.device import Column
 from scanner.backend.engine import Engine
@@ -30,6 +29,7 @@ from scanner.common.arrays import Values
 from scanner.common.tables import Table
 from scanner.common.warning import once_a_scan
 from scanner.measures.averaging import Walk, average, walk_from
+from scanner.measures.growing import STRIDE, Growing
 from scanner.measures.orbit.fates import Fates
 from scanner.measures.orbit.records import Cell
 from scanner.measures.orbit.sampling import generic_direction
@@ -85,7 +85,7 @@ def underflowed(engine: Engine, fates: Fates, start: Column) -> Values:
     found = suspicions == Suspicion.COLLAPSED
     if (suspicions == Suspicion.AT_ZERO).any():
         batch = engine.start(start_invasion, fates.parameters, (fates,))
-        walk = average(batch, _Invasion(), _INVASION_STEPS)
+        walk = average(batch, _Invasion(), _INVASION_STEPS, stride=STRIDE)
         (exponent,), (error,) = engine.fetch((walk.mean, walk.error))
         found |= exponent + 3 * error > 0
     program = engine.program
@@ -122,10 +122,13 @@ class _Invasion:
     """Memory: the tangent, whose largest component is 1."""
 
     def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
-        state, tangent = jax.jvp(step, (state,), (memory,))
-        kept = jnp.where(state == 0, tangent, 0)
-        length = largest(kept)
-        return state, kept / jnp.where(length > 0, length, 1), log_magnitude(length)[None]
+        def take_step(_: Array, so_far: tuple[Array, Growing]) -> tuple[Array, Growing]:
+            state, tangent = jax.jvp(step, (so_far[0],), (so_far[1].vector,))
+            return state, so_far[1].into(jnp.where(state == 0, tangent, 0))
+
+        state, tangent = lax.fori_loop(0, STRIDE, take_step, (state, Growing.of(memory)))
+        memory, growth = tangent.ended(tangent.vector)
+        return state, memory, growth[None]
 
 
 def start_invasion(step: BlockMap, fates: Fates) -> Walk:

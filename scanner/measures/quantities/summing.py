@@ -45,7 +45,6 @@ def summarise(
         for record in classify(engine, values, start, settings):
             known.add(record)
     own, parameters = observed.on(engine, cells, known)
-    count, strides = observed.model.observed, -(-settings.samples // _STRIDE)
     if Fates not in known:
         return _without_classifying(own, parameters, cells.start, settings, known)
     fates = replace(known[Fates], parameters=None)
@@ -53,7 +52,8 @@ def summarise(
         batch = own.start(start_integrals, parameters, (fates,))
         walk = average(batch, _Integrals(), settings.samples // 2)
         return own.fetch(own.compute(finish_integrals, parameters, (fates, walk)))
-    walk = average(own.start(start_sums, parameters, (fates,), count=count), _Sums(), strides // 2)
+    batch = own.start(start_sums, parameters, (fates,), count=observed.model.observed)
+    walk = average(batch, _Sums(), settings.samples // 2, stride=_STRIDE)
     return own.fetch(own.compute(finish_sums, None, (walk,)))
 
 
@@ -63,7 +63,7 @@ def _without_classifying(
     program = engine.program
     state = advanced(engine, parameters, engine.upload(program.encode(start)), settings.transient)
     batch = engine.start(start_plain, parameters, (state,), count=program.observed)
-    walk = average(batch, _Sums(), -(-settings.samples // _STRIDE))
+    walk = average(batch, _Sums(), settings.samples, stride=_STRIDE)
     first, last = (np.delete(x, program.clocks.rows, 0) for x in (start, engine.fetch(walk.state)))
     if not program.shallowest:  # a variable may have underflowed, or so made the map undefined
         is_suspect = (((last == 0) & (first != 0)) | np.isnan(last)).any(axis=0)
@@ -85,10 +85,7 @@ def _summary(mean: Array, extremes: Array, error: Array) -> Summary:
 
 @dataclass(frozen=True)
 class _Sums:
-    """Takes a stride of steps. On a cycle, a lap of those is a whole number of its laps.
-
-    Its memory holds the least and the greatest values.
-    """
+    """Takes a stride of steps. Its memory holds the least and the greatest values."""
 
     def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
         def take_step(_: Array, so_far: tuple[Array, ...]) -> tuple[Array, ...]:

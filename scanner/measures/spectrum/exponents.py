@@ -38,6 +38,7 @@ from scanner.measures.averaging import (
     estimate,
     walk_from,
 )
+from scanner.measures.growing import STRIDE, Growing
 from scanner.measures.orbit.fates import Fates, Held
 from scanner.measures.orbit.laps import is_large, lap
 from scanner.measures.orbit.sampling import generic_direction
@@ -69,24 +70,39 @@ class _Volume:
         return state, memory, jnp.stack([growth, is_resolved.astype(memory.dtype)])
 
 
+class _Spanning(NamedTuple):
+    state: Array
+    area: Growing
+    tangent: Growing
+    margin: Array  # the least of a determinant over its rounding
+
+
 @dataclass(frozen=True)
 class _Area:
-    """The growth of a planar map's areas, and of a tangent.
+    """The growth of a planar map's areas, which is its determinant, and of a tangent.
 
     Memory: that tangent, whose larger component is 1; and 1 until rounding hides a determinant.
     """
 
     def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
-        state, tangents = step.push_free(state, identity_like(step.free(state)))
-        ((a, c), (b, d)), (u, v, is_resolved) = tangents, memory
-        area, image = a * d - b * c, jnp.stack([a * u + b * v, c * u + d * v])
-        length = largest(image)
-        tangent = jnp.where(length > 0, image * (1 / length), memory[:2])
-        is_resolved = jnp.where(
-            jnp.abs(area) < _NOISE * step.noise * jnp.abs(a * d), 0, is_resolved
-        )
-        growths = log_magnitude(jnp.stack([area, length]))
-        return state, jnp.concatenate([tangent, is_resolved[None]]), growths
+        def take_step(_: Array, so_far: _Spanning) -> _Spanning:
+            state, area, tangent, least = so_far
+            state, ((a, c), (b, d)) = step.push_free(state, identity_like(step.free(state)))
+            factor, (u, v) = a * d - b * c, tangent.vector
+            margin = jnp.abs(factor) - _NOISE * step.noise * jnp.abs(a * d)
+            return _Spanning(
+                state,
+                area.into(area.vector * factor),
+                tangent.into(jnp.stack([a * u + b * v, c * u + d * v])),
+                jnp.where(margin < least, margin, least),
+            )
+
+        unit = jnp.ones_like(memory[:1])
+        first = _Spanning(state, Growing.of(unit), Growing.of(memory[:2]), unit[0])
+        last = lax.fori_loop(0, STRIDE, take_step, first)
+        (_, of_area), (tangent, along) = last.area.ended(unit), last.tangent.ended(memory[:2])
+        memory = jnp.concatenate([tangent, jnp.where(last.margin < 0, 0, memory[2:])])
+        return last.state, memory, jnp.stack([of_area, along])
 
 
 @dataclass(frozen=True)
@@ -138,7 +154,8 @@ def all_exponents(engine: Engine, fates: Fates, samples: int, count: int | None)
     if dimension == 1:
         return engine.compute(of_one_variable, None, (fates,), shared)
     if dimension == 2:
-        walk = average(engine.start(start_area, fates.parameters, (fates,)), _Area(), samples)
+        batch = engine.start(start_area, fates.parameters, (fates,))
+        walk = average(batch, _Area(), samples, stride=STRIDE)
         return engine.compute(of_two_variables, None, (fates, walk), shared)
     exact, walk = multipliers_and_frame(engine, fates, samples)
     batch = engine.start(start_volume, fates.parameters, (fates, exact, walk))
@@ -168,7 +185,7 @@ def start_area(step: BlockMap, fates: Fates) -> Walk:
     x_axis, y_axis = axes = identity_like(step.free(fates.point))
     (_, c), (b, _) = step.push_free(fates.point, axes)[1]
     tangent = first_of((c == 0, x_axis), (b == 0, y_axis), otherwise=generic_direction(x_axis))
-    memory = jnp.concatenate([tangent, jnp.ones_like(tangent[:1])])
+    memory = jnp.concatenate([tangent / largest(tangent), jnp.ones_like(tangent[:1])])
     return walk_from(fates, memory, fates.is_bounded, 2)
 
 
