@@ -6,14 +6,20 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile -c constraints.txt
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-arm test-windows test-newest compilers lint docs pictures notebook benchmark clean
+.PHONY: demo test test-slow test-arm test-windows test-newest compilers lint docs pictures notebook benchmark clean
 
 demo: $(VENV)/.base
 	$(BIN)/scanner scan jobs/reference-plane.toml -o results/reference-plane.h5
 	$(BIN)/scanner plot results/reference-plane.h5 -o results/reference-plane.png
 
+MARKS ?= not slow
+
 test: $(VENV)/.test $(VENV)/.docs
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile $(TESTS)
+	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile -m "$(MARKS)" $(TESTS)
+
+# The manual's pages and figures, the browser, Slurm, the wheel and the emulated GPUs.
+test-slow:
+	$(MAKE) test MARKS=slow
 
 # The main jobs and the elementary functions, under QEMU or Wine. SHORT=1 leaves the slowest out.
 PLATFORM_TESTS := tests/platforms tests/backend/test_functions.py
@@ -31,7 +37,8 @@ NEWEST_TESTS := tests/common/test_jax_internals.py tests/backend/test_translatio
 	tests/model/test_python_models.py
 
 test-newest:
-	$(MAKE) test VENV=$(VENV)-newest PYTHON=$(NEWEST_PYTHON) TESTS="$(if $(SHORT),$(NEWEST_TESTS))"
+	$(MAKE) test VENV=$(VENV)-newest PYTHON=$(NEWEST_PYTHON) MARKS= \
+		TESTS="$(if $(SHORT),$(NEWEST_TESTS))"
 
 # The GPU makers' compilers build every built-in model's kernels. SHORT=1 takes a map and a flow.
 compilers: $(VENV)/.compilers $(VENV)-nvidia/libnvidia-nvvm.so

@@ -20,6 +20,16 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)  # before tests are chosen by their marks
+def pytest_collection_modifyitems(items):
+    """What needs a browser, Slurm or an emulated GPU is left to `make test-slow`."""
+    for item in items:
+        given = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        uses = {*item.fixturenames, *(value for value in given if isinstance(value, str))}
+        if uses & {"needs_chromium", "slurm", "pocl", "opencl", "xla as on a gpu"}:
+            item.add_marker("slow")
+
+
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -4,11 +4,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from helpers import ROOT
 
 import scanner
 
 
+@pytest.mark.slow
 def test_the_wheel_works_outside_the_checkout(tmp_path):
     shutil.copytree(
         ROOT / "scanner", "source/scanner", ignore=shutil.ignore_patterns("__pycache__")

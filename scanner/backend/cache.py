@@ -79,8 +79,11 @@ def recall(identity: str, *, is_printed: bool = False) -> Any:
 
 
 def keep(identity: str, value: Any, *, is_printed: bool = False) -> None:
-    # A full disk must not stop a scan.
-    with suppress(LookupError, OSError), replacing(_path(identity, is_printed)) as temporary:
+    # A full disk must not stop a scan. An entry that a power cut damages is only built again.
+    with (
+        suppress(LookupError, OSError),
+        replacing(_path(identity, is_printed), syncs=False) as temporary,
+    ):
         temporary.write_bytes(zlib.compress(pickle.dumps(value), 1))
         if next(_kept) % _KEPT_A_TRIM == 0:
             _trim(temporary.parent)

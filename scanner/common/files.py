@@ -25,18 +25,21 @@ def temporary_name(folder: Path) -> Path:
 
 
 @contextmanager
-def replacing(path: Path, workspace: Path | None = None) -> Iterator[Path]:
-    """Yields a temporary path, which is synced and renamed to `path` if the block succeeds."""
+def replacing(path: Path, workspace: Path | None = None, *, syncs: bool = True) -> Iterator[Path]:
+    """Yields a temporary path, which is renamed to `path` if the block succeeds. If it `syncs`, the
+    file is whole even after a power cut."""
     temporary = temporary_name(workspace or path.parent)
     try:
         yield temporary
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())
+        if syncs:
+            with temporary.open("r+b") as file:
+                os.fsync(file.fileno())
         rename(temporary, path)
     except BaseException:
         temporary.unlink(missing_ok=True)
         raise
-    _sync_folder(path.parent)
+    if syncs:
+        _sync_folder(path.parent)
 
 
 def rename(source: Path, target: Path) -> None:

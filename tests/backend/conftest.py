@@ -12,7 +12,7 @@ from scanner.backend.compiler import trace
 from scanner.backend.device import forget_executables
 from scanner.backend.engine import Engine
 from scanner.backend.host import Host
-from scanner.backend.llvm import machine
+from scanner.backend.llvm import exponential, machine
 from scanner.backend.opencl import discovery
 from scanner.backend.opencl.checking import Check
 from scanner.backend.opencl.device import opened
@@ -82,6 +82,37 @@ def runner(device):
 @pytest.fixture
 def natively(processor):
     return runner(Host())
+
+
+class _AsIfAvx512(machine.Processor):
+    has_avx512 = True
+
+
+@pytest.fixture
+def as_if_avx512(monkeypatch):
+    """No free emulator has AVX-512. So its two special instructions are spelt out in plain ones."""
+    used = []
+
+    def look_up(f, table, index):
+        used.append(table)
+        found, place = table[0], f.apply("and", index, len(table) - 1)
+        for number, entry in enumerate(table):
+            found = f.select(f.apply("eq", place, number), f.constant(entry, "float64"), found)
+        return found
+
+    def scaled(f, x, twos):
+        whole = f.select(f.apply("gt", twos, 2046), 2046, f.apply("floor", twos))
+        half = f.apply("floor", f.apply("mul", whole, 0.5))
+        for part in (half, f.apply("sub", whole, half)):
+            x = f.apply("mul", x, f.emit("library", "float64", part, detail="exp2"))
+        return f.select(f.apply("eq", twos, np.inf), np.inf, f.apply("rounded", x))
+
+    pretending = _AsIfAvx512(*use_processor(INSTRUCTIONS[-1], monkeypatch))
+    monkeypatch.setattr(machine, "this_processor", lambda: pretending)
+    monkeypatch.setattr(exponential, "_look_up", look_up)
+    monkeypatch.setattr(exponential, "_scaled", scaled)
+    yield runner(Host())
+    assert used
 
 
 @pytest.fixture

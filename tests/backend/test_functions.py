@@ -59,6 +59,10 @@ def value_and_slope(name):
 @PRECISIONS
 @pytest.mark.parametrize("name", TRUTH)
 def test_values_and_slopes_are_as_accurate_as_the_argument(natively, name, dtype):
+    check_accuracy(natively, name, dtype)
+
+
+def check_accuracy(natively, name, dtype):
     random, (function, slope) = np.random.default_rng(0), TRUTH[name]
     ranges = [(-s, s) for s in (1e-20, 1e-3, 0.1, 1, 30)] + [(0.999, 1.001)]
     x = np.concatenate([random.uniform(*bounds, 3000) for bounds in ranges]).astype(dtype)
@@ -76,11 +80,31 @@ def test_values_and_slopes_are_as_accurate_as_the_argument(natively, name, dtype
 
 @pytest.mark.parametrize("name", [name for name in TRUTH if name not in ("sin", "cos", "tan")])
 def test_the_edges(natively, name):
+    check_edges(natively, name)
+
+
+def check_edges(natively, name):
     x = np.array(EDGES)
     with np.errstate(all="ignore"):
         wanted = TRUTH[name][0](x)
     for found in natively(value_and_slope(name), x)[:2]:
         np.testing.assert_allclose(found, wanted, rtol=712 * np.finfo(float).eps)
+
+
+@pytest.mark.parametrize("name", ["exp", "expm1", "tanh", "cosh"])
+def test_the_exponential_of_avx512_on_any_processor(as_if_avx512, name):
+    check_accuracy(as_if_avx512, name, np.float64)
+    check_edges(as_if_avx512, name)
+
+
+@pytest.mark.parametrize("processor", ["avx512"], indirect=True)
+def test_its_portable_form_computes_the_same_bits(natively, request):
+    def both(x):
+        return value_and_slope("exp")(x), value_and_slope("expm1")(x)
+
+    x = np.append(np.random.default_rng(0).normal(size=(3, 2000)) * [[1e-3], [3], [400]], EDGES)
+    wanted = natively(both, x)
+    np.testing.assert_array_equal(request.getfixturevalue("as_if_avx512")(both, x), wanted)
 
 
 @PRECISIONS

@@ -232,6 +232,7 @@ def test_a_step_that_cannot_be_translated_falls_back_and_says_why(caplog):
     assert re.search("cannot use OpenCL.*the primitive sort", caplog.text)
 
 
+@pytest.mark.slow
 def test_under_oclgrind_no_thread_strays_or_races():
     if not shutil.which("oclgrind") and not os.environ.get("REQUIRE_OCLGRIND"):
         pytest.skip("Oclgrind is not installed")

@@ -30,6 +30,7 @@ def as_gpu(use_devices):
     use_devices([xla.XlaDevice(runtime.cpu())])
 
 
+@pytest.mark.slow
 def test_the_gpu_path_gives_the_cpus_answers_at_any_width(use_devices, monkeypatch):
     wanted, widths, handed = scanner.scan(LOGISTIC, device="cpu"), set(), []
     use_devices([xla.XlaDevice(runtime.cpu())])

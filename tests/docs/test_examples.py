@@ -31,6 +31,7 @@ def name_of(page):
     return str(page.relative_to(ROOT))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if any(kind in RUN for kind, _ in blocks(page))], ids=name_of
 )

@@ -54,6 +54,7 @@ def built(monkeypatch, tmp_path_factory):
     return build
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_nothing_in_a_shipped_figure_is_overprinted_or_clipped(built, path):
     for width in (ONE_COLUMN, TWO_COLUMNS):

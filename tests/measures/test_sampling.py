@@ -31,13 +31,15 @@ def test_henons_errors_cover_its_exponent():
 
 
 def test_errors_allow_for_the_sticky_islands_of_a_conservative_map():
-    """All these starts lie in one chaotic sea, so a few long runs give every cell's value."""
+    """All these starts lie in one chaotic sea, so long plain runs give every cell's value."""
     job = PLANES["standard"].job(1) | {"parameters": {"K": 3, "shift": 0}}
     short = scanner.scan(job | {"axes": {"x": span(0.01, 0.2, 1000)}}, orbit={"basins": False})
-    orbit = {"basins": False, "samples": 400_000}
-    wanted = scanner.scan(job | {"axes": {"x": span(0.01, 0.2, 24)}}, orbit=orbit)[
-        "lyapunov"
-    ].mean()
+    x = np.linspace(0.01, 0.2, 250)
+    (p, u, v), wanted = np.ones((3, x.size)) * [[job["start"]["p"]], [0.6], [0.8]], 0
+    for _ in range(steps := 40_000):
+        p, u = p + 3 * np.sin(x), u + 3 * np.cos(x) * v
+        x, length = (x + p) % (2 * np.pi), np.hypot(u, v + u)
+        u, v, wanted = u / length, (v + u) / length, wanted + np.log(length).mean() / steps
     assert np.mean(np.abs(short["lyapunov"] - wanted) > 3 * short["lyapunov_error"]) < 0.015
 
 

@@ -10,6 +10,7 @@ import pytest
 from helpers import COMMAND, assert_identical, free_port, run, running, span, tile_files, wait_until
 
 import scanner
+from scanner.backend.choosing.inventory import take_inventory
 from scanner.job.reading import read_job
 from scanner.run import dask
 
@@ -86,8 +87,11 @@ def test_basins_through_a_client_that_stays_open(cluster):
 
 
 def test_a_workers_complaint_reaches_the_user(job, cluster, monkeypatch):
-    done = run("scan", job, "--scheduler", cluster[0], "--device", "gpu")
-    assert done.exit_code == 0 or (done.exit_code == 2 and "nor JAX finds one" in done.stderr)
+    done = run("scan", job, "-o", "out.h5", "--scheduler", cluster[0], "--device", "gpu")
+    if any(device.kind == "gpu" for device in take_inventory().devices):  # the worker is here too
+        assert done.exit_code == 0 and scanner.open_result("out.h5").info()["device"] != "cpu"
+    else:
+        assert done.exit_code == 2 and "nor JAX finds one" in done.stderr and not tile_files()
     monkeypatch.setattr(dask, "__version__", "0.0")
     with pytest.raises(scanner.ScannerError, match="Install the same"):
         scanner.scan(job, scheduler=cluster[0])

@@ -50,20 +50,24 @@ def ask(*command):
     return subprocess.run(command, capture_output=True, text=True).stdout.strip()
 
 
+def skip(reason):
+    assert not os.environ.get("REQUIRE_SLURM"), reason
+    pytest.skip(reason)
+
+
 def on_loopback(command):
     """Slurm's daemons listen on the address of the host's name."""
     if ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback:
         return command
     if os.geteuid():
-        pytest.skip("Slurm would listen beyond loopback, and only root can prevent that")
+        skip("Slurm would listen beyond loopback, and only root can prevent that")
     return ["unshare", "--uts", "sh", "-c", 'hostname localhost && exec "$@"', "sh", *command]
 
 
 @pytest.fixture(scope="module")
 def slurm():
     if not all(PROGRAMS.values()) or not shutil.which("sbatch"):
-        assert not os.environ.get("REQUIRE_SLURM"), "Slurm is not installed"
-        pytest.skip("no Slurm here; install slurmctld, slurmd, slurm-client and munge")
+        skip("no Slurm here; install slurmctld, slurmd, slurm-client and munge")
     with ExitStack() as stack:
         folder = Path(
             stack.enter_context(tempfile.TemporaryDirectory())
