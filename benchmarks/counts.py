@@ -76,9 +76,9 @@ def main():
                 )
                 print("   ", ", ".join(shares))
                 if backend == "xla" and not shard:
-                    met.append(
-                        report("xla, loop turns that wait for the host", counts.waits, MOST_WAITS)
-                    )
+                    label = "xla, loop turns that wait for the host"
+                    met.append(report(label, counts.waits.total(), MOST_WAITS))
+                    print("   ", ", ".join(f"{n} {v:,}" for n, v in counts.waits.items() if v))
     return 0 if all(met) else 1
 
 

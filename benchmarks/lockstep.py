@@ -87,7 +87,7 @@ class Counts:
 
     def __init__(self):
         self.needed, self.launched, self.longest = Counter(), Counter(), Counter()
-        self.waits = 0
+        self.waits = Counter()
 
     @property
     def waste(self):
@@ -111,7 +111,7 @@ class Counts:
             tally = run(engine, cells, load=load)
             for first, width in xla.cover(places.size, load):
                 self.launched[name] += width * tally[0, first]
-                self.waits += int(tally[1, first])
+                self.waits[name] += int(tally[1, first])
             return
         # A thread repeats a stage while its cell stays there, and its warp waits for it. So does
         # a CPU's block, which XLA hands the stage to; it is narrower, so this counts against it.
@@ -170,8 +170,8 @@ def counting():
             counts.add(engine, task.kernel, arguments, *task[2:], queues, chosen, again)
         return _launch(engine, task, operands, queues, chosen, again)
 
-    def block(program, call, processor, statements):
-        usual = _block(program, call, processor, statements)
+    def block(program, call, *others):
+        usual = _block(program, call, *others)
         return usual._replace(vectors=WARP // usual.lanes) if call.kernel is counted else usual
 
     def is_due(check, cells):  # a thread's count is not a block's

@@ -4,21 +4,43 @@
 
 A profiling timer samples whether the running thread holds the interpreter's lock, or is the main
 thread, which sets the scan up and ends it. The kernels are compiled first, and the file is written.
+The last row has helper processes, as a long scan on many cores would. Each has a lock of its own,
+so their time counts as shared.
 """
 
 import argparse
 import ctypes
+import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 from workloads import WORKLOADS
 
 import scanner
+from scanner.run import node
 
-MOST_SHARE = 0.02  # on the reference plane
-LEAST_TICKS = 12_000  # which gives a share of 2% to about a fifteenth of itself
+MOST_ON_THREADS, MOST_WITH_HELPERS = 0.02, 0.01  # on the reference plane, and on Hénon's
+LEAST_TICKS = 6000  # which gives a share of 2% to about a tenth of itself
+
+
+def serial_share(sampler, job, output):
+    ticks, locked, serial = (
+        ctypes.c_long.in_dll(sampler, n) for n in ("ticks", "locked", "serial")
+    )
+    scanner.scan(job, output, overwrite=True)
+    ticks.value = locked.value = serial.value = own = whole = 0
+    while ticks.value < LEAST_TICKS * own / (whole or 1) or not own:
+        output.unlink()
+        before = os.times()
+        sampler.sample_every(ctypes.c_long(1000))
+        scanner.scan(job, output)
+        sampler.sample_every(ctypes.c_long(0))
+        spent = [after - then for then, after in zip(before, os.times(), strict=True)]
+        own, whole = own + sum(spent[:2]), whole + sum(spent[:4])
+    return (locked.value + serial.value) / ticks.value * own / whole
 
 
 def main():
@@ -28,25 +50,15 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         source, built = Path(__file__).with_name("lock_sampler.c"), f"{folder}/sampler.so"
         subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, "-o", built], check=True)
-        sampler = ctypes.CDLL(built)
-        ticks, locked, serial = (
-            ctypes.c_long.in_dll(sampler, n) for n in ("ticks", "locked", "serial")
-        )
+        sampler, output = ctypes.CDLL(built), Path(folder, "plane.h5")
         for name in ("reference", "budmoth", "henon"):
-            scanner.scan(WORKLOADS[name].job(side), f"{folder}/plane.h5", overwrite=True)
-            ticks.value = locked.value = serial.value = 0
-            while ticks.value < LEAST_TICKS:
-                Path(folder, "plane.h5").unlink()
-                sampler.sample_every(ctypes.c_long(1000))
-                scanner.scan(WORKLOADS[name].job(side), f"{folder}/plane.h5")
-                sampler.sample_every(ctypes.c_long(0))
-            shares[name] = (locked.value + serial.value) / ticks.value
-            print(
-                f"{name}: {shares[name]:.1%} of {ticks.value:,} samples "
-                f"({locked.value} under the lock, {serial.value} in serial steps)"
-            )
-    print(f"target on the reference plane: under {MOST_SHARE:.0%}")
-    return 0 if shares["reference"] < MOST_SHARE else 1
+            shares[name] = serial_share(sampler, WORKLOADS[name].job(side), output)
+            print(f"{name}, on threads: {shares[name]:.1%}", flush=True)
+        with patch.multiple(node, FEWEST_CORES=1, CROWDED_RATE=0, LEAST_SECONDS_LEFT=0):
+            helped = serial_share(sampler, WORKLOADS["henon"].job(8 * side), output)
+    print(f"henon, with helpers and {8 * side} cells a side: {helped:.1%}")
+    print(f"targets: {MOST_ON_THREADS:.0%} for the first, and {MOST_WITH_HELPERS:.0%} for the last")
+    return 0 if shares["reference"] < MOST_ON_THREADS and helped < MOST_WITH_HELPERS else 1
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import ctypes
 import math
 import os
 import platform
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -39,6 +40,7 @@ _NO_GPUS = ("", "-1", "NoDevFiles")
 _GPU_FILES = ("nvidia[0-9]*", "kfd", "dri/renderD*", "dxg")  # the last is WSL's
 ROOT = Path("/")  # under which GPUs and their drivers are looked for
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_MEMORY = Path("/proc/meminfo")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of malloc.h
 
 
@@ -66,19 +68,38 @@ def usable_cores() -> int:
 
 
 def _quotas() -> Iterator[int]:
-    """In cores, of this process's control groups and all above them, in version 1 or 2."""
+    """In cores."""
+    limits = _limits("cpu", ("cpu.cfs_quota_us", "cpu.cfs_period_us"), ("cpu.max",))
+    return (math.ceil(quota / period) for quota, period in limits if quota > 0)
+
+
+def free_memory() -> int:
+    """The most bytes that this process and its children may take. Only Linux tells, so elsewhere
+    it is 0."""
+    try:
+        (available,) = re.findall(r"MemAvailable:\s*(\d+)", _MEMORY.read_text())
+    except (OSError, ValueError):
+        return 0
+    limits = [x for (x,) in _limits("memory", ("memory.limit_in_bytes",), ("memory.max",))]
+    for name, share in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", usable_cores())):
+        if (megabytes := os.getenv(name, "")).isdecimal() and int(megabytes):
+            limits.append(int(megabytes) * 2**20 * share)
+    return min([1024 * int(available), *limits])
+
+
+def _limits(kind: str, *by_version: tuple[str, ...]) -> Iterator[list[int]]:
+    """The numbers in those files of this process's control groups and all above them, in version 1
+    or 2. A group whose limit is "max" is left out."""
     try:
         lines = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
     except OSError:
         return
-    for _, kinds, group in (line for line in lines if {"", "cpu"} & set(line[1].split(","))):
-        names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if kinds else ("cpu.max",)
-        own = Path(group.lstrip("/"))
+    for _, kinds, group in (line for line in lines if {"", kind} & set(line[1].split(","))):
+        names, own = by_version[not kinds], Path(group.lstrip("/"))
         # A container sees its own group as the root.
-        for folder in (_CGROUPS / ("cpu" if kinds else "") / part for part in (own, *own.parents)):
-            with suppress(OSError, ValueError):  # "max", like -1, means no quota
-                quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
-                yield from ([math.ceil(quota / period)] if quota > 0 else [])
+        for folder in (_CGROUPS / (kind if kinds else "") / part for part in (own, *own.parents)):
+            with suppress(OSError, ValueError):
+                yield [int(word) for name in names for word in (folder / name).read_text().split()]
 
 
 @cache

@@ -9,17 +9,15 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from functools import lru_cache
 from typing import Any
 
 from scanner.backend.hardware import Hardware
 from scanner.common.errors import InputError, ScannerError, shorten
 from scanner.common.tables import Table
 from scanner.job.job import Job
-from scanner.job.loading import self_contained_pickle
-from scanner.job.reading import read_job
 from scanner.job.tiles import Tiling
 from scanner.run.runner import Progress, Save
+from scanner.run.sending import pickled, received
 from scanner.store.tiles import PackedTile, packed
 from scanner.version import __version__
 
@@ -87,15 +85,7 @@ class DaskRunner:
     def __init__(self, client: Any, job: Job, hardware: Hardware) -> None:
         self._client, self.place = client, f"the Dask cluster at {client.scheduler.address}"
         self.is_on_gpu = hardware.device == "gpu"
-        tables = job.describe()
-        if "equations" not in tables["model"]:
-            tables["model"] = job.model.given
-        self._order = (
-            __version__,
-            self_contained_pickle(tables, job.model),
-            job.fingerprint,
-            hardware,
-        )
+        self._order = (__version__, pickled(job), job.fingerprint, hardware)
 
     def run(
         self, tiling: Tiling, tiles: Iterable[int], cells: int, save: Save, progress: Progress
@@ -188,21 +178,5 @@ def compute_on_worker(
             f"a Dask worker has scanner {__version__}, and this is {version}. Install the same."
         )
     with _worker_lock:
-        runner = _worker_runner(tables, fingerprint, hardware)
+        runner = received(tables, fingerprint, hardware)
     return packed(runner.compute(tiling.region(tile)), tiling.tile_shape)
-
-
-@lru_cache(maxsize=4)
-def _worker_runner(tables: bytes, fingerprint: str, hardware: Hardware) -> Any:
-    import jax
-
-    from scanner.run.local import LocalRunner
-
-    with jax.enable_x64(True):  # or a model's own arrays would be rounded to float32
-        job = read_job(pickle.loads(tables), {})
-    if job.fingerprint != fingerprint:
-        raise ScannerError(
-            "a Dask worker reads the model differently. Give the workers this version of JAX, "
-            "and of every module that the model imports."
-        )
-    return LocalRunner(job, hardware)

@@ -39,15 +39,13 @@ _VERSIONS = {
 
 
 class LocalRunner:
-    """Threads suffice: kernels, NumPy and zlib all release the interpreter while they work."""
+    """On threads: kernels, NumPy and zlib all release the interpreter while they work."""
 
     def __init__(self, job: Job, hardware: Hardware, pool: EnginePool | None = None) -> None:
         self._job, self._pool = job, pool or EnginePool(trace(job.model, job.precision), hardware)
         group = self._pool.group
-        self.is_on_gpu, self.place = (
-            group.device.is_gpu,
-            f"{group.place} with {group.device.backend}",
-        )
+        self.is_on_gpu, self.is_native = group.device.is_gpu, group.device.backend == "native"
+        self.place = f"{group.place} with {group.device.backend}"
 
     def run(
         self, tiling: Tiling, tiles: Iterable[int], cells: int, save: Save, progress: Progress

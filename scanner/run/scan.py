@@ -119,9 +119,9 @@ def _runner(job: Job, hardware: Hardware, scheduler: Any) -> AbstractContextMana
         from scanner.run.dask import connect
 
         return connect(scheduler, job, hardware)
-    from scanner.run.local import LocalRunner
+    from scanner.run.node import NodeRunner
 
-    return nullcontext(LocalRunner(job, hardware))
+    return nullcontext(NodeRunner(job, hardware))
 
 
 def _scan_in_memory(runner: Runner, header: Header, show_progress: bool) -> Source:
