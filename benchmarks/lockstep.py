@@ -77,6 +77,12 @@ def _loop(equation, values, tally):
 
 def counted(step, *arguments, kernel, static):
     """A kernel that gives, for each cell, the steps and the waits of its block."""
+    inner = step._step
+
+    def map_step(state, prepared):  # under this name, the interpreter finds it
+        return inner(state, prepared)
+
+    step._step = jax.jit(map_step)
     traced = jax.make_jaxpr(lambda: kernel(step, *arguments, **dict(static)) and None)()
     _, tally = _interpret(traced, [], (jnp.int32(0), jnp.int32(0)))
     return jnp.stack([jnp.full_like(step.parameters[0], count) for count in tally])

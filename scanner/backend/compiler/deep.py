@@ -13,7 +13,7 @@ from using up an orbit's digits.
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache, partial, reduce
+from functools import cached_property, lru_cache, partial, reduce
 from typing import Any
 
 import jax
@@ -36,6 +36,7 @@ _SHORT = 9  # digits after the leading one
 _HASH = 1_640_531_527  # 2^32 times the golden ratio's complement, which scatters like numbers
 
 _ARITHMETIC = ("add", "sub", "mul", "div", "neg", "sqrt", "pow", "integer_pow", "log", "reduce_sum")
+_SUMS = ("add", "sub", "neg")
 _POWERS = {"abs": 1, "square": 2, "cbrt": 1 / 3, "rsqrt": -0.5, "sign": 0}
 _LINEAR_AT_0 = "expm1 log1p sin tan sinh tanh asin atan asinh atanh"
 _SLOPES_AT_0 = dict.fromkeys(_LINEAR_AT_0.split(), 1.0) | {"erf": 2 / math.sqrt(math.pi)}
@@ -104,6 +105,7 @@ class DeepProgram(GraphProgram):
         rows = self.variables.first_rows
         given = dict(zip(rows, self.variables.unpacked(state), strict=True))
         values: dict[Node, Any] = dict(self._constants)
+        plain: dict[Node, Array] = {}
         operations = operations_for(polynomials=polynomials) | _FOR_ANY_ANGLE
         for node in self.nodes:
             if node.operation == "parameter":
@@ -111,8 +113,9 @@ class DeepProgram(GraphProgram):
             elif node.operation == "state":
                 x = given[node.value]
                 values[node] = x if self.circles[node.value] else self._opened(x, operations)
+                plain[node] = x if self.circles[node.value] else self._plain(x, operations)
             elif node not in values:
-                values[node] = self.compute(node, values, operations)
+                values[node] = self._with_shortcuts(node, values, plain, operations)
             if polynomials and node in self._shared:
                 values[node] = jax.tree.map(elementary.shared, values[node])
         outputs = (
@@ -138,13 +141,57 @@ class DeepProgram(GraphProgram):
         )
         return packed([*(map(elementary.shared, results) if polynomials else results), *observed])
 
+    def _deep_logarithm(self, size: Array, operations: Operations) -> Array:
+        threshold = self.shallowest
+        return math.log(threshold) + 1 - operations["div"](jnp.full_like(size, threshold), size)
+
     def _opened(self, stored: Array, operations: Operations) -> Wide:
         """A small number is all scale, so that products of a few mantissas stay in range."""
-        size, threshold = jnp.abs(stored), self.shallowest
+        size = jnp.abs(stored)
         is_small = (size > 0) & (size < math.sqrt(jnp.finfo(self.dtype).eps))
-        deep = math.log(threshold) + 1 - operations["div"](jnp.full_like(size, threshold), size)
-        scale = jnp.where(size < threshold, deep, operations["log"](size))
+        deep = self._deep_logarithm(size, operations)
+        scale = jnp.where(size < self.shallowest, deep, operations["log"](size))
         return Wide(jnp.where(is_small, jnp.sign(stored), stored), jnp.where(is_small, scale, 0))
+
+    def _plain(self, stored: Array, operations: Operations) -> Array:
+        """As an ordinary float, which may underflow."""
+        size = jnp.abs(stored)
+        deep = jnp.sign(stored) * operations["exp"](self._deep_logarithm(size, operations))
+        return jnp.where((size > 0) & (size < self.shallowest), deep, stored)
+
+    def _with_shortcuts(
+        self, node: Node, values: dict[Node, Any], plain: dict[Node, Array], operations: Operations
+    ) -> Any:
+        """An exponent, and a term that is added to a constant, lose nothing by underflow. Where
+        those are polynomials of the state, `plain` has them at a small part of a wide sum's cost.
+        Whatever is then unused costs nothing."""
+
+        def in_floats(x: Node) -> Array:
+            return plain[x] if x in plain else wide.narrow(values[x], operations)
+
+        name, arguments = node.operation, node.arguments
+        others = [x for x in arguments if x not in self._polynomials]
+        # Two other terms could both overflow, and yet cancel.
+        if node.moves and (node in self._polynomials or (name in _SUMS and len(others) == 1)):
+            plain[node] = as_typed(node, operations, False, *map(in_floats, arguments))
+            if not others and name in _SUMS and any(x.number for x in arguments):
+                return plain[node]
+        if name == "exp" and arguments[0] in plain:
+            return self.compute(node, {arguments[0]: plain[arguments[0]]}, operations)
+        return self.compute(node, values, operations)
+
+    @cached_property
+    def _polynomials(self) -> set[Node]:
+        """Of the state. Their coefficients are terms of the parameters that cannot be vast."""
+        found: set[Node] = set()
+        for node in self.nodes:
+            name, arguments = node.operation, node.arguments
+            is_kept = name in (*_SUMS, "mul", "state", "parameter", "constant")
+            is_kept |= name == "div" and not arguments[1].moves
+            is_kept |= name == "integer_pow" and node.value > 0
+            if is_kept and found.issuperset(arguments) and node not in self._plan.wide:
+                found.add(node)
+        return found
 
     def _stored(self, x: Wide | Array, operations: Operations) -> Array:
         x, threshold = widened(x), self.shallowest
