@@ -1,6 +1,7 @@
 """The scanner's answers at default settings, against long plain runs that share no code with it.
 
 python benchmarks/accuracy.py [PLANE ...] [--points N] [--cells N] [--precision P] [--backend B]
+                             [--transient N]
 
 Random cells of the reference plane are judged by their periods. Every cell of the planes in
 `suite.py` is judged by its period, regime and exponent.
@@ -8,6 +9,7 @@ Random cells of the reference plane are judged by their periods. Every cell of t
 
 import argparse
 import sys
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +22,7 @@ import scanner
 from scanner.common.wording import aligned
 
 JOB = Path(__file__).parents[1] / "jobs" / "reference-plane.toml"
-MOST_MISSED, MOST_FALSE, MOST_UNDECIDED, MOST_BEYOND = 0.006, 0.0005, 0.02, 0.015
+MOST_MISSED, MOST_FALSE, MOST_UNDECIDED, MOST_BEYOND = 0.005, 0.0005, 0.02, 0.015
 
 
 class Score(NamedTuple):
@@ -91,7 +93,10 @@ def check_suite(names, points, options):
 
 
 def check_reference(cells, options):
+    scanner.scan(JOB, axes={"r": [1, 1.5, 2]}, **options)  # compiles
+    began = time.perf_counter()
     result = scanner.scan(JOB, **options)
+    print(f"the scan took {time.perf_counter() - began:.1f} s")
     chosen = np.random.default_rng(0).choice(1024**2, cells, replace=False)
     i, j = np.unravel_index(chosen, (1024, 1024))
     for name, found in judge(result["r"][i], result["b"][j], result["period"][i, j]).items():
@@ -112,11 +117,13 @@ def main():
     parser.add_argument("--cells", type=int, default=50_000, help="of the reference plane")
     parser.add_argument("--precision", default="float64")
     parser.add_argument("--backend", default="auto")
+    parser.add_argument("--transient", type=int, help="in place of the default")
     given = parser.parse_args()
     if unknown := set(given.planes) - set(every):
         parser.error(f"unknown plane '{unknown.pop()}'")
 
     options = {"precision": given.precision, "backend": given.backend}
+    options |= {"orbit": {"transient": given.transient}} if given.transient else {}
     chosen, passed = given.planes or every, []
     if "reference" in chosen:
         passed.append(check_reference(given.cells, options))

@@ -23,6 +23,7 @@ from scanner.common.arrays import Values, short_way
 Carry = TypeVar("Carry")
 
 _SHORT_RUN = 8
+_MASKED_RUN = 12  # a longer one waits less for the host, but wastes more turns on short cycles
 _MOST_SIDE_BY_SIDE = 1200  # tangents times the operations of a step
 
 
@@ -292,8 +293,8 @@ class BlockMap:
             return where(index < turns, body(index, carry), carry)
 
         if self.style.run > 1:
-            runs = (turns.max() + (_SHORT_RUN - 1)) // _SHORT_RUN
-            return repeat(runs, lambda i, c: _run(i * _SHORT_RUN, _SHORT_RUN, masked, c), carry)
+            runs = (turns.max() + (_MASKED_RUN - 1)) // _MASKED_RUN
+            return repeat(runs, lambda i, c: _run(i * _MASKED_RUN, _MASKED_RUN, masked, c), carry)
         return repeat(turns.max(), masked if self.style.in_lockstep else body, carry)
 
     def until_done(
