@@ -33,7 +33,7 @@ _VECTORS = ((12, 6, 8), (30, 6, 6), (100, 2, 2), (math.inf, 1, 1))
 # A loop with tangents and sums carries so much that it does best with fewer: three, or as many as
 # carry this many numbers together.
 _MOST_CARRIED, _FEW_VECTORS = (30, 40), 3
-_STAGGERS = (6.5, 4)
+_STAGGERS = (6.5, 5)
 _MOST_VECTORS = {Load.EVEN: 8, Load.UNEVEN: 2, Load.SLOW: 2, Load.FEW: 1}
 _MOST_REPEATED = 6000  # instructions in all of a block's vectors; compile time grows with them
 _OPERATIONS_A_CALL = 2**34  # of the map: at most a second or two, after which an interrupt is heard
