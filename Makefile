@@ -14,10 +14,10 @@ demo: $(VENV)/.base
 
 MARKS ?= not slow
 
-test: $(VENV)/.test $(VENV)/.docs
+test: $(VENV)/.test $(if $(filter not,$(MARKS)),,$(VENV)/.docs)
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile -m "$(MARKS)" $(TESTS)
 
-# The manual's pages and figures, the browser, Slurm, the wheel and the emulated GPUs.
+# The manual, the figures, the browser, Slurm, the wheel, the emulated GPUs, and a few long compiles.
 test-slow:
 	$(MAKE) test MARKS=slow
 

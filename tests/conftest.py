@@ -16,17 +16,20 @@ os.environ |= {"SCANNER_CACHE_DIR": str(CACHE / "kernels"), "POCL_CACHE_DIR": st
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # many tests start the command afresh
 gc.set_threshold(200_000)  # as in the command: tracing makes many objects, and little garbage
 
+# Fixtures, and values of parameters.
+SLOW = {"needs_chromium", "slurm", "site", "pocl", "opencl", "as_gpu", "xla as on a gpu"}
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
 
 @pytest.hookimpl(tryfirst=True)  # before tests are chosen by their marks
 def pytest_collection_modifyitems(items):
-    """What needs a browser, Slurm or an emulated GPU is left to `make test-slow`."""
+    """What needs a browser, Slurm, the built manual or an emulated GPU is left to `make test-slow`."""
     for item in items:
         given = item.callspec.params.values() if hasattr(item, "callspec") else ()
         uses = {*item.fixturenames, *(value for value in given if isinstance(value, str))}
-        if uses & {"needs_chromium", "slurm", "pocl", "opencl", "xla as on a gpu"}:
+        if uses & SLOW:
             item.add_marker("slow")
 
 

@@ -38,7 +38,7 @@ class Helper:
         with theirs, ExitStack() as on_failure:
             on_failure.enter_context(self._line)
             self._process = subprocess.Popen(
-                _COMMAND, stdin=theirs, stdout=quiet, stderr=quiet, env=os.environ | own
+                _COMMAND, stdin=theirs.fileno(), stdout=quiet, stderr=quiet, env=os.environ | own
             )
             on_failure.pop_all()
 
@@ -75,7 +75,7 @@ def _send(line: socket.socket, message: object) -> None:
     head = pickle.dumps(message, 5, buffer_callback=buffers.append)
     parts = [memoryview(head), *(buffer.raw() for buffer in buffers)]
     with _over_the_line():
-        for part in (array("Q", [len(parts), *map(len, parts)]), *parts):
+        for part in (memoryview(array("Q", [len(parts), *map(len, parts)])), *parts):
             line.sendall(part)
 
 

@@ -38,6 +38,7 @@ def test_xla_gives_the_same_answers(processor):
     assert_agree(found, under_xla)
 
 
+@pytest.mark.slow
 @has_native_code
 def test_no_kernel_of_a_built_in_model_is_left_to_xla():
     """A new JAX could trace to a primitive that is unknown here, and halve the speed."""

@@ -38,6 +38,7 @@ def untried(monkeypatch, tmp_path):
     return use
 
 
+@pytest.mark.slow
 def test_native_code_is_used_once_it_has_passed(untried):
     assert scanner.scan(**LINE).info()["backend"] == "native"
     untried("raise SystemExit(1)")

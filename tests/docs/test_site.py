@@ -31,6 +31,7 @@ def test_every_page_is_in_the_sidebar(site):
     assert [str(path) for path in paths if f'href="{path}"' not in sidebar] == ["index.html"]
 
 
+@pytest.mark.slow
 def test_a_broken_link_anchor_or_picture_fails():
     shutil.copytree(DOCS / "_static", "small/_static")
     shutil.copy(DOCS / "conf.py", "small")

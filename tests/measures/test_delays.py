@@ -18,15 +18,16 @@ HUTCHINSON = {"model": {"equations": "dx/dt = r*x*(1 - x(t - tau))"}, "start": {
 
 def test_mackey_glass_from_rest_to_chaos(caplog):
     axes = {"tau": {"values": [4, 14, 17, 150]}}
-    # Rounding picks the chaotic orbit, and the usual window's error is only just within the bound.
-    tables = {"orbit": {"samples": 1600}, "spectrum": {"exponents": 4}}
-    result = scanner.scan(GLASS, axes=axes, measure="spectrum", **tables)
+    result = scanner.scan(GLASS, axes=axes, measure="spectrum", spectrum={"exponents": 4})
     assert regimes(result) == ["steady", "periodic", "chaotic", "undecided"]
     root = lambertw(-0.4 * 4 * np.exp(0.4)) / 4 - 0.1
     assert result["lyapunov"][0] == pytest.approx(root.real, abs=1e-9)
     # JiTCDDE gives this period at a tolerance of 1e-9, and 0.0050 to 0.0052 for the exponent.
     assert result["period"][1] * result["return_time"][1] == pytest.approx(83.34926918, rel=1e-7)
-    assert abs(result["lyapunov"][2] - 0.0051) < 4 * result["lyapunov_error"][2] < 0.003
+    # Rounding picks the chaotic orbit, and the usual window's error is only just within the bound.
+    longer = scanner.scan(GLASS, axes={"tau": [17]}, orbit={"samples": 1600})
+    assert abs(longer["lyapunov"][0] - 0.0051) < 4 * longer["lyapunov_error"][0] < 0.003
+    assert abs(result["lyapunov"][2] - 0.0051) < 4 * result["lyapunov_error"][2]
     assert result["kaplan_yorke"][2] == pytest.approx(2.13, abs=0.05)  # Farmer (1982)
     assert result.classes("cause")[result["cause"][3]] == "coarse_history"
     assert "Set history = 64" in caplog.text
@@ -51,6 +52,7 @@ def test_hutchinsons_roots_are_lamberts():
         assert_allclose(root, lambertw(-product, branch) / result["tau"], rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_the_hopf_curve_is_the_closed_form():
     (curve,) = scanner.bifurcations(HUTCHINSON, axes={"r": [1, 2], "tau": [0.5, 2]})
     rate, delay = np.array([list(x["parameters"].values()) for x in curve["points"]]).T

@@ -125,7 +125,7 @@ def _block(
     statements: list[Statement],
 ) -> printing.Block:
     wanted = next(n[processor.has_avx512] for most, *n in _VECTORS if program.operations <= most)
-    loops, most = [s for s in statements if isinstance(s, Loop)], 1
+    loops, most = [s for s in statements if isinstance(s, Loop) and not _is_brief(s)], 1
     if loops and not kernel.work:  # or else it does not wait on a chain
         carried = max(min(sum(x.varies for x in loop.carried) for loop in loops), 1)
         fitting = max(_MOST_CARRIED[processor.has_avx512] // carried, _FEW_VECTORS)
@@ -133,6 +133,12 @@ def _block(
     lanes = processor.vector_bytes // program.dtype.itemsize
     vectors = max(n for n in range(1, max(most, 1) + 1) if driver.GROUP % (n * lanes) == 0)
     return printing.Block(lanes, vectors, _STAGGERS[processor.has_avx512])
+
+
+def _is_brief(loop: Loop) -> bool:
+    """Whether it counts up to a small constant, as one over a matrix's columns does."""
+    test = loop.goes_on
+    return test.operation == "lt" and test.operands[1].is_constant and test.operands[1].detail <= 4
 
 
 class _Driver(NamedTuple):
