@@ -161,13 +161,18 @@ class _Piece(NamedTuple):
 
 
 def average(
-    batch: StagedBatch[Walk], observe: Observable, samples: int, warm_up: int = 0, stride: int = 1
+    batch: StagedBatch[Walk],
+    observe: Observable,
+    samples: int,
+    warm_up: int = 0,
+    stride: int = 1,
+    on_cycles: Observable | None = None,
 ) -> Walk:
     """Over one lap where there is a period. Elsewhere over `samples` steps, after `warm_up`,
     or over more if the orbit is slow.
 
     An observable may take a `stride` of steps at once, which then share a weight. On a cycle, a lap
-    of those is a whole number of its laps.
+    of those is a whole number of its laps, unless another observable is given `on_cycles`.
     """
     terms = max(-(-samples // stride), LEAST_STEPS)
     # A kernel is compiled for one load, and a large frame of tangents suits narrow blocks.
@@ -177,7 +182,8 @@ def average(
         laps = stage == _AverageStage.LAPPING
         steps = max(piece.steps, PIECE) * stride
         options: Table = {"steps": steps, "load": load, "is_ranked": laps, "repeats": laps}
-        return batch.run(stage, accumulate, piece, **options, observe=observe)
+        own = on_cycles if laps and on_cycles else observe
+        return batch.run(stage, accumulate, piece, **options, observe=own)
 
     run(_AverageStage.LAPPING, _Piece(_UNWEIGHTED, 0, False, False))
     longer = min(_LONGER, 1 << max(_LONGEST // (terms * stride), 1).bit_length() - 1)

@@ -13,10 +13,7 @@ STRIDE = 8
 
 
 class Growing(NamedTuple):
-    """It is rescaled by a power of two at every step, which is quick and rounds nothing.
-
-    `ended` must follow `STRIDE` calls of `into`.
-    """
+    """It is rescaled by a power of two at every step, which is quick and rounds nothing."""
 
     vector: Array
     twos: Array  # by which it has been scaled down, each step's with the bias of a float's exponent
@@ -32,12 +29,12 @@ class Growing(NamedTuple):
         shrink = lax.bitcast_convert_type((2 * bias - field) << limits.nmant, image.dtype)
         return Growing(image * computed_once(shrink), self.twos + field)
 
-    def ended(self, otherwise: Array) -> tuple[Array, Array]:
+    def ended(self, steps: int, otherwise: Array) -> tuple[Array, Array]:
         """Returns the vector to go on with, and its logarithm's mean growth in a step. One that
         has vanished gives way to another, and counts as shrunk by the least float."""
         length = largest(self.vector)
         limits = jnp.finfo(length.dtype)
-        twos = self.twos.astype(jnp.int32) - STRIDE * (limits.maxexp - 1)
+        twos = self.twos.astype(jnp.int32) - steps * (limits.maxexp - 1)
         whole = log_magnitude(length) + LN2 * twos.astype(length.dtype)
-        growth = jnp.where(length == 0, math.log(limits.tiny), whole * (1 / STRIDE))
+        growth = jnp.where(length == 0, math.log(limits.tiny), whole * (1 / steps))
         return jnp.where(length > 0, self.vector * (1 / length), otherwise), growth

@@ -6,6 +6,7 @@ import xarray
 from helpers import assert_identical, regimes, scan_map, span
 
 import scanner
+from benchmarks.suite import PLANES
 
 # Baier and Klein's generalised Hénon map. Its determinant is -b everywhere.
 THREE = {
@@ -135,3 +136,37 @@ def test_exponents_that_rounding_hides_are_marked_as_bounds():
     equations = {"x": f"a*{s}*(1 - {s})", "y": f"a*{s}*(1 - {s})/1.1", "z": f"0.6*sin({s})"}
     result = scan_map(equations, {"a": [2.9, 3.9]}, dict.fromkeys("xyz", 0.3), measure="spectrum")
     assert result["spectrum_resolved"].tolist() == [1, 1]
+
+
+def test_crashes_that_squeeze_areas_make_no_hyperchaos():
+    """The parasitoid dies out, and the host's chaos is far steadier than the growth of areas. The
+    second exponent is the parasitoid's own, the mean of log(a H), from a run in logarithms."""
+    equations = {"H": "H*exp(r*(1 - H) - a*P)", "P": "H*(1 - exp(-a*P))"}
+    model = {"equations": equations, "populations": ["H", "P"]}
+    axes = {"r": [6.5], "a": span(0.5, 12, 14)}
+    result = scanner.scan(model=model, axes=axes, start={"H": 0.5, "P": 0.2}, measure="spectrum")
+    log_host, total = math.log(0.5), 0
+    for _ in range(steps := 200_000):
+        log_host += 6.5 * (1 - math.exp(log_host))
+        total += log_host / steps
+    # A window holds some tens of crashes, whose mean depth scatters by a tenth.
+    np.testing.assert_allclose(result["spectrum"][0, :, 1], total + np.log(result["a"]), rtol=0.3)
+    assert {result.classes("hyperchaos")[x] for x in result["hyperchaos"][0]} == {"chaotic"}
+
+
+def test_slow_weak_chaos_does_not_get_its_exponent_twice():
+    """The sum is held to the plain growth of areas, within the scatter of some tens of bursts."""
+    result = scanner.scan(PLANES["rulkov"].job(14), measure="spectrum")
+    rows, columns = [4, 5], [11, 9]
+    alpha, sigma, (x, y), areas = result["alpha"][rows], result["sigma"][columns], (-1, -3), 0
+    for _ in range(steps := 100_000):
+        areas += np.log(abs(0.001 - 2 * alpha * x / (1 + x * x) ** 2)) / steps
+        x, y = alpha / (1 + x * x) + y, y - 0.001 * (x - sigma)
+    np.testing.assert_allclose(result["spectrum"][rows, columns].sum(axis=-1), areas, atol=0.04)
+
+
+def test_a_cycle_on_which_a_variable_is_dying_in_a_deep_map():
+    """The vast angle has the cells computed again. The variable halves at every step."""
+    equations = {"x": "a*x*(1 - x)", "y": "y/2 + 1e-150*sin(1e150*x)"}
+    result = scan_map(equations, {"a": [3 + 5 / 9]}, {"x": 0.3, "y": 0.1}, measure="spectrum")
+    assert result["spectrum"][0, 1] == pytest.approx(-math.log(2), abs=1e-9)

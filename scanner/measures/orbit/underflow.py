@@ -127,7 +127,7 @@ class _Invasion:
             return state, so_far[1].into(jnp.where(state == 0, tangent, 0))
 
         state, tangent = lax.fori_loop(0, STRIDE, take_step, (state, Growing.of(memory)))
-        memory, growth = tangent.ended(tangent.vector)
+        memory, growth = tangent.ended(STRIDE, tangent.vector)
         return state, memory, growth[None]
 
 

@@ -84,6 +84,8 @@ class _Area:
     Memory: that tangent, whose larger component is 1; and 1 until rounding hides a determinant.
     """
 
+    steps: int
+
     def __call__(self, step: BlockMap, state: Array, memory: Array) -> tuple[Array, Array, Array]:
         def take_step(_: Array, so_far: _Spanning) -> _Spanning:
             state, area, tangent, least = so_far
@@ -99,8 +101,9 @@ class _Area:
 
         unit = jnp.ones_like(memory[:1])
         first = _Spanning(state, Growing.of(unit), Growing.of(memory[:2]), unit[0])
-        last = lax.fori_loop(0, STRIDE, take_step, first)
-        (_, of_area), (tangent, along) = last.area.ended(unit), last.tangent.ended(memory[:2])
+        last = lax.fori_loop(0, self.steps, take_step, first)
+        _, of_area = last.area.ended(self.steps, unit)
+        tangent, along = last.tangent.ended(self.steps, memory[:2])
         memory = jnp.concatenate([tangent, jnp.where(last.margin < 0, 0, memory[2:])])
         return last.state, memory, jnp.stack([of_area, along])
 
@@ -155,7 +158,8 @@ def all_exponents(engine: Engine, fates: Fates, samples: int, count: int | None)
         return engine.compute(of_one_variable, None, (fates,), shared)
     if dimension == 2:
         batch = engine.start(start_area, fates.parameters, (fates,))
-        walk = average(batch, _Area(), samples, stride=STRIDE)
+        # In more laps than one, a dying variable could sink to where a deep map distorts it.
+        walk = average(batch, _Area(STRIDE), samples, stride=STRIDE, on_cycles=_Area(1))
         return engine.compute(of_two_variables, None, (fates, walk), shared)
     exact, walk = multipliers_and_frame(engine, fates, samples)
     batch = engine.start(start_volume, fates.parameters, (fates, exact, walk))
@@ -200,7 +204,10 @@ def of_two_variables(step: None, fates: Fates, area: Walk, samples: Array) -> Sp
     second = jnp.where(fates.exponent == -jnp.inf, -jnp.inf, growth - fates.exponent)
     error = jnp.sqrt(fates.error**2 + area_error**2)
     steady, noise = where(along_error < across_error, (along, along_error), (across, across_error))
+    # Weak chaos can have a negative mean in this window. Its steady part must then fit the
+    # difference, and lie clearly below the first exponent, or it may be that exponent again.
     is_not_the_chaos = (fates.regime == Regime.CHAOTIC) & (steady < least_signed(noise, samples))
+    is_not_the_chaos &= (steady + 3 * noise < fates.exponent / 2) & (steady - second < 10 * error)
     # A cycle's sum is exact, and so is that of a constant determinant.
     is_better = (fates.period == 0) & jnp.isfinite(second) & (4 * noise < area_error)
     is_better &= (2 * steady < growth) | is_not_the_chaos
