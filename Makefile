@@ -70,7 +70,7 @@ notebook: $(VENV)/.docs
 	grep -q 'We studied' results/notebook/*.ipynb
 
 BENCHMARKS := accuracy paradox edges curves chaos memory flow_accuracy flow_speed stiff switching explorer measures scale \
-	large notation agreement counts compilers cuda serial speed
+	large notation agreement counts compilers cuda serial stages speed
 
 # One that misses its goal does not stop the others.
 benchmark: $(VENV)/.benchmark
