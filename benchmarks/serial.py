@@ -4,7 +4,7 @@
 
 A profiling timer samples whether the running thread holds the interpreter's lock, or is the main
 thread, which sets the scan up and ends it. The kernels are compiled first, and the file is written.
-The last rows have helper processes, as a long scan on many cores would, and a plane eight times as
+The last row has helper processes, as a long scan on many cores would, and a plane eight times as
 wide. Each helper has a lock of its own, so its time counts as shared.
 """
 
@@ -26,17 +26,17 @@ MOST_ON_THREADS, MOST_WITH_HELPERS = 0.02, 0.01  # on the reference plane, and o
 LEAST_TICKS = 6000  # which gives a share of 2% to about a tenth of itself
 
 
-def serial_share(sampler, job, output, **options):
+def serial_share(sampler, job, output):
     ticks, locked, serial = (
         ctypes.c_long.in_dll(sampler, n) for n in ("ticks", "locked", "serial")
     )
-    scanner.scan(job, output, overwrite=True, **options)
+    scanner.scan(job, output, overwrite=True)
     ticks.value = locked.value = serial.value = own = whole = 0
     while ticks.value < LEAST_TICKS * own / (whole or 1) or not own:
         output.unlink()
         before = os.times()
         sampler.sample_every(ctypes.c_long(1000))
-        scanner.scan(job, output, **options)
+        scanner.scan(job, output)
         sampler.sample_every(ctypes.c_long(0))
         spent = [after - then for then, after in zip(before, os.times(), strict=True)]
         own, whole = own + sum(spent[:2]), whole + sum(spent[:4])
@@ -55,14 +55,10 @@ def main():
             shares[name] = serial_share(sampler, WORKLOADS[name].job(side), output)
             print(f"{name}, on threads: {shares[name]:.1%}", flush=True)
         with patch.multiple(node, FEWEST_CORES=1, CROWDED_RATE=0, LEAST_SECONDS_LEFT=0):
-            for tile in (None, 512):
-                job = WORKLOADS["henon"].job(8 * side)
-                shares[tile] = serial_share(sampler, job, output, tile=tile)
-                print(
-                    f"henon, with helpers and tiles of {tile or 'the default'}: {shares[tile]:.1%}"
-                )
+            helped = serial_share(sampler, WORKLOADS["henon"].job(8 * side), output)
+    print(f"henon, with helpers: {helped:.1%}")
     print(f"targets: {MOST_ON_THREADS:.0%} for the first, and {MOST_WITH_HELPERS:.0%} with helpers")
-    return 0 if shares["reference"] < MOST_ON_THREADS and shares[None] < MOST_WITH_HELPERS else 1
+    return 0 if shares["reference"] < MOST_ON_THREADS and helped < MOST_WITH_HELPERS else 1
 
 
 if __name__ == "__main__":

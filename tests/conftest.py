@@ -25,7 +25,7 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)  # before tests are chosen by their marks
 def pytest_collection_modifyitems(items):
-    """What needs a browser, Slurm, the built manual or an emulated GPU is left to `make test-slow`."""
+    """A browser, Slurm, the built manual or an emulated GPU makes a test slow."""
     for item in items:
         given = item.callspec.params.values() if hasattr(item, "callspec") else ()
         uses = {*item.fixturenames, *(value for value in given if isinstance(value, str))}

@@ -20,7 +20,8 @@ Region = tuple[slice, ...]  # one that is stored has no steps
 _DEFAULT_STEPS = 2**28
 _DEFAULT_CELLS = (2**10, 2**16)
 _DEFAULT_BYTES = 2**26
-_GPU_FACTOR = 4  # makes a default tile fill a GPU's block
+# A GPU's block needs larger tiles. So does a vast plane, where one process saves for many cores.
+_LARGER, _VAST = 4, 2**26
 _TILES_A_SHARE, _SMALLEST_SHARED = 8, 64
 _LINES_A_TILE = 32  # followed side by side, they fill a block
 
@@ -78,7 +79,7 @@ def choose_tiling(
     if side is None:
         fewest, most = _DEFAULT_CELLS
         cells = min(max(_DEFAULT_STEPS // steps_per_cell, fewest), most)
-        cells *= _GPU_FACTOR if for_gpu else 1
+        cells *= _LARGER if for_gpu or math.prod(shape) >= _VAST else 1
         if whole is not None:
             cells = max(cells, min(_LINES_A_TILE * shape[whole], 16 * most))
         if shares > 1:

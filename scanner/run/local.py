@@ -46,6 +46,7 @@ class LocalRunner:
         group = self._pool.group
         self.is_on_gpu, self.is_native = group.device.is_gpu, group.device.backend == "native"
         self.place = f"{group.place} with {group.device.backend}"
+        self.batch = group.engines[0].batch
 
     def run(
         self, tiling: Tiling, tiles: Iterable[int], cells: int, save: Save, progress: Progress

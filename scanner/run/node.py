@@ -1,9 +1,9 @@
 """Filling a machine of many cores: with threads, and with processes where those cannot.
 
-Each tile holds the interpreter's lock for a millisecond or two, whatever its cost. So once cheap
-tiles come very fast, more threads would only queue. The rest of a long scan then goes to a helper
-process for each core, and this one only saves. Whatever a helper leaves undone, for any reason,
-falls to the threads again, which also report any error.
+Each batch of cells holds the interpreter's lock for a millisecond or two, whatever its cost. So
+once cheap ones come very fast, more threads would only queue. The rest of a long scan then goes to
+a helper process for each core, and this one only saves. Whatever a helper leaves undone, for any
+reason, falls to the threads again, which also report any error.
 """
 
 import logging
@@ -25,7 +25,7 @@ from scanner.run.sending import pickled
 log = logging.getLogger(__name__)
 
 FEWEST_CORES = 4
-CROWDED_RATE = 150  # tiles a second
+CROWDED_RATE = 150  # batches a second
 LEAST_SECONDS_LEFT = 5.0  # a helper takes one or two to start
 _BYTES_A_HELPER = 2**29
 _AHEAD = 2  # tiles, so that a helper computes one while the last is saved
@@ -43,7 +43,9 @@ class NodeRunner:
         cores, waiting = usable_cores(), deque(map(int, tiles))
         is_worth = cores >= FEWEST_CORES and self._threads.is_native
         if is_worth and free_memory() > cores * _BYTES_A_HELPER:
-            self._threads.run(tiling, _until_crowded(waiting, 2 * cores), cells, save, progress)
+            batches = -(-tiling.cells(0) // self._threads.batch)
+            first = _until_crowded(waiting, max(2 * cores // batches, 4), batches)
+            self._threads.run(tiling, first, cells, save, progress)
             if waiting:
                 with suppress(InputError):  # the model cannot be pickled
                     self._share(cores, tiling, waiting, save, progress)
@@ -88,13 +90,14 @@ class NodeRunner:
                 log.warning("%s", warning)
 
 
-def _until_crowded(waiting: deque[int], window: int) -> Iterator[int]:
-    """The threads take a tile whenever they have finished one."""
+def _until_crowded(waiting: deque[int], window: int, batches: int) -> Iterator[int]:
+    """The threads take a tile whenever they have finished one. Their pace is that over the last
+    `window` tiles, of so many `batches` each."""
     taken: deque[float] = deque(maxlen=window + 1)
     while waiting:
         taken.append(time.perf_counter())
         pace = (taken[-1] - taken[0]) / window
         is_long = pace * len(waiting) >= LEAST_SECONDS_LEFT
-        if len(taken) > window and pace * CROWDED_RATE <= 1 and is_long:
+        if len(taken) > window and pace * CROWDED_RATE <= batches and is_long:
             return
         yield waiting.popleft()

@@ -44,12 +44,13 @@ def test_twenty_kills_lose_nothing(job, reference):
             if kill == 0:
                 wait_until(lambda: len(list(Path().iterdir())) > 1)  # while it claims the output
             elif kill < 17:
-                wanted = len(kept) + moments.randint(1, 4)
+                wanted = min(len(kept) + moments.randint(1, 4), 150)
                 wait_until(lambda wanted=wanted: len(tile_files()) >= wanted)
             else:
                 stale = set(Path("out.h5.tiles").glob(".*.part"))
                 wait_until(lambda stale=stale: set(Path("out.h5.tiles").glob(".*.part")) - stale)
-            time.sleep(moments.uniform(0, 0.03))
+            # A tile takes only a millisecond or two, and the kills should not run out of them.
+            time.sleep(moments.uniform(0, 0.003 if 0 < kill < 17 else 0.03))
         assert process.exitcode == -signal.SIGKILL and not Path("out.h5").exists()
         assert kept.items() <= written().items()
         kept = written()

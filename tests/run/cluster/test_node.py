@@ -115,12 +115,15 @@ def test_helpers_end_when_their_scan_is_killed(job):
 
 
 @pytest.mark.parametrize(
-    ("seconds_a_tile", "tiles", "left"), [(0.002, 9000, 8992), (0.002, 2000, 0), (0.05, 9000, 0)]
+    ("seconds_a_tile", "batches", "tiles", "left"),
+    [(0.002, 1, 9000, 8992), (0.002, 1, 2000, 0), (0.02, 1, 9000, 0), (0.02, 4, 9000, 8992)],
 )
-def test_only_a_long_run_of_quick_tiles_calls_for_them(monkeypatch, seconds_a_tile, tiles, left):
+def test_only_a_long_run_of_quick_tiles_calls_for_them(
+    monkeypatch, seconds_a_tile, batches, tiles, left
+):
     waiting = deque(range(tiles))
     monkeypatch.setattr(time, "perf_counter", lambda: -len(waiting) * seconds_a_tile)
-    assert list(node._until_crowded(waiting, 8)) == list(range(tiles - left))
+    assert list(node._until_crowded(waiting, 8, batches)) == list(range(tiles - left))
 
 
 @pytest.mark.parametrize(
