@@ -30,7 +30,7 @@ def ratios(rows: Rows, columns: list[str], path: str) -> None:
         bars = ax.barh(levels, values - 1, height, left=1, color=colour, label=column)
         ax.bar_label(bars, texts, padding=3, fontsize="small")
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlabel="The scanner's speed over the other program's, on one core")
+    ax.set(xscale="log", xlabel="The scanner's speed over the other's, on one core with AVX-512")
     ax.set_xlim(0.4, 1.6 * ax.get_xlim()[1])
     ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     _label_rows(ax, list(rows), 0.4 - height / 2)
