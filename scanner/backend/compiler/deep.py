@@ -141,6 +141,10 @@ class DeepProgram(GraphProgram):
         )
         return packed([*(map(elementary.shared, results) if polynomials else results), *observed])
 
+    @property
+    def _least_ordinary(self) -> float:
+        return math.sqrt(jnp.finfo(self.dtype).eps)
+
     def _deep_logarithm(self, size: Array, operations: Operations) -> Array:
         threshold = self.shallowest
         return math.log(threshold) + 1 - operations["div"](jnp.full_like(size, threshold), size)
@@ -148,7 +152,7 @@ class DeepProgram(GraphProgram):
     def _opened(self, stored: Array, operations: Operations) -> Wide:
         """A small number is all scale, so that products of a few mantissas stay in range."""
         size = jnp.abs(stored)
-        is_small = (size > 0) & (size < math.sqrt(jnp.finfo(self.dtype).eps))
+        is_small = (size > 0) & (size < self._least_ordinary)
         deep = self._deep_logarithm(size, operations)
         scale = jnp.where(size < self.shallowest, deep, operations["log"](size))
         return Wide(jnp.where(is_small, jnp.sign(stored), stored), jnp.where(is_small, scale, 0))
@@ -174,7 +178,8 @@ class DeepProgram(GraphProgram):
         # Two other terms could both overflow, and yet cancel.
         if node.moves and (node in self._polynomials or (name in _SUMS and len(others) == 1)):
             plain[node] = as_typed(node, operations, False, *map(in_floats, arguments))
-            if not others and name in _SUMS and any(x.number for x in arguments):
+            is_ordinary = any(abs(x.number or 0) >= self._least_ordinary for x in arguments)
+            if is_ordinary and name in _SUMS and not others:
                 return plain[node]
         if name == "exp" and arguments[0] in plain:
             return self.compute(node, {arguments[0]: plain[arguments[0]]}, operations)

@@ -137,7 +137,9 @@ def test_a_wrong_equation_a_bad_value_and_a_failed_scan_leave_the_page_usable(dr
             says(page, "notes", "ZeroDivisionError")
         with page.new_view():
             page.choose("model", "logistic")
-        assert page.text("notes") == "" and page.ends[0] == [2.8, 4]
+            # The notes resized the plot, so the failed view may be computed again meanwhile.
+            page.wait(lambda: page.ends[0] == [2.8, 4])
+        assert page.text("notes") == ""
 
 
 def test_two_tabs_at_once_over_a_stored_result(driver):
