@@ -125,23 +125,45 @@ def cache_in(folder: Path) -> Iterator[None]:
 def cached_executable(
     identity: str, device: jax.Device, build: Callable[[], Any], *, is_printed: bool = False
 ) -> Any:
-    target = (device.id, device.device_kind, device.client.platform_version)
-    return cached(
-        f"{target} {identity}",
-        build,
-        serialized,
-        partial(deserialized, device=device),
-        is_printed=is_printed,
-    )
+    """`build` must compile it afresh. One that was loaded would be stored without its code."""
+    restore = partial(deserialized, device=device)
+    return cached(_on(device, identity), build, serialized, restore, is_printed=is_printed)
 
 
 def compile_cached(traced: Traced, device: jax.Device, options: Table | None = None) -> Compiled:
-    """By its code. From JAX 0.12 on, the text of that leaves large constants out."""
+    return _by_code(traced, device, options)[1]
+
+
+def compile_named(
+    name: str,
+    build: Callable[[Callable[[Traced], Compiled]], Compiled],
+    device: jax.Device,
+    options: Table,
+) -> Compiled:
+    """`build` traces, and is given the means to compile. The name's entry points to the code's."""
+    with suppress(Exception):  # absent or damaged
+        return deserialized(recall(_on(device, recall(_on(device, name))), is_printed=True), device)
+    made: list[tuple[str, Compiled]] = []
+
+    def compile_(traced: Traced) -> Compiled:
+        made.append(_by_code(traced, device, options))
+        return made[-1][1]
+
+    built = build(compile_)
+    keep(_on(device, name), next(code for code, compiled in made if compiled is built))
+    return built
+
+
+def _by_code(traced: Traced, device: jax.Device, options: Table | None) -> tuple[str, Compiled]:
+    """Also returns the code's digest. From JAX 0.12 on, its text leaves large constants out."""
     lowered = traced.lower()
-    identity = f"{options} {lowered.as_text()} {unprinted_numbers(traced.jaxpr)}"
-    return cached_executable(
-        identity, device, partial(compile_with, lowered, options), is_printed=True
-    )
+    text = f"{options} {lowered.as_text()} {unprinted_numbers(traced.jaxpr)}"
+    code, build = hashlib.sha256(text.encode()).hexdigest(), partial(compile_with, lowered, options)
+    return code, cached_executable(code, device, build, is_printed=True)
+
+
+def _on(device: jax.Device, identity: str) -> str:
+    return f"{(device.id, device.device_kind, device.client.platform_version)} {identity}"
 
 
 @cache

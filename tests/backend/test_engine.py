@@ -56,6 +56,16 @@ def test_kernels_are_cached_privately_and_reused(tmp_path):
     assert done.stderr == "" and all(entry.stat().st_size > 10 for entry in listings[0])
 
 
+def test_xlas_kernels_survive_an_upgrade():
+    """The first run after it finds them by their code, and the second by their names."""
+    script = "import scanner, scanner.backend.cache as c; c._sources = lambda: {!r}\n"
+    script += "found = scanner.scan(model='logistic', axes={{'r': [2.5]}}, backend='xla')\n"
+    script += "assert found['period'][0] == 1"
+    environment = os.environ | {"SCANNER_CACHE_DIR": "kernels"}
+    for release in ("old", "new", "new"):
+        subprocess.run([sys.executable, "-c", script.format(release)], env=environment, check=True)
+
+
 @pytest.mark.parametrize("name", ["SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS", "SCANNER_THREADS"])
 def test_an_allocation_limits_the_threads(monkeypatch, name):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)

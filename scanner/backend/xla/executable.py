@@ -8,7 +8,6 @@ import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from jax import Array, lax
 
 from scanner.backend import compiling, meter
 from scanner.backend.blocks import Style, repeat
-from scanner.backend.cache import cached_executable, cached_for, compile_cached
+from scanner.backend.cache import cached_for, compile_cached, compile_named
 from scanner.backend.compiler import Program
 from scanner.backend.compiler.elementary import bits_of, hidden_zero
 from scanner.backend.device import Launch, OutOfMemoryError, as_array
@@ -70,10 +69,10 @@ class Blocks:
             self.read = [call.per_cell[place] for place in self.reads]
             self.written = [self.results.layouts[place] for place in self.results.written]
             options = dict(plan.options)
-            anew = partial(self._build, lambda traced: compile_cached(traced, device, options))
-            self._compiled = (
-                anew() if program.is_opaque else cached_executable(identity, device, anew)
-            )
+            if program.is_opaque:
+                self._compiled = self._build(lambda traced: compile_cached(traced, device, options))
+            else:
+                self._compiled = compile_named(identity, self._build, device, options)
         self._traced = None
 
     def __call__(self, packed: Any, shared: Sequence[Values], cells: int) -> Array:
