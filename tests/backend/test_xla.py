@@ -70,7 +70,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
         model="budmoth-spray", axes=axes, measure=["rotation", "spectrum", "paradox"], device="cpu"
     )
     assert {"advance", "search", "sample", "try_seeds", "accumulate", "slopes"} <= set(calls)
-    monkeypatch.setattr(executable, "cached_executable", lambda *_: None)
+    monkeypatch.setattr(executable, "compile_named", lambda *_: None)
     for program, call in calls.values():
         built = executable.Blocks(
             program, call, runtime.cpu(), executable.Plan(xla.STYLE, xla.WIDTHS[-1])
