@@ -4,10 +4,16 @@ import math
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from scanner.backend.blocks import largest
-from scanner.backend.compiler.elementary import LN2, bits_of, computed_once, log_magnitude
+from scanner.backend.compiler.elementary import (
+    LN2,
+    bits_of,
+    computed_once,
+    log_magnitude,
+    power_of_two,
+)
 
 STRIDE = 8
 
@@ -26,7 +32,7 @@ class Growing(NamedTuple):
     def into(self, image: Array) -> "Growing":
         limits = jnp.finfo(image.dtype)
         bias, field = limits.maxexp - 1, bits_of(jnp.abs(image).sum(axis=0)) >> limits.nmant
-        shrink = lax.bitcast_convert_type((2 * bias - field) << limits.nmant, image.dtype)
+        shrink = power_of_two(bias - field, image.dtype)
         return Growing(image * computed_once(shrink), self.twos + field)
 
     def ended(self, steps: int, otherwise: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from contextlib import ExitStack, suppress
 
 from scanner.backend.hardware import Hardware, free_memory, usable_cores
 from scanner.common.errors import InputError
+from scanner.common.warning import once_a_scan
 from scanner.job.job import Job
 from scanner.job.tiles import Tiling
 from scanner.run.helper import Helper, HelperError
@@ -35,7 +36,6 @@ class NodeRunner:
     def __init__(self, job: Job, hardware: Hardware) -> None:
         self._job, self._hardware, self._threads = job, hardware, LocalRunner(job, hardware)
         self.is_on_gpu, self.place = self._threads.is_on_gpu, self._threads.place
-        self._told: set[str] = set()
 
     def run(
         self, tiling: Tiling, tiles: Iterable[int], cells: int, save: Save, progress: Progress
@@ -72,7 +72,8 @@ class NodeRunner:
                     tile, warnings = helper.answer()
                     save(asked[0], tile)
                     progress.add(tiling.cells(asked.popleft()))
-                    self._pass_on(warnings)
+                    for warning in warnings:
+                        _pass_on(warning)
             waiting.extendleft(asked)
 
         with ThreadPoolExecutor(count) as feeders, ExitStack() as stack:
@@ -83,11 +84,10 @@ class NodeRunner:
             for finished in wait(feeding, return_when=FIRST_EXCEPTION).done:
                 finished.result()
 
-    def _pass_on(self, warnings: list[str]) -> None:
-        for warning in warnings:
-            if warning not in self._told:
-                self._told.add(warning)
-                log.warning("%s", warning)
+
+@once_a_scan
+def _pass_on(warning: str) -> None:
+    log.warning("%s", warning)
 
 
 def _until_crowded(waiting: deque[int], window: int, batches: int) -> Iterator[int]:
